@@ -1,0 +1,1 @@
+"""Networks, counting rules, training and metrics. Knows no Spark, Airflow, MLflow or S3."""

@@ -1,0 +1,53 @@
+"""One pass over the training rows, cut into batches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.histories import Histories
+from models.network import Batch
+from models.queries import Queries, Task, training_queries
+from models.settings import TrainSettings
+
+REHEARSED = 0.25  # of the windows with nothing new in them, when a trained network goes on
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Windows at a random offset. Users lie end to end, so no work goes into padding."""
+
+    rows: int
+    window: int
+    queries: Queries
+    target: np.ndarray
+    begins: list[np.ndarray]  # the first row of each window, by batch
+
+    @staticmethod
+    def draw(
+        histories: Histories,
+        task: Task,
+        settings: TrainSettings,
+        random: np.random.Generator,
+        new_since: int | None = None,
+    ) -> "Pass":
+        queries, target = training_queries(histories, task, random)
+        window = settings.window
+        begins = random.permutation(np.arange(-random.integers(window), len(histories), window))
+
+        def holds(steps: np.ndarray) -> np.ndarray:
+            return np.searchsorted(steps, begins + window) > np.searchsorted(steps, begins)
+
+        wanted = holds(queries.step)
+        if new_since is not None:
+            is_new = holds(np.flatnonzero(histories.time[1:] >= new_since))
+            wanted &= is_new | (np.cumsum(wanted) % round(1 / REHEARSED) == 1)
+        batches = np.array_split(begins[wanted], -(-wanted.sum() // settings.batch))
+        return Pass(len(histories), window, queries, target, batches)
+
+    def batch(self, begin: np.ndarray) -> Batch:
+        low, high = np.searchsorted(self.queries.step, [begin, begin + self.window])
+        lane = np.repeat(np.arange(len(begin)), high - low)
+        asked = np.arange(len(lane)) + (high - np.cumsum(high - low))[lane]
+        position = (self.queries.step[asked] - begin[lane]) * len(begin) + lane
+        rows = np.clip(begin + np.arange(self.window)[:, None], 0, self.rows - 1)
+        return Batch(rows, self.queries[asked], position, self.target[asked])

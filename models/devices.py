@@ -1,0 +1,40 @@
+"""Where a network runs, and how arrays get there."""
+
+import os
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class TrainingError(Exception):
+    """Training cannot start or go on; the message says what to change."""
+
+
+def pick_device(name: str) -> torch.device:
+    """Under torchrun, `cuda` is the GPU of this process's local rank."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+    if device.type == "cuda" and device.index >= torch.cuda.device_count():
+        raise TrainingError(
+            f"train.device is {name}, but PyTorch sees {torch.cuda.device_count()} CUDA devices. "
+            "Run on a GPU worker with a CUDA build of PyTorch, or set train.device=auto."
+        )
+    return device
+
+
+def to_device(values: np.ndarray, device: torch.device) -> Tensor:
+    """A pinned copy does not wait for the GPU, so the host makes the next batch meanwhile."""
+    tensor = torch.as_tensor(values)
+    if device.type == "cuda":
+        tensor = tensor.contiguous().pin_memory()
+    return tensor.to(device, non_blocking=True)
+
+
+def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """bfloat16 on a GPU that has it. At these sizes a CPU gains nothing from it."""
+    wanted = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.autocast("cuda" if wanted else "cpu", torch.bfloat16, enabled=wanted)

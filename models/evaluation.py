@@ -1,0 +1,67 @@
+"""Held-out cases, and a model's figures on them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from models.crowd import Crowd
+from models.histories import Histories, Part
+from models.metrics import CUTOFFS, accuracy, best_places, intervals, target_ranks
+from models.queries import Queries, Task, next_queries
+from models.scores import Recommender
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Questions, their answers, and all that a model may read to answer them."""
+
+    histories: Histories
+    crowd: Crowd  # of the training rows alone
+    queries: Queries
+    target: np.ndarray
+    is_revisit: np.ndarray
+    allowed: np.ndarray  # for each place, whether it is ranked
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+
+def split_cases(histories: Histories, part: Part, task: Task, most: int | None = None) -> Cases:
+    """The filtered check-ins of one part, each from all before it, among the filtered places."""
+    histories = histories.select(histories.part <= part)
+    rows = np.flatnonzero((histories.part == part) & histories.kept & ~histories.is_first)
+    if most is not None and len(rows) > most:
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    return Cases(
+        histories,
+        Crowd.of(histories.select(histories.part == Part.TRAIN)),
+        next_queries(histories, rows - 1, histories.time[rows], task),
+        histories.place[rows],
+        histories.visit_number[rows] > 1,
+        histories.places.kept,
+    )
+
+
+def rank(model: Recommender, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's rank, and for each place whether it was in anyone's top 20."""
+    ranks, listed = np.full(len(cases), np.inf), np.zeros(len(cases.allowed), bool)
+    catalogue = np.flatnonzero(cases.allowed)
+    for scores in model.scores(cases.histories, cases.crowd, cases.queries, catalogue):
+        scores.values.numpy()[:, len(catalogue) :][~cases.allowed[scores.own]] = -np.inf
+        ranks[scores.queries] = target_ranks(scores, cases.target[scores.queries])
+        best, _ = best_places(scores, max(CUTOFFS))
+        listed[best[best >= 0]] = True
+    return ranks, listed
+
+
+def measure(model: Recommender, cases: Cases) -> dict[str, Any]:
+    """Acc@K and MRR with intervals, revisits and new places apart, and catalogue coverage."""
+    ranks, listed = rank(model, cases)
+    return {
+        **accuracy(ranks),
+        "intervals": intervals(ranks, cases.histories.user[cases.queries.step]),
+        "revisits": accuracy(ranks[cases.is_revisit]),
+        "new_places": accuracy(ranks[~cases.is_revisit]),
+        "coverage@20": float(listed.sum() / cases.allowed.sum()),
+    }

@@ -1,0 +1,38 @@
+"""Distances and grid cells on the sphere. An unknown location is NaN throughout."""
+
+import numpy as np
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+def points_km(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """Locations as 3-D points, where the 180° meridian and the poles are nothing special."""
+    phi, lam = np.radians(latitude), np.radians(longitude)
+    axes = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
+    return EARTH_RADIUS_KM * np.stack(axes, axis=-1)
+
+
+def arc_km(chord_km: np.ndarray) -> np.ndarray:
+    """The great-circle length over a straight line through the Earth."""
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord_km / (2 * EARTH_RADIUS_KM), 1))
+
+
+def distance_km(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Great-circle distance between 3-D points.
+
+    >>> west, east = points_km(np.array([0, 0]), np.array([179.5, -179.5]))
+    >>> round(float(distance_km(west, east)), 1)
+    111.2
+    """
+    return arc_km(np.linalg.norm(a - b, axis=-1))
+
+
+def grid_cells(latitude: np.ndarray, longitude: np.ndarray, size_km: float) -> np.ndarray:
+    """Number the roughly square cells that hold a location from 1; 0 is for unknown ones."""
+    known = ~np.isnan(latitude)
+    step = np.degrees(size_km / EARTH_RADIUS_KM)
+    row = np.floor(latitude[known] / step)
+    column = np.floor(longitude[known] * np.cos(np.radians((row + 0.5) * step)) / step)
+    cells = np.zeros(len(latitude), np.int32)
+    cells[known] = 1 + np.unique(row * 2**24 + column, return_inverse=True)[1]
+    return cells

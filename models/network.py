@@ -1,0 +1,124 @@
+"""What the neural models share: a vocabulary, embedding tables, and the interface of training."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from models.cells import SpatioTemporalCell
+from models.crowd import Crowd
+from models.devices import to_device
+from models.histories import Histories
+from models.queries import Queries, Task
+from models.sampling import Sampler
+from models.scores import Recommender
+from models.settings import ModelSettings
+
+QUERIES_AT_ONCE = 16_384
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The places and categories with an embedding. They are numbered from 1; 0 is any other."""
+
+    places: list[str]
+    categories: list[str]
+    users: int  # only how many: no model holds a user's id
+
+    @staticmethod
+    def of(training: Histories) -> "Vocabulary":
+        places = np.unique(training.place[training.kept])
+        categories = set(training.places.category[np.unique(training.place)]) - {None}
+        users = int(training.user.max(initial=0)) + 1
+        return Vocabulary(sorted(training.places.ids[places]), sorted(categories), users)
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """Histories as one network reads them. Their places need not be those it was trained on."""
+
+    histories: Histories
+    crowd: Crowd
+    vocabulary: Vocabulary
+
+    @cached_property
+    def token(self) -> np.ndarray:
+        return 1 + pd.Index(self.vocabulary.places).get_indexer(self.histories.places.ids)
+
+    @cached_property
+    def category(self) -> np.ndarray:
+        return 1 + pd.Index(self.vocabulary.categories).get_indexer(self.histories.places.category)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Each token's location."""
+        points = np.full((1 + len(self.vocabulary.places), 3), np.nan)
+        points[self.token] = self.histories.places.points
+        return points
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return Sampler.of(self.histories, self.token)
+
+    def visited(self, rows: np.ndarray) -> np.ndarray:
+        """The tokens of these rows' places."""
+        return self.token[self.histories.place[rows]]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Windows of consecutive rows [time, window], and the questions asked in them."""
+
+    windows: np.ndarray
+    queries: Queries
+    position: np.ndarray  # of each query's step in the flattened windows
+    target: np.ndarray
+
+
+class Table(nn.Embedding):
+    """An embedding of which a batch uses few rows. It learns at `pace` times the learning rate."""
+
+    def __init__(self, rows: int, size: int, scale: float, pace: float = 1) -> None:
+        super().__init__(1 + rows, size, padding_idx=0)
+        self.weight.data.mul_(scale)
+        self.pace = pace
+
+
+class Network(nn.Module, Recommender, ABC):
+    """A model that `models.training` can fit."""
+
+    def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
+        super().__init__()
+        self.settings, self.vocabulary, self.task = settings, vocabulary, task
+
+    @abstractmethod
+    def lessons(self, training: Histories) -> tuple[Histories, Task]:
+        """The rows that this network learns from, and the questions it is asked about them."""
+
+    @abstractmethod
+    def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
+        """The mean loss over the batch's queries."""
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return to_device(values, self.device)
+
+    def project(self) -> None:
+        for module in self.children():
+            if isinstance(module, SpatioTemporalCell):
+                module.project()
+
+
+def groups(queries: Queries) -> Iterator[np.ndarray]:
+    """Positions of the queries in groups of neighbouring users, whose states fit in memory."""
+    order = np.argsort(queries.step, kind="stable")
+    for begin in range(0, len(order), QUERIES_AT_ONCE):
+        yield order[begin : begin + QUERIES_AT_ONCE]

@@ -1,0 +1,75 @@
+"""What can be set about a model and its training. Imports no torch, so a DAG file can read it."""
+
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+HeadName = Literal["st-clstm-head", "lstm-head", "head"]
+PlainName = Literal["st-clstm", "st-lstm", "lstm", "gru", "rnn"]
+BaselineName = Literal["st-rnn", "fpmc-lr", "prme-g", "ge"]
+RuleName = Literal["counting", "favourites", "popularity"]
+ModelName = Literal[HeadName, PlainName, BaselineName, RuleName]
+HEADS, PLAIN, BASELINES, RULES = map(get_args, (HeadName, PlainName, BaselineName, RuleName))
+Gate = Literal["T1", "T2", "D1", "D2"]
+
+
+def _split(value: Any) -> Any:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+class ModelSettings(BaseModel):
+    """The model and its size."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    name: ModelName = Field("st-clstm-head", description="The model to train.")
+    units: int | None = Field(
+        None, ge=1, description="Size of the recurrent state: 64 under a head, else 128."
+    )
+    embedding: int | None = Field(
+        None, ge=1, description="Size of a place's embedding: 32 under a head, else 64."
+    )
+    dropout: float = Field(0.3, ge=0, lt=1, description="Dropout on embeddings and states.")
+    negatives: int = Field(
+        256, ge=0, description="Shared negatives of a plain model's softmax; 0 is the full one."
+    )
+    closed_gates: Annotated[tuple[Gate, ...] | str, BeforeValidator(_split)] = Field(
+        (), description="Gates fixed at 1, of `T1,T2,D1,D2`."
+    )
+    leak: bool = Field(
+        False, description="Feed the paper's Δt and Δd to the next check-in. Never published."
+    )
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The embedding's size and the state's."""
+        embedding, units = (32, 64) if self.name in HEADS else (64, 128)
+        return self.embedding or embedding, self.units or units
+
+
+class TrainSettings(BaseModel):
+    """The training loop."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    epochs: int = Field(30, ge=1, description="The most passes over the training data.")
+    patience: int = Field(2, ge=1, description="Stop after this many epochs with no gain.")
+    batch: int = Field(32, ge=1, description="Windows in a batch.")
+    window: int = Field(32, ge=1, description="Consecutive check-ins in a window.")
+    learning_rate: float = Field(0.004, gt=0, description="Adam's step size.")
+    validation_cases: int = Field(
+        10_000, ge=1, description="The most validation check-ins scored after each epoch."
+    )
+    test_cases: int = Field(
+        50_000, ge=1, description="The most test check-ins scored by a nightly run."
+    )
+    full_every_days: float = Field(
+        0, ge=0, description="Between full trainings, continue from the champion. 0 never does."
+    )
+    processes: int = Field(1, ge=1, description="Above 1, train under torchrun: one for each GPU.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Seed of every random choice.")
+    device: str = Field(
+        "auto",
+        pattern=r"^(auto|cpu|cuda(:\d+)?)$",
+        description="`auto` (CUDA where there is one), `cpu`, `cuda` or `cuda:N`.",
+    )

@@ -1,0 +1,193 @@
+"""The training loop: Adam with the projection, averaged weights, early stopping, checkpoints."""
+
+import copy
+import io
+import sys
+import time
+from dataclasses import asdict, dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import distributed
+from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
+
+from models.batches import Pass
+from models.catalog import Model, build, inherit
+from models.counting import CountingRule
+from models.crowd import Crowd
+from models.devices import TrainingError, mixed_precision, pick_device
+from models.evaluation import Cases, rank
+from models.histories import Histories
+from models.network import Corpus, Network, Vocabulary
+from models.optimizers import Optimizer
+from models.queries import Task
+from models.settings import RULES, ModelSettings, TrainSettings
+
+# A small data set is gone through several times an epoch. Otherwise early stopping would judge a
+# network after a handful of updates.
+FEWEST_UPDATES = 30
+LEAST_GAIN = 0.001  # of validation MRR, for an epoch to renew the patience
+AVERAGE_EVERY = 4  # updates: averaging touches every weight, which a sparse update does not
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One point of the learning curve."""
+
+    loss: float
+    validation_mrr: float | None
+    seconds: float  # of the updates, without validation
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A trained network to go on from, and the moment before which it has seen everything."""
+
+    parent: Network
+    since: int
+
+
+class Checkpoint(Protocol):
+    """Where the state after the last whole epoch is kept."""
+
+    def read(self) -> bytes | None: ...
+
+    def write(self, state: bytes) -> None: ...
+
+
+def fit(
+    model: ModelSettings,
+    settings: TrainSettings,
+    training: Histories,
+    task: Task,
+    validation: Cases | None = None,
+    checkpoint: Checkpoint | None = None,
+    warm: WarmStart | None = None,
+) -> tuple[Model, list[Epoch]]:
+    """Train a model. With `validation`, stop early and return the best epoch's weights."""
+    if model.name in RULES:
+        return CountingRule(model.name), []  # type: ignore[arg-type]
+    trainer = Trainer(model, settings, training, task, warm)
+    if checkpoint and (state := checkpoint.read()):
+        trainer.restore(state)
+    while len(trainer.curve) < settings.epochs and not _stalled(trainer.curve, settings.patience):
+        trainer.epoch(validation)
+        if checkpoint and trainer.process == 0:
+            checkpoint.write(trainer.state())
+    return trainer.best, trainer.curve
+
+
+class Trainer:
+    """Under torchrun, each process takes its share of the batches and all hold equal weights."""
+
+    def __init__(
+        self,
+        model: ModelSettings,
+        settings: TrainSettings,
+        training: Histories,
+        task: Task,
+        warm: WarmStart | None = None,
+    ) -> None:
+        torch.manual_seed(settings.seed)
+        self.settings, self.device = settings, pick_device(settings.device)
+        self.network = network = build(model, Vocabulary.of(training), task)
+        if warm:
+            inherit(network, warm.parent)
+        network.to(self.device)
+        lessons, self.questions = network.lessons(training)
+        if lessons.is_last.all():
+            raise TrainingError(
+                "No user has two training check-ins, so there is nothing to learn from. "
+                "Raise prepare.min_user_checkins, or give more data."
+            )
+        self.corpus = Corpus(lessons, Crowd.of(training), network.vocabulary)
+        self.new_since = warm.since if warm else None
+        self.averaged, self.best = (copy.deepcopy(network).eval() for _ in range(2))
+        self.curve: list[Epoch] = []
+        self.updates, self.process, self.processes = 0, 0, 1
+        self.loss: torch.nn.Module = network
+        if distributed.is_initialized():
+            self.process, self.processes = distributed.get_rank(), distributed.get_world_size()
+            self.loss = DistributedDataParallel(network, find_unused_parameters=True)
+        # On a GPU a dense update is cheap, and a sparse one would make the host wait.
+        sparse = self.device.type == "cpu" and settings.processes == 1
+        self.optimizer = Optimizer(network, settings.learning_rate, sparse)
+
+    def epoch(self, validation: Cases | None = None) -> None:
+        started = time.perf_counter()
+        loss = float(self.update())
+        if not np.isfinite(loss):
+            raise TrainingError("The loss is no longer finite. Lower train.learning_rate.")
+        seconds = time.perf_counter() - started
+        mrr = float(np.mean(1 / rank(self.averaged, validation)[0])) if validation else None
+        self.curve.append(Epoch(loss, mrr, seconds))
+        if self.process == 0:
+            measured = "" if mrr is None else f", validation MRR {mrr:.4f}"
+            print(f"epoch {len(self.curve)}: loss {loss:.4f}{measured}", file=sys.stderr)
+        if best_epoch(self.curve) == len(self.curve):
+            self.best.load_state_dict(self.averaged.state_dict())
+
+    def update(self) -> torch.Tensor:
+        """An epoch's updates, and their mean loss. Nothing in here waits for the device."""
+        settings, lessons, epoch = self.settings, self.corpus.histories, len(self.curve) + 1
+        # Seeded by the epoch, so that a resumed run goes on exactly as an unbroken one.
+        shared = np.random.default_rng([settings.seed, epoch])
+        random = np.random.default_rng([settings.seed, epoch, 1 + self.process])
+        torch.manual_seed(int(random.integers(2**32)))
+        repeats = -(-FEWEST_UPDATES * settings.batch * settings.window // len(lessons))
+        passes = [
+            Pass.draw(lessons, self.questions, settings, shared, self.new_since)
+            for _ in range(min(repeats, FEWEST_UPDATES))
+        ]
+        plan = [(each, begin) for each in passes for begin in each.begins]
+        steps = -(-len(plan) // self.processes)
+        total = torch.zeros((), device=self.device)
+        # Without a terminal, a bar would flood the log: there it is drawn twice a minute.
+        pause = 0.1 if sys.stderr.isatty() else 30
+        bar = {"mininterval": pause, "delay": pause, "leave": False, "disable": self.process > 0}
+        for step in tqdm(range(steps), f"epoch {epoch}", unit="batch", **bar):
+            each, begin = plan[(step * self.processes + self.process) % len(plan)]
+            with mixed_precision(self.device):
+                loss = self.loss(self.corpus, each.batch(begin), random)
+            self.optimizer.step(loss)
+            self.updates += 1
+            if self.updates % AVERAGE_EVERY == 0:
+                self._average()
+            total += loss.detach()
+        return total / steps
+
+    def state(self) -> bytes:
+        buffer = io.BytesIO()
+        parts = self.network, self.averaged, self.best, self.optimizer
+        curve = [asdict(epoch) for epoch in self.curve]
+        torch.save([[part.state_dict() for part in parts], curve, self.updates], buffer)
+        return buffer.getvalue()
+
+    def restore(self, state: bytes) -> None:
+        states, curve, self.updates = torch.load(io.BytesIO(state), self.device, weights_only=True)
+        parts = self.network, self.averaged, self.best, self.optimizer
+        for part, saved in zip(parts, states, strict=True):
+            part.load_state_dict(saved)
+        self.curve = [Epoch(**epoch) for epoch in curve]
+        print(f"resumed after epoch {len(curve)}", file=sys.stderr)
+
+    @torch.no_grad()
+    def _average(self) -> None:
+        """Follow about the last tenth of the updates. That removes the noise of a high step size."""
+        share = 10 / (self.updates / AVERAGE_EVERY + 9)
+        for mean, value in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
+            mean.lerp_(value, share)
+
+
+def best_epoch(curve: list[Epoch]) -> int:
+    """The epoch, from 1, with the best validation MRR; the last if there was no validation."""
+    if not curve or curve[-1].validation_mrr is None:
+        return len(curve)
+    return 1 + int(np.argmax([epoch.validation_mrr or 0 for epoch in curve]))
+
+
+def _stalled(curve: list[Epoch], patience: int) -> bool:
+    mrr = [epoch.validation_mrr for epoch in curve if epoch.validation_mrr is not None]
+    return len(mrr) > patience and max(mrr[-patience:]) < max(mrr[:-patience]) + LEAST_GAIN

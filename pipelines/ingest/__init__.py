@@ -1,0 +1,1 @@
+"""Dumps as people have them become `raw/checkins/` and `raw/rejected/`."""

@@ -1,0 +1,63 @@
+"""Coordinates from text. An unknown location is NaN, and is no fault."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+LATITUDE_OUT_OF_RANGE = "latitude outside -90 to 90"
+_EMPTY = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "{}", "[]"])
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_PAIR = rf"^(?:point ?)?[{{\[(]?\s*(?P<a>{_NUMBER})[,;\s]\s*(?P<b>{_NUMBER})\s*(?:[}}\])]?$|,.*[a-z,}}])"
+
+
+def read_location(
+    fields: dict[str, pa.Array], rows: int
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Latitude, longitude, and by reason the rows in which they are wrong."""
+    if "latitude" in fields and "longitude" in fields:
+        texts = fields["latitude"], fields["longitude"]
+    elif "lat_lon" in fields:
+        texts = _split_pair(fields["lat_lon"])
+    elif "lon_lat" in fields:
+        texts = _split_pair(fields["lon_lat"])[::-1]
+    else:
+        return np.full(rows, np.nan), np.full(rows, np.nan), {}
+    (latitude, bad_latitude), (longitude, bad_longitude) = _degrees(texts[0], "ns"), _degrees(texts[1], "ew")
+    no_latitude, no_longitude = np.isnan(latitude), np.isnan(longitude)
+    return latitude, longitude, {
+        "latitude is not a number": bad_latitude,
+        "longitude is not a number": bad_longitude,
+        LATITUDE_OUT_OF_RANGE: np.abs(latitude) > 90,
+        "longitude outside -180 to 180": np.abs(longitude) > 180,
+        "latitude is empty": no_latitude & ~no_longitude,
+        "longitude is empty": no_longitude & ~no_latitude,
+    }  # fmt: skip
+
+
+def is_known(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """0,0 is how dumps write "unknown"."""
+    return (np.abs(latitude) <= 90) & (np.abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
+
+
+def _split_pair(text: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """A field that is not a pair is given back whole, to be found empty or not a number."""
+    parts = pc.extract_regex(pc.ascii_lower(text), _PAIR)
+    whole = pc.replace_substring_regex(text, r"^[{\[(]?\s*,\s*(,.*)?[}\])]?$", "")
+    whole = pc.replace_substring_regex(whole, r"\d", "?")
+    first, second = (pc.coalesce(pc.struct_field(parts, name), whole) for name in "ab")
+    return first, second
+
+
+def _degrees(text: pa.Array, compass: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and which fields are neither a number nor empty."""
+    try:
+        return text.cast(pa.float64()).to_numpy(zero_copy_only=False), np.zeros(len(text), bool)
+    except pa.ArrowInvalid:
+        text = pc.ascii_lower(text)
+    is_empty = pc.is_in(text, _EMPTY).to_numpy(zero_copy_only=False)
+    text = pc.replace_substring(pc.replace_substring(text, ",", "."), "−", "-")
+    parts = pc.extract_regex(text, rf"^(?P<number>{_NUMBER})\s*°?\s*(?P<side>[{compass}])?$")
+    value = pc.struct_field(parts, "number").cast(pa.float64()).to_numpy(zero_copy_only=False)
+    flipped = pc.equal(pc.struct_field(parts, "side"), compass[1]).fill_null(False)
+    value = np.where(flipped.to_numpy(zero_copy_only=False), -np.abs(value), value)
+    return value, np.isnan(value) & ~is_empty
