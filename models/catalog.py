@@ -11,7 +11,7 @@ from models.baselines.ge import GraphEmbedding
 from models.baselines.prme_g import PrmeG
 from models.baselines.st_rnn import StRnn
 from models.counting import CountingRule
-from models.devices import TrainingError
+from models.errors import TrainingError
 from models.head import HeadNetwork
 from models.network import Network, Table, Vocabulary
 from models.plain import PlainNetwork

@@ -20,7 +20,9 @@ class SpatioTemporalCell(nn.Module):
 
     open_gates: Tensor
 
-    def __init__(self, inputs: int, units: int, coupled: bool, closed: Collection[str] = ()) -> None:
+    def __init__(
+        self, inputs: int, units: int, coupled: bool, closed: Collection[str] = ()
+    ) -> None:
         super().__init__()
         self.units, self.coupled, self.closed = units, coupled, closed
         self.register_buffer("open_gates", torch.tensor([g not in closed for g in GATES]), False)

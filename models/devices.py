@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-
-class TrainingError(Exception):
-    """Training cannot start or go on; the message says what to change."""
+from models.errors import TrainingError
 
 
 def pick_device(name: str) -> torch.device:

@@ -54,7 +54,11 @@ class _Unroll(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         from_x, from_h, given, w, is_open, hs, cs, W_h = ctx.saved_tensors
-        d_x, d_product, d_w = torch.empty_like(from_x), torch.empty_like(from_h), torch.zeros_like(w)
+        d_x, d_product, d_w = (
+            torch.empty_like(from_x),
+            torch.empty_like(from_h),
+            torch.zeros_like(w),
+        )
         d_h, d_c = torch.zeros(2, *hs.shape[1:])
         d_hs, d_cs = (gradient.contiguous() for gradient in gradients)
         tensors = from_x, from_h, given, w, is_open, cs, d_hs, d_cs, d_h, d_c, d_x, d_product, d_w
@@ -72,7 +76,9 @@ def _tanh(x: np.float32) -> np.float32:
     f = np.float32
     x = min(max(x, f(-7.6)), f(7.6))
     s = x * x
-    p = f(13749310575) + s * (f(1964187225) + s * (f(64324260) + s * (f(675675) + s * (f(2145) + s))))
+    p = f(13749310575) + s * (
+        f(1964187225) + s * (f(64324260) + s * (f(675675) + s * (f(2145) + s)))
+    )
     q = f(413513100) + s * (f(7567560) + s * (f(45045) + s * f(66)))
     return x * p / (f(13749310575) + s * (f(6547290750) + s * q))
 

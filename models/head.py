@@ -168,7 +168,9 @@ class HeadNetwork(Network):
         return recurrence.in_windows(batch.windows, queries, batch.position)
 
     def _embedding(self, corpus: Corpus, place: np.ndarray, visits: np.ndarray) -> Tensor:
-        return self.embedding(self.tensor(corpus.token[place] * (visits >= VISITS_BEFORE_EMBEDDING)))
+        return self.embedding(
+            self.tensor(corpus.token[place] * (visits >= VISITS_BEFORE_EMBEDDING))
+        )
 
     def _context(self, corpus: Corpus, queries: Queries, h: Tensor, own: OwnPlaces) -> Tensor:
         histories, step = corpus.histories, queries.step
@@ -212,7 +214,10 @@ class HeadNetwork(Network):
         self, corpus: Corpus, place: np.ndarray, statistics: np.ndarray
     ) -> tuple[Tensor, Tensor]:
         """What does not depend on the user: a vector for each place, and its log popularity."""
-        category, counts = self.category(self.tensor(corpus.category[place])), self.tensor(statistics)
+        category, counts = (
+            self.category(self.tensor(corpus.category[place])),
+            self.tensor(statistics),
+        )
         vector = torch.cat([
             self.place(torch.cat([_squash(counts), category], -1)),
             category,

@@ -11,7 +11,9 @@ RESAMPLES = 1000
 
 def target_ranks(scores: Scores, target: np.ndarray) -> np.ndarray:
     """1 for the best. A tie counts against the model; a target with no score has rank inf."""
-    is_target = np.concatenate([scores.catalogue == target[:, None], scores.own == target[:, None]], 1)
+    is_target = np.concatenate(
+        [scores.catalogue == target[:, None], scores.own == target[:, None]], 1
+    )
     values = scores.values.numpy()
     own = np.max(values, axis=1, where=is_target, initial=-np.inf)
     # Written as "not below", so that a NaN also counts against the model.

@@ -173,7 +173,9 @@ def _own_features(
             s[23] += slow * (category[previous] == category[here])
             s[24] += slow * (cells[previous, 1] == cells[here, 1])
             s[25] += like_gap * slow
-            s[26] += like_hour * slow * ((weekday(local[row - 1]) > 4) == (weekday(local[step]) > 4))
+            s[26] += (
+                like_hour * slow * ((weekday(local[row - 1]) > 4) == (weekday(local[step]) > 4))
+            )
 
             # The first check-in after this time of day: at night, the first of the day.
             waited = (local[row] - clock - 1) % DAY + 1

@@ -41,17 +41,26 @@ class PlainNetwork(FilteredNetwork):
         return torch.addmm(self.bias.weight.T, states, self.output.weight.T)
 
     def _sampled_loss(
-        self, corpus: Corpus, batch: Batch, h: Tensor, target: np.ndarray, random: np.random.Generator
+        self,
+        corpus: Corpus,
+        batch: Batch,
+        h: Tensor,
+        target: np.ndarray,
+        random: np.random.Generator,
     ) -> Tensor:
         steps, lanes = batch.windows.shape
         step, lane = np.divmod(batch.position, lanes)
         answers = corpus.visited(batch.windows.T)
         answers[lane, step] = target
-        own, shared, correction = corpus.sampler.for_softmax(answers, self.settings.negatives, random)
+        own, shared, correction = corpus.sampler.for_softmax(
+            answers, self.settings.negatives, random
+        )
         label = np.full((lanes, steps), NOT_ASKED)
         label[lane, step] = (answers[lane] == target[:, None]).argmax(1)
 
-        h = h.new_zeros(lanes * steps, h.shape[1]).index_copy(0, self.tensor(lane * steps + step), h)
+        h = h.new_zeros(lanes * steps, h.shape[1]).index_copy(
+            0, self.tensor(lane * steps + step), h
+        )
         h, tokens = h.view(lanes, steps, -1), self.tensor(np.append(own, shared))
         own_weight, shared_weight = self.output(tokens).split([own.size, len(shared)])
         own_bias, shared_bias = self.bias(tokens)[:, 0].split([own.size, len(shared)])
@@ -65,4 +74,6 @@ class PlainNetwork(FilteredNetwork):
             return self.dropout(self.embedding(self.tensor(corpus.visited(rows))))
 
         leak = self.settings.leak
-        return Recurrence(self.cell, corpus.histories, embed, self.task.query_time and not leak, leak)
+        return Recurrence(
+            self.cell, corpus.histories, embed, self.task.query_time and not leak, leak
+        )

@@ -96,7 +96,9 @@ def _night_queries(
     new = Queries.of(Kind.NEW, asked, when)[found], row[found]
 
     asked, _ = draw((nights > 0) * SLOT_SHARE, np.minimum(nights, 1))
-    day_starts = np.flatnonzero(histories.is_first | (np.diff((time - night) // DAY, prepend=0) != 0))
+    day_starts = np.flatnonzero(
+        histories.is_first | (np.diff((time - night) // DAY, prepend=0) != 0)
+    )
     day_end = np.append(day_starts, len(time))[np.searchsorted(day_starts, asked + 1, "right")]
     row = random.integers(asked + 1, day_end)
     offset = histories.utc_offset[asked]

@@ -80,7 +80,9 @@ class Recurrence:
         histories = self.histories
         following = np.minimum(rows + 1, len(histories) - 1)
         hours = histories.gap_hours[following if self.to_query or self.leak else rows]
-        hs, cs = self._run(rows, hours, histories.distance_km[following if self.leak else rows], state)
+        hs, cs = self._run(
+            rows, hours, histories.distance_km[following if self.leak else rows], state
+        )
         last = hs[-1], cs[-1]
         if self.to_query:
             hs, cs = torch.cat([state[0][None], hs[:-1]]), torch.cat([state[1][None], cs[:-1]])

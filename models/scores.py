@@ -34,11 +34,15 @@ class Scores:
         own = np.take_along_axis(
             np.pad(self.own, ((0, 0), (0, 1))), np.maximum(columns - size, 0), axis=1
         )
-        return np.where(columns < size, np.append(self.catalogue, 0)[np.minimum(columns, size)], own)
+        return np.where(
+            columns < size, np.append(self.catalogue, 0)[np.minimum(columns, size)], own
+        )
 
     def spread(self, per_place: np.ndarray) -> np.ndarray:
         """A value for each place, laid out like `values`."""
-        shared = np.broadcast_to(per_place[self.catalogue], (len(self.queries), len(self.catalogue)))
+        shared = np.broadcast_to(
+            per_place[self.catalogue], (len(self.queries), len(self.catalogue))
+        )
         return np.concatenate([shared, per_place[self.own]], axis=1)
 
     def without(self, banned: np.ndarray) -> "Scores":

@@ -17,7 +17,8 @@ from models.batches import Pass
 from models.catalog import Model, build, inherit
 from models.counting import CountingRule
 from models.crowd import Crowd
-from models.devices import TrainingError, mixed_precision, pick_device
+from models.devices import mixed_precision, pick_device
+from models.errors import TrainingError
 from models.evaluation import Cases, rank
 from models.histories import Histories
 from models.network import Corpus, Network, Vocabulary

@@ -18,7 +18,9 @@ from pipelines.text_files import read_text
 CONFIG_VARIABLE = "NEXTPOI_CONFIG"
 
 
-def load_settings(config: str | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
+def load_settings(
+    config: str | None = None, overrides: Mapping[str, Any] | None = None
+) -> Settings:
     """`config` is a TOML file or a preset's name; `overrides` has keys such as `train.epochs`."""
     config = config or os.environ.get(CONFIG_VARIABLE)
     layers = [
@@ -41,7 +43,9 @@ def load_settings(config: str | None = None, overrides: Mapping[str, Any] | None
     except ValidationError as error:
         # The value itself is left out: it may be a secret.
         faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
-        raise UserError("Bad setting " + "; ".join(faults).replace("Value error, ", "") + ".") from None
+        raise UserError(
+            "Bad setting " + "; ".join(faults).replace("Value error, ", "") + "."
+        ) from None
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:

@@ -5,6 +5,8 @@ import os
 import re
 from typing import Any
 
+from models.errors import TrainingError
+
 _URL_PASSWORD = re.compile(r"(?<=://)([^/\s:@]*):[^\s@]+@")
 _SECRET_NAME = re.compile(r"SECRET|PASSWORD|TOKEN|ACCESS_KEY|FERNET")
 
@@ -31,7 +33,7 @@ def explain(error: BaseException) -> str:
             "The disk is full. Free space in the store and in the temporary folder (TMPDIR), "
             "then run again: nothing half-written will be read."
         )
-    if isinstance(error, UserError | ServiceError):
+    if isinstance(error, UserError | TrainingError | ServiceError):
         return redact(str(error))
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}. Check the path and its permissions."
@@ -41,7 +43,16 @@ def explain(error: BaseException) -> str:
 def is_expected(error: BaseException) -> bool:
     """Whether `explain` says all there is to say. Anything else deserves its traceback."""
     has_path = isinstance(error, OSError) and bool(error.filename)
-    return isinstance(error, UserError | ServiceError) or has_path or is_disk_full(error)
+    return (
+        isinstance(error, UserError | TrainingError | ServiceError)
+        or has_path
+        or is_disk_full(error)
+    )
+
+
+def is_final(error: BaseException) -> bool:
+    """Whether another try is sure to end the same way."""
+    return isinstance(error, UserError | TrainingError)
 
 
 def is_disk_full(error: BaseException) -> bool:

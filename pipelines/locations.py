@@ -71,6 +71,11 @@ class Location(ABC):
     def delete(self) -> None:
         """Remove this file, or this folder and all in it, if it is there."""
 
+    def remove(self, paths: list[str]) -> None:
+        """Remove these files below this folder."""
+        for path in paths:
+            (self / path).delete()
+
     def read_json(self) -> Any:
         """The parsed content, or None if there is no such file."""
         found = self.read_version()
@@ -149,6 +154,14 @@ class DiskLocation(Location):
                 shutil.rmtree(self.path)
             else:
                 self.path.unlink()
+
+    def remove(self, paths: list[str]) -> None:
+        super().remove(paths)
+        for folder in sorted(
+            {up for path in paths for up in Path(path).parents[:-1]}, reverse=True
+        ):
+            with suppress(OSError):  # not empty
+                (self.path / folder).rmdir()
 
 
 def locate(where: str | os.PathLike[str]) -> Location:

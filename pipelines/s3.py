@@ -50,7 +50,9 @@ class S3Location(Location):
                 if _code(error) in _ABSENT:
                     return None
                 raise
-        return Entry(self.name, head["ContentLength"], head["LastModified"].timestamp(), head["ETag"])
+        return Entry(
+            self.name, head["ContentLength"], head["LastModified"].timestamp(), head["ETag"]
+        )
 
     def files(self) -> list[Entry]:
         bucket, key = self._address.values()

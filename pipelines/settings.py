@@ -120,8 +120,14 @@ class QualitySettings(Section):
 
 
 class TrackingSettings(Section):
-    uri: SecretStr | None = Field(None, description="MLflow's tracking URI. SQLite in the store if unset.")
-    model: str | None = Field(None, description="The registered model's name. `nextpoi` if unset.")
+    uri: SecretStr | None = Field(
+        None, description="MLflow's tracking URI. SQLite in the store if unset."
+    )
+    model: str = Field(
+        "nextpoi",
+        pattern=r"^[\w.-]+$",
+        description="The experiment and registered model. Each store needs its own.",
+    )
 
 
 class PromoteSettings(Section):
@@ -135,7 +141,9 @@ class PromoteSettings(Section):
 
 class RecommendSettings(Section):
     k: int = Field(20, ge=1, description="The length of each list.")
-    radius_km: float | None = Field(None, gt=0, description="Only places this near the last check-in.")
+    radius_km: float | None = Field(
+        None, gt=0, description="Only places this near the last check-in."
+    )
     categories: Texts = Field([], description="Only these categories, if any are named.")
     exclude_categories: Texts = Field([], description="Never these categories.")
     closed_places: str | None = Field(None, description="A file of POI ids that are never listed.")
@@ -149,7 +157,9 @@ class RecommendSettings(Section):
 class RetentionSettings(Section):
     nights: int = Field(14, ge=1, description="Earlier published nights kept, for rolling back.")
     runs: int = Field(30, ge=1, description="Run folders kept.")
-    grace_hours: float = Field(24, ge=1, description="Nothing written or replaced since is removed.")
+    grace_hours: float = Field(
+        24, ge=1, description="Nothing written or replaced since is removed."
+    )
 
 
 class NotifySettings(Section):
@@ -184,7 +194,9 @@ class Settings(BaseSettings):
 
     input: Texts = Field(["landing"], description="Files, folders, globs or `s3://` prefixes.")
     pois: str | None = Field(None, description="A separate file of places, joined by POI id.")
-    store: str = Field("store", min_length=1, description="The folder or `s3://` URL all tasks share.")
+    store: str = Field(
+        "store", min_length=1, description="The folder or `s3://` URL all tasks share."
+    )
     publish: str | None = Field(
         None, description="Where the tables go. The store's `recommendations/` if unset."
     )

@@ -97,7 +97,9 @@ class Run:
 
 
 def published_location(settings: Settings) -> Location:
-    return locate(settings.publish) if settings.publish else locate(settings.store) / "recommendations"
+    return (
+        locate(settings.publish) if settings.publish else locate(settings.store) / "recommendations"
+    )
 
 
 def safe_run_id(run_id: str) -> str:

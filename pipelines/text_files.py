@@ -37,7 +37,9 @@ def detect_encoding(path: Path) -> str | None:
                 bad += broken
                 good += len(text) - broken - len(chunk.decode("ascii", "ignore"))
                 if broken:
-                    in_runs += sum(map(len, re.findall(rb"(?:[\x80-\xff]{3,}|[\x81\x8d-\x90\x9d])", chunk)))
+                    in_runs += sum(
+                        map(len, re.findall(rb"(?:[\x80-\xff]{3,}|[\x81\x8d-\x90\x9d])", chunk))
+                    )
     if bad <= good:
         return "utf-8"
     # Western text has an accent here and there. Whole words of high bytes are another script.
@@ -52,14 +54,16 @@ def read_text(location: Location, setting: str) -> str:
         try:
             return path.read_text(detect_encoding(path) or "utf-8").lstrip("\ufeff").rstrip("\x1a")
         except UnicodeError:
-            raise UserError(f"{location} ({setting}) is not readable text. Save it as UTF-8.") from None
+            raise UserError(
+                f"{location} ({setting}) is not readable text. Save it as UTF-8."
+            ) from None
 
 
 def read_ids(location: Location, role: str, setting: str) -> list[str]:
     """Ids one to a line, or the `role` column of a table with a header."""
     from pipelines.ingest.layouts import column_named
 
-    lines = [line for line in read_text(location, setting).split("\n") if line.strip(" \t,;\"")]
+    lines = [line for line in read_text(location, setting).split("\n") if line.strip(' \t,;"')]
     if any("\0" in line for line in lines):
         raise UserError(f"{location} ({setting}) is not a text file. List one id to a line.")
     for at, line in enumerate(lines[:10]):

@@ -27,7 +27,9 @@ class FpmcLr(PairwiseNetwork):
         last = self.last(self.tensor(corpus.visited(queries.step)))
         return self.dropout(torch.cat([self.user(self.users(corpus, queries)), last], 1))
 
-    def compare(self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray) -> Tensor:
+    def compare(
+        self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray
+    ) -> Tensor:
         return dot(states, self.candidate(self.tensor(tokens)))
 
     def negatives(

@@ -55,7 +55,11 @@ class GraphEmbedding(FilteredNetwork):
         visited = self.place(self.tensor(corpus.visited(rows)))
         taste = (self.tensor(weight / weight.sum(1, keepdims=True))[:, None] @ visited)[:, 0]
         region = self.region(self.tensor(self._regions(corpus)[histories.place[step]]))
-        return taste + region + self.hour(self.tensor(_hour(queries.time + histories.utc_offset[step])))
+        return (
+            taste
+            + region
+            + self.hour(self.tensor(_hour(queries.time + histories.utc_offset[step])))
+        )
 
     def logits(self, corpus: Corpus, queries: Queries, states: Tensor) -> Tensor:
         return states @ self.place.weight.T

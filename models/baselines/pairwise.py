@@ -19,7 +19,9 @@ class PairwiseNetwork(FilteredNetwork):
     """Learns to put the target above each of a batch's negatives, drawn evenly from all places."""
 
     @abstractmethod
-    def compare(self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray) -> Tensor:
+    def compare(
+        self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray
+    ) -> Tensor:
         """[query, candidate]. `tokens` has one row that all share, or a column with one each."""
 
     def negatives(

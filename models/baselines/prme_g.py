@@ -26,7 +26,9 @@ class PrmeG(PairwiseNetwork):
         last = self.sequence(self.tensor(corpus.visited(queries.step)))
         return torch.cat([self.user(self.users(corpus, queries)), last], 1)
 
-    def compare(self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray) -> Tensor:
+    def compare(
+        self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray
+    ) -> Tensor:
         user, last = states.chunk(2, 1)
         taste = _squared_distance(user, self.preference(self.tensor(tokens)))
         step = _squared_distance(last, self.sequence(self.tensor(tokens)))

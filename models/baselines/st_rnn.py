@@ -22,7 +22,10 @@ class StRnn(PairwiseNetwork):
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
         size = settings.sizes[0]
-        self.q, self.user = Table(len(vocabulary.places), size, 0.05), Table(vocabulary.users, size, 0.02)
+        self.q, self.user = (
+            Table(len(vocabulary.places), size, 0.05),
+            Table(vocabulary.users, size, 0.02),
+        )
         self.T = nn.Parameter(torch.eye(size).repeat(1, len(HOUR_EDGES)))
         self.S = nn.Parameter(torch.eye(size).repeat(1, len(KM_EDGES)))
         self.C = nn.Linear(size, size, bias=False)
@@ -42,7 +45,9 @@ class StRnn(PairwiseNetwork):
             h = torch.sigmoid(sums + self.C(h)) * self.tensor(there[:, None])
         return self.dropout(h + self.user(self.users(corpus, queries)))
 
-    def compare(self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray) -> Tensor:
+    def compare(
+        self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray
+    ) -> Tensor:
         return dot(states, self.q(self.tensor(tokens)))
 
     def _drive(self, corpus: Corpus, ends: np.ndarray) -> Tensor:
@@ -55,7 +60,9 @@ class StRnn(PairwiseNetwork):
         q = self._between(self.S, KM_EDGES, np.nan_to_num(km), q)
         return q.new_zeros(len(ends), q.shape[1]).index_add(0, self.tensor(window), q)
 
-    def _between(self, matrices: Tensor, edges: tuple[int, ...], at: np.ndarray, q: Tensor) -> Tensor:
+    def _between(
+        self, matrices: Tensor, edges: tuple[int, ...], at: np.ndarray, q: Tensor
+    ) -> Tensor:
         """Apply to each q the matrix interpolated linearly between those at the bin's edges."""
         shares = np.stack([np.interp(at, edges, one) for one in np.eye(len(edges))], 1, dtype="f4")
         return ((q @ matrices).view(len(q), len(edges), -1) * self.tensor(shares[..., None])).sum(1)

@@ -22,7 +22,10 @@ def read_location(
         texts = _split_pair(fields["lon_lat"])[::-1]
     else:
         return np.full(rows, np.nan), np.full(rows, np.nan), {}
-    (latitude, bad_latitude), (longitude, bad_longitude) = _degrees(texts[0], "ns"), _degrees(texts[1], "ew")
+    (latitude, bad_latitude), (longitude, bad_longitude) = (
+        _degrees(texts[0], "ns"),
+        _degrees(texts[1], "ew"),
+    )
     no_latitude, no_longitude = np.isnan(latitude), np.isnan(longitude)
     return latitude, longitude, {
         "latitude is not a number": bad_latitude,
@@ -36,7 +39,9 @@ def read_location(
 
 def is_known(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     """0,0 is how dumps write "unknown"."""
-    return (np.abs(latitude) <= 90) & (np.abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
+    return (
+        (np.abs(latitude) <= 90) & (np.abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
+    )
 
 
 def _split_pair(text: pa.Array) -> tuple[pa.Array, pa.Array]:

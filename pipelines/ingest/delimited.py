@@ -106,7 +106,10 @@ class DelimitedTable:
         except pa.ArrowInvalid:
             return None
         ids = fields["poi_id"]
-        if len(ids) != len(lines) or not pc.min(pc.binary_length(pc.ascii_trim_whitespace(ids))).as_py():
+        if (
+            len(ids) != len(lines)
+            or not pc.min(pc.binary_length(pc.ascii_trim_whitespace(ids))).as_py()
+        ):
             return None
         return Block(numbers, fields, lines.filter, {})
 
@@ -121,7 +124,9 @@ class DelimitedTable:
         good = ~np.any(list(faults.values()), axis=0)
         position = pa.array(np.cumsum(good) - 1, mask=~good)
         fields = self._fields(self._unpadded(lines.filter(good)))
-        return Block(numbers, {r: f.take(position) for r, f in fields.items()}, lines.filter, faults)
+        return Block(
+            numbers, {r: f.take(position) for r, f in fields.items()}, lines.filter, faults
+        )
 
     def _join_quoted(
         self, lines: pa.StringArray, numbers: np.ndarray
@@ -150,7 +155,11 @@ class DelimitedTable:
 
     def _unpadded(self, lines: pa.StringArray) -> pa.StringArray:
         mark = re.escape(self._separator)
-        return pc.replace_substring_regex(lines, f'(^|{mark}) +"', r'\1"') if self._is_padded else lines
+        return (
+            pc.replace_substring_regex(lines, f'(^|{mark}) +"', r'\1"')
+            if self._is_padded
+            else lines
+        )
 
     def _widths(self, lines: pa.StringArray) -> np.ndarray:
         if b'"' in joined(lines).to_pybytes():
@@ -171,7 +180,9 @@ class DelimitedTable:
             ),
             pyarrow.csv.ParseOptions(delimiter=self._separator, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(used, pa.string()), include_columns=used, check_utf8=False
+                column_types=dict.fromkeys(used, pa.string()),
+                include_columns=used,
+                check_utf8=False,
             ),
         )
         return {role: table[str(at)].combine_chunks() for role, at in self.layout.columns.items()}
@@ -187,11 +198,15 @@ def _split(sample: list[str], separator: str) -> tuple[str, dict[int, list[str]]
 
 def _fitness(separator: str, rows: dict[int, list[str]], wanted: Wanted) -> tuple[int, bool, bool]:
     """A separator is good if it yields a header, or else rows of one width. The first best wins."""
-    header = max((header_score(row, wanted) for row in list(rows.values())[:MOST_TITLE_LINES]), default=0)
+    header = max(
+        (header_score(row, wanted) for row in list(rows.values())[:MOST_TITLE_LINES]), default=0
+    )
     width, count = max(Counter(map(len, rows.values())).items(), key=lambda p: p[1], default=(0, 0))
     is_regular = width >= 3 and count > len(rows) / 2
     # Decimal commas make rows regular too, but leave the true separator inside the fields.
-    is_whole = is_regular and not (separator == "," and all(";" in "".join(r) for r in rows.values()))
+    is_whole = is_regular and not (
+        separator == "," and all(";" in "".join(r) for r in rows.values())
+    )
     return header if header >= 2 and (separator != " " or is_regular) else 0, is_regular, is_whole
 
 

@@ -101,7 +101,9 @@ def _why_refused(tally: _Tally, settings: IngestSettings, reader: CheckinReader)
                 f"Swap them with --set ingest.columns.latitude={named['longitude']} "
                 f"--set ingest.columns.longitude={named['latitude']}"
             )
-        return f"Latitude and longitude seem swapped: {tally.swappable:,} latitudes exceed 90. {mend}."
+        return (
+            f"Latitude and longitude seem swapped: {tally.swappable:,} latitudes exceed 90. {mend}."
+        )
     if bad > settings.max_bad_share * tally.read or bad == tally.read:
         reason, count = tally.reasons.most_common(1)[0]
         example = tally.examples[reason][0]
@@ -153,7 +155,9 @@ def _parquet(location: Location, schema: pa.Schema) -> Iterator[pq.ParquetWriter
     repeated = ["user_id", "category", "dump", "file", "reason"]
     with (
         location.writing() as path,
-        pq.ParquetWriter(path, schema, use_dictionary=repeated, write_statistics=["timestamp"]) as writer,
+        pq.ParquetWriter(
+            path, schema, use_dictionary=repeated, write_statistics=["timestamp"]
+        ) as writer,
     ):
         yield writer
 

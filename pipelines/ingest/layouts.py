@@ -94,7 +94,9 @@ def from_header(header: Sequence[str], wanted: Wanted) -> Layout:
     return _complete(layout, wanted, f"Its columns are: {', '.join(header)[:400]}.")
 
 
-def from_content(rows: Sequence[Sequence[str]], wanted: Wanted, below_header: bool = False) -> Layout:
+def from_content(
+    rows: Sequence[Sequence[str]], wanted: Wanted, below_header: bool = False
+) -> Layout:
     """The layout of rows of one width that have no header, or one with names we do not know."""
     width = len(rows[0])
     given = _given([""] * width, wanted)
@@ -113,7 +115,9 @@ def from_content(rows: Sequence[Sequence[str]], wanted: Wanted, below_header: bo
         layout = Layout("as set", given)
     how = "more than one known layout" if len(fitting) > 1 else "no known layout"
     first = " | ".join(rows[0])[:300]
-    return _complete(layout, wanted, f"It has no header that we know and fits {how}; a row is {first!r}.")
+    return _complete(
+        layout, wanted, f"It has no header that we know and fits {how}; a row is {first!r}."
+    )
 
 
 def _matches(role: str, names: Sequence[str]) -> list[int]:
@@ -127,11 +131,15 @@ def _given(header: Sequence[str], wanted: Wanted) -> dict[str, int]:
         if name is None:
             continue
         found = [at for at, other in enumerate(header) if other.strip() == name]
-        found = found or [at for at, other in enumerate(header) if other and plain(other) == plain(name)]
+        found = found or [
+            at for at, other in enumerate(header) if other and plain(other) == plain(name)
+        ]
         if not found and name.isdecimal() and 0 < int(name) <= len(header):
             found = [int(name) - 1]
         if len(found) != 1:
-            there = ", ".join(header)[:400] if any(header) else f"1 to {len(header)}, with no header"
+            there = (
+                ", ".join(header)[:400] if any(header) else f"1 to {len(header)}, with no header"
+            )
             raise UserError(
                 f"{wanted.setting}.{role} is {name!r}, but {len(found)} columns have that name. "
                 f"Give one of these, or its number: {there}."
@@ -172,8 +180,13 @@ def _holds(role: str, values: Sequence[str]) -> bool:
     if role == "timestamp":
         return bool(looks_like_time(pa.array([value.strip() for value in values])).mean() > 0.3)
     if role in ("user_id", "poi_id"):  # a decimal fraction is a coordinate or a score, not an id
-        return sum(bool(re.fullmatch(r"-?\d+[.,]\d*[1-9]", v.strip())) for v in values) < len(values) / 2
-    return sum(bool(re.fullmatch(_SHAPES.get(role, "(?s).*"), v.strip())) for v in values) > 0.3 * len(values)
+        return (
+            sum(bool(re.fullmatch(r"-?\d+[.,]\d*[1-9]", v.strip())) for v in values)
+            < len(values) / 2
+        )
+    return sum(
+        bool(re.fullmatch(_SHAPES.get(role, "(?s).*"), v.strip())) for v in values
+    ) > 0.3 * len(values)
 
 
 def _complete(layout: Layout, wanted: Wanted, what_is_there: str) -> Layout:

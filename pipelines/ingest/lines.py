@@ -39,7 +39,9 @@ def line_blocks(path: Path, encoding: str) -> Iterator[pa.StringArray]:
                 try:
                     chunk = decoder.decode(chunk, at_end).replace("\ufeff", "").encode()
                 except UnicodeError as error:
-                    raise UserError(f"It is not {encoding} ({error}). Correct ingest.encoding.") from None
+                    raise UserError(
+                        f"It is not {encoding} ({error}). Correct ingest.encoding."
+                    ) from None
             data = (rest + chunk).rstrip(b"\x1a") + b"\n" if at_end else rest + chunk
             if b"\r" in data:  # the last one may be half of a CRLF, so it waits for the next block
                 data = data.replace(b"\r\n", b"\n")
@@ -53,7 +55,9 @@ def line_blocks(path: Path, encoding: str) -> Iterator[pa.StringArray]:
                     "with one check-in to a line."
                 )
             if len(ends):
-                yield pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(data))
+                yield pa.StringArray.from_buffers(
+                    len(ends), pa.py_buffer(offsets), pa.py_buffer(data)
+                )
             if at_end:
                 return
 

@@ -50,7 +50,9 @@ def open_table(path: Path, settings: IngestSettings, wanted: Wanted) -> Table:
 class CheckinReader:
     """Iterates over one file's check-ins."""
 
-    def __init__(self, path: Path, settings: IngestSettings, places: PlaceList | None = None) -> None:
+    def __init__(
+        self, path: Path, settings: IngestSettings, places: PlaceList | None = None
+    ) -> None:
         self._settings, self._places = settings, places
         self.table = open_table(path, settings, Wanted(settings.columns, "ingest.columns"))
         self._zone = settings.timezone or self.table.layout.timezone
@@ -100,7 +102,8 @@ class CheckinReader:
             **block.faults,
             "user id is empty": user_bytes == 0,
             "POI id is empty": poi_bytes == 0,
-            f"id longer than {MOST_ID_BYTES} bytes": np.maximum(user_bytes, poi_bytes) > MOST_ID_BYTES,
+            f"id longer than {MOST_ID_BYTES} bytes": np.maximum(user_bytes, poi_bytes)
+            > MOST_ID_BYTES,
             UNREADABLE_TIME: np.isnat(time),
             "time before 1971 or after 2199": ~in_range,
             **location_faults,
@@ -133,9 +136,13 @@ class CheckinReader:
             return date
         # A spreadsheet gives a date a midnight of its own; and a `time` column may be the whole time.
         date = pc.replace_substring_regex(date, r"[ T]0?0:00(:00(\.0+)?)?$", "")
-        is_whole = pc.match_substring_regex(fields["clock"], r"\d[-/]\d+[-/]\d|^\d{9}|[A-Za-z]{3} \d")
+        is_whole = pc.match_substring_regex(
+            fields["clock"], r"\d[-/]\d+[-/]\d|^\d{9}|[A-Za-z]{3} \d"
+        )
         self._has_day_numbers &= not pc.all(is_whole).as_py()
-        return pc.if_else(is_whole, fields["clock"], pc.binary_join_element_wise(date, fields["clock"], " "))
+        return pc.if_else(
+            is_whole, fields["clock"], pc.binary_join_element_wise(date, fields["clock"], " ")
+        )
 
     def _apply_zone(
         self, time: np.ndarray, naive: np.ndarray, latitude: np.ndarray, longitude: np.ndarray

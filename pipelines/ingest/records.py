@@ -30,7 +30,9 @@ class JsonLinesTable:
         first = filter(None, map(_parse, next(line_blocks(path, encoding)).to_pylist()))
         self.names = list({key: None for record in first for key in record})
         if not self.names:
-            raise UserError("It is JSON, but not one object to a line. Convert it with jq -c '.[]'.")
+            raise UserError(
+                "It is JSON, but not one object to a line. Convert it with jq -c '.[]'."
+            )
         check_width(len(self.names))
         self.layout = from_header(self.names, wanted)
         self.detected: dict[str, Any] = {"format": "JSON Lines", "encoding": encoding}
@@ -44,7 +46,9 @@ class JsonLinesTable:
             lines = lines.filter(filled)
             records = [_parse(line) for line in lines.to_pylist()]
             fields = {
-                role: pa.array([_as_text((record or {}).get(key)) for record in records], pa.string())
+                role: pa.array(
+                    [_as_text((record or {}).get(key)) for record in records], pa.string()
+                )
                 for role, key in keys.items()
             }
             broken = np.array([record is None for record in records], bool)
@@ -71,8 +75,12 @@ class ParquetTable:
             with pq.ParquetFile(self._path, pre_buffer=False) as file:
                 for batch in file.iter_batches(ROWS_AT_ONCE, columns=list(set(names.values()))):
                     table = pa.table(batch).flatten()
-                    fields = {r: _strings(table[name].combine_chunks()) for r, name in names.items()}
-                    yield Block(read + 1 + np.arange(len(table)), fields, partial(_row_text, fields), {})
+                    fields = {
+                        r: _strings(table[name].combine_chunks()) for r, name in names.items()
+                    }
+                    yield Block(
+                        read + 1 + np.arange(len(table)), fields, partial(_row_text, fields), {}
+                    )
                     read += len(table)
         except (pa.ArrowException, OSError) as error:
             raise _damaged(error) from None
@@ -100,7 +108,9 @@ def _strings(column: pa.Array) -> pa.Array:
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
         # Whole numbers in a float column are ids or epoch times, and must not turn into 1e+12.
-        if pc.all(pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**63))).as_py():
+        if pc.all(
+            pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**63))
+        ).as_py():
             column = column.cast(pa.int64(), safe=False)
     if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
         return pc.binary_join(column.cast(pa.list_(pa.string())), ",")

@@ -68,7 +68,9 @@ def _listing(named: Location) -> tuple[Location, list[Entry]]:
             return folder, entries
     if is_s3:  # S3 has no empty folders: an empty prefix is a landing place with nothing new
         return named, []
-    raise UserError(f"Nothing found at {named}. Give a file, folder, glob or s3:// prefix as input.")
+    raise UserError(
+        f"Nothing found at {named}. Give a file, folder, glob or s3:// prefix as input."
+    )
 
 
 def _matches(path: list[str], pattern: list[str]) -> bool:

@@ -39,10 +39,15 @@ def ingest(settings: Settings, run: Run) -> Summary:
     dumps += [dump for dump in refused if dump not in dumps]
     for dump in met.values():
         if dump not in dumps:
-            passed_over[dump.file] = "withdrawn" if dump.status == "withdrawn" else "already taken in"
+            passed_over[dump.file] = (
+                "withdrawn" if dump.status == "withdrawn" else "already taken in"
+            )
     new = [dump for dump in dumps if dump.status == "accepted"]
     summary = {
-        **{count: sum(getattr(d, count) for d in dumps) for count in ("read", "accepted", "rejected")},
+        **{
+            count: sum(getattr(d, count) for d in dumps)
+            for count in ("read", "accepted", "rejected")
+        },
         "new_dumps": len(new),
         "dumps": [dump.model_dump() for dump in dumps],
         "passed_over": passed_over,
@@ -132,7 +137,9 @@ class _Intake:
             with location.reading() as packed:
                 for name, path in unpack(packed, "", options.max_unpacked_gb):
                     if not name or _PLACES_MEMBER.search(name):
-                        found.append(PlaceList.read(open_table(path, options, wanted), options.max_bad_share))
+                        found.append(
+                            PlaceList.read(open_table(path, options, wanted), options.max_bad_share)
+                        )
                         self.places_ids.add(self._blank(sha256_of(path), name).id)
             if len(found) != 1:
                 raise UserError(f"It holds {len(found)} files of places. Unpack it and name one.")

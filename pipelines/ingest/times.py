@@ -17,7 +17,9 @@ NOT_A_TIME = np.datetime64("NaT", "us")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _UNITS = {"epoch_s": 1e6, "epoch_ms": 1e3, "epoch_us": 1.0, "epoch_ns": 1e-3}
 
-_CLOCK = r"(?P<H>\d\d?)[:.](?P<M>\d\d)(?:[:.](?P<S>\d\d)(?:[.,](?P<f>\d+))?)?\s*(?:(?P<p>[ap])\.?m\.?)?"
+_CLOCK = (
+    r"(?P<H>\d\d?)[:.](?P<M>\d\d)(?:[:.](?P<S>\d\d)(?:[.,](?P<f>\d+))?)?\s*(?:(?P<p>[ap])\.?m\.?)?"
+)
 _ZONE = r"\s*(?P<z>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<zH>\d\d?):?(?P<zM>\d\d)?)?(?: utc)?"
 _TIME = rf"(?:(?:t|_|,?\s+(?:at\s+)?){_CLOCK}{_ZONE})?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
@@ -46,7 +48,9 @@ class TimeReader:
         """The times, and which of them carry no zone and so are not yet UTC."""
         if pattern := self.settings.time_format:
             self.spellings[pattern] += len(text)
-            return _numbers(text, _UNITS[pattern]) if pattern in _UNITS else _strptime(text, pattern)
+            return (
+                _numbers(text, _UNITS[pattern]) if pattern in _UNITS else _strptime(text, pattern)
+            )
         for zone in ("UTC", None):
             try:  # far quicker than the patterns, but one odd row fails the whole block
                 text[:1].cast(pa.timestamp("us", zone))
@@ -104,7 +108,9 @@ class TimeReader:
         if _has(parts, "a").any():
             day, month = (_integers(parts, name) for name in ("ab" if self.day_first else "ba"))
         if _has(parts, "name").any():
-            month = 1 + pc.index_in(_text(parts, "name"), pa.array(_MONTHS)).fill_null(-1).to_numpy()
+            month = (
+                1 + pc.index_in(_text(parts, "name"), pa.array(_MONTHS)).fill_null(-1).to_numpy()
+            )
         year = np.where(year < 100, 2000 + year - 100 * (year > 68), year)
         twelve = _has(parts, "p")
         zone_hour, zone_minute = _integers(parts, "zH"), _integers(parts, "zM")

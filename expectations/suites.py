@@ -1,0 +1,73 @@
+"""The built-in suites, with a user's own checks laid over them."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+from great_expectations.expectations.expectation_configuration import ExpectationConfiguration
+
+SUITES = ("raw", "prepared", "profile", "recommendations")
+SEVERITIES = ("blocking", "warning", "off")
+_OUR_FAULT = "The stage before this check went wrong. Run again; if that fails too, report a bug."
+
+
+class SuiteError(Exception):
+    """A user's file of checks is wrong. The message says where."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """An expectation, and what its failure means."""
+
+    name: str
+    severity: str
+    advice: str
+    expectation: Any
+
+
+def load_suites(own: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, list[Check]]:
+    """`own` is a user's parsed file. A check under a built-in name changes that check.
+
+    `values` fill in the arguments that begin with `$`.
+    """
+    for suite, entries in own.items():
+        if suite not in SUITES or not isinstance(entries, list):
+            raise SuiteError(
+                f"Put each check under one of {', '.join(f'[[{s}]]' for s in SUITES)}."
+            )
+        if not all(isinstance(entry, dict) for entry in entries):
+            raise SuiteError(f"Begin each check with the line [[{suite}]].")
+    return {suite: _load(suite, own.get(suite, []), values) for suite in SUITES}
+
+
+def _load(suite: str, own: list[dict[str, Any]], values: Mapping[str, Any]) -> list[Check]:
+    text = (resources.files("expectations") / "suites" / f"{suite}.toml").read_text("utf-8")
+    entries = {e["name"]: {"advice": _OUR_FAULT, **e} for e in tomllib.loads(text)[suite]}
+    for number, entry in enumerate(own, 1):
+        name = str(entry.get("name", f"Own check {number}"))
+        if name not in entries and "type" not in entry:
+            (nearest,) = difflib.get_close_matches(name, entries, 1, 0)
+            raise SuiteError(f"{name!r} needs a type. Or did you mean to change {nearest!r}?")
+        entries[name] = {**entries.get(name, {}), **entry, "name": name}
+    checks = [_check(entry, values) for entry in entries.values()]
+    return [check for check in checks if check.severity != "off"]
+
+
+def _check(entry: dict[str, Any], values: Mapping[str, Any]) -> Check:
+    given = {
+        key: values.get(value[1:], value) if isinstance(value, str) and value[:1] == "$" else value
+        for key, value in entry.items()
+    }
+    name, kind, severity = given.pop("name"), given.pop("type"), given.pop("severity", "blocking")
+    advice = given.pop("advice", "Mend the data, or change this check in quality.expectations.")
+    if severity not in SEVERITIES:
+        raise SuiteError(f"The severity of {name!r} must be one of {', '.join(SEVERITIES)}.")
+    try:
+        expectation = ExpectationConfiguration(kind, given, meta={"name": name}).to_domain_obj()
+    except Exception as error:
+        cause = " ".join(str(error.__cause__ or error).split())
+        raise SuiteError(f"{name!r} is not a valid expectation: {cause}. Correct it.") from None
+    return Check(name, severity, advice, expectation)

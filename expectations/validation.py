@@ -1,0 +1,93 @@
+"""Run a suite on a Spark or pandas frame."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import great_expectations as gx
+import pandas as pd
+from great_expectations.data_context.types.base import ProgressBarsConfig
+
+from expectations.data_docs import render
+from expectations.suites import Check
+
+_EXTREMES = "expect_column_min_", "expect_column_max_"
+
+
+@dataclass(frozen=True)
+class Result:
+    """How one check went."""
+
+    suite: str
+    name: str
+    severity: str
+    status: Literal["passed", "failed", "crashed", "skipped"]
+    observed: str
+    advice: str
+
+    @property
+    def is_bad(self) -> bool:
+        return self.status in ("failed", "crashed")
+
+    @property
+    def blocks(self) -> bool:
+        """A check that crashed has shown nothing, so it blocks whatever its severity."""
+        return self.status == "crashed" or (self.is_bad and self.severity == "blocking")
+
+    def __str__(self) -> str:
+        return f'The check "{self.name}" {self.status}: {self.observed}. {self.advice}'
+
+
+def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result], str]:
+    """Each check's result, and the Data Docs page.
+
+    On pandas, a check of a column's minimum or maximum is skipped if that column has no values.
+    """
+    context = gx.get_context(mode="ephemeral")
+    context.variables.progress_bars = ProgressBarsConfig(globally=False)
+    if isinstance(frame, pd.DataFrame):
+        source = context.data_sources.add_pandas(suite)
+        due = [check for check in checks if not _has_nothing_to_judge(check, frame)]
+    else:
+        source = context.data_sources.add_spark(
+            suite, persist=False, force_reuse_spark_context=True
+        )
+        due = checks
+    definition = source.add_dataframe_asset(suite).add_batch_definition_whole_dataframe(suite)
+    batch = definition.get_batch({"dataframe": frame})
+    wanted = gx.ExpectationSuite(suite)
+    # Set directly: `add_expectation` drops a check that differs from another only by its name.
+    wanted.expectations = [check.expectation for check in due]
+    outcome = batch.validate(wanted, result_format="BASIC")
+    found = {each.expectation_config.meta["name"]: each for each in outcome.results}
+    results = []
+    for check in checks:
+        status, observed = "skipped", "there is nothing to measure yet"
+        if any(check is other for other in due):
+            status, observed = _read(found.get(check.name))
+        results.append(Result(suite, check.name, check.severity, status, observed, check.advice))  # type: ignore[arg-type]
+    return results, render(outcome)
+
+
+def _has_nothing_to_judge(check: Check, frame: pd.DataFrame) -> bool:
+    column = getattr(check.expectation, "column", None)
+    is_extreme = check.expectation.expectation_type.startswith(_EXTREMES)
+    return is_extreme and column in frame and bool(frame[column].isna().all())
+
+
+def _read(found: Any) -> tuple[str, str]:
+    if found is None:
+        return "crashed", "it gave no result"
+    info = found.exception_info or {}
+    # Great Expectations only records an exception: either directly, or under a metric's name.
+    for entry in [info, *info.values()]:
+        if hasattr(entry, "get") and entry.get("raised_exception"):
+            return "crashed", str(entry["exception_message"]).strip().rstrip(".")[:300]
+    result = found.result
+    if "unexpected_count" in result:
+        observed = f"{result['unexpected_count']:,} of {result['element_count']:,} rows break it"
+    else:
+        value = result.get("observed_value")
+        observed = (
+            f"found {round(value, 4):,}" if isinstance(value, int | float) else f"found {value}"
+        )
+    return "passed" if found.success else "failed", observed[:300]

@@ -1,0 +1,1 @@
+"""Raw rows become ordered, filtered and split histories, with Spark."""

@@ -1,0 +1,55 @@
+"""One location, category and time zone for each place."""
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from models.geography import EARTH_RADIUS_KM
+from pipelines.zones import zones_at
+
+
+def describe_places(checkins: DataFrame) -> DataFrame:
+    """The median location, the commonest category, and how far apart the rows' coordinates lie."""
+    longitude, eastward = F.col("longitude"), F.pmod("longitude", F.lit(360))
+    # Rows on both sides of the 180° meridian are close together when counted from 0 to 360.
+    wraps = F.max(eastward) - F.min(eastward) < F.max(longitude) - F.min(longitude) - 1
+    middle = F.when(wraps, F.pmod(F.median(eastward) + 180, F.lit(360)) - 180)
+    corners = F.min("latitude"), F.min(longitude), F.max("latitude"), F.max(longitude)
+    return checkins.groupBy("poi_id").agg(
+        F.median("latitude").alias("latitude"),
+        middle.otherwise(F.median(longitude)).alias("longitude"),
+        F.mode("category", deterministic=True).alias("category"),
+        great_circle_km(*corners).alias("spread_km"),
+    )
+
+
+def with_zones(places: DataFrame, timezone: str) -> DataFrame:
+    """Add `zone`. A place with no location takes the commonest one."""
+    if timezone != "local":
+        return places.withColumn("zone", F.lit(timezone))
+    places = places.withColumns({"north": F.round("latitude", 2), "east": F.round("longitude", 2)})
+    spots = places.dropna(subset="north").groupBy("north", "east").count().toArrow()
+    zones = zones_at(spots["north"].to_numpy(), spots["east"].to_numpy())
+    names, zone = np.unique(zones, return_inverse=True)
+    commonest = names[np.bincount(zone, spots["count"]).argmax()] if len(names) else "UTC"
+    spots = spots.drop_columns("count").append_column("zone", pa.array(zones, pa.string()))
+    places = places.join(places.sparkSession.createDataFrame(spots), ["north", "east"], "left")
+    return places.drop("north", "east").fillna(commonest, "zone")
+
+
+def utc_offset() -> Column:
+    """Seconds that local time is ahead. A zone newer than the JVM goes by the longitude."""
+    timestamp, zone = F.col("timestamp"), F.col("zone")
+    is_known = F.expr("try_make_timestamp(2000, 1, 1, 12, 0, 0, zone)").isNotNull()
+    exact = F.unix_seconds(F.from_utc_timestamp(timestamp, zone)) - F.unix_seconds(timestamp)
+    rough = F.coalesce(F.round(F.col("longitude") / 15) * 3600, F.lit(0))
+    return F.when(is_known, exact).otherwise(rough).cast("int")
+
+
+def great_circle_km(north: Column, east: Column, to_north: Column, to_east: Column) -> Column:
+    """The haversine formula; null if a location is."""
+    across = F.cos(F.radians(north)) * F.cos(F.radians(to_north))
+    half = F.sin(F.radians(to_north - north) / 2) ** 2
+    half += across * F.sin(F.radians(to_east - east) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * F.asin(F.sqrt(F.when(half > 1, 1.0).otherwise(half)))

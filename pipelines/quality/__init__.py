@@ -1,0 +1,1 @@
+"""Checks of the raw data, the prepared data and the tables."""

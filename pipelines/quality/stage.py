@@ -1,0 +1,44 @@
+"""The validate stage."""
+
+import pandas as pd
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from pipelines.prepare.stage import KEY, read_raw, read_table
+from pipelines.quality.checks import Checks
+from pipelines.quality.profile import profile
+from pipelines.settings import Settings
+from pipelines.spark import spark_session
+from pipelines.store import Run, Summary
+
+
+def validate(settings: Settings, run: Run) -> Summary:
+    """Check the raw rows, the prepared check-ins, and their profile against earlier runs."""
+    checks = Checks(settings, run)
+    with spark_session(settings) as spark:
+        raw = read_raw(spark, run.store, run.summary["prepare"]["dumps"])
+        checks.run("raw", raw)
+        prepared = with_evidence(read_table(spark, run, "checkins")).persist()
+        try:
+            checks.run("prepared", prepared)
+        finally:
+            prepared.unpersist()
+        found = profile(raw, run)
+    (run.folder / "profile.json").write_json(found)
+    checks.run("profile", pd.DataFrame([found["figures"]], dtype=float))
+    return checks.conclude({"figures": found["figures"]})
+
+
+def with_evidence(checkins: DataFrame) -> DataFrame:
+    """Add what the checks judge, counted afresh from the rows that were written."""
+    user, second = Window.partitionBy("user_id"), F.unix_seconds("timestamp")
+    is_test = F.col("part") == "test"
+    first_test, last_training = F.min(F.when(is_test, second)), F.max(F.when(~is_test, second))
+    required = [*KEY, "user_index", "poi_index", "gap_hours", "distance_km", "part"]
+    checkins = checkins.withColumn("poi_checkins", F.count("*").over(Window.partitionBy("poi_id")))
+    return checkins.withColumns({
+        "user_checkins": F.count("*").over(user),
+        "seconds_from_training_to_test": first_test.over(user) - last_training.over(user),
+        "copies": F.count("*").over(Window.partitionBy(*KEY)),
+        "missing_values": sum(F.col(name).isNull().cast("int") for name in required),
+    })  # fmt: skip

@@ -1,0 +1,1 @@
+"""From a model and tonight's histories to the four tables."""

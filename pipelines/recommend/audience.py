@@ -1,0 +1,107 @@
+"""Who has been where, and what each user may be shown."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from models.crowd import Crowd
+from models.geography import EARTH_RADIUS_KM
+from models.histories import Histories
+from models.queries import Kind, Queries
+from models.scores import Scores
+from pipelines.errors import UserError
+from pipelines.locations import locate
+from pipelines.settings import RecommendSettings
+from pipelines.text_files import read_ids
+
+
+@dataclass(frozen=True)
+class Audience:
+    """Tonight's histories under the business's rules."""
+
+    histories: Histories
+    user_ids: np.ndarray
+    rules: RecommendSettings
+    is_open: np.ndarray  # for each place: not closed, and of a wanted category
+
+    @staticmethod
+    def of(histories: Histories, user_ids: np.ndarray, rules: RecommendSettings) -> "Audience":
+        places = histories.places
+        closed = set[str]()
+        if rules.closed_places:
+            closed = set(read_ids(locate(rules.closed_places), "poi_id", "recommend.closed_places"))
+        wanted, unwanted = _folded(rules.categories), _folded(rules.exclude_categories)
+        is_open = np.array([
+            poi not in closed and kind not in unwanted and (not wanted or kind in wanted)
+            for poi, kind in zip(places.ids, map(_fold, places.category), strict=True)
+        ])  # fmt: skip
+        if not is_open.any():
+            raise UserError(
+                "No place is left to recommend. Check recommend.categories, "
+                "recommend.exclude_categories and recommend.closed_places."
+            )
+        return Audience(histories, user_ids, rules, is_open)
+
+    @cached_property
+    def crowd(self) -> Crowd:
+        return Crowd.of(self.histories)
+
+    @cached_property
+    def is_public(self) -> np.ndarray:
+        """A place with few visitors may be someone's home."""
+        return self.crowd.visitors >= self.rules.min_visitors
+
+    @cached_property
+    def last_row(self) -> np.ndarray:
+        return np.flatnonzero(self.histories.is_last)
+
+    @cached_property
+    def last_point(self) -> np.ndarray:
+        """Each user's last known location."""
+        histories, points = self.histories, self.histories.places.points
+        located = ~np.isnan(points[:, 0])[histories.place] | histories.is_first
+        latest = np.maximum.accumulate(np.where(located, np.arange(len(histories)), 0))
+        return points[histories.place[latest[self.last_row]]]
+
+    @cached_property
+    def visits(self) -> sparse.csr_array:
+        """[user, place]: how often."""
+        h, shape = self.histories, (len(self.user_ids), len(self.histories.places))
+        return sparse.csr_array((np.ones(len(h), np.int32), (h.user, h.place)), shape)
+
+    def unknown_categories(self) -> list[str]:
+        known = _folded(list(set(self.histories.places.category)))
+        named = self.rules.categories + self.rules.exclude_categories
+        return [name for name in named if _fold(name) not in known]
+
+    def banned(self, scores: Scores, queries: Queries) -> np.ndarray:
+        """Where a block of scores must not be listed."""
+        asked, size = queries[scores.queries], len(scores.catalogue)
+        user, wants_new = self.histories.user[asked.step], asked.kind == Kind.NEW
+        banned = scores.spread(~(self.is_open & self.is_public))
+        banned[:, size:] = ~self.is_open[scores.own] | wants_new[:, None]
+        row, place = self.visits[user].nonzero()
+        column = np.searchsorted(scores.catalogue, place)
+        found = np.append(scores.catalogue, -1)[column] == place
+        banned[row[found], column[found]] = (wants_new[row] | ~self.is_open[place])[found]
+        if self.rules.radius_km is not None:
+            banned |= self._too_far(scores, self.last_point[user], self.rules.radius_km)
+        return banned
+
+    def _too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:
+        """A place with no location is too far. A user with none has no radius."""
+        points = self.histories.places.points
+        own = np.einsum("qc,qoc->qo", here, points[scores.own])
+        cosine = np.hstack([here @ points[scores.catalogue].T, own]) / EARTH_RADIUS_KM**2
+        is_near = cosine >= np.cos(min(radius_km / EARTH_RADIUS_KM, np.pi)) - 1e-15
+        return ~is_near & ~np.isnan(here[:, :1])
+
+
+def _fold(category: str | None) -> str | None:
+    return category and category.strip().casefold()
+
+
+def _folded(categories: list[str]) -> set[str | None]:
+    return set(map(_fold, categories))

@@ -1,0 +1,34 @@
+"""The last published tables against the check-ins that have arrived since."""
+
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from models.metrics import accuracy
+from pipelines.locations import Location
+from pipelines.manifests import read_latest
+from pipelines.reader import Night
+from pipelines.recommend.audience import Audience
+from pipelines.store import Summary
+
+
+def against_reality(published: Location, audience: Audience, as_of: datetime) -> Summary | None:
+    """For each user known then: the rank of their first check-in since, and first new place."""
+    manifest = read_latest(published)
+    if manifest is None or (night := Night(published, manifest)).as_of >= as_of:
+        return None
+    histories, since = audience.histories, night.as_of.timestamp()
+    came_later = (histories.time >= since) & (histories.time[histories.start] < since)
+    summary = {"run_id": manifest["run_id"], "as_of": manifest["as_of"]}
+    for name, wanted in {"next": True, "discover": histories.visit_number == 1}.items():
+        rows = np.flatnonzero(came_later & wanted)
+        rows = rows[np.unique(histories.user[rows], return_index=True)[1]]
+        truth = pd.DataFrame({
+            "user_id": audience.user_ids[histories.user[rows]],
+            "poi_id": histories.places.ids[histories.place[rows]],
+        })  # fmt: skip
+        parts = night.parts(name, columns=["user_id", "poi_id", "rank"])
+        hits = np.concatenate([truth.merge(part.to_pandas())["rank"] for part in parts])
+        summary[name] = accuracy(np.append(hits, np.full(len(truth) - len(hits), np.inf)))
+    return summary

@@ -1,0 +1,116 @@
+"""The stages in order, and the one way to run them. Importing this loads none of them."""
+
+import importlib
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import psutil
+
+from pipelines.errors import UserError, explain
+from pipelines.settings import Settings
+from pipelines.store import Run, Summary
+
+log = logging.getLogger(__name__)
+STAGES = {
+    "ingest": "pipelines.ingest.stage",
+    "prepare": "pipelines.prepare.stage",
+    "validate": "pipelines.quality.stage",
+    "train": "pipelines.training.stage",
+    "promote": "pipelines.training.promotion",
+    "recommend": "pipelines.recommend.stage",
+    "publish": "pipelines.publishing",
+    "report": "pipelines.reports.stage",
+}
+
+
+def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summary:
+    """Run one stage, and record its result or its failure in the run's `summary.json`."""
+    order = list(STAGES)
+    earlier, outdated = order[: order.index(name)], order[order.index(name) :]
+    summary = {key: value for key, value in run.summary.items() if key not in outdated}
+    if name != "report":
+        if unfinished := [stage for stage in earlier if not has_finished(summary, stage)]:
+            raise UserError(
+                f"{name} needs {unfinished[0]}, which has not finished. Run that first."
+            )
+        summary["status"] = "running"
+    run.save(summary)
+    log.info("%s: started", name)
+    result: Summary = {}
+    try:
+        with _measured() as cost:
+            result = getattr(importlib.import_module(STAGES[name]), name)(settings, run, **options)
+    except Exception as error:
+        result = {**getattr(error, "summary", {}), "error": explain(error)}
+        with suppress(Exception):  # a store that cannot be written must not hide the cause
+            run.save({**run.summary, name: result | cost, "status": "failed"})
+        raise
+    run.save({**run.summary, name: result | cost})
+    for warning in result.get("warnings", []):
+        log.warning("warning: %s", warning)
+    log.info("%s: done in %.1f s, peak memory %s MB", name, *cost.values())
+    return result | cost
+
+
+def run_all(settings: Settings, run: Run) -> Summary:
+    """Every stage. The reports are written, and the notifier is told, on a failure too."""
+    from pipelines.spark import kept_open
+
+    try:
+        run_stage("ingest", settings, run)
+        with kept_open():
+            run_stage("prepare", settings, run)
+            run_stage("validate", settings, run)
+        for name in ("train", "promote", "recommend", "publish"):
+            run_stage(name, settings, run)
+    except Exception:
+        try:
+            run_stage("report", settings, run)
+        except Exception as error:
+            log.warning("The report could not be written. %s", explain(error))
+        raise
+    run_stage("report", settings, run)
+    return run.summary
+
+
+def has_finished(summary: Summary, stage: str) -> bool:
+    return stage in summary and "error" not in summary[stage]
+
+
+def failure(summary: Summary) -> tuple[str, str] | None:
+    """The stage at which a run stopped, and why."""
+    for stage in list(STAGES)[:-1]:
+        if not has_finished(summary, stage):
+            killed = "It did not finish: it was killed, timed out or could not start. See its log."
+            return stage, summary.get(stage, {}).get("error", killed)
+    return None
+
+
+@contextmanager
+def _measured() -> Iterator[Summary]:
+    """Wall time, and the peak resident memory of this process and its children, such as the JVM."""
+    cost: Summary = {"seconds": 0.0, "peak_memory_mb": 0}
+    started, done, process = time.perf_counter(), threading.Event(), psutil.Process()
+
+    def watch() -> None:
+        while True:
+            with suppress(psutil.Error):
+                used = sum(
+                    p.memory_info().rss for p in [process, *process.children(recursive=True)]
+                )
+                cost["peak_memory_mb"] = max(cost["peak_memory_mb"], used >> 20)
+            if done.wait(0.25):
+                return
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield cost
+    finally:
+        done.set()
+        watcher.join()
+        cost["seconds"] = round(time.perf_counter() - started, 1)

@@ -1,0 +1,1 @@
+"""Training, MLflow, and the gate that picks the champion."""

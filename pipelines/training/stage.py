@@ -1,0 +1,126 @@
+"""The train stage."""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import asdict
+from datetime import datetime, timedelta
+
+from models.counting import CountingRule
+from models.devices import pick_device
+from models.evaluation import measure
+from models.histories import DAY, Histories
+from models.queries import Task
+from models.settings import BASELINES
+from models.training import WarmStart, best_epoch
+from pipelines.errors import ServiceError, UserError
+from pipelines.ingest.ledger import list_dumps
+from pipelines.prepared import Prepared
+from pipelines.settings import Settings
+from pipelines.store import Run, Summary
+from pipelines.training.fitting import Plan, warm_start
+from pipelines.training.registry import Registry, Version
+
+YARDSTICKS = ("counting", "favourites", "popularity")
+FEWEST_NEW_CHECKINS = 400  # for a warm start: half of them are held out to judge it
+
+
+def train(settings: Settings, run: Run) -> Summary:
+    """Register a model, unless one was trained on these very check-ins with these settings."""
+    if settings.model.leak or settings.model.name in BASELINES:
+        what = "model.leak shows a model its target" if settings.model.leak else settings.model.name
+        raise UserError(
+            f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
+        )
+    device, prepared = pick_device(settings.train.device), run.summary["prepare"]
+    fingerprint = _digest(prepared["fingerprint"], settings.model, settings.train)
+    registry = Registry(settings, run.store)
+    logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
+    data = {key: prepared[key] for key in ("fingerprint", "as_of", "checkins", "users", "pois")}
+    mlflow_run = registry.open_run(run.id, {**logged, "data": data})
+    summary = {"model": settings.model.name, "mlflow_run": mlflow_run}
+    summary["mlflow_experiment"] = registry.experiment_id
+    try:
+        if version := registry.trained_on(fingerprint):
+            warning = "The check-ins and the settings are unchanged, so nothing was trained."
+            summary |= {
+                **json.loads(version.tags["figures"]),
+                "trained": False,
+                "warnings": [warning],
+            }
+        else:
+            version, figures = _train(settings, run, registry, mlflow_run, fingerprint)
+            summary |= {**figures, "trained": True, "device": str(device)}
+    except Exception:
+        with suppress(ServiceError):
+            registry.close_run(mlflow_run, "FAILED")
+        raise
+    registry.close_run(mlflow_run)
+    return {**summary, "version": version.number}
+
+
+def _train(
+    settings: Settings, run: Run, registry: Registry, mlflow_run: str, fingerprint: str
+) -> tuple[Version, Summary]:
+    prepared, histories = run.summary["prepare"], Prepared.load(run.prepared).histories
+    champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
+    warm = _warm_start(settings, run, registry, champion, histories) if champion else None
+    parent = champion if warm else None
+    checkpoints = run.store.checkpoints / _digest(fingerprint, task, parent and parent.number)
+    plan = Plan(settings.model, settings.train, task, checkpoints, warm)
+    if settings.train.processes > 1:
+        plan.fit_in_processes(run.prepared)
+    fitted = plan.fit(histories)
+
+    cases = plan.held_out(histories)
+    figures = {
+        "test": measure(fitted.measured, cases),
+        "rules": {name: measure(CountingRule(name), cases) for name in YARDSTICKS},  # type: ignore[arg-type]
+        "best_epoch": best_epoch(fitted.curve),
+        "update_seconds": round(fitted.seconds, 1),
+        "continued_from": parent and parent.number,
+    }
+    for step, epoch in enumerate(fitted.curve, 1):
+        registry.log(mlflow_run, asdict(epoch), step)
+    registry.log(mlflow_run, figures)
+    tags = {
+        "fingerprint": fingerprint,
+        "settings": _digest(settings.model, settings.prepare),
+        "model": settings.model.name,
+        "as_of": prepared["as_of"],
+        "opted_out": prepared["opted_out_digest"],
+        "withdrawn": _withdrawn(run),
+        # A warm start's cases are of another kind, so the record stays that of the last full training.
+        "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
+        "full_as_of": parent.tags["full_as_of"] if parent else prepared["as_of"],
+        "figures": json.dumps(figures),
+    }
+    version = registry.register(mlflow_run, fitted.final, tags)
+    checkpoints.delete()
+    return version, {**figures, "curve": [asdict(epoch) for epoch in fitted.curve]}
+
+
+def _warm_start(
+    settings: Settings, run: Run, registry: Registry, champion: Version, histories: Histories
+) -> WarmStart | None:
+    prepared, since = run.summary["prepare"], int(champion.as_of.timestamp())
+    age = run.as_of - datetime.fromisoformat(champion.tags["full_as_of"])
+    if (
+        age >= timedelta(days=settings.train.full_every_days)
+        or not champion.may_serve(prepared)
+        or champion.tags["settings"] != _digest(settings.model, settings.prepare)
+        or champion.tags["withdrawn"] != _withdrawn(run)
+        or len(set(histories.time[(histories.time >= since) & histories.kept]))
+        < FEWEST_NEW_CHECKINS
+    ):
+        return None
+    return warm_start(registry.load(champion), since)
+
+
+def _withdrawn(run: Run) -> str:
+    """Changes when a dump is withdrawn: a model that learned from it must not be carried on."""
+    return _digest([dump.id for dump in list_dumps(run.store) if dump.status == "withdrawn"])
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
