@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from models.crowd import Crowd
+from models.errors import TrainingError
 from models.histories import Histories, Part
-from models.metrics import CUTOFFS, accuracy, best_places, intervals, target_ranks
+from models.metrics import CUTOFFS, accuracy, best_places, intervals, per_case, target_ranks
 from models.queries import Queries, Task, next_queries
 from models.scores import Recommender
+
+COLD = 5
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,30 @@ def split_cases(histories: Histories, part: Part, task: Task, most: int | None =
     """The filtered check-ins of one part, each from all before it, among the filtered places."""
     histories = histories.select(histories.part <= part)
     rows = np.flatnonzero((histories.part == part) & histories.kept & ~histories.is_first)
+    if not len(rows):
+        raise TrainingError(
+            f"No user has enough check-ins to hold any out for {part.name.lower()}. "
+            "Raise prepare.min_user_checkins to 5 or more, or give more data."
+        )
     if most is not None and len(rows) > most:
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    return _cases(histories, rows, task)
+
+
+def cold_cases(histories: Histories, task: Task) -> Cases:
+    """The test check-ins of filtered-out users with fewer than `COLD` in all.
+
+    The target and an earlier check-in are at filtered places, so that every model can answer.
+    """
+    user, at_kept = histories.user, histories.places.kept[histories.place]
+    is_cold = (np.bincount(user) < COLD) & (np.bincount(user, histories.kept) == 0)
+    kept_before = np.cumsum(at_kept) - at_kept
+    can_answer = at_kept & (kept_before > kept_before[histories.start])
+    rows = np.flatnonzero(is_cold[user] & (histories.part == Part.TEST) & can_answer)
+    return _cases(histories, rows, task)
+
+
+def _cases(histories: Histories, rows: np.ndarray, task: Task) -> Cases:
     return Cases(
         histories,
         Crowd.of(histories.select(histories.part == Part.TRAIN)),
@@ -60,7 +85,7 @@ def measure(model: Recommender, cases: Cases) -> dict[str, Any]:
     ranks, listed = rank(model, cases)
     return {
         **accuracy(ranks),
-        "intervals": intervals(ranks, cases.histories.user[cases.queries.step]),
+        "intervals": intervals(per_case(ranks), cases.histories.user[cases.queries.step]),
         "revisits": accuracy(ranks[cases.is_revisit]),
         "new_places": accuracy(ranks[~cases.is_revisit]),
         "coverage@20": float(listed.sum() / cases.allowed.sum()),

@@ -27,7 +27,7 @@ def best_places(scores: Scores, k: int) -> tuple[np.ndarray, np.ndarray]:
     return np.where(values.isfinite(), scores.places(columns.numpy()), -1), values.numpy()
 
 
-def _per_case(ranks: np.ndarray) -> dict[str, np.ndarray]:
+def per_case(ranks: np.ndarray) -> dict[str, np.ndarray]:
     return {**{f"acc@{k}": ranks <= k for k in CUTOFFS}, "mrr": 1 / ranks}
 
 
@@ -38,14 +38,13 @@ def accuracy(ranks: np.ndarray) -> dict[str, float]:
     >>> figures["acc@1"], figures["acc@5"], figures["mrr"]
     (0.25, 0.5, 0.325)
     """
-    means = {name: float(each.mean()) for name, each in _per_case(ranks).items() if len(ranks)}
+    means = {name: float(each.mean()) for name, each in per_case(ranks).items() if len(ranks)}
     return {"cases": len(ranks), **means}
 
 
-def intervals(ranks: np.ndarray, user: np.ndarray) -> dict[str, list[float]]:
-    """95% intervals. One user's cases are alike, so users are resampled, not cases."""
+def intervals(figures: dict[str, np.ndarray], user: np.ndarray) -> dict[str, list[float]]:
+    """95% intervals of means. One user's cases are alike, so users are resampled, not cases."""
     _, group, cases = np.unique(user, return_inverse=True, return_counts=True)
-    figures = _per_case(ranks)
     sums = np.stack([np.bincount(group, each) for each in figures.values()], axis=1)
     random = np.random.default_rng(0)
     means = []

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic_settings import NoDecode
 
 HeadName = Literal["st-clstm-head", "lstm-head", "head"]
 PlainName = Literal["st-clstm", "st-lstm", "lstm", "gru", "rnn"]
@@ -13,7 +14,8 @@ HEADS, PLAIN, BASELINES, RULES = map(get_args, (HeadName, PlainName, BaselineNam
 Gate = Literal["T1", "T2", "D1", "D2"]
 
 
-def _split(value: Any) -> Any:
+def as_words(value: Any) -> Any:
+    """A flag gives a list of names as `a,b`."""
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
@@ -33,7 +35,7 @@ class ModelSettings(BaseModel):
     negatives: int = Field(
         256, ge=0, description="Shared negatives of a plain model's softmax; 0 is the full one."
     )
-    closed_gates: Annotated[tuple[Gate, ...] | str, BeforeValidator(_split)] = Field(
+    closed_gates: Annotated[tuple[Gate, ...], NoDecode, BeforeValidator(as_words)] = Field(
         (), description="Gates fixed at 1, of `T1,T2,D1,D2`."
     )
     leak: bool = Field(

@@ -1,7 +1,9 @@
 """Where settings come from: defaults, a TOML file, `NEXTPOI_*` variables, then flags or a form."""
 
 import difflib
+import hashlib
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from importlib import resources
@@ -39,7 +41,7 @@ def load_settings(
                 section = section.setdefault(part, {})
             section[name] = None if value == "" and known[key].default is None else value
     try:
-        return Settings(**values)
+        return _with_input_filled_in(Settings(**values))
     except ValidationError as error:
         # The value itself is left out: it may be a secret.
         faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
@@ -82,6 +84,29 @@ def read_toml(path: str, setting: str) -> dict[str, Any]:
         return tomllib.loads(read_text(locate(path), setting))
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"{path} is not valid TOML: {error}.") from None
+
+
+def input_label(inputs: list[str]) -> str:
+    """A folder's name that stands for these inputs and no others.
+
+    >>> input_label(["/dumps/New York.csv.gz"])
+    'New-York-87e8d1b1'
+    """
+    urls = [locate(each).url for each in inputs]
+    name = re.sub(r"\W+", "-", "".join(urls[:1]).rpartition("/")[2].partition(".")[0], flags=re.A)
+    return (
+        f"{name.strip('-')[:40] or 'input'}-{hashlib.sha256(repr(urls).encode()).hexdigest()[:8]}"
+    )
+
+
+def _with_input_filled_in(settings: Settings) -> Settings:
+    """`{input}` in `store` or `publish` keeps the data of different inputs apart."""
+    places = {"store": settings.store, "publish": settings.publish or ""}
+    return settings.model_copy(update={
+        key: place.replace("{input}", input_label(settings.input))
+        for key, place in places.items()
+        if "{input}" in place
+    })  # fmt: skip
 
 
 def _read_config(config: str) -> dict[str, Any]:

@@ -3,12 +3,20 @@
 import json
 import zoneinfo
 from datetime import UTC, date, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    SecretStr,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from models.settings import ModelSettings, TrainSettings
+from models.settings import ModelName, ModelSettings, TrainSettings, as_words
 
 
 def _as_list(value: Any) -> Any:
@@ -47,6 +55,7 @@ def _text_encoding(name: str) -> str:
 
 Texts = Annotated[list[str], NoDecode, BeforeValidator(_as_list)]
 Moment = Annotated[datetime, AfterValidator(_as_utc)]
+Experiment = Literal["models", "gates", "heads", "leak", "units", "batch"]
 Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
@@ -123,10 +132,10 @@ class TrackingSettings(Section):
     uri: SecretStr | None = Field(
         None, description="MLflow's tracking URI. SQLite in the store if unset."
     )
-    model: str = Field(
-        "nextpoi",
+    model: str | None = Field(
+        None,
         pattern=r"^[\w.-]+$",
-        description="The experiment and registered model. Each store needs its own.",
+        description="The experiment and registered model. `nextpoi`, unless another store has that.",
     )
 
 
@@ -185,6 +194,22 @@ class ServiceSettings(Section):
     )
 
 
+class StudySettings(Section):
+    datasets: Texts = Field(
+        [], description="Several dumps, each as `name=path`, instead of `input`."
+    )
+    experiments: Annotated[list[Experiment], NoDecode, BeforeValidator(as_words)] = Field(
+        list(get_args(Experiment)), min_length=1, description="Which experiments to run."
+    )
+    models: Annotated[list[ModelName], NoDecode, BeforeValidator(as_words)] = Field(
+        [], description="Only these models, if any are named."
+    )
+    seeds: int = Field(3, ge=1, description="Seeds for LSTM, ST-LSTM and ST-CLSTM.")
+    rates: Annotated[list[PositiveFloat], NoDecode, BeforeValidator(as_words)] = Field(
+        [0.004, 0.012], min_length=1, description="The learning rates that each model may try."
+    )
+
+
 class Settings(BaseSettings):
     """Build it with `pipelines.configuration.load_settings`."""
 
@@ -214,5 +239,6 @@ class Settings(BaseSettings):
     recommend: RecommendSettings = RecommendSettings()
     retention: RetentionSettings = RetentionSettings()
     notify: NotifySettings = NotifySettings()
+    study: StudySettings = StudySettings()
     airflow: AirflowSettings = AirflowSettings()
     services: ServiceSettings = ServiceSettings()

@@ -10,9 +10,10 @@ from typing import Any
 
 import psutil
 
-from pipelines.errors import UserError, explain
+from pipelines.errors import UserError, explain, is_expected
+from pipelines.notification import notify
 from pipelines.settings import Settings
-from pipelines.store import Run, Summary
+from pipelines.store import Run, Summary, new_run_id
 
 log = logging.getLogger(__name__)
 STAGES = {
@@ -56,25 +57,47 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     return result | cost
 
 
-def run_all(settings: Settings, run: Run) -> Summary:
-    """Every stage. The reports are written, and the notifier is told, on a failure too."""
+def run_all(settings: Settings) -> Run:
+    """Every stage, as a new run."""
     from pipelines.spark import kept_open
 
+    run_id = new_run_id()
     try:
+        run = Run.open(settings, run_id)
         run_stage("ingest", settings, run)
         with kept_open():
             run_stage("prepare", settings, run)
             run_stage("validate", settings, run)
         for name in ("train", "promote", "recommend", "publish"):
             run_stage(name, settings, run)
-    except Exception:
-        try:
-            run_stage("report", settings, run)
-        except Exception as error:
-            log.warning("The report could not be written. %s", explain(error))
+    except Exception as error:
+        conclude(settings, run_id, explain(error))
         raise
-    run_stage("report", settings, run)
-    return run.summary
+    if cause := conclude(settings, run_id):
+        raise UserError(cause)
+    return run
+
+
+def conclude(
+    settings: Settings, run_id: str, cause: str | None = None, link: str | None = None
+) -> str | None:
+    """Write the reports. If the run failed, tell the notifier and return the cause.
+
+    The notifier is told even when the store cannot be written.
+    """
+    report = None
+    try:
+        run = Run.open(settings, run_id)
+        if stopped := failure(run.summary):
+            cause = cause or f"{stopped[0]}: {stopped[1]}"
+        report = run_stage("report", settings, run)["quality"]
+        log.info("quality report: %s", report)
+    except Exception as error:
+        log.warning("The report could not be written.", exc_info=not is_expected(error))
+        cause = cause or f"report: {explain(error)}"
+    if cause:
+        notify(settings, run_id, cause, link or report)
+    return cause
 
 
 def has_finished(summary: Summary, stage: str) -> bool:

@@ -71,8 +71,7 @@ class Run:
     @staticmethod
     def open(settings: Settings, run_id: str | None = None) -> "Run":
         """The run with this id, or a new one."""
-        run_id = run_id or f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
-        return Run(Store.open(settings), safe_run_id(run_id))
+        return Run(Store.open(settings), safe_run_id(run_id or new_run_id()))
 
     @property
     def folder(self) -> Location:
@@ -100,6 +99,10 @@ def published_location(settings: Settings) -> Location:
     return (
         locate(settings.publish) if settings.publish else locate(settings.store) / "recommendations"
     )
+
+
+def new_run_id() -> str:
+    return f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
 
 
 def safe_run_id(run_id: str) -> str:

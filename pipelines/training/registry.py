@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sqlite3
 import tempfile
 import time
@@ -59,7 +60,7 @@ class Registry:
         os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
         for name in ("mlflow", "alembic"):
             logging.getLogger(name).setLevel(logging.ERROR)
-        self.name = settings.tracking.model
+        self.name = settings.tracking.model or "nextpoi"
         if settings.tracking.uri:
             self.uri, artifacts = settings.tracking.uri.get_secret_value(), None
             if self.uri.startswith("sqlite") and isinstance(store.root, DiskLocation):
@@ -68,7 +69,12 @@ class Registry:
             self.uri, artifacts = _own_database(store)
         with self._speaking():
             self._client = MlflowClient(self.uri, self.uri)
-            self.experiment_id = self._experiment(artifacts)
+            experiment = self._experiment(artifacts, store)
+            # Two stores on one server must never serve each other's champion.
+            if not settings.tracking.model and experiment.tags.get("store") != store.id:
+                self.name += f"-{store.id}"
+                experiment = self._experiment(artifacts, store)
+        self.experiment_id = experiment.experiment_id
 
     def open_run(self, name: str, parameters: Mapping[str, Any]) -> str:
         """A new MLflow run. An earlier try under that name that never ended is marked killed."""
@@ -80,6 +86,12 @@ class Registry:
             values = [Param(key, redact(str(value))[:500]) for key, value in flatten(parameters)]
             self._client.log_batch(run_id, params=values)
         return run_id
+
+    def page_of(self, run_id: str) -> str | None:
+        """The run's address in MLflow's UI, if there is a server. It holds no credentials."""
+        server = re.sub(r"//[^/]*@", "//", self.uri).rstrip("/")
+        page = f"{server}/#/experiments/{self.experiment_id}/runs/{run_id}"
+        return page if server.startswith(("http://", "https://")) else None
 
     def log(self, run_id: str, figures: Mapping[str, Any], step: int = 0) -> None:
         """Every number in a nested mapping, under its dotted key."""
@@ -142,11 +154,11 @@ class Registry:
             path = self._client.download_artifacts(version.run_id, _WEIGHTS, folder)
             return catalog.load(Path(path))
 
-    def _experiment(self, artifacts: str | None) -> str:
+    def _experiment(self, artifacts: str | None, store: Store) -> Any:
         if not self._client.get_experiment_by_name(self.name):
             with _unless("RESOURCE_ALREADY_EXISTS"):
-                self._client.create_experiment(self.name, artifacts)
-        return self._client.get_experiment_by_name(self.name).experiment_id
+                self._client.create_experiment(self.name, artifacts, {"store": store.id})
+        return self._client.get_experiment_by_name(self.name)
 
     @contextmanager
     def _speaking(self) -> Iterator[None]:

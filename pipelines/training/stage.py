@@ -38,8 +38,8 @@ def train(settings: Settings, run: Run) -> Summary:
     logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
     data = {key: prepared[key] for key in ("fingerprint", "as_of", "checkins", "users", "pois")}
     mlflow_run = registry.open_run(run.id, {**logged, "data": data})
-    summary = {"model": settings.model.name, "mlflow_run": mlflow_run}
-    summary["mlflow_experiment"] = registry.experiment_id
+    summary: Summary = {"model": settings.model.name, "mlflow_run": mlflow_run}
+    summary |= {"registered_as": registry.name, "mlflow_page": registry.page_of(mlflow_run)}
     try:
         if version := registry.trained_on(fingerprint):
             warning = "The check-ins and the settings are unchanged, so nothing was trained."

@@ -1,0 +1,24 @@
+"""Wake someone when a run fails."""
+
+import logging
+
+from pipelines.errors import redact
+from pipelines.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def notify(settings: Settings, run_id: str, cause: str, report: str | None) -> None:
+    """A notifier that fails is logged by its number: its URL is a secret."""
+    if not settings.notify.urls:
+        return
+    import apprise
+
+    logging.getLogger("apprise").setLevel(logging.CRITICAL)
+    body = redact(f"{cause}\n\nReport: {report or 'none could be written'}")
+    for number, url in enumerate(settings.notify.urls, 1):
+        sender = apprise.Apprise()
+        if not sender.add(url.get_secret_value()) or not sender.notify(
+            body, f"nextpoi run {run_id} failed", "failure", body_format="text"
+        ):
+            log.warning("Notifier %d of notify.urls could not be reached. Check its URL.", number)
