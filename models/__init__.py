@@ -1,1 +1,7 @@
 """Networks, counting rules, training and metrics. Knows no Spark, Airflow, MLflow or S3."""
+
+import os
+
+# Set before torch loads. OpenMP's threads otherwise spin while they wait, which makes training
+# many times slower whenever another process wants a core.
+os.environ.setdefault("GOMP_SPINCOUNT", "2000")

@@ -12,7 +12,6 @@ from models.recurrence import Recurrence, make_cell
 from models.settings import ModelSettings
 
 NOT_ASKED = -100
-EP, OP, ES = 3, 1, 0.3
 
 
 class PlainNetwork(FilteredNetwork):
@@ -21,10 +20,11 @@ class PlainNetwork(FilteredNetwork):
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
         (size, units), places = settings.sizes, len(vocabulary.places)
-        self.embedding = Table(places, size, scale=ES, pace=EP)
+        self.embedding = Table(places, size, scale=1, pace=6)
         self.cell = make_cell(settings, size)
         self.dropout = nn.Dropout(settings.dropout)
-        self.output, self.bias = Table(places, units, 0.05, OP), Table(places, 1, 0, OP)
+        self.output = Table(places, units, scale=0.05, pace=2)
+        self.bias = Table(places, 1, scale=0, pace=2)
 
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
         h = self._recurrence(corpus).in_windows(batch.windows, batch.queries, batch.position)

@@ -3,7 +3,7 @@
 import argparse
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from pipelines import commands
@@ -62,9 +62,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         for key, value in vars(arguments).items()
         if key.startswith(SETTING) and value is not None
     }
-    try:
+
+    def work() -> None:
         settings = load_settings(arguments.config, parse_assignments(arguments.set) | flags)
         arguments.command(settings, arguments)
+
+    return guarded(work)
+
+
+def guarded(work: Callable[[], None]) -> int:
+    """The exit code. A failure that can be put into words gets no traceback."""
+    try:
+        work()
     except KeyboardInterrupt:
         print("Stopped. Run the command again to go on.", file=sys.stderr)
         return 130

@@ -42,6 +42,7 @@ class StRnn(PairwiseNetwork):
         drive = self._drive(corpus, rows).index_select(0, self.tensor(position.ravel()))
         h = torch.zeros(len(queries), drive.shape[1], device=self.device)
         for sums, there in reversed(list(zip(drive.chunk(DEPTH), exists, strict=True))):
+            # Centred on 0: a state near ½ in every unit drowns the signal, and learns very slowly.
             h = (2 * torch.sigmoid(sums + self.C(h)) - 1) * self.tensor(there[:, None])
         return self.dropout(h + self.user(self.users(corpus, queries)))
 

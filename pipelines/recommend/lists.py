@@ -81,10 +81,10 @@ def place_columns(
     }
 
 
-def next_places(model: Model, histories: Histories, user_ids: np.ndarray) -> pa.Table:
-    """The `next` table under the default rules, as of the moment after the newest check-in."""
+def next_places(model: Model, histories: Histories, user_ids: np.ndarray, as_of: int) -> pa.Table:
+    """The `next` table under the default rules."""
     audience = Audience.of(histories, user_ids, RecommendSettings())
-    queries = Queries.of(Kind.AFTER, audience.last_row, histories.time.max() + 1)
+    queries = Queries.of(Kind.AFTER, audience.last_row, as_of)
     return to_table(top_lists(model, audience, queries), audience, np.arange(len(user_ids)))
 
 

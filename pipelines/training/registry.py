@@ -20,6 +20,8 @@ from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 from mlflow.exceptions import MlflowException
+from mlflow.models import ModelSignature
+from mlflow.types import ParamSchema, ParamSpec
 
 from models import catalog
 from pipelines.configuration import flatten
@@ -114,6 +116,7 @@ class Registry:
                 f"{folder}/model",
                 python_model=str(Path(__file__).with_name("served.py")),
                 artifacts={"weights": f"{folder}/model.pt"},
+                signature=ModelSignature(params=ParamSchema([ParamSpec("as_of", "string", "")])),
                 pip_requirements=[f"torch=={installed('torch').partition('+')[0]}"],
             )
             self._client.log_artifacts(run_id, f"{folder}/model", "model")

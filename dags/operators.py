@@ -1,0 +1,81 @@
+"""Tasks that call the same functions as the command line."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from airflow.sdk import BaseOperator
+from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
+
+from dags.form import settings_from
+from dags.links import MlflowLink, QualityLink, RecommendationsLink, StudyLink, page_url
+from pipelines.configuration import load_settings
+from pipelines.errors import UserError, explain, is_final
+from pipelines.notification import notify
+from pipelines.settings import Settings
+from pipelines.stages import conclude, run_stage
+from pipelines.store import Run, Summary
+
+
+@contextmanager
+def no_retry_of_mistakes() -> Iterator[None]:
+    """A user's mistake fails the task at once. Anything else is retried."""
+    try:
+        yield
+    except Exception as error:
+        if is_final(error):
+            raise AirflowFailException(explain(error)) from None
+        raise
+
+
+def settings_of(dag_run: Any) -> Settings:
+    """A scheduled run makes the tables for its own time."""
+    settings = settings_from(dag_run.conf or {})
+    if dag_run.run_type in ("scheduled", "backfill"):
+        return settings.model_copy(update={"as_of": dag_run.logical_date})
+    return settings
+
+
+class Stage(BaseOperator):
+    """Runs the stage that the task is named after."""
+
+    def execute(self, context: Any) -> Summary:
+        with no_retry_of_mistakes():
+            settings = settings_of(context["dag_run"])
+            summary = run_stage(self.task_id, settings, Run.open(settings, context["run_id"]))
+        if self.task_id == "publish":
+            if not summary["published"]:
+                raise AirflowSkipException(summary["warnings"][0])
+            event = context["outlet_events"][self.outlets[0]]
+            event.extra = {"location": summary["location"], "run_id": context["run_id"]}
+        # The rest is in summary.json.
+        return {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
+
+
+class Report(BaseOperator):
+    """Runs last, whatever happened. It fails if the run did, so that the DAG run shows red."""
+
+    operator_extra_links = QualityLink(), RecommendationsLink(), MlflowLink()
+
+    def execute(self, context: Any) -> None:
+        run_id = context["run_id"]
+        link = page_url(self.dag_id, run_id, QualityLink.page, absolute=True)
+        try:
+            cause = conclude(settings_of(context["dag_run"]), run_id, link=link)
+        except UserError as error:
+            cause = explain(error)
+            notify(load_settings(), run_id, cause, None)
+        if cause:
+            raise AirflowFailException(cause)
+
+
+class StudyReport(BaseOperator):
+    """Reports on the trials that finished."""
+
+    operator_extra_links = (StudyLink(),)
+
+    def execute(self, context: Any) -> dict[str, str]:
+        from pipelines.study.report import write_report
+
+        with no_retry_of_mistakes():
+            return write_report(settings_of(context["dag_run"]))

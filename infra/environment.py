@@ -1,0 +1,89 @@
+"""The variables that keep Airflow and nextpoi inside one state folder, and off the network."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+from base64 import urlsafe_b64encode
+from datetime import date
+from pathlib import Path
+
+from pipelines.configuration import load_settings
+from pipelines.errors import ServiceError
+from pipelines.settings import Settings
+
+ROOT = Path(__file__).resolve().parent.parent
+_SECRETS = ("login", "jwt", "api", "fernet", "s3_key", "s3_secret", "postgres")
+
+
+def state_folder() -> Path:
+    """`.nextpoi` in the working folder. Git ignores it."""
+    folder = Path(".nextpoi").resolve()
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
+def credentials() -> dict[str, str]:
+    """Generated once, and readable by the owner alone."""
+    path = state_folder() / "credentials.json"
+    if not path.exists():
+        made = {name: secrets.token_hex(32 if name == "jwt" else 12) for name in _SECRETS}
+        made["fernet"] = urlsafe_b64encode(secrets.token_bytes(32)).decode()
+        write_private(path, json.dumps(made, indent=2))
+    return json.loads(path.read_text())
+
+
+def write_private(path: Path, text: str) -> Path:
+    path.touch(0o600)
+    path.write_text(text)
+    return path
+
+
+def use_local_airflow(home: Path, city_ends: date | None, defaults: dict[str, str]) -> Settings:
+    """Set this process's variables. `defaults` are settings that give way to the user's own."""
+    home.mkdir(exist_ok=True)
+    secret = credentials()
+    # Another Airflow's variables must not lead this one to that one's database.
+    for name in [name for name in os.environ if name.startswith("AIRFLOW_")]:
+        del os.environ[name]
+    os.environ |= {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "AIRFLOW_HOME": str(home),
+        "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "dags"),
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
+        "AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION": "false",
+        "AIRFLOW__CORE__FERNET_KEY": secret["fernet"],
+        "AIRFLOW__API_AUTH__JWT_SECRET": secret["jwt"],
+        "AIRFLOW__API__SECRET_KEY": secret["api"],
+    }
+    for name in ("INPUT", "POIS"):
+        if os.environ.get(name):
+            os.environ[f"NEXTPOI_{name}"] = os.environ[name]
+    given = load_settings().model_fields_set
+    defaults = {"store": f"{state_folder()}/stores/{{input}}", **defaults}
+    if "input" not in given:
+        defaults["input"] = str(_synthetic_city(city_ends))
+    os.environ |= {f"NEXTPOI_{key.upper()}": v for key, v in defaults.items() if key not in given}
+    return load_settings()
+
+
+def migrate_airflow(settings: Settings, log: Path) -> None:
+    """Create or upgrade Airflow's database, and the training task's pool."""
+    pool = ["pools", "set", settings.airflow.train_pool, "1", "One training at a time"]
+    with log.open("a") as file:
+        for command in (["db", "migrate"], pool):
+            if subprocess.run([airflow(), *command], stdout=file, stderr=file).returncode:
+                raise ServiceError(f"`airflow {' '.join(command[:2])}` failed. See {log}.")
+
+
+def airflow() -> str:
+    return shutil.which("airflow", path=Path(sys.executable).parent) or "airflow"
+
+
+def _synthetic_city(ends: date | None) -> Path:
+    from pipelines.synthetic import City
+
+    path = state_folder() / ("synthetic-city-recent.csv" if ends else "synthetic-city.csv")
+    return path if path.exists() else (City(end=ends) if ends else City()).write(path)

@@ -1,0 +1,91 @@
+"""Servers as child processes: start them, wait for them, and stop them with all they started."""
+
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+import requests
+
+from pipelines.errors import ServiceError, UserError
+
+LOOPBACK = "127.0.0.1"
+START_SECONDS, STOP_SECONDS = 240, 10
+
+
+@dataclass(frozen=True)
+class Server:
+    process: subprocess.Popen[bytes]
+    log: Path
+
+    def check(self) -> None:
+        if self.process.poll() is not None:
+            raise ServiceError(f"{self.log.stem} has stopped. Its log is {self.log}.")
+
+    def wait_until(self, is_ready: Callable[[], Any]) -> None:
+        deadline = time.monotonic() + START_SECONDS
+        while not is_ready():
+            self.check()
+            if time.monotonic() > deadline:
+                raise ServiceError(f"{self.log.stem} did not come up. Its log is {self.log}.")
+            time.sleep(0.5)
+
+
+@contextmanager
+def serving(command: Sequence[str], log: Path, **options: Any) -> Iterator[Server]:
+    """Ctrl-C does not reach the server: it is stopped when the block ends, in good order."""
+    with log.open("ab") as file:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=file,
+            stderr=file,
+            start_new_session=True,
+            **options,
+        )
+    try:
+        yield Server(process, log)
+    finally:
+        stop(process)
+
+
+def stop(process: subprocess.Popen[bytes], seconds: float = STOP_SECONDS) -> None:
+    """Ask the process to end, then kill whatever is left of it and of its descendants."""
+    family: list[psutil.Process] = []
+    with suppress(psutil.Error):
+        family = psutil.Process(process.pid).children(recursive=True)
+    if seconds:
+        process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(seconds)
+    process.kill()
+    for member in family:
+        with suppress(psutil.Error):
+            member.kill()
+    process.wait()
+
+
+def answers(url: str) -> bool:
+    with requests.Session() as session, suppress(requests.RequestException):
+        session.trust_env = False  # no proxy
+        return session.get(url, timeout=5).status_code < 500
+    return False
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(socket.create_server((LOOPBACK, 0))) for _ in range(count)]
+        return [each.getsockname()[1] for each in sockets]
+
+
+def check_port(port: int, setting: str) -> None:
+    try:
+        socket.create_server((LOOPBACK, port)).close()
+    except OSError:
+        variable = "NEXTPOI_" + setting.upper().replace(".", "__")
+        raise UserError(f"Port {port} is taken. Stop what uses it, or set {variable}.") from None

@@ -1,0 +1,42 @@
+"""`make run`: one run of the nightly DAG through Airflow, with no server."""
+
+import logging
+import os
+import sys
+from contextlib import redirect_stdout
+
+from infra.environment import migrate_airflow, state_folder, use_local_airflow
+from pipelines.cli import guarded, show_progress
+from pipelines.errors import UserError
+from pipelines.printing import closing_words
+from pipelines.spark import kept_open
+from pipelines.stages import failure
+from pipelines.store import Run
+
+
+def main() -> None:
+    home = state_folder() / "airflow-once"
+    settings, log = use_local_airflow(home, None, {}), home / "airflow.log"
+    os.environ["AIRFLOW__LOGGING__COLORED_CONSOLE_LOG"] = "false"
+    print(f"Running nextpoi_nightly on {', '.join(settings.input)}", file=sys.stderr)
+    print(f"Airflow's own log is {log}", file=sys.stderr)
+    migrate_airflow(settings, log)
+    with log.open("a") as file, redirect_stdout(file), kept_open():
+        from dags.nextpoi_nightly import dag
+
+        for task in dag.tasks:
+            task.retries = 0  # someone is watching
+        show_progress()
+        dag_run = dag.test(logical_date=None)
+        logging.getLogger().handlers.clear()
+    run = Run.open(settings, dag_run.run_id)
+    if dag_run.state != "success":
+        stage, cause = failure(run.summary) or ("report", f"See {log}.")
+        raise UserError(
+            f"The run stopped at {stage}. {cause}\nReport: {run.folder / 'quality.html'}"
+        )
+    print(f"\n{closing_words(run)}")
+
+
+if __name__ == "__main__":
+    sys.exit(guarded(main))

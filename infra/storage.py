@@ -1,0 +1,130 @@
+"""The servers that hold data under `make up`: SeaweedFS for S3, and PostgreSQL."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import boto3
+import psycopg2
+from botocore.exceptions import BotoCoreError, ClientError
+
+from infra.environment import write_private
+from infra.processes import LOOPBACK, Server, answers, free_ports, serving
+from pipelines.errors import ServiceError, UserError
+
+BUCKET = "nextpoi"
+DATABASES = ("airflow", "mlflow")
+
+
+def s3_variables(port: int, key: str, secret: str) -> dict[str, str]:
+    return {
+        "AWS_ENDPOINT_URL": f"http://{LOOPBACK}:{port}",
+        "AWS_ACCESS_KEY_ID": key,
+        "AWS_SECRET_ACCESS_KEY": secret,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+
+
+@contextmanager
+def s3_server(folder: Path, port: int, key: str, secret: str) -> Iterator[Server]:
+    """With the bucket `nextpoi`."""
+    (folder / "s3").mkdir(parents=True, exist_ok=True)
+    keys = [{"accessKey": key, "secretKey": secret}]
+    identity = {
+        "name": "nextpoi",
+        "credentials": keys,
+        "actions": ["Admin", "Read", "List", "Write"],
+    }
+    config = write_private(folder / "s3.json", json.dumps({"identities": [identity]}))
+    inner = [
+        f"{part}.port{kind}" for part in ("master", "volume", "filer") for kind in ("", ".grpc")
+    ]
+    inner.append("s3.port.grpc")
+    command = [
+        str(Path(sys.executable).with_name("weed")), "server", f"-dir={folder / 's3'}",
+        f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}", "-master.telemetry=false",
+        "-master.volumeSizeLimitMB=1024", "-volume.max=0", "-volume.preStopSeconds=0",
+        "-s3", f"-s3.port={port}", f"-s3.config={config}", "-s3.port.iceberg=0", "-s3.port.lance=0",
+        *(f"-{name}={n}" for name, n in zip(inner, free_ports(len(inner)), strict=True)),
+    ]  # fmt: skip
+    endpoint = f"http://{LOOPBACK}:{port}"
+    client = boto3.Session(key, secret, region_name="us-east-1").client("s3", endpoint_url=endpoint)
+
+    def takes_objects() -> bool:
+        with suppress(BotoCoreError, ClientError):
+            if BUCKET not in [bucket["Name"] for bucket in client.list_buckets()["Buckets"]]:
+                client.create_bucket(Bucket=BUCKET)
+            client.put_object(Bucket=BUCKET, Key=".ready", Body=b"ready")
+            return True
+        return False
+
+    with serving(command, folder / "s3.log", cwd=folder) as server:
+        server.wait_until(lambda: answers(endpoint) and takes_objects())
+        yield server
+
+
+@contextmanager
+def postgres_server(folder: Path, port: int, password: str) -> Iterator[Server]:
+    """A cluster of our own, with a database each for Airflow and MLflow."""
+    found = [
+        shutil.which("initdb"),
+        *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))[::-1],
+    ]
+    if not any(found):
+        raise UserError("PostgreSQL is not installed. Install it (`apt-get install postgresql`).")
+    tools, home = Path(next(filter(None, found))).resolve().parent, folder / "postgres"
+    home.mkdir(mode=0o700, exist_ok=True)
+    owner: dict[str, Any] = {"user": "nobody"} if os.geteuid() == 0 else {}  # it refuses root
+    if not (home / "data").exists():
+        password_file = write_private(home / "password", password)
+        for path in (home, password_file) if owner else ():
+            shutil.chown(path, **owner)
+        options = [
+            "-U",
+            "nextpoi",
+            "-A",
+            "scram-sha-256",
+            "-E",
+            "UTF8",
+            f"--pwfile={password_file}",
+        ]
+        done = subprocess.run(
+            [tools / "initdb", *options, home / "data"], capture_output=True, **owner
+        )
+        password_file.unlink()
+        if done.returncode:
+            raise ServiceError(f"initdb failed in {home}: {done.stderr.decode()[-300:]}")
+
+    def has_databases() -> bool:
+        address = {"host": LOOPBACK, "port": port, "user": "nextpoi", "password": password}
+        with (
+            suppress(psycopg2.OperationalError),
+            closing(psycopg2.connect(dbname="postgres", **address)) as db,
+        ):
+            db.autocommit = True
+            for name in DATABASES:
+                with suppress(psycopg2.errors.DuplicateDatabase):
+                    db.cursor().execute(f"CREATE DATABASE {name}")
+            return True
+        return False
+
+    command = [
+        str(tools / "postgres"),
+        "-D",
+        str(home / "data"),
+        "-h",
+        LOOPBACK,
+        f"-p{port}",
+        "-k",
+        "",
+    ]
+    with serving(command, folder / "postgres.log", **owner) as server:
+        server.wait_until(has_databases)
+        yield server

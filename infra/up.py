@@ -1,0 +1,127 @@
+"""`make up`: Airflow, MLflow and S3, wired together on loopback, until Ctrl-C."""
+
+import json
+import os
+import shlex
+import signal
+import sys
+import time
+from contextlib import ExitStack, suppress
+from datetime import date
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from infra import components
+from infra.environment import (
+    credentials,
+    migrate_airflow,
+    state_folder,
+    use_local_airflow,
+    write_private,
+)
+from infra.processes import LOOPBACK, Server, answers, check_port, free_ports, serving
+from infra.storage import BUCKET, postgres_server, s3_server, s3_variables
+from pipelines.cli import guarded
+from pipelines.configuration import load_settings
+from pipelines.errors import UserError
+from pipelines.printing import columns
+from pipelines.settings import Settings
+
+
+def main() -> None:
+    for name in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        signal.signal(name, _stop_once)
+    ports = load_settings().services
+    folder = state_folder() / f"services-{ports.database}"
+    folder.mkdir(exist_ok=True)
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / "lock", timeout=0))
+        except Timeout:
+            raise UserError("`make up` is running here already. Stop it with Ctrl-C.") from None
+        for name in ("airflow_port", "mlflow_port", "s3_port"):
+            check_port(getattr(ports, name), f"services.{name}")
+        print(f"Starting. The servers' logs are in {folder}", file=sys.stderr)
+        publish = {"publish": f"s3://{BUCKET}/{{input}}"}
+        settings = use_local_airflow(folder / "airflow", date.today(), publish)
+        servers = _start(settings, folder, stack)
+        print(_addresses(settings, folder), flush=True)
+        while True:
+            time.sleep(1)
+            for server in servers:
+                server.check()
+    print("Stopped.", file=sys.stderr)
+
+
+def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
+    ports, secret, servers = settings.services, credentials(), []
+    s3 = ports.s3_port, secret["s3_key"], secret["s3_secret"]
+    airflow, mlflow = (
+        f"http://{LOOPBACK}:{port}" for port in (ports.airflow_port, ports.mlflow_port)
+    )
+    logins = write_private(folder / "logins.json", json.dumps({"admin": secret["login"]}))
+    # The user's own cloud profile must not be mixed with the local server's keys.
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        del os.environ[name]
+    for_readers = {**s3_variables(*s3), "NEXTPOI_TRACKING__URI": mlflow}
+    os.environ |= {
+        **for_readers,
+        "AIRFLOW__API__BASE_URL": airflow,
+        "AIRFLOW__CORE__EXECUTION_API_SERVER_URL": f"{airflow}/execution/",
+        "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_USERS": "admin:admin",
+        "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": str(logins),
+        "AIRFLOW__CORE__PARALLELISM": "2",
+        "AIRFLOW__DAG_PROCESSOR__MIN_FILE_PROCESS_INTERVAL": "300",
+        "MLFLOW_BACKEND_STORE_URI": f"sqlite:///{folder}/mlflow.db",
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    for_readers |= {"NEXTPOI_STORE": settings.store, "NEXTPOI_PUBLISH": settings.publish or ""}
+    write_private(
+        folder / "env", "".join(f"export {k}={shlex.quote(v)}\n" for k, v in for_readers.items())
+    )
+    if ports.database == "postgres":
+        (port,) = free_ports(1)
+        servers.append(stack.enter_context(postgres_server(folder, port, secret["postgres"])))
+        database = f"postgresql+psycopg2://nextpoi:{secret['postgres']}@{LOOPBACK}:{port}"
+        os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN"] = f"{database}/airflow"
+        os.environ["MLFLOW_BACKEND_STORE_URI"] = f"{database}/mlflow"
+
+    def start(name: str) -> Server:
+        line = components.command(name, settings, LOOPBACK, folder)
+        servers.append(stack.enter_context(serving(line, folder / f"{name}.log")))
+        return servers[-1]
+
+    tracking = start("mlflow")
+    servers.append(stack.enter_context(s3_server(folder, *s3)))
+    migrate_airflow(settings, folder / "migrate.log")
+    api, _ = start("api-server"), start("dag-processor")
+    api.wait_until(lambda: answers(f"{airflow}/api/v2/monitor/health"))
+    tracking.wait_until(lambda: answers(f"{mlflow}/health"))
+    start("scheduler")  # last, since it may have a run to start at once
+    return servers
+
+
+def _addresses(settings: Settings, folder: Path) -> str:
+    ports = settings.services
+    return columns([
+        ["Airflow", f"http://{LOOPBACK}:{ports.airflow_port}/dags/nextpoi_nightly"],
+        ["Login", f"admin / {credentials()['login']}"],
+        ["MLflow", f"http://{LOOPBACK}:{ports.mlflow_port}"],
+        ["S3", f"http://{LOOPBACK}:{ports.s3_port}"],
+        ["Input", ", ".join(settings.input)],
+        ["Tables", settings.publish],
+        ["Variables", f". {folder / 'env'}  (for `nextpoi show`, rollback and S3 clients)"],
+        ["Ready", "Ctrl-C stops everything."],
+    ])  # fmt: skip
+
+
+def _stop_once(*_: object) -> None:
+    """A second signal must not cut the stopping short."""
+    for name in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        signal.signal(name, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+if __name__ == "__main__":
+    sys.exit(guarded(main))

@@ -1,0 +1,77 @@
+import os
+import shutil
+import uuid
+
+import pytest
+
+import pipelines  # noqa: F401  (turns telemetry off)
+from tests.made import SMALL_CITY, settings_for
+
+# Before any S3 client exists, so that none looks for a cloud's credentials or region.
+for name in [name for name in os.environ if name.startswith(("AWS_", "NEXTPOI_", "AIRFLOW_"))]:
+    del os.environ[name]
+os.environ |= {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ACCESS_KEY_ID": "testing-key",
+    "AWS_SECRET_ACCESS_KEY": "testing-secret",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
+    "AWS_MAX_ATTEMPTS": "1",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"spark", "finished_store"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker("stack")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    """One JVM for every test."""
+    from pipelines.spark import spark_session
+
+    with spark_session(settings_for(tmp_path_factory.mktemp("spark"))) as session:
+        yield session
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def bucket(s3_endpoint, monkeypatch):
+    import boto3
+
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_endpoint)
+    name = f"test-{uuid.uuid4().hex[:8]}"
+    boto3.Session().client("s3").create_bucket(Bucket=name)
+    return f"s3://{name}"
+
+
+@pytest.fixture(scope="session")
+def finished_store(spark, tmp_path_factory):
+    """A folder with the small city, and a store after one whole night. Tests must not change it."""
+    from pipelines.stages import run_all
+    from tests.made import FIRST_NIGHT
+
+    folder = tmp_path_factory.mktemp("finished")
+    SMALL_CITY.write(folder / "landing/city.csv")
+    return folder, run_all(settings_for(folder, {"as_of": FIRST_NIGHT})).id
+
+
+@pytest.fixture
+def night(finished_store, tmp_path):
+    """The run of that night, in a copy of the store under `tmp_path`."""
+    from pipelines.store import Run
+
+    folder, run_id = finished_store
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    return Run.open(settings_for(tmp_path), run_id)

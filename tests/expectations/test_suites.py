@@ -1,0 +1,99 @@
+import re
+import tomllib
+
+import pandas as pd
+import pytest
+
+from expectations.suites import SuiteError, load_suites
+from expectations.validation import run_suite
+
+pytestmark = pytest.mark.stack
+VALUES = {"min_user_checkins": 10, "min_poi_checkins": 10, "k": 2}
+
+
+def outcome(suite, frame, own=""):
+    results, page = run_suite(suite, load_suites(tomllib.loads(own), VALUES)[suite], frame)
+    return {result.name: result for result in results}, page
+
+
+def unbroken(results):
+    return [name for name, result in results.items() if result.status != "failed"]
+
+
+def test_every_raw_check_can_fail(spark):
+    frame = spark.sql(
+        "select string(null) user_id, string(null) poi_id, timestamp(null) timestamp, 91d latitude, 181d longitude"
+    )
+    assert unbroken(outcome("raw", frame)[0]) == ["The store holds rows"]
+    assert outcome("raw", frame.limit(0))[0]["The store holds rows"].blocks
+
+
+def test_every_prepared_check_can_fail(spark):
+    from pipelines.quality.stage import with_evidence
+
+    frame = spark.sql("""
+        select 'u' user_id, 'p' poi_id, timestamp_seconds(second) timestamp, double(null) latitude,
+            0 user_index, int(null) poi_index, -1d gap_hours, 30000d distance_km, part
+        from values (9, 'train'), (9, 'train'), (5, 'test') rows(second, part)
+    """)
+    assert unbroken(outcome("prepared", with_evidence(frame))[0]) == [
+        "Check-ins are left after the filter"
+    ]
+
+
+def test_every_profile_check_can_fail_and_only_warns():
+    columns = [check.expectation.column for check in load_suites({}, VALUES)["profile"]]
+    results, _ = outcome(
+        "profile", pd.DataFrame([dict.fromkeys(columns, 99.0) | {"size_ratio": 0.5}])
+    )
+    assert not unbroken(results)
+    assert not any(result.blocks for result in results.values())
+    results, _ = outcome("profile", pd.DataFrame([dict.fromkeys(columns)], dtype=float))
+    assert {result.status for result in results.values()} == {"skipped"}
+
+
+OWN = """
+[[raw]]
+name = "Only cafés"
+type = "expect_column_values_to_be_in_set"
+column = "category"
+value_set = ["Café"]
+severity = "warning"
+
+[[raw]]
+name = "A crash"
+type = "expect_column_values_to_not_be_null"
+column = "absent"
+severity = "warning"
+
+[[raw]]
+name = "Latitudes lie within 90°"
+min_value = 50
+"""
+
+
+def test_a_users_file_adds_and_changes_checks_and_data_stays_text():
+    row = {"user_id": "u", "poi_id": "p", "timestamp": 1, "latitude": 1.0, "longitude": 1.0}
+    results, page = outcome(
+        "raw", pd.DataFrame([{**row, "category": "<b onclick=x>=1+1</b>"}]), OWN
+    )
+    assert (results["Only cafés"].status, results["Only cafés"].blocks) == ("failed", False)
+    assert (results["A crash"].status, results["A crash"].blocks) == ("crashed", True)
+    assert results["Latitudes lie within 90°"].blocks
+    assert "&lt;b onclick=x&gt;" in page
+    assert not re.search(r"<b onclick|<script|(src|href)=.http", page)
+
+
+@pytest.mark.parametrize(
+    ("own", "words"),
+    [
+        ("[[rows]]\nname = 'a'", r"\[\[raw\]\]"),
+        ("[[raw]]\nname = 'The store holds row'", "The store holds rows"),
+        ("[[raw]]\ntype = 'expect_magic'", "expect_magic"),
+        ("[[raw]]\ntype = 'expect_column_to_exist'\ncolum = 'a'", "colum"),
+        ("[[raw]]\nname = 'The store holds rows'\nseverity = 'fatal'", "blocking"),
+    ],
+)
+def test_a_wrong_file_is_explained(own, words):
+    with pytest.raises(SuiteError, match=words):
+        load_suites(tomllib.loads(own), VALUES)

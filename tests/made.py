@@ -1,0 +1,79 @@
+"""Synthetic data and settings for the tests."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from models.histories import Histories, Part, Places, intervals
+from pipelines.configuration import load_settings
+from pipelines.synthetic import City
+
+ROOT = Path(__file__).parent.parent
+NEXTPOI = str(Path(sys.executable).with_name("nextpoi"))
+SMALL_CITY = City(users=80, pois=240, checkins=5000, days=60)
+FIRST_NIGHT, SECOND_NIGHT = "2024-05-20T18:00:00Z", "2024-05-31T18:00:00Z"
+QUICK = {"train.epochs": 1, "train.batch": 8, "model.units": 16, "model.embedding": 8}
+QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
+HEADER = "user_id,poi_id,timestamp,latitude,longitude\n"
+START = 1_333_476_009
+
+
+def settings_for(folder, changes=None):
+    places = {"input": str(folder / "landing"), "store": str(folder / "store")}
+    return load_settings(overrides={**places, **QUICK, **(changes or {})})
+
+
+def real_data(name):
+    path = ROOT.parent / "shared/data" / name
+    if not path.exists():
+        pytest.skip(
+            "the public check-ins may not be redistributed, and are not beside the checkout"
+        )
+    return path
+
+
+def copy_of(run, run_id, **prepared):
+    """Another run with this one's results, and with changes to its `prepare` summary."""
+    other = type(run)(run.store, run_id)
+    shutil.copytree(run.folder.path, other.folder.path)
+    summary = run.summary
+    other.save({**summary, "run_id": run_id, "prepare": summary["prepare"] | prepared})
+    return other
+
+
+def make_places(count, seed=0):
+    north, east = np.random.default_rng(seed).normal([[40.7], [-74]], 0.02, (2, count))
+    ids = np.array([f"p{n:04}" for n in range(count)], object)
+    kinds = np.array([["Coffee Shop", "Bar", "Park"][n % 3] for n in range(count)], object)
+    return Places(ids, north, east, kinds, np.ones(count, bool))
+
+
+def make_histories(place, time, places):
+    """From arrays [user, step], split 60/10/30."""
+    users, steps = place.shape
+    user, place, time = np.arange(users).repeat(steps), place.ravel(), time.ravel().astype(np.int64)
+    part = np.tile(np.searchsorted([0.6 * steps, 0.7 * steps], np.arange(steps), "right"), users)
+    gaps = intervals(places, user, place, time, np.arange(len(user)))
+    offset, kept = np.zeros(len(user), np.int32), places.kept[place]
+    return Histories(places, user, place, time, offset, *gaps, part.astype(np.int8), kept)
+
+
+def habitual(users=40, steps=50, count=60, seed=0):
+    """Each user mostly goes round a few places of their own."""
+    random = np.random.default_rng(seed)
+    own = (random.integers(count // 4, size=(users, 1)) * 4 + np.arange(steps) % 4) % count
+    place = np.where(random.random(own.shape) < 0.85, own, random.integers(count, size=own.shape))
+    time = START + random.integers(600, 12 * 3600, own.shape).cumsum(1)
+    return make_histories(place, time, make_places(count))
+
+
+def training_part(histories):
+    return histories.select(histories.part == Part.TRAIN)
+
+
+def read_frame(location):
+    return pd.read_parquet(location.url)
