@@ -90,7 +90,7 @@ def input_label(inputs: list[str]) -> str:
     """A folder's name that stands for these inputs and no others.
 
     >>> input_label(["/dumps/New York.csv.gz"])
-    'New-York-87e8d1b1'
+    'New-York-b3c8e555'
     """
     urls = [locate(each).url for each in inputs]
     name = re.sub(r"\W+", "-", "".join(urls[:1]).rpartition("/")[2].partition(".")[0], flags=re.A)

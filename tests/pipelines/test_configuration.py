@@ -65,7 +65,7 @@ def test_secrets_are_kept_out_of_messages():
 @pytest.mark.parametrize(
     "content",
     [
-        "007\nNA\n".encode(),
+        b"007\nNA\n",
         "\ufeff007\r\n\r\nNA".encode(),
         "name;User ID\nx;007\ny;NA\n".encode("utf-16"),
     ],

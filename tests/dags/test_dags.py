@@ -1,0 +1,98 @@
+import json
+import os
+import subprocess
+import sys
+import textwrap
+from datetime import UTC, datetime
+from types import SimpleNamespace
+
+import pytest
+
+from pipelines.errors import UserError
+from pipelines.stages import STAGES
+from tests.made import HEADER, QUICK, ROOT, SMALL_CITY
+
+pytestmark = pytest.mark.stack
+
+
+@pytest.fixture(autouse=True, scope="module")
+def airflow_home(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AIRFLOW_HOME", str(tmp_path_factory.mktemp("airflow")))
+        yield
+
+
+def test_every_dag_parses_without_torch_or_spark():
+    program = textwrap.dedent("""
+        import json, sys
+        from airflow.dag_processing.dagbag import DagBag
+        bag = DagBag(sys.argv[1])
+        print(json.dumps([bag.import_errors, sorted(bag.dags), list(sys.modules)]))
+    """)
+    printed = subprocess.check_output([sys.executable, "-c", program, ROOT / "dags"], text=True)
+    errors, dags, modules = json.loads(printed.splitlines()[-1])
+    assert errors == {}
+    assert dags == ["nextpoi_consumer", "nextpoi_nightly", "nextpoi_study"]
+    assert not {"torch", "pyspark", "mlflow", "great_expectations"} & set(modules)
+
+
+def test_the_nightly_dag_is_safe_to_leave_alone():
+    from dags.nextpoi_nightly import dag
+
+    assert [task.task_id for task in dag.topological_sort()] == list(STAGES)
+    assert (dag.catchup, dag.max_active_runs) == (False, 1)
+    assert all(task.retries and task.execution_timeout for task in dag.tasks)
+    assert [t.task_id for t in dag.tasks if t.pool == t.queue == "nextpoi_train"] == ["train"]
+
+
+def test_a_run_takes_its_settings_from_the_form_and_its_time_from_the_schedule():
+    from dags.operators import settings_of
+
+    night = datetime(2024, 5, 1, 3, tzinfo=UTC)
+    conf = {"input": ["a", " "], "k": 5, "pois": None, "settings": ["train.seed=7", ""]}
+    manual, scheduled = (
+        settings_of(SimpleNamespace(conf=conf, run_type=kind, logical_date=night))
+        for kind in ("manual", "scheduled")
+    )
+    assert (manual.input, manual.recommend.k, manual.train.seed, manual.as_of) == (
+        ["a"],
+        5,
+        7,
+        None,
+    )
+    assert scheduled.as_of == night
+
+
+@pytest.mark.parametrize(
+    "conf", [{"settings": [" spark.options=a=b"]}, {"settings": ["notify.urls=x"]}, {"inptu": "a"}]
+)
+def test_the_form_cannot_set_what_belongs_to_the_deployment(conf):
+    from dags.form import settings_from
+
+    with pytest.raises(UserError, match="form"):
+        settings_from(conf)
+
+
+def make_run(folder, dump):
+    quick = {
+        "NEXTPOI_" + key.upper().replace(".", "__"): str(value) for key, value in QUICK.items()
+    }
+    variables = {**os.environ, **quick, "INPUT": str(dump), "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-m", "infra.run_once"]
+    return subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
+
+
+def test_make_run_fails_on_a_bad_dump_and_says_why(tmp_path):
+    (tmp_path / "dump.csv").write_text(HEADER)
+    done = make_run(tmp_path, "dump.csv")
+    assert done.returncode == 1
+    assert "header and no rows" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert list(tmp_path.glob(".nextpoi/stores/*/runs/*/quality.html"))
+
+
+@pytest.mark.slow
+def test_make_run_prints_recommendations(tmp_path):
+    done = make_run(tmp_path, SMALL_CITY.write(tmp_path / "my city.csv"))
+    assert done.returncode == 0, done.stderr
+    assert "usually on weekday" in done.stdout

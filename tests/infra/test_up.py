@@ -1,0 +1,174 @@
+"""`make up` with its real servers, driven from a browser."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+import pyarrow.parquet as pq
+import pytest
+import requests
+from playwright.sync_api import expect, sync_playwright
+from pyarrow.fs import S3FileSystem
+
+from infra.processes import free_ports, serving
+from tests.made import QUICK, ROOT, SMALL_CITY
+
+pytestmark = pytest.mark.stack
+UP = [sys.executable, "-m", "infra.up"]
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+def variables(ports, **more):
+    names = [f"services.{name}_port" for name in ("airflow", "mlflow", "s3")]
+    # A schedule that never comes round during a test.
+    settings = {
+        **QUICK,
+        **dict(zip(names, ports, strict=True)),
+        "airflow.schedule": "0 0 29 2 *",
+        **more,
+    }
+    own = {
+        "NEXTPOI_" + key.upper().replace(".", "__"): str(value) for key, value in settings.items()
+    }
+    return {**os.environ, **own, "PYTHONPATH": str(ROOT)}
+
+
+@contextmanager
+def services(database):
+    # Not pytest's own folder: PostgreSQL's user could not enter that.
+    with tempfile.TemporaryDirectory() as name:
+        folder, ports = Path(name), free_ports(3)
+        folder.chmod(0o755)
+        env = variables(ports, **{"services.database": database})
+        with serving(UP, folder / "up.log", cwd=folder, env=env) as server:
+            server.wait_until(lambda: "Ready" in server.log.read_text())
+            secret = json.loads((folder / ".nextpoi/credentials.json").read_text())
+            url = f"http://127.0.0.1:{ports[0]}"
+            token = requests.post(
+                f"{url}/auth/token", json={"username": "admin", "password": secret["login"]}
+            )
+            api = requests.Session()
+            api.headers["Authorization"] = f"Bearer {token.json()['access_token']}"
+            server.wait_until(lambda: api.get(f"{url}/api/v2/dags").json()["total_entries"] == 3)
+            yield SimpleNamespace(folder=folder, url=url, ports=ports, secret=secret, api=api)
+
+            family = psutil.Process(server.process.pid).children(recursive=True)
+            sockets = [
+                each
+                for member in family
+                if member.is_running()
+                for each in member.net_connections()
+            ]
+            assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
+            server.process.terminate()
+            assert server.process.wait(120) == 0
+            assert not [p for p in family if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+            for log in folder.glob(".nextpoi/services-*/**/*.log"):
+                assert not [
+                    name
+                    for name, value in secret.items()
+                    if name != "s3_key" and value.encode() in log.read_bytes()
+                ], log
+
+
+def finished(up, dag_id):
+    """The DAG's newest run, once it has ended."""
+    for _ in range(900):
+        runs = up.api.get(f"{up.url}/api/v2/dags/{dag_id}/dagRuns").json()["dag_runs"]
+        if runs and runs[-1]["state"] in ("success", "failed"):
+            logs = sorted(up.folder.glob(f"**/dag_id={dag_id}/**/*.log"), key=os.path.getmtime)
+            assert runs[-1]["state"] == "success", [log.read_text()[-3000:] for log in logs[-2:]]
+            return runs[-1]["dag_run_id"]
+        time.sleep(1)
+    pytest.fail(f"{dag_id} did not end")
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
+    with services("sqlite") as up, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
+        page = browser.new_page(viewport={"width": 1500, "height": 1100}, locale="en-US")
+        page.set_default_timeout(90_000)
+        expect.set_options(timeout=60_000)
+        page.goto(f"{up.url}/dags/nextpoi_nightly")
+        page.fill("input[name=username]", "admin")
+        page.fill("input[name=password]", up.secret["login"])
+        page.click("button[type=submit]")
+        page.get_by_role("button", name="Trigger").first.click()
+        page.fill("[name=element_input]", str(SMALL_CITY.write(up.folder / "my city.csv")))
+        page.fill("[name=element_k]", "7")
+        page.locator("[name=element_input]").click()
+        page.get_by_role("dialog").get_by_role("button", name="Trigger", exact=True).click()
+        page.wait_for_url("**/runs/**")
+        run_page = page.url
+        page.goto("about:blank")  # its polling would take a core from the run
+        run_id = finished(up, "nextpoi_nightly")
+
+        page.goto(run_page)
+        for tab, words in {
+            "Data quality": "From rows read",
+            "Recommendations": "Published: lists",
+        }.items():
+            page.get_by_role("link", name=tab).first.click()
+            expect(page.frame_locator("iframe").locator("body")).to_contain_text(words)
+        page.screenshot(path=ROOT / ".pytest_cache/airflow.png")
+        page.goto(f"{run_page.rstrip('/')}/tasks/report/details")
+        link = page.get_by_role("link", name="MLflow run").get_attribute("href")
+        browser.close()
+
+        assert requests.get(up.url + link, allow_redirects=False).status_code == 401
+        assert (
+            f":{up.ports[1]}/#/experiments/"
+            in up.api.get(up.url + link, allow_redirects=False).headers["Location"]
+        )
+        assert up.api.get(up.url + link.replace("mlflow", "summary.json")).status_code == 404
+        finished(up, "nextpoi_consumer")
+        s3 = S3FileSystem(
+            access_key=up.secret["s3_key"], secret_key=up.secret["s3_secret"], region="us-east-1",
+            endpoint_override=f"http://127.0.0.1:{up.ports[2]}",
+        )  # fmt: skip
+        root = f"nextpoi/{next(up.folder.glob('.nextpoi/stores/my-city-*')).name}"
+        manifest = json.load(s3.open_input_stream(f"{root}/latest.json"))
+        table = pq.read_table(
+            f"{root}/{manifest['tables']['next']['files'][0]['path']}", filesystem=s3
+        )
+        assert manifest["run_id"][:18] == run_id[:18]
+        assert max(table["rank"].to_pylist()) == 7
+
+
+@pytest.mark.slow
+def test_both_dags_run_on_postgres():
+    with services("postgres") as up:
+        dump = [str(SMALL_CITY.write(up.folder / "city.csv"))]
+        study = {"experiments": ["models"], "models": ["gru", "counting"]}
+        for dag_id, conf in {"nextpoi_nightly": {}, "nextpoi_study": study}.items():
+            body = {"logical_date": None, "conf": {"input": dump, **conf}}
+            up.api.post(f"{up.url}/api/v2/dags/{dag_id}/dagRuns", json=body).raise_for_status()
+            run_id = finished(up, dag_id)
+        assert "gru" in up.api.get(f"{up.url}/nextpoi/nextpoi_study/{run_id}/study.html").text
+        assert not list(up.folder.glob("**/*flow.db"))
+
+
+def test_a_port_that_is_taken_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        done = subprocess.run(
+            UP, cwd=tmp_path, env=variables([*free_ports(2), port]), capture_output=True, text=True
+        )
+    assert done.returncode == 1
+    assert f"Port {port} is taken" in done.stderr
+    assert "NEXTPOI_SERVICES__S3_PORT" in done.stderr

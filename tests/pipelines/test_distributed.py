@@ -1,0 +1,143 @@
+"""Past one machine: a Spark cluster, a store on S3, and several training processes."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import tarfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import pytest
+
+from infra.processes import free_ports, serving
+from infra.storage import s3_server, s3_variables
+from pipelines.manifests import TABLES
+from pipelines.reader import latest
+from pipelines.stages import run_stage
+from tests.made import FIRST_NIGHT, NEXTPOI, QUICK_FLAGS, copy_of, settings_for
+
+
+def listens(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+        return True
+    return False
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A standalone master and two workers."""
+    port, *pages = free_ports(4)
+    url, launcher = f"spark://127.0.0.1:{port}", str(Path(sys.executable).with_name("spark-class"))
+    variables = {
+        **os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable,
+        "PYSPARK_DRIVER_PYTHON": sys.executable, "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
+    }  # fmt: skip
+
+    def start(kind, name, *options):
+        program = f"org.apache.spark.deploy.{kind.lower()}.{kind}"
+        command = [
+            launcher,
+            program,
+            "--host",
+            "127.0.0.1",
+            "--webui-port",
+            str(pages.pop()),
+            *options,
+        ]
+        return stack.enter_context(serving(command, tmp_path / f"{name}.log", env=variables))
+
+    with ExitStack() as stack:
+        start("Master", "master", "--port", str(port)).wait_until(lambda: listens(port))
+        for name in ("worker-1", "worker-2"):
+            start("Worker", name, "-c", "1", "-m", "1g", "-d", str(tmp_path / name), url)
+        yield url
+
+
+def run_elsewhere(folder, store, **changes):
+    flags = [f"--set={key.replace('__', '.')}={value}" for key, value in changes.items()]
+    command = [
+        NEXTPOI,
+        "run",
+        f"--input={folder}/landing",
+        f"--store={store}",
+        f"--as-of={FIRST_NIGHT}",
+    ]
+    variables = {**os.environ, "SPARK_LOCAL_IP": "127.0.0.1"}
+    return json.loads(
+        subprocess.check_output([*command, *QUICK_FLAGS, *flags, "--json"], env=variables)
+    )
+
+
+def assert_same_night(summary, night):
+    assert summary["prepare"]["fingerprint"] == night.summary["prepare"]["fingerprint"]
+    assert summary["validate"]["checks"] == night.summary["validate"]["checks"]
+    for name in TABLES:
+        assert latest(summary["publish"]["location"]).read(name) == latest(
+            night.store.published.url
+        ).read(name)
+
+
+def test_a_cluster_prepares_validates_and_scores_like_local_mode(night, tmp_path, cluster):
+    options = json.dumps(["spark.executor.extraJavaOptions=-XX:TieredStopAtLevel=1"])
+    summary = run_elsewhere(
+        tmp_path,
+        tmp_path / "other",
+        spark__master=cluster,
+        spark__options=options,
+        recommend__on_spark=True,
+    )
+    assert_same_night(summary, night)
+    for name in ("worker-1", "worker-2"):
+        assert any(
+            "Finished task" in log.read_text() for log in (tmp_path / name).glob("*/*/stderr")
+        )
+
+
+@pytest.fixture
+def s3a_jars(request):
+    """Old jars that do for a test. They come inside a source archive on PyPI."""
+    folder = request.config.cache.mkdir("s3a")
+    if not list(folder.glob("*.jar")):
+        download = [sys.executable, "-m", "pip", "download", "-q", "--no-deps", "-d", folder]
+        subprocess.run([*download, "sagemaker-pyspark==1.4.5"], check=True)
+        with tarfile.open(next(folder.glob("*.tar.gz"))) as archive:
+            for member in archive:
+                if (name := Path(member.name).name).startswith(("hadoop-aws", "aws-java-sdk")):
+                    (folder / name).write_bytes(archive.extractfile(member).read())
+    return ",".join(map(str, folder.glob("*.jar")))
+
+
+@pytest.mark.slow
+def test_the_store_can_be_on_s3(night, tmp_path, s3a_jars, monkeypatch):
+    keys = free_ports(1)[0], "a-test-key", "a-test-secret"
+    for name, value in s3_variables(*keys).items():
+        monkeypatch.setenv(name, value)
+    numbers = ["connection.timeout", "connection.establish.timeout", "connection.request.timeout"]
+    numbers += ["threads.keepalivetime", "multipart.purge.age"]
+    options = [
+        f"spark.jars={s3a_jars}",
+        "spark.hadoop.fs.s3a.aws.credentials.provider=com.amazonaws.auth.EnvironmentVariableCredentialsProvider",
+        *(f"spark.hadoop.fs.s3a.{name}=60000" for name in numbers),
+    ]
+    monkeypatch.chdir(tmp_path)
+    with s3_server(tmp_path, *keys):
+        tracking = f"sqlite:///{tmp_path}/tracking.db"
+        summary = run_elsewhere(
+            tmp_path,
+            "s3://nextpoi/store",
+            spark__options=json.dumps(options),
+            tracking__uri=tracking,
+        )
+        assert_same_night(summary, night)
+
+
+def test_two_processes_train_one_model(night, tmp_path, capfd):
+    trained = run_stage(
+        "train", settings_for(tmp_path, {"train.processes": 2}), copy_of(night, "two")
+    )
+    log, alone = capfd.readouterr().err, night.summary["train"]
+    assert (log.count("epoch 1: loss"), log.count("resumed after epoch 1")) == (2, 2)
+    assert trained["test"]["mrr"] == pytest.approx(alone["test"]["mrr"], rel=0.1)
+    assert trained["curve"][0]["loss"] != alone["curve"][0]["loss"]
