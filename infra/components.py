@@ -18,8 +18,8 @@ def command(name: str, settings: Settings, host: str, folder: Path) -> list[str]
     worker = [airflow(), "celery", "worker", "--queues"]
     return {
         "mlflow": [
-            sys.executable, "-m", "mlflow", "server", f"--host={host}", f"--port={ports.mlflow_port}",
-            "--workers=1", f"--artifacts-destination={folder / 'mlflow-artifacts'}",
+            sys.executable, "-m", "mlflow", "server", f"--host={host}", "--workers=1",
+            f"--port={ports.mlflow_port}", f"--artifacts-destination={folder / 'mlflow-artifacts'}",
         ],
         "api-server": [airflow(), "api-server", f"--host={host}", f"--port={ports.airflow_port}"],
         "dag-processor": [airflow(), "dag-processor"],

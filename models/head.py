@@ -94,7 +94,7 @@ class HeadNetwork(Network):
             statistics = crowd.statistics(drawn.ravel(), np.repeat(moment, drawn.shape[1]))
             statistics = statistics.reshape(*drawn.shape, STATISTICS)
             places = self._places(corpus, drawn, statistics)
-            logits = self._new_logits(corpus, own, context, new, last, drawn, places)
+            logits = self._new_logits(corpus, own, context, new, queries.step[new], drawn, places)
             # Sampled softmax: less log Q, or a place would be blamed for being drawn often.
             log_q = np.log(crowd.chance(last, moment, drawn, statistics[..., VISITORS]))
             log_q[:, 1:][drawn[:, 1:] == drawn[:, :1]] = np.inf
@@ -137,8 +137,8 @@ class HeadNetwork(Network):
         listed = np.full((len(queries), logits.shape[1] - OUTCOMES), -1)
         listed[own.query, own.slot] = own.place
         for block in blocks(np.arange(len(queries)), len(catalogue)):
-            last, rows = corpus.histories.place[queries.step[block]], log_p[self.tensor(block)]
-            new = self._new_logits(corpus, own, context, block, last, catalogue[None], places)
+            step, rows = queries.step[block], log_p[self.tensor(block)]
+            new = self._new_logits(corpus, own, context, block, step, catalogue[None], places)
             # A user who has been everywhere has a row of -inf, whose softmax is NaN.
             new = new.log_softmax(1).nan_to_num_(-torch.inf, neginf=-torch.inf)
             values = torch.cat([new + rows[:, OTHERS_PLACE, None], rows[:, OUTCOMES:]], 1)
@@ -231,20 +231,27 @@ class HeadNetwork(Network):
         own: OwnPlaces,
         context: Tensor,
         query: np.ndarray,
-        last: np.ndarray,
+        step: np.ndarray,
         candidates: np.ndarray,
         places: tuple[Tensor, Tensor],
     ) -> Tensor:
         """[query, candidate], with -inf at the user's own places."""
+        # Questions after one step share their features, which are most of the cost of scoring.
+        is_shared = (np.diff(step, prepend=-1) == 0) & (len(candidates) == 1)
+        firsts, group = np.flatnonzero(~is_shared), np.cumsum(~is_shared) - 1
+        width, last = np.bincount(group).max(), corpus.histories.place[step[firsts]]
+        slot = self.tensor(group * width + np.arange(len(step)) - firsts[group])
         features, is_own = new_places.new_place_features(
-            corpus.histories.places, own, query, last, candidates
+            corpus.histories.places, own, query[firsts], last, candidates
         )
         asking = self.taste(context.index_select(0, self.tensor(query)))
         taste, weights = asking.split(self.place_sizes, 1)
         vector, popularity = places
         liking = (self.dropout(taste)[:, None] @ vector.transpose(-1, -2)).squeeze(1)
-        nearness = (0.3 * weights[:, None] @ self.tensor(features).log_()).squeeze(1)
-        return (liking + nearness + popularity).masked_fill(self.tensor(is_own), -torch.inf)
+        grouped = weights.new_zeros(len(firsts) * width, new_places.FEATURES)
+        grouped = grouped.index_copy(0, slot, 0.3 * weights).view(len(firsts), width, -1)
+        nearness = (grouped @ self.tensor(features).log_()).flatten(0, 1).index_select(0, slot)
+        return (liking + nearness + popularity).masked_fill(self.tensor(is_own[group]), -torch.inf)
 
 
 def _squash(amounts: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class Optimizer:
 
 
 class RowAdam(torch.optim.Optimizer):
-    """`torch.optim.SparseAdam` in one compiled pass: that one costs as much as the rest of a step."""
+    """`torch.optim.SparseAdam` in one compiled pass: that one costs as much as all the rest."""
 
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:

@@ -13,6 +13,7 @@ from models.histories import Histories
 from models.queries import Queries
 
 PAIRS_AT_ONCE = 500_000  # queries × places: bounds the memory of scoring
+FEWEST_QUERIES = 24  # in a block, however large the catalogue: a thinner product is slow
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,6 @@ class Recommender(Protocol):
 
 def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
     """Cut `rows` so that a block of `width` columns stays small."""
-    size = max(1, PAIRS_AT_ONCE // max(width, 500))
+    size = max(FEWEST_QUERIES, PAIRS_AT_ONCE // max(width, 500))
     for begin in range(0, len(rows), size):
         yield rows[begin : begin + size]

@@ -73,7 +73,7 @@ def fit(
     trainer = Trainer(model, settings, training, task, warm)
     if checkpoint and (state := checkpoint.read()):
         trainer.restore(state)
-    while len(trainer.curve) < settings.epochs and not _stalled(trainer.curve, settings.patience):
+    while not is_over(trainer.curve, settings):
         trainer.epoch(validation)
         if checkpoint and trainer.process == 0:
             checkpoint.write(trainer.state())
@@ -176,7 +176,7 @@ class Trainer:
 
     @torch.no_grad()
     def _average(self) -> None:
-        """Follow about the last tenth of the updates. That removes the noise of a high step size."""
+        """Follow about the last tenth of the updates. That damps the noise of large steps."""
         share = 10 / (self.updates / AVERAGE_EVERY + 9)
         for mean, value in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
             mean.lerp_(value, share)
@@ -189,6 +189,8 @@ def best_epoch(curve: list[Epoch]) -> int:
     return 1 + int(np.argmax([epoch.validation_mrr or 0 for epoch in curve]))
 
 
-def _stalled(curve: list[Epoch], patience: int) -> bool:
-    mrr = [epoch.validation_mrr for epoch in curve if epoch.validation_mrr is not None]
-    return len(mrr) > patience and max(mrr[-patience:]) < max(mrr[:-patience]) + LEAST_GAIN
+def is_over(curve: list[Epoch], settings: TrainSettings) -> bool:
+    """Whether the epochs or the patience have run out."""
+    mrr, wait = [e.validation_mrr for e in curve if e.validation_mrr is not None], settings.patience
+    has_stalled = len(mrr) > wait and max(mrr[-wait:]) < max(mrr[:-wait]) + LEAST_GAIN
+    return has_stalled or len(curve) >= settings.epochs

@@ -75,8 +75,8 @@ def show(settings: Settings, arguments: Namespace) -> None:
     rows = night.read(arguments.table, arguments.user).to_pylist()
     if not rows:
         raise UserError(
-            f"The table {arguments.table} has no list for {arguments.user!r}. Ids are exactly as in "
-            "the dumps; for someone new, use the table `popular`."
+            f"The table {arguments.table} has no list for {arguments.user!r}. Ids are exactly as "
+            "in the dumps; for someone new, use the table `popular`."
         )
     text = f"{printing.night_heading(night)}\n{printing.user_list(rows)}"
     print(to_json(rows) if arguments.json else text)

@@ -36,5 +36,5 @@ def _read(location: Location) -> tuple[Manifest | None, str | None]:
         return check_format(json.loads(found[0]), location), found[1]
     except (ValueError, AttributeError):
         raise UserError(
-            f"{location} is damaged. Copy a night's own manifest over it, or delete it and run again."
+            f"{location} is damaged. Copy a night's own manifest over it, or delete it."
         ) from None

@@ -137,7 +137,7 @@ class S3Location(Location):
                     f"S3 refused access to {self} ({code}). Check the keys and their permissions."
                 ) from None
             raise ServiceError(
-                f"S3 failed on {self}: {error}. Check the server and AWS_ENDPOINT_URL, then run again."
+                f"S3 failed on {self}: {error}. Check the server and AWS_ENDPOINT_URL."
             ) from None
 
 

@@ -135,7 +135,7 @@ class TrackingSettings(Section):
     model: str | None = Field(
         None,
         pattern=r"^[\w.-]+$",
-        description="The experiment and registered model. `nextpoi`, unless another store has that.",
+        description="The experiment and registered model. `nextpoi`, unless another store has it.",
     )
 
 

@@ -117,7 +117,7 @@ def safe_run_id(run_id: str) -> str:
 def check_format(stored: dict[str, Any], location: Location) -> dict[str, Any]:
     if stored.get("format") != FORMAT:
         raise UserError(
-            f"{location} has format {stored.get('format')}, and this release reads format {FORMAT}. "
+            f"{location} has format {stored.get('format')}; this release reads format {FORMAT}. "
             "Upgrade nextpoi."
         )
     return stored

@@ -7,7 +7,10 @@ import pyarrow.compute as pc
 LATITUDE_OUT_OF_RANGE = "latitude outside -90 to 90"
 _EMPTY = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "{}", "[]"])
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-_PAIR = rf"^(?:point ?)?[{{\[(]?\s*(?P<a>{_NUMBER})[,;\s]\s*(?P<b>{_NUMBER})\s*(?:[}}\])]?$|,.*[a-z,}}])"
+_PAIR = (
+    rf"^(?:point ?)?[{{\[(]?\s*(?P<a>{_NUMBER})[,;\s]\s*(?P<b>{_NUMBER})"
+    r"\s*(?:[}\])]?$|,.*[a-z,}])"
+)
 
 
 def read_location(

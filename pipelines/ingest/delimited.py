@@ -1,4 +1,4 @@
-"""CSV and TSV. Arrow splits the fields; this finds the header and keeps bad lines from spreading."""
+"""CSV and TSV. Arrow splits the fields; this finds the header and fences off bad lines."""
 
 import csv
 import re

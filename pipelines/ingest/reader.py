@@ -1,4 +1,4 @@
-"""The one reader: a plain file in any known format becomes typed rows, each good or with a reason."""
+"""The one reader: a plain file of any format becomes typed rows, each good or with a reason."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -134,7 +134,7 @@ class CheckinReader:
             date = pc.if_else(is_number, counted.cast(pa.string()), date)
         if "clock" not in fields:
             return date
-        # A spreadsheet gives a date a midnight of its own; and a `time` column may be the whole time.
+        # A spreadsheet gives a date a midnight; and a `time` column may be the whole time.
         date = pc.replace_substring_regex(date, r"[ T]0?0:00(:00(\.0+)?)?$", "")
         is_whole = pc.match_substring_regex(
             fields["clock"], r"\d[-/]\d+[-/]\d|^\d{9}|[A-Za-z]{3} \d"

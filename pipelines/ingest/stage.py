@@ -24,7 +24,7 @@ _PLACES_MEMBER = re.compile(r"(poi|venue|place)[^/!]*$|\.(item|geo)$", re.I)
 
 
 def ingest(settings: Settings, run: Run) -> Summary:
-    """Take in every dump that the store does not have yet. Good ones stay even if one is refused."""
+    """Take in every dump that the store lacks. Good ones stay even if one is refused."""
     store = run.store
     sources, passed_over = find_sources(settings.input, [store.root, store.published])
     earlier = {dump.id: dump for dump in list_dumps(store)}

@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from models.geography import EARTH_RADIUS_KM
-from pipelines.zones import zones_at
+from pipelines.zones import offset_periods, zones_at
 
 
 def describe_places(checkins: DataFrame) -> DataFrame:
@@ -38,13 +38,17 @@ def with_zones(places: DataFrame, timezone: str) -> DataFrame:
     return places.drop("north", "east").fillna(commonest, "zone")
 
 
-def utc_offset() -> Column:
-    """Seconds that local time is ahead. A zone newer than the JVM goes by the longitude."""
-    timestamp, zone = F.col("timestamp"), F.col("zone")
-    is_known = F.expr("try_make_timestamp(2000, 1, 1, 12, 0, 0, zone)").isNotNull()
-    exact = F.unix_seconds(F.from_utc_timestamp(timestamp, zone)) - F.unix_seconds(timestamp)
-    rough = F.coalesce(F.round(F.col("longitude") / 15) * 3600, F.lit(0))
-    return F.when(is_known, exact).otherwise(rough).cast("int")
+def with_utc_offsets(checkins: DataFrame, zones: list[str], span: tuple[int, int]) -> DataFrame:
+    """Add `utc_offset_seconds`. Spark's own conversion parses the zone's name for each row."""
+    periods = [
+        {"zone": zone, "begin": begin, "end": end, "utc_offset_seconds": offset}
+        for zone in zones
+        for begin, end, offset in offset_periods(zone, *span)
+    ]
+    table = checkins.sparkSession.createDataFrame(pa.Table.from_pylist(periods))
+    second = F.unix_seconds("timestamp")
+    joined = checkins.join(F.broadcast(table), "zone")
+    return joined.where((F.col("begin") <= second) & (second < F.col("end")))
 
 
 def great_circle_km(north: Column, east: Column, to_north: Column, to_east: Column) -> Column:

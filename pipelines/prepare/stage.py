@@ -12,7 +12,7 @@ from pipelines.ingest.ledger import list_dumps
 from pipelines.locations import Location, locate
 from pipelines.manifests import read_latest
 from pipelines.prepare.filtering import surviving_pairs
-from pipelines.prepare.places import describe_places, utc_offset, with_zones
+from pipelines.prepare.places import describe_places, with_utc_offsets, with_zones
 from pipelines.prepare.sequences import with_intervals, with_split
 from pipelines.settings import Settings
 from pipelines.spark import spark_glob, spark_path, spark_session
@@ -44,8 +44,9 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
             )
         as_of, counts = _survey(raw, settings, run.store)
         distinct = _distinct(raw.where(F.col("timestamp") < F.lit(as_of))).persist()
+        span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
         try:
-            _write_tables(distinct, settings, run, train_before)
+            _write_tables(distinct, settings, run, span, train_before)
         finally:
             distinct.unpersist()
         summary = {"as_of": iso(as_of), **counts, **_count(read_table(spark, run, "history"))}
@@ -56,10 +57,10 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
     }
     if not summary["checkins"]:
         raise UserError(
-            f"Nothing is left after the filter. There are {summary['distinct_checkins']:,} check-ins "
+            f"The filter leaves nothing of {summary['distinct_checkins']:,} check-ins "
             f"of {summary['all_users']:,} users at {summary['all_pois']:,} POIs. Lower "
             f"prepare.min_user_checkins (now {settings.prepare.min_user_checkins}) and "
-            f"prepare.min_poi_checkins (now {settings.prepare.min_poi_checkins}), or give more data.",
+            f"prepare.min_poi_checkins (now {settings.prepare.min_poi_checkins}), or add data.",
             summary,
         )
     return summary
@@ -97,8 +98,8 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
     if latest and latest.get("store") == store.id:
         # Or a run by hand could never replace the tables of a scheduled one.
         as_of = max(as_of, datetime.fromisoformat(latest["as_of"]))
-    newest = iso(datetime.fromtimestamp(newest, UTC))
-    return as_of, {"rows": rows, "rows_before_as_of": used, "newest": newest}
+    oldest, newest = (iso(datetime.fromtimestamp(each, UTC)) for each in (oldest, newest))
+    return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
 
 
 def _distinct(raw: DataFrame) -> DataFrame:
@@ -112,7 +113,11 @@ def _distinct(raw: DataFrame) -> DataFrame:
 
 
 def _write_tables(
-    distinct: DataFrame, settings: Settings, run: Run, train_before: datetime | None
+    distinct: DataFrame,
+    settings: Settings,
+    run: Run,
+    span: tuple[int, int],
+    train_before: datetime | None,
 ) -> None:
     spark = distinct.sparkSession
     run.prepared.delete()
@@ -126,12 +131,11 @@ def _write_tables(
     _write(_numbered(places, "poi", pairs), run.prepared / "pois")
 
     users = read_table(spark, run, "users").withColumnRenamed("kept", "user_kept")
-    history = (
-        distinct.select(KEY).join(read_table(spark, run, "pois"), "poi_id").join(users, "user_id")
-    )
-    history = history.withColumns(
-        {"kept": F.col("kept") & F.col("user_kept"), "utc_offset_seconds": utc_offset()}
-    )
+    places = read_table(spark, run, "pois")
+    history = distinct.select(KEY).join(places, "poi_id").join(users, "user_id")
+    history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
+    zones = [row.zone for row in places.select("zone").distinct().collect()]
+    history = with_utc_offsets(history, zones, span)
     history = with_split(with_intervals(history), train_before)
     _write(history.select(*COLUMNS, "kept"), run.prepared / "history")
     checkins = with_intervals(read_table(spark, run, "history").where("kept"))

@@ -30,7 +30,7 @@ def popular(audience: Audience) -> pa.Table:
         **place_columns(places, *(rows[name].to_numpy() for name in ("rank", "place", "visitors"))),
         "distance_km": pa.nulls(len(rows), pa.float64()),
         "source": pa.repeat("fallback", len(rows)),
-        "reason": pa.array([f"visited by {count} people" for count in rows["visitors"]], pa.string()),
+        "reason": pa.array([f"visited by {n} people" for n in rows["visitors"]], pa.string()),
     })  # fmt: skip
 
 

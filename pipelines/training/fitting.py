@@ -54,7 +54,7 @@ class Plan:
     warm: WarmStart | None = None
 
     def parts(self, histories: Histories) -> Histories:
-        """Going on from a parent, only check-ins that it never saw can be held out: the later half."""
+        """A warm start holds out the later half of the check-ins that its parent never saw."""
         if not self.warm:
             return histories
         cut = np.median(histories.time[(histories.time >= self.warm.since) & histories.kept])
@@ -92,8 +92,8 @@ class Plan:
             command = [
                 sys.executable, "-m", "torch.distributed.run", "--nnodes=1",
                 f"--nproc-per-node={self.train.processes}", "--local-addr=127.0.0.1",
-                "--rdzv-backend=c10d", "--rdzv-conf=store_type=file", f"--rdzv-endpoint={folder}/meet",
-                "-m", "pipelines.training.worker", folder,
+                "--rdzv-backend=c10d", "--rdzv-conf=store_type=file",
+                f"--rdzv-endpoint={folder}/meet", "-m", "pipelines.training.worker", folder,
             ]  # fmt: skip
             loopback = "lo0" if sys.platform == "darwin" else "lo"
             variables = {

@@ -211,7 +211,7 @@ def _follow_a_move(database: Path, artifacts: str) -> None:
         ("experiments", "artifact_location"), ("runs", "artifact_uri"),
         ("model_versions", "source"), ("model_versions", "storage_location"),
     ]  # fmt: skip
-    ours = "SELECT artifact_location FROM experiments WHERE artifact_location LIKE '%/mlflow/artifacts'"
+    ours = "SELECT artifact_location AS at FROM experiments WHERE at LIKE '%/mlflow/artifacts'"
     with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
         for old in {row[0] for row in connection.execute(ours)} - {artifacts}:
             for table, column in columns:

@@ -90,7 +90,7 @@ def _train(
         "as_of": prepared["as_of"],
         "opted_out": prepared["opted_out_digest"],
         "withdrawn": _withdrawn(run),
-        # A warm start's cases are of another kind, so the record stays that of the last full training.
+        # A warm start's cases are of another kind, so the last full training's record stays.
         "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
         "full_as_of": parent.tags["full_as_of"] if parent else prepared["as_of"],
         "figures": json.dumps(figures),

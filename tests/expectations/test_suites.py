@@ -22,7 +22,8 @@ def unbroken(results):
 
 def test_every_raw_check_can_fail(spark):
     frame = spark.sql(
-        "select string(null) user_id, string(null) poi_id, timestamp(null) timestamp, 91d latitude, 181d longitude"
+        "select string(null) user_id, string(null) poi_id, timestamp(null) timestamp, "
+        "91d latitude, 181d longitude"
     )
     assert unbroken(outcome("raw", frame)[0]) == ["The store holds rows"]
     assert outcome("raw", frame.limit(0))[0]["The store holds rows"].blocks

@@ -62,6 +62,17 @@ def test_a_score_does_not_depend_on_who_else_is_asked(model):
     np.testing.assert_allclose(alone[0], all_scores(model, HISTORIES)[7], atol=1e-4)
 
 
+def test_questions_after_one_step_get_the_answers_they_would_get_alone(model):
+    def best(queries):
+        found = model.scores(HISTORIES, Crowd.of(TRAINING), queries, np.arange(60))
+        return {q: row for s in found for q, row in zip(s.queries, s.values[:, :60], strict=True)}
+
+    step = STEP[[0, 0, 0, 1, 2, 2]]
+    queries = Queries(step, HISTORIES.time[step] + np.arange(6) * 9000, np.array([0, 2, 3] * 2))
+    for at, row in best(queries).items():
+        np.testing.assert_allclose(row, best(queries[at : at + 1])[0], atol=1e-4)
+
+
 def test_it_beats_popularity(model):
     cases = split_cases(HISTORIES, Part.TEST, Task())
     popularity = CountingRule("popularity")

@@ -31,9 +31,12 @@ def cluster(tmp_path):
     port, *pages = free_ports(4)
     url, launcher = f"spark://127.0.0.1:{port}", str(Path(sys.executable).with_name("spark-class"))
     variables = {
-        **os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable,
-        "PYSPARK_DRIVER_PYTHON": sys.executable, "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
-    }  # fmt: skip
+        **os.environ,
+        "SPARK_LOCAL_IP": "127.0.0.1",
+        "PYSPARK_PYTHON": sys.executable,
+        "PYSPARK_DRIVER_PYTHON": sys.executable,
+        "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
+    }
 
     def start(kind, name, *options):
         program = f"org.apache.spark.deploy.{kind.lower()}.{kind}"

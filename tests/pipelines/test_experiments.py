@@ -25,7 +25,8 @@ def test_cases_are_predicted_from_strictly_earlier_check_ins(spark, tmp_path, ca
     cases = [("u", "often", 100), ("u", "never before", 101)]
     (tmp_path / "dump.csv").write_text(rows(*before, *cases))
     (tmp_path / "cases.csv").write_text(rows(*cases, ("stranger", "often", 102)))
-    command = f"evaluate --input {tmp_path}/dump.csv --cases {tmp_path}/cases.csv --model favourites --json"
+    command = f"evaluate --input {tmp_path}/dump.csv --cases {tmp_path}/cases.csv"
+    command += " --model favourites --json"
     assert main([*command.split(), "--train-before", str(START + 50 * 3600)]) == 0
     result = json.loads(capsys.readouterr().out)
     assert (result["cases"], result["revisits"]["cases"]) == (3, 1)

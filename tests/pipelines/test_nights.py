@@ -42,10 +42,18 @@ def test_a_night_publishes_four_tables_for_everyone(night, capsys):
         rows["user_id"].nunique() == summary["prepare"]["all_users"] > summary["prepare"]["users"]
     )
     assert all(len(table(night, name)) for name in TABLES)
-    assert (
-        list(rows)
-        == ["user_id", "rank", "poi_id", "score", "latitude", "longitude", "category", "distance_km", "source", "reason"]
-    )
+    assert list(rows) == [
+        "user_id",
+        "rank",
+        "poi_id",
+        "score",
+        "latitude",
+        "longitude",
+        "category",
+        "distance_km",
+        "source",
+        "reason",
+    ]
     assert main(["show", "user-00007", "--store", night.store.root.url, "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == rows.query("user_id == 'user-00007'").to_dict(
         "records"

@@ -23,13 +23,19 @@ ROWS = [
     *visits("seconds", ["b", "a"] * 10, gap=1),
     *visits("short", ["a"] * 8 + ["chain", "rare"]),
     *visits("dragged", ["chain"] * 9 + ["a"] * 3),
-    *(("pacific", "west" if n % 2 else "east", START + n, -16.5, 179.5 if n % 2 else -179.5) for n in range(20)),
+    *(
+        ("pacific", "west" if n % 2 else "east", START + n, -16.5, 179.5 if n % 2 else -179.5)
+        for n in range(20)
+    ),
     *(("line", "line", START + n, -16.5, (179.9, -179.9)[n % 2]) for n in range(10)),
-    *(("median", "m", START + n, *spot) for n, spot in enumerate([(0, 0)] * 7 + [(1, 1), (2, 3), (60, 100)])),
+    *(
+        ("median", "m", START + n, *spot)
+        for n, spot in enumerate([(0, 0)] * 7 + [(1, 1), (2, 3), (60, 100)])
+    ),
     *visits("nowhere", ["void", "a"] * 10, (0, 0)),
     *((f"tied{u}", f"t{p}", START, *NYC) for u in range(10) for p in range(10)),
     *visits("private", ["secret"] * 30),
-]  # fmt: skip
+]
 
 
 def prepared(folder, rows, changes=None):

@@ -174,7 +174,8 @@ def test_rolling_back_twice_goes_two_nights_back_and_checks_the_files(night, tmp
 
 
 def test_the_reader_loads_no_heavy_library(night):
-    program = "import sys, json; from pipelines.reader import latest; latest(sys.argv[1]).read(); print(json.dumps([*sys.modules]))"
+    program = "import sys, json; from pipelines.reader import latest; "
+    program += "latest(sys.argv[1]).read(); print(json.dumps([*sys.modules]))"
     loaded = json.loads(
         subprocess.check_output([sys.executable, "-c", program, night.store.published.url])
     )

@@ -49,23 +49,36 @@ CSV = "{u},{p},{t},{y},{x}\n"
 DUMPS = {
     "clean": CLEAN,
     "SNAP": written("{u}\t{t}\t{y}\t{x}\t{p}\n"),
-    "TSMC2014": written("{u}\t{p}\t4bf5\tCafé\t{y}\t{x}\t-240\t{t}\n", clock=TWITTER).encode("latin-1"),
+    "TSMC2014": written("{u}\t{p}\t4bf5\tCafé\t{y}\t{x}\t-240\t{t}\n", clock=TWITTER).encode(
+        "latin-1"
+    ),
     "Foursquare CA": written(
         "{u}\t{t}\t{p}\t{{{y},{x},New York,NY,US}}\t{{Food,}}\r\n",
-        "userID\tTime(GMT)\tVenueId\tVenueLocation\tVenueCategory\r\n", TWITTER,
+        "userID\tTime(GMT)\tVenueId\tVenueLocation\tVenueCategory\r\n",
+        TWITTER,
     ),
-    "Weeplaces": written("{u},{p},{t},{y},{x},NYC,Food\n", "userid,placeid,datetime,lat,lon,city,category\n", ISO[:-1]),
+    "Weeplaces": written(
+        "{u},{p},{t},{y},{x},NYC,Food\n",
+        "userid,placeid,datetime,lat,lon,city,category\n",
+        ISO[:-1],
+    ),
     "Massive-STEPS": written(
         "{u},{p},{y},{x},Bar,{t},1.5\n",
-        "user_id,venue_id,latitude,longitude,venue_category,timestamp,venue_city_latitude\n", "%Y-%m-%d %H:%M:%S", -4,
+        "user_id,venue_id,latitude,longitude,venue_category,timestamp,venue_city_latitude\n",
+        "%Y-%m-%d %H:%M:%S",
+        -4,
     ),
     "epoch seconds": written(CSV, HEADER, 1),
     "epoch milliseconds": written(CSV, HEADER, 1000),
     "offset": written(CSV, HEADER, "%Y-%m-%dT%H:%M:%S+09:00", 9),
     "day first": written(CSV, HEADER, "%d/%m/%Y %H:%M:%S"),
     "month first": written(CSV, HEADER, "%m/%d/%Y %I:%M:%S %p"),
-    "JSON Lines": written('{{"user_id": "{u}", "poi_id": "{p}", "timestamp": "{t}", "lat": {y}, "lon": {x}}}\n'),
-    "Parquet": pd.DataFrame(ROWS, columns=HEADER.strip().split(",")).astype({"timestamp": "M8[ns]"}).to_parquet(),
+    "JSON Lines": written(
+        '{{"user_id": "{u}", "poi_id": "{p}", "timestamp": "{t}", "lat": {y}, "lon": {x}}}\n'
+    ),
+    "Parquet": pd.DataFrame(ROWS, columns=HEADER.strip().split(","))
+    .astype({"timestamp": "M8[ns]"})
+    .to_parquet(),
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
@@ -77,7 +90,7 @@ DUMPS = {
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "zip": zipped({"dump.csv": CLEAN, "README.txt": "Hello", "__MACOSX/._dump.csv": "\0"}),
     "tar": tarred(CLEAN.encode()),
-}  # fmt: skip
+}
 WITH_PLACES = {
     "TIST2015": (
         written("{u}\t{p}\t{t}\t-240\n", clock=TWITTER),

@@ -1,0 +1,1 @@
+"""Speed and accuracy figures. docs/performance.md and docs/accuracy.md say how to read them."""

@@ -1,0 +1,78 @@
+"""Test MRR against training time: our models and RecTools' SASRec, on the same rows and cases.
+
+The peer runs in an environment of its own, which has `rectools[torch]`.
+"""
+
+import argparse
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measuring import show
+from models.evaluation import Cases, rank, split_cases
+from models.histories import Histories, Part
+from models.queries import Task
+from models.settings import ModelSettings, TrainSettings
+from models.training import Trainer, is_over
+from pipelines.configuration import load_settings
+from pipelines.evaluation import prepare_only
+from pipelines.store import Run
+
+CASES = 5000
+Curve = list[tuple[float, float]]  # seconds of updates so far, and test MRR
+
+
+def ours(name: str, histories: Histories, test: Cases) -> tuple[Curve, float]:
+    """Also the test MRR at the epoch that validation picks."""
+    settings, task = TrainSettings(), Task()
+    validation = split_cases(histories, Part.VALIDATION, task, CASES)
+    trainer = Trainer(
+        ModelSettings(name=name), settings, histories.select(histories.part == Part.TRAIN), task
+    )
+    curve = []
+    while not is_over(trainer.curve, settings):
+        trainer.epoch(validation)
+        seconds = sum(epoch.seconds for epoch in trainer.curve)
+        curve.append((seconds, float(np.mean(1 / rank(trainer.averaged, test)[0]))))
+    return curve, float(np.mean(1 / rank(trainer.best, test)[0]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("dump")
+    parser.add_argument("--peer-python", required=True)
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        settings = load_settings(None, {"input": options.dump, "store": folder})
+        histories = prepare_only(settings, Run.open(settings)).histories
+        histories = histories.select(histories.kept)
+        test = split_cases(histories, Part.TEST, Task(), CASES)
+        given, found = Path(folder, "given.npz"), Path(folder, "found.json")
+        is_training = histories.part == Part.TRAIN
+        np.savez(
+            given,
+            start=histories.start,
+            place=histories.place,
+            is_training=is_training,
+            step=test.queries.step,
+        )
+        subprocess.run(
+            [options.peer_python, Path(__file__).with_name("peer_sasrec.py"), given, found],
+            check=True,
+        )
+        peer: Curve = json.loads(found.read_text())
+    seconds, bar = max(peer, key=lambda point: point[1])
+    figures = {"sasrec": {"best_mrr": bar, "seconds_to_best": seconds, "epochs": len(peer)}}
+    for name in ("st-clstm-head", "st-clstm"):
+        curve, final = ours(name, histories, test)
+        reached = next((at for at, mrr in curve if mrr >= bar), None)
+        figures[name] = {"final_mrr": final, "share_of_its_time": reached and reached / seconds}  # type: ignore[dict-item]
+    show(figures, options.json)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+"""Time and peak memory of exact top-k lists for 10,000 users over 200,000 places."""
+
+import argparse
+import resource
+import time
+
+from benchmarks.measuring import show, synthetic_histories
+from models.catalog import build
+from models.network import Vocabulary
+from models.queries import Kind, Queries, Task
+from models.settings import ModelSettings
+from pipelines.recommend.audience import Audience
+from pipelines.recommend.lists import top_lists
+from pipelines.settings import RecommendSettings
+
+USERS, POIS, CHECKINS = 10_000, 200_000, 700_000
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default="st-clstm-head")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    histories = synthetic_histories(USERS, POIS, CHECKINS)
+    # Untrained: the weights' values change nothing of the cost.
+    model = build(ModelSettings(name=options.model), Vocabulary.of(histories), Task(night=0)).eval()
+    audience = Audience.of(
+        histories, histories.user[histories.is_last], RecommendSettings(min_visitors=1)
+    )
+    started = time.perf_counter()
+    lists = top_lists(
+        model, audience, Queries.of(Kind.AFTER, audience.last_row, audience.crowd.end)
+    )
+    figures = {
+        "rows": int(lists.from_model.sum()),
+        "seconds": time.perf_counter() - started,
+        "peak_memory_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10,
+    }
+    show(figures, options.json)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""Check-ins a second of the plain ST-CLSTM, against a textbook loop; and the cell against an LSTM."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import nn
+
+from benchmarks.measuring import best_seconds, show, synthetic_histories
+from models import fused
+from models.cells import SpatioTemporalCell
+from models.histories import Histories
+from models.queries import Task
+from models.settings import ModelSettings, TrainSettings
+from models.training import Trainer
+
+LANES, STEPS, CHECKINS, TEXTBOOK_BATCHES = 64, 32, 130_000, 6
+PLAIN, SETTINGS = (
+    ModelSettings(name="st-clstm"),
+    TrainSettings(batch=LANES, window=STEPS, device="cpu"),
+)
+SIZE, UNITS = PLAIN.sizes
+
+
+def textbook(histories: Histories) -> Callable[[], None]:
+    """The reference cell step by step under autograd, the full softmax and dense Adam."""
+    pois, random = len(histories.places), np.random.default_rng(0)
+    embedding, cell = nn.Embedding(pois, SIZE), SpatioTemporalCell(SIZE, UNITS, coupled=True)
+    output = nn.Linear(UNITS, pois)
+    optimizer = torch.optim.Adam(nn.ModuleList([embedding, cell, output]).parameters())
+    place = torch.as_tensor(histories.place)
+    dt, dd = (torch.as_tensor(gap).log1p() for gap in (histories.gap_hours, histories.distance_km))
+
+    def batches() -> None:
+        for _ in range(TEXTBOOK_BATCHES):
+            rows = random.integers(len(place) - STEPS, size=LANES) + np.arange(STEPS)[:, None]
+            state, hs = (torch.zeros(LANES, UNITS), torch.zeros(LANES, UNITS)), []
+            for step in zip(embedding(place[rows]), dt[rows], dd[rows], strict=True):
+                state = cell(*step, state)
+                hs.append(state[0])
+            loss = nn.functional.cross_entropy(output(torch.cat(hs)), place[rows + 1].flatten())
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+            cell.project()
+
+    return batches
+
+
+def cell_over_lstm(lanes: int) -> dict[str, float]:
+    """Time for a forward and a backward pass, with inputs as wide as the state."""
+    cell, lstm = SpatioTemporalCell(UNITS, UNITS, coupled=True), nn.LSTM(UNITS, UNITS)
+    x, blank = torch.randn(STEPS, lanes, UNITS, requires_grad=True), torch.zeros(lanes, UNITS)
+    given = (
+        x,
+        torch.rand(STEPS, lanes),
+        torch.rand(STEPS, lanes),
+        torch.ones(STEPS, lanes),
+        (blank, blank),
+    )
+    standard, tuned, reference = best_seconds(
+        lambda: lstm(x)[0].sum().backward(),
+        lambda: fused.unroll(cell, *given)[0].sum().backward(),
+        lambda: cell.unroll(*given)[0].sum().backward(),
+        rounds=25,
+    )
+    return {"tuned": tuned / standard, "reference": reference / standard}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    square = torch.randn(1024, 1024)
+    peak = 2 * 1024**3 / best_seconds(partial(torch.mm, square, square), rounds=20)[0]
+    # Three products (forward, and two backward) of two operations, for each weight used by a step.
+    operations = 6 * UNITS * (7 * SIZE + 3 * UNITS + 2 * STEPS + PLAIN.negatives)
+    figures: dict[str, object] = {"threads": torch.get_num_threads(), "peak_gflops": peak / 1e9}
+    for name, pois in {"5k_pois": 5_000, "32k_pois": 32_000}.items():
+        histories = synthetic_histories(1500, pois, CHECKINS)
+        ours, slow = best_seconds(
+            Trainer(PLAIN, SETTINGS, histories, Task()).update, textbook(histories)
+        )
+        rate, slow_rate = CHECKINS / ours, TEXTBOOK_BATCHES * LANES * STEPS / slow
+        head = Trainer(ModelSettings(), SETTINGS, histories, Task(night=0))
+        figures |= {
+            f"speedup_{name}": rate / slow_rate,
+            f"checkins_per_second_{name}": {
+                "textbook": slow_rate,
+                "st-clstm": rate,
+                "default": CHECKINS / best_seconds(head.update, rounds=1)[0],
+            },
+            f"share_of_peak_{name}": rate * operations / peak,
+        }
+    figures |= {f"cell_over_lstm_batch_{lanes}": cell_over_lstm(lanes) for lanes in (64, 10)}
+    show(figures, options.json)
+
+
+if __name__ == "__main__":
+    main()
