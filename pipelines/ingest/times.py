@@ -135,7 +135,7 @@ def looks_like_time(text: pa.Array) -> np.ndarray:
 
 
 def to_utc(times: np.ndarray, zone: str) -> np.ndarray:
-    """An hour that happens twice is the first; one that is skipped, as the moment after."""
+    """An hour that happens twice is the first; one that is skipped is the moment after."""
     zoned = pc.assume_timezone(pa.array(times), zone, ambiguous="earliest", nonexistent="latest")
     return zoned.to_numpy(zero_copy_only=False)
 

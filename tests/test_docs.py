@@ -1,0 +1,52 @@
+"""The manual against the product."""
+
+import re
+import tomllib
+
+import pandas as pd
+import pytest
+
+from pipelines.configuration import fields
+from pipelines.reader import latest
+from tests.made import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def test_the_settings_page_has_every_setting_as_it_is():
+    rows = re.findall(r"^\| `([\w.]+)` \| `?(.*?)`? \| (.*) \|$", (ROOT / "docs/settings.md").read_text(), re.M)
+
+    def shown(value):
+        if isinstance(value, list | tuple):
+            return ",".join(map(str, value))
+        return "" if value is None else str(value).lower()
+
+    wanted = [(key, shown(f.default), f.description) for key, f in fields() if "poi_columns" not in key]
+    assert rows == wanted
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_way_to_read_the_tables_gives_the_same_rows(night, spark):
+    where, ways = night.store.published.url, snippets("tables.md", "python")
+    assert len(ways) == 4
+    for snippet in ways:
+        exec(snippet, names := {"where": where, "spark": spark})
+        pd.testing.assert_frame_equal(names["rows"], latest(where).read().to_pandas())
+
+
+@pytest.mark.stack
+def test_the_example_of_own_checks_loads():
+    from expectations.suites import load_suites
+
+    own = tomllib.loads(*snippets("quality.md", "toml"))
+    suites = load_suites(own, {"min_user_checkins": 1, "min_poi_checkins": 1, "k": 1})
+    assert (suites["raw"][-1].severity, suites["profile"][0].severity) == ("warning", "blocking")
