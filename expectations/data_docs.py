@@ -4,6 +4,7 @@ import copy
 import html
 import re
 from collections.abc import Iterable
+from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import quote
 
@@ -20,14 +21,18 @@ td, th { border-bottom: 1px solid #dde2e8; padding: .3rem .6rem; text-align: lef
 .fa-check-circle::before { content: "passed"; color: #1a7f4b; font-style: normal }
 .fa-times::before, .fa-exclamation-triangle::before, .fa-times-circle::before {
   content: "failed"; color: #b3261e; font-style: normal; font-weight: bold }
-.navbar, .breadcrumb, .modal, footer, button, .d-print-none { display: none }
+.navbar, .breadcrumb, .modal, footer, button, .col-lg-2, [data-toggle] { display: none }
+h5, h6 { font-size: 1rem; margin: 1rem 0 .2rem }
 </style></head>"""
 
 
 def render(outcome: Any) -> str:
     """One validation's page, without the styles, scripts and logo that it would fetch."""
     outcome = copy.deepcopy(outcome)
-    outcome.meta["run_id"] = {"run_name": outcome.suite_name, "run_time": "__none__"}
+    outcome.meta["run_id"] = {
+        "run_name": outcome.suite_name,
+        "run_time": datetime.now(UTC).isoformat(),
+    }
     for each in outcome.results:
         # The templates do not escape the values that they show.
         each.result, each.exception_info = _escaped(each.result), _escaped(each.exception_info)

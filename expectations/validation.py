@@ -83,7 +83,7 @@ def _read(found: Any) -> tuple[str, str]:
         if hasattr(entry, "get") and entry.get("raised_exception"):
             return "crashed", str(entry["exception_message"]).strip().rstrip(".")[:300]
     result = found.result
-    if "unexpected_count" in result:
+    if result.get("unexpected_count") is not None and result.get("element_count"):
         observed = f"{result['unexpected_count']:,} of {result['element_count']:,} rows break it"
     else:
         value = result.get("observed_value")

@@ -1,6 +1,7 @@
 """The `nextpoi` command: its arguments, and how it ends. `pipelines.commands` does the work."""
 
 import argparse
+import io
 import logging
 import sys
 from collections.abc import Callable, Sequence
@@ -72,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def guarded(work: Callable[[], None]) -> int:
     """The exit code. A failure that can be put into words gets no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack an id's letters
     try:
         work()
     except KeyboardInterrupt:

@@ -18,14 +18,18 @@ def snippets(page, language):
 
 
 def test_the_settings_page_has_every_setting_as_it_is():
-    rows = re.findall(r"^\| `([\w.]+)` \| `?(.*?)`? \| (.*) \|$", (ROOT / "docs/settings.md").read_text(), re.M)
+    rows = re.findall(
+        r"^\| `([\w.]+)` \| `?(.*?)`? \| (.*) \|$", (ROOT / "docs/settings.md").read_text(), re.M
+    )
 
     def shown(value):
         if isinstance(value, list | tuple):
             return ",".join(map(str, value))
         return "" if value is None else str(value).lower()
 
-    wanted = [(key, shown(f.default), f.description) for key, f in fields() if "poi_columns" not in key]
+    wanted = [
+        (key, shown(f.default), f.description) for key, f in fields() if "poi_columns" not in key
+    ]
     assert rows == wanted
 
 

@@ -35,7 +35,8 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
     opted_out: list[str] = []
     if path := settings.prepare.opted_out:
         opted_out = read_ids(locate(path), "user_id", "prepare.opted_out")
-    dumps = sorted(dump.id for dump in list_dumps(run.store) if dump.status == "accepted")
+    accepted = {d.id: d.accepted for d in list_dumps(run.store) if d.status == "accepted"}
+    dumps = sorted(accepted)
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, dumps)
         if opted_out:
@@ -55,6 +56,11 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
         "opted_out_digest": hashlib.sha256("\n".join(opted_out).encode()).hexdigest()[:16],
         "dumps": dumps,
     }
+    if path and summary["rows"] == sum(accepted.values()):
+        summary["warnings"] = [
+            f"None of the {len(opted_out):,} ids in {path} (prepare.opted_out) is in the data. "
+            "Check that the file is whole, and spells ids as the dumps do."
+        ]
     if not summary["checkins"]:
         raise UserError(
             f"The filter leaves nothing of {summary['distinct_checkins']:,} check-ins "
