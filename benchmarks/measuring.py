@@ -25,7 +25,11 @@ def synthetic_histories(users: int, pois: int, checkins: int) -> Histories:
     category = np.full(pois, None, object)
     category[: len(visited)] = rows["category"].groupby(place).first()
     places = Places(
-        np.arange(pois).astype(str).astype(object), *spots.T, category, np.ones(pois, bool)
+        np.arange(pois).astype(str).astype(object),
+        spots[:, 0],
+        spots[:, 1],
+        category,
+        np.ones(pois, bool),
     )
 
     user, time = (

@@ -66,9 +66,15 @@ def main(given: Any, found: Path) -> None:
     )
     lightning.seed_everything(0, verbose=False)
     model = SASRecModel(
-        n_factors=64, n_heads=2, session_max_len=LENGTH, batch_size=32, lr=0.003,
-        get_trainer_func=lambda: lightning.Trainer(max_epochs=MOST_EPOCHS, callbacks=[watch], **quiet),
-    )  # fmt: skip
+        n_factors=64,
+        n_heads=2,
+        session_max_len=LENGTH,
+        batch_size=32,
+        lr=0.003,
+        get_trainer_func=lambda: lightning.Trainer(
+            max_epochs=MOST_EPOCHS, callbacks=[watch], **quiet
+        ),
+    )
     model.fit(Dataset.construct(interactions))
     found.write_text(json.dumps(watch.curve))
 

@@ -22,7 +22,7 @@ PAIR = ["user_id", "poi_id"]
 
 
 def outcomes(past: pd.DataFrame, future: pd.DataFrame, night: datetime, table: str) -> pd.DataFrame:
-    """Each known user's first check-in after the night; for `discover`, the first at a new place."""
+    """Each known user's first check-in after the night; for `discover`, at a new place."""
     rows = future[future["timestamp"] < night + timedelta(days=WAIT_DAYS[table])]
     if table == "discover":
         rows = rows.merge(past[PAIR].drop_duplicates(), "left", indicator=True).query(

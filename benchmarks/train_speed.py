@@ -1,4 +1,4 @@
-"""Check-ins a second of the plain ST-CLSTM, against a textbook loop; and the cell against an LSTM."""
+"""The plain ST-CLSTM's training rate against a textbook loop, and its cell against an LSTM."""
 
 import argparse
 from collections.abc import Callable

@@ -5,6 +5,8 @@ from functools import cached_property
 from typing import Any
 
 _PAGES = re.compile(r"(quality|recommendations|data_docs/[\w-]+)\.html|quality\.json")
+# MLflow refuses to be shown in the frame that Airflow puts our pages in. The task has its button.
+_MLFLOW_LINK = re.compile(rb'<a href="[^"]*">MLflow</a>')
 # The pages hold users' data, so they may load nothing and run nothing.
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
@@ -52,7 +54,9 @@ def _serve(dag_id: str, run_id: str, page: str) -> Any:
                 location = store / "study/report.html" if page == "study.html" else folder / page
                 if found := location.read_version():
                     kind = "application/json" if page.endswith(".json") else "text/html"
-                    return Response(found[0], headers=_HEADERS, media_type=kind)
+                    return Response(
+                        _MLFLOW_LINK.sub(b"", found[0]), headers=_HEADERS, media_type=kind
+                    )
         cause = (
             "This run has no such page. The task `report` of nextpoi_nightly writes the pages, "
             "and the MLflow link needs a server as tracking.uri."

@@ -28,10 +28,12 @@ from pipelines.errors import UserError
 from pipelines.printing import columns
 from pipelines.settings import Settings
 
+ENDINGS = signal.SIGTERM, signal.SIGHUP, signal.SIGINT
+
 
 def main() -> None:
-    for name in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
-        signal.signal(name, _stop_once)
+    for each in ENDINGS:
+        signal.signal(each, _stop_once)
     ports = load_settings().services
     folder = state_folder() / f"services-{ports.database}"
     folder.mkdir(exist_ok=True)
@@ -118,8 +120,8 @@ def _addresses(settings: Settings, folder: Path) -> str:
 
 def _stop_once(*_: object) -> None:
     """A second signal must not cut the stopping short."""
-    for name in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
-        signal.signal(name, signal.SIG_IGN)
+    for each in ENDINGS:
+        signal.signal(each, signal.SIG_IGN)
     raise KeyboardInterrupt
 
 

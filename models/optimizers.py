@@ -22,7 +22,7 @@ class Optimizer:
         groups = [{"params": [t.weight], "lr": learning_rate * t.pace} for t in tables]
         self._network = network
         self._dense = [p for p in network.parameters() if all(p is not t.weight for t in tables)]
-        dense = [{"params": self._dense}, *([] if sparse else groups)]
+        dense: list[dict[str, Any]] = [{"params": self._dense}, *([] if sparse else groups)]
         self._parts: list[torch.optim.Optimizer] = [
             torch.optim.Adam(dense, learning_rate, fused=network.device.type != "meta")
         ]

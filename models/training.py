@@ -5,7 +5,7 @@ import io
 import sys
 import time
 from dataclasses import asdict, dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -168,7 +168,7 @@ class Trainer:
 
     def restore(self, state: bytes) -> None:
         states, curve, self.updates = torch.load(io.BytesIO(state), self.device, weights_only=True)
-        parts = self.network, self.averaged, self.best, self.optimizer
+        parts: list[Any] = [self.network, self.averaged, self.best, self.optimizer]
         for part, saved in zip(parts, states, strict=True):
             part.load_state_dict(saved)
         self.curve = [Epoch(**epoch) for epoch in curve]

@@ -36,7 +36,7 @@ def evaluation(result: Summary) -> str:
         "  new places": result["new_places"],
         **result["rules"],
     }
-    rows = [
+    rows: list[list[Any]] = [
         ["", "cases", *FIGURES],
         [label, result["cases"], *map(result.get, FIGURES)],
         ["  95% interval", "", *spans],

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +30,7 @@ class DelimitedTable:
         if sum("\0" in line for line in sample) > len(sample) / 4:
             raise UserError("It is not text. Give CSV, TSV, JSON Lines or Parquet.")
         tried = [_split(sample, each) for each in separator or "\t,;| "]
-        self._separator, rows = max(tried, key=lambda pair: _fitness(*pair, wanted))
+        self._separator, rows = max(tried, key=lambda pair: _fitness(pair[0], pair[1], wanted))
         if not rows:
             raise UserError("It is empty. Check the export that wrote it.")
         check_width(max(map(len, rows.values())))
@@ -50,7 +51,11 @@ class DelimitedTable:
         self.layout, header_at = self._find_layout(rows, header_at, wanted)
         self._skip = header_at + 1
         self._is_padded = any(f'{self._separator} "' in line for line in sample[: self._skip + 1])
-        self.detected = {"format": "text", "encoding": encoding, "separator": self._separator}
+        self.detected: dict[str, Any] = {
+            "format": "text",
+            "encoding": encoding,
+            "separator": self._separator,
+        }
         if header_at >= 0:
             self.detected["header_line"] = self._skip
 
@@ -140,7 +145,7 @@ class DelimitedTable:
             return lines, numbers, whole
         text, keep = lines.to_pylist(), np.ones(len(lines), bool)
         stands_alone = whole & (self._widths(lines) == self._width)
-        for first in np.flatnonzero(~whole):
+        for first in np.flatnonzero(~whole).tolist():
             row = text[first]
             for last in range(first + 1, min(first + MOST_LINES_IN_A_ROW, len(text))):
                 if not keep[first] or stands_alone[last]:

@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
+from typing import Any
 
 import pyarrow as pa
 
@@ -66,7 +67,7 @@ def header_score(row: Sequence[str], wanted: Wanted) -> int:
 
 def from_header(header: Sequence[str], wanted: Wanted) -> Layout:
     names = [plain(name) for name in header]
-    known = next((k for k in KNOWN["headed"] if set(k["has"]) <= set(names)), {})
+    known: dict[str, Any] = next((k for k in KNOWN["headed"] if set(k["has"]) <= set(names)), {})
     columns = {role: names.index(name) for role, name in known.get("columns", {}).items()}
     given = _given(header, wanted)
     guessed = ["poi_id", "category"] + ([] if wanted.is_places else ["user_id"])

@@ -13,7 +13,7 @@ from pipelines.text_files import detect_encoding
 BLOCK_BYTES, MOST_LINE_BYTES = 1 << 22, 1 << 20
 # Marks bytes that the encoding does not allow. Not U+FFFD, which real dumps hold as a character.
 BAD_BYTES = "\ufdd0"
-codecs.register_error("nextpoi", lambda error: (BAD_BYTES, error.end))  # type: ignore[attr-defined]
+codecs.register_error("nextpoi", lambda error: (BAD_BYTES, error.end))
 
 
 def choose_encoding(path: Path, setting: str | None) -> str:

@@ -40,5 +40,5 @@ def with_evidence(checkins: DataFrame) -> DataFrame:
         "user_checkins": F.count("*").over(user),
         "seconds_from_training_to_test": first_test.over(user) - last_training.over(user),
         "copies": F.count("*").over(Window.partitionBy(*KEY)),
-        "missing_values": sum(F.col(name).isNull().cast("int") for name in required),
+        "missing_values": sum((F.isnull(name).cast("int") for name in required), F.lit(0)),
     })  # fmt: skip

@@ -21,7 +21,7 @@ from pipelines.locations import Location, locate
 from pipelines.prepared import Prepared
 from pipelines.settings import Settings
 from pipelines.spark import kept_open
-from pipelines.store import FORMAT, Run, Store
+from pipelines.store import FORMAT, Run, Store, Summary
 from pipelines.study.variants import SEEDED, Variant, experiments
 from pipelines.training.fitting import StoredCheckpoint
 from pipelines.training.registry import Registry
@@ -106,7 +106,7 @@ class Trial:
         """Ranks [seed, case] and each case's user, for the test part and for cold users."""
         task, rate = Task(self.variant.query_time), self._tuned_rate()
         fits = [self._fit(rate, seed) for seed in self.seeds]
-        result = {
+        result: Summary = {
             "format": FORMAT,
             "rate": rate if fits[0][1] else 0,
             "epoch": best_epoch(fits[0][1]),

@@ -11,7 +11,7 @@ from models.devices import pick_device
 from models.evaluation import measure
 from models.histories import DAY, Histories
 from models.queries import Task
-from models.settings import BASELINES
+from models.settings import BASELINES, RULES
 from models.training import WarmStart, best_epoch
 from pipelines.errors import ServiceError, UserError
 from pipelines.ingest.ledger import list_dumps
@@ -21,7 +21,6 @@ from pipelines.store import Run, Summary
 from pipelines.training.fitting import Plan, warm_start
 from pipelines.training.registry import Registry, Version
 
-YARDSTICKS = ("counting", "favourites", "popularity")
 FEWEST_NEW_CHECKINS = 400  # for a warm start: half of them are held out to judge it
 
 
@@ -73,9 +72,9 @@ def _train(
     fitted = plan.fit(histories)
 
     cases = plan.held_out(histories)
-    figures = {
+    figures: Summary = {
         "test": measure(fitted.measured, cases),
-        "rules": {name: measure(CountingRule(name), cases) for name in YARDSTICKS},  # type: ignore[arg-type]
+        "rules": {name: measure(CountingRule(name), cases) for name in RULES},
         "best_epoch": best_epoch(fitted.curve),
         "update_seconds": round(fitted.seconds, 1),
         "continued_from": parent and parent.number,

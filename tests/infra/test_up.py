@@ -125,7 +125,6 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         }.items():
             page.get_by_role("link", name=tab).first.click()
             expect(page.frame_locator("iframe").locator("body")).to_contain_text(words)
-        page.screenshot(path=ROOT / ".pytest_cache/airflow.png")
         page.goto(f"{run_page.rstrip('/')}/tasks/report/details")
         link = page.get_by_role("link", name="MLflow run").get_attribute("href")
         browser.close()
