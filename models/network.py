@@ -92,6 +92,8 @@ class Table(nn.Embedding):
 class Network(nn.Module, Recommender, ABC):
     """A model that `models.training` can fit."""
 
+    vector_pace: float = 1  # of the learning rate, for biases and the cell's interval weights
+
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__()
         self.settings, self.vocabulary, self.task = settings, vocabulary, task

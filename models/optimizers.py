@@ -22,7 +22,12 @@ class Optimizer:
         groups = [{"params": [t.weight], "lr": learning_rate * t.pace} for t in tables]
         self._network = network
         self._dense = [p for p in network.parameters() if all(p is not t.weight for t in tables)]
-        dense: list[dict[str, Any]] = [{"params": self._dense}, *([] if sparse else groups)]
+        vectors = [p for p in self._dense if p.dim() == 1]
+        dense: list[dict[str, Any]] = [
+            {"params": [p for p in self._dense if p.dim() > 1]},
+            {"params": vectors, "lr": learning_rate * network.vector_pace},
+            *([] if sparse else groups),
+        ]
         self._parts: list[torch.optim.Optimizer] = [
             torch.optim.Adam(dense, learning_rate, fused=network.device.type != "meta")
         ]

@@ -17,14 +17,17 @@ NOT_ASKED = -100
 class PlainNetwork(FilteredNetwork):
     """ST-CLSTM, ST-LSTM, LSTM, GRU or RNN. Training samples the softmax; scoring never does."""
 
+    # At the pace of the rest, the tables overfit before Δt and Δd have any hold on the gates.
+    vector_pace = 10
+
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
         (size, units), places = settings.sizes, len(vocabulary.places)
-        self.embedding = Table(places, size, scale=1, pace=6)
+        self.embedding = Table(places, size, scale=0.3, pace=2)
         self.cell = make_cell(settings, size)
         self.dropout = nn.Dropout(settings.dropout)
-        self.output = Table(places, units, scale=0.05, pace=2)
-        self.bias = Table(places, 1, scale=0, pace=2)
+        self.output = Table(places, units, scale=0.05)
+        self.bias = Table(places, 1, scale=0)
 
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
         h = self._recurrence(corpus).in_windows(batch.windows, batch.queries, batch.position)
