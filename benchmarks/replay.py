@@ -53,6 +53,7 @@ def main() -> None:
         "nights", nargs="+", type=datetime.fromisoformat, help="such as 2012-11-20T08:00Z"
     )
     parser.add_argument("--warm", type=float, metavar="DAYS")
+    parser.add_argument("--keep", metavar="DIR", help="an empty folder to leave the stores in")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     reciprocal, seconds = (
@@ -60,7 +61,8 @@ def main() -> None:
         defaultdict[str, float](float),
     )
     for night in options.nights:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(options.keep or scratch, f"{night:%Y-%m-%d}")
             plans = {"full": [night]}
             if options.warm:
                 plans["warm"] = [night - timedelta(days=options.warm), night]
