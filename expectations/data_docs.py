@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import quote
 
+import numpy as np
 from great_expectations.render.renderer import ValidationResultsPageRenderer
 from great_expectations.render.view import DefaultJinjaPageView
 
@@ -52,4 +53,6 @@ def _escaped(value: Any) -> Any:
         return {key: _escaped(each) for key, each in value.items()}
     if isinstance(value, list | tuple | set):
         return [_escaped(each) for each in value]
+    if isinstance(value, np.generic):  # which the renderer cannot format
+        value = value.item()
     return html.escape(value) if isinstance(value, str) else value

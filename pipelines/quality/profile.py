@@ -46,6 +46,7 @@ def profile(raw: DataFrame, run: Run) -> Summary:
             name: sorted(total[name].items()) for name in ("day", "gap", "distance", "hour")
         },
         "scattered": [row.asDict() for row in worst.take(5)] if figures["scattered_pois"] else [],
+        "bursting": _bursting(history) if figures["burst_share"] else [],
         "map": _map(history),
     }
 
@@ -75,16 +76,13 @@ def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Hist
     """By name, then by period: `new` from `since` on, `usual` just before it, and `old`."""
     time, hours, km = F.col("timestamp"), F.col("gap_hours"), F.col("distance_km")
     second, follows = F.unix_seconds(time), F.col("position") > 0
-    earlier = F.lag(second, BURST_CHECKINS - 1).over(
-        Window.partitionBy("user_index").orderBy("position")
-    )
     bins = {
         "day": F.floor(second / 86400),
         "hour": F.pmod(F.floor((second + F.col("utc_offset_seconds")) / 3600), F.lit(24)),
         "gap": F.when(follows, _half_decade(hours)),
         "distance": F.when(follows, _half_decade(km)),
         "too_fast": F.when(follows, (km > SHORTEST_FLIGHT_KM) & (km > FASTEST_KMH * hours)),
-        "burst": F.coalesce(second - earlier <= BURST_SECONDS, F.lit(False)),
+        "burst": _is_in_burst(),
     }
     period = F.when(time >= F.lit(since), "new").when(time >= F.lit(since - USUAL), "usual")
     rows = history.select(
@@ -143,6 +141,20 @@ def _map(history: DataFrame) -> list[list[float]]:
     return [
         list(row) for row in located.groupBy(*cell).count().orderBy(F.desc("count")).take(MAP_CELLS)
     ]
+
+
+def _is_in_burst() -> Column:
+    second, order = (
+        F.unix_seconds("timestamp"),
+        Window.partitionBy("user_index").orderBy("position"),
+    )
+    span = second - F.lag(second, BURST_CHECKINS - 1).over(order)
+    return F.coalesce(span <= BURST_SECONDS, F.lit(False))
+
+
+def _bursting(history: DataFrame) -> list[Summary]:
+    counts = history.withColumn("burst", _is_in_burst()).where("burst").groupBy("user_id").count()
+    return [row.asDict() for row in counts.orderBy(F.desc("count"), "user_id").take(5)]
 
 
 def _half_decade(value: Column) -> Column:

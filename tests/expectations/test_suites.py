@@ -42,12 +42,13 @@ def test_every_prepared_check_can_fail(spark):
     ]
 
 
-def test_every_profile_check_can_fail_and_only_warns():
+def test_every_profile_check_can_fail_and_only_warns(caplog):
     columns = [check.expectation.column for check in load_suites({}, VALUES)["profile"]]
     results, _ = outcome(
         "profile", pd.DataFrame([dict.fromkeys(columns, 99.0) | {"size_ratio": 0.5}])
     )
     assert not unbroken(results)
+    assert "data docs rendering" not in caplog.text
     assert not any(result.blocks for result in results.values())
     results, _ = outcome("profile", pd.DataFrame([dict.fromkeys(columns)], dtype=float))
     assert {result.status for result in results.values()} == {"skipped"}

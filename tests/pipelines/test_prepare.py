@@ -106,8 +106,12 @@ def test_an_opted_out_user_is_in_no_prepared_table(run):
     assert "secret" not in set(read_frame(run.prepared / "pois")["poi_id"])
 
 
-def test_a_place_with_far_apart_coordinates_is_a_warning(run):
+def test_far_apart_coordinates_and_bursts_are_warnings(run):
     summary = run_stage("validate", settings_for(run.store.root.path.parent), run)
+    assert any("bursts" in warning for warning in summary["warnings"])
+    assert {"user_id": "seconds", "count": 11} in (run.folder / "profile.json").read_json()[
+        "bursting"
+    ]
     assert any("100 km apart" in warning for warning in summary["warnings"])
     assert [
         place["poi_id"] for place in (run.folder / "profile.json").read_json()["scattered"]
