@@ -8,9 +8,9 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from measuring import best_seconds, nextpoi, show
 from pyarrow import csv
 
-from benchmarks.measuring import best_seconds, nextpoi, show
 from pipelines.configuration import load_settings
 from pipelines.ingest.stage import ingest
 from pipelines.store import Run
@@ -22,7 +22,9 @@ def write_snap(rows: int, path: Path) -> Path:
     users, pois = (pc.utf8_slice_codeunits(city[name], -5) for name in ("user_id", "poi_id"))
     times = pc.strftime(city["timestamp"], "%Y-%m-%dT%H:%M:%SZ")
     table = pa.table([users, times, city["latitude"], city["longitude"], pois], list("abcde"))
-    csv.write_csv(table, path, csv.WriteOptions(False, delimiter="\t", quoting_style="none"))
+    csv.write_csv(
+        table, path, csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none")
+    )
     return path
 
 

@@ -10,8 +10,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from measuring import show
 
-from benchmarks.measuring import show
 from models.evaluation import Cases, rank, split_cases
 from models.histories import Histories, Part
 from models.queries import Task

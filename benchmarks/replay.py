@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from measuring import nextpoi, show
 
-from benchmarks.measuring import nextpoi, show
 from models.counting import DECAY
 from pipelines.reader import latest
 

@@ -5,7 +5,8 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.measuring import nextpoi, show
+from measuring import nextpoi, show
+
 from pipelines.stages import STAGES
 from pipelines.synthetic import City
 

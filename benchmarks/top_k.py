@@ -4,7 +4,8 @@ import argparse
 import resource
 import time
 
-from benchmarks.measuring import show, synthetic_histories
+from measuring import show, synthetic_histories
+
 from models.catalog import build
 from models.network import Vocabulary
 from models.queries import Kind, Queries, Task

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 import torch
+from measuring import best_seconds, show, synthetic_histories
 from torch import nn
 
-from benchmarks.measuring import best_seconds, show, synthetic_histories
 from models import fused
 from models.cells import SpatioTemporalCell
 from models.histories import Histories
