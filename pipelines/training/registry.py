@@ -6,6 +6,7 @@ import re
 import sqlite3
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -62,6 +63,7 @@ class Registry:
         os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
         for name in ("mlflow", "alembic"):
             logging.getLogger(name).setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", ".*An input example was not provided")
         self.name = settings.tracking.model or "nextpoi"
         if settings.tracking.uri:
             self.uri, artifacts = settings.tracking.uri.get_secret_value(), None

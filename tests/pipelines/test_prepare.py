@@ -136,7 +136,9 @@ def test_an_as_of_time_outside_the_data_is_named(spark, tmp_path, as_of, words):
 @pytest.mark.parametrize(
     ("name", "visitors", "counts"),
     [
-        ("gowalla-nyc.txt.gz", False, [62826, 1642, 2353, 43288]),
+        pytest.param(
+            "gowalla-nyc.txt.gz", False, [62826, 1642, 2353, 43288], marks=pytest.mark.slow
+        ),
         pytest.param("gowalla-nyc.txt.gz", True, [41191, 1321, 1183], marks=pytest.mark.slow),
         pytest.param(
             "foursquare-nyc.csv.gz", False, [147729, 1083, 5130, 102931], marks=pytest.mark.slow

@@ -95,7 +95,7 @@ def test_a_glob_takes_only_what_it_names(landing):
     assert landing.ingest(HEADER + lines(3), input=f"{landing.folder}/*/*.csv")["accepted"] == 3
 
 
-@pytest.mark.stack
+@pytest.mark.slow
 def test_an_s3_prefix_is_read_past_a_thousand_objects(landing, bucket):
     for number in range(1001):
         (locate(bucket) / f"in/.{number}").replace(b"hidden", None)
