@@ -4,7 +4,7 @@ import json
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,10 @@ LENGTH, MOST_EPOCHS, PATIENCE = 100, 100, 5
 class Watch(lightning.Callback):
     """Test MRR after each epoch, off the clock. Revisits are allowed."""
 
+    curve: ClassVar[list[tuple[float, float]]] = []  # RecTools trains with a copy of the callback
+
     def __init__(self, given: Any) -> None:
         self.place, self.start, self.step = given["place"], given["start"], given["step"]
-        self.curve: list[tuple[float, float]] = []
         self.seconds = self.began = 0.0
 
     def on_train_epoch_start(self, *_: Any) -> None:
