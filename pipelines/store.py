@@ -1,5 +1,6 @@
 """The store's layout, and one run's place in it."""
 
+import hashlib
 import re
 import uuid
 from dataclasses import dataclass
@@ -121,6 +122,11 @@ def check_format(stored: dict[str, Any], location: Location) -> dict[str, Any]:
             "Upgrade nextpoi."
         )
     return stored
+
+
+def digest(*parts: object) -> str:
+    """A short name for these values, the same in every process."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
 def iso(moment: datetime) -> str:

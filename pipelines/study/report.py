@@ -65,11 +65,12 @@ def _rows(finished: Finished, part: str) -> list[Summary]:
         user = result[f"{part}_user"]
         if not len(user):
             return []
-        figures = {name: by_seed.mean(0) for name, by_seed in per_case(result[part]).items()}
+        hits = per_case(result[part])
+        figures = {name: by_seed.mean(0) for name, by_seed in hits.items()}
         reference = figures["acc@10"] if reference is None else reference
         figures["difference"] = figures["acc@10"] - reference
         spans = intervals({name: figures[name] for name in ("acc@10", "mrr", "difference")}, user)
-        by_seed = per_case(result[part])["acc@10"].mean(1)
+        by_seed = hits["acc@10"].mean(1)
         rows.append({
             "variant": label,
             "leaking": variant.model.get("leak", False),

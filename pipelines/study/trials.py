@@ -1,6 +1,5 @@
 """One trial is one variant on one data set. Finished trials and epochs are never done again."""
 
-import hashlib
 import logging
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +20,7 @@ from pipelines.locations import Location, locate
 from pipelines.prepared import Prepared
 from pipelines.settings import Settings
 from pipelines.spark import kept_open
-from pipelines.store import FORMAT, Run, Store, Summary
+from pipelines.store import FORMAT, Run, Store, Summary, digest
 from pipelines.study.variants import SEEDED, Variant, experiments
 from pipelines.training.fitting import StoredCheckpoint
 from pipelines.training.registry import Registry
@@ -134,5 +133,4 @@ class Trial:
 
     def _file(self, ending: str, *keys: object) -> Location:
         known_by = self.run.summary["prepare"]["fingerprint"], self.model, self.variant, keys
-        digest = hashlib.sha256(repr(known_by).encode()).hexdigest()[:20]
-        return self.run.store.root / "trials" / f"{digest}.{ending}"
+        return self.run.store.root / "trials" / f"{digest(*known_by)}.{ending}"

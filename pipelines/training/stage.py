@@ -1,6 +1,5 @@
 """The train stage."""
 
-import hashlib
 import json
 from contextlib import suppress
 from dataclasses import asdict
@@ -17,7 +16,7 @@ from pipelines.errors import ServiceError, UserError
 from pipelines.ingest.ledger import list_dumps
 from pipelines.prepared import Prepared
 from pipelines.settings import Settings
-from pipelines.store import Run, Summary
+from pipelines.store import Run, Summary, digest
 from pipelines.training.fitting import Plan, warm_start
 from pipelines.training.registry import Registry, Version
 
@@ -32,7 +31,7 @@ def train(settings: Settings, run: Run) -> Summary:
             f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
         )
     device, prepared = pick_device(settings.train.device), run.summary["prepare"]
-    fingerprint = _digest(prepared["fingerprint"], settings.model, settings.train)
+    fingerprint = digest(prepared["fingerprint"], settings.model, settings.train)
     registry = Registry(settings, run.store)
     logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
     data = {key: prepared[key] for key in ("fingerprint", "as_of", "checkins", "users", "pois")}
@@ -65,7 +64,7 @@ def _train(
     champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
     warm = _warm_start(settings, run, registry, champion, histories) if champion else None
     parent = champion if warm else None
-    checkpoints = run.store.checkpoints / _digest(fingerprint, task, parent and parent.number)
+    checkpoints = run.store.checkpoints / digest(fingerprint, task, parent and parent.number)
     plan = Plan(settings.model, settings.train, task, checkpoints, warm)
     if settings.train.processes > 1:
         plan.fit_in_processes(run.prepared)
@@ -84,7 +83,7 @@ def _train(
     registry.log(mlflow_run, figures)
     tags = {
         "fingerprint": fingerprint,
-        "settings": _digest(settings.model, settings.prepare),
+        "settings": digest(settings.model, settings.prepare),
         "model": settings.model.name,
         "as_of": prepared["as_of"],
         "opted_out": prepared["opted_out_digest"],
@@ -107,7 +106,7 @@ def _warm_start(
     if (
         age >= timedelta(days=settings.train.full_every_days)
         or not champion.may_serve(prepared)
-        or champion.tags["settings"] != _digest(settings.model, settings.prepare)
+        or champion.tags["settings"] != digest(settings.model, settings.prepare)
         or champion.tags["withdrawn"] != _withdrawn(run)
         or len(set(histories.time[(histories.time >= since) & histories.kept]))
         < FEWEST_NEW_CHECKINS
@@ -118,8 +117,4 @@ def _warm_start(
 
 def _withdrawn(run: Run) -> str:
     """Changes when a dump is withdrawn: a model that learned from it must not be carried on."""
-    return _digest([dump.id for dump in list_dumps(run.store) if dump.status == "withdrawn"])
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+    return digest([dump.id for dump in list_dumps(run.store) if dump.status == "withdrawn"])
