@@ -19,6 +19,7 @@ from models.settings import ModelSettings, TrainSettings
 from models.training import Trainer, is_over
 from pipelines.configuration import load_settings
 from pipelines.evaluation import prepare_only
+from pipelines.prepared import Prepared
 from pipelines.store import Run
 
 CASES = 5000
@@ -48,7 +49,8 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         settings = load_settings(None, {"input": options.dump, "store": folder})
-        histories = prepare_only(settings, Run.open(settings)).histories
+        prepare_only(settings, run := Run.open(settings))
+        histories = Prepared.load(run.prepared).histories
         histories = histories.select(histories.kept)
         test = split_cases(histories, Part.TEST, Task(), CASES)
         given, found = Path(folder, "given.npz"), Path(folder, "found.json")

@@ -1,6 +1,10 @@
 """One pass over the training rows, cut into batches."""
 
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +14,7 @@ from models.queries import Queries, Task, training_queries
 from models.settings import TrainSettings
 
 REHEARSED = 0.25  # of the windows with nothing new in them, when a trained network goes on
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,8 @@ class Pass:
         if new_since is not None:
             is_new = holds(np.flatnonzero(histories.time[1:] >= new_since))
             wanted &= is_new | (np.cumsum(wanted) % round(1 / REHEARSED) == 1)
-        batches = np.array_split(begins[wanted], -(-wanted.sum() // settings.batch))
+        count = -(-wanted.sum() // settings.batch)
+        batches = np.array_split(begins[wanted], count) if count else []
         return Pass(len(histories), window, queries, target, batches)
 
     def batch(self, begin: np.ndarray) -> Batch:
@@ -51,3 +57,15 @@ class Pass:
         position = (self.queries.step[asked] - begin[lane]) * len(begin) + lane
         rows = np.clip(begin + np.arange(self.window)[:, None], 0, self.rows - 1)
         return Batch(rows, self.queries[asked], position, self.target[asked])
+
+
+def prefetched(makers: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
+    """Their results in order, each made by another thread before it is wanted."""
+    with ThreadPoolExecutor(threads) as pool:
+        ahead: deque[Future[T]] = deque()
+        for make in makers:
+            ahead.append(pool.submit(make))
+            if len(ahead) > threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()

@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from models.histories import DAY, Histories, Places
+from models.shards import Shards
 
 TREND_DAYS = (2.0, 10.0, 60.0)
 VISITS, VISITORS, TRENDS, AGE_DAYS, IDLE_DAYS, AREA_VISITORS = 0, 1, 2, 5, 6, 7
@@ -24,10 +25,13 @@ class Crowd:
     first_visit: np.ndarray
 
     @staticmethod
-    def of(histories: Histories) -> "Crowd":
-        order = np.lexsort((histories.time, histories.place))
-        first_visit = histories.visit_number[order] == 1
-        return Crowd(histories.places, histories.place[order], histories.time[order], first_visit)
+    def of(histories: Histories | Shards) -> "Crowd":
+        pieces = []
+        for shard in Shards.of(histories):
+            pieces.append((shard.place, shard.time, shard.visit_number == 1))
+        place, time, first_visit = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.lexsort((time, place))
+        return Crowd(shard.places, place[order], time[order], first_visit[order])
 
     @cached_property
     def visitors(self) -> np.ndarray:
@@ -52,6 +56,10 @@ class Crowd:
             place.astype(np.int64), moment, self._starts, self.time, self._running,
             self._area, area_starts, area_time,
         )  # fmt: skip
+
+    def visits_before(self, place: np.ndarray, moment: np.ndarray) -> np.ndarray:
+        """The VISITS column of `statistics` alone."""
+        return _count_before(self._starts, self.time, place.astype(np.int32), moment)
 
     def visitors_before(self, place: np.ndarray, moment: np.ndarray) -> np.ndarray:
         """The VISITORS column of `statistics` alone, which is much quicker."""
@@ -143,7 +151,7 @@ def _before(starts: np.ndarray, time: np.ndarray, group: int, moment: int) -> in
     return low - starts[group]
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _count_before(
     starts: np.ndarray, time: np.ndarray, group: np.ndarray, moment: np.ndarray
 ) -> np.ndarray:

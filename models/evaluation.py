@@ -7,10 +7,11 @@ import numpy as np
 
 from models.crowd import Crowd
 from models.errors import TrainingError
-from models.histories import Histories, Part
+from models.histories import Histories, Part, training_part
 from models.metrics import CUTOFFS, accuracy, best_places, intervals, per_case, target_ranks
 from models.queries import Queries, Task, next_queries
 from models.scores import Recommender
+from models.shards import Shards
 
 COLD = 5
 
@@ -30,10 +31,25 @@ class Cases:
         return len(self.target)
 
 
-def split_cases(histories: Histories, part: Part, task: Task, most: int | None = None) -> Cases:
-    """The filtered check-ins of one part, each from all before it, among the filtered places."""
-    histories = histories.select(histories.part <= part)
-    rows = np.flatnonzero((histories.part == part) & histories.kept & ~histories.is_first)
+def split_cases(
+    histories: Histories | Shards, part: Part, task: Task, most: int | None = None
+) -> Cases:
+    """The filtered check-ins of one part, each from all before it, among the filtered places.
+
+    With `most`, they are a sample from as few shards as have that many.
+    """
+
+    def is_case(rows: Histories) -> np.ndarray:
+        return (rows.part == part) & rows.kept & ~rows.is_first
+
+    shards, pieces, found = Shards.of(histories), [], 0
+    for shard in shards:
+        asked = shard.user[is_case(shard)]
+        pieces.append(shard.select((shard.part <= part) & np.isin(shard.user, asked)))
+        if (found := found + len(asked)) >= (most or np.inf):
+            break
+    histories = Histories.join(pieces)
+    rows = np.flatnonzero(is_case(histories))
     if not len(rows):
         raise TrainingError(
             f"No user has enough check-ins to hold any out for {part.name.lower()}. "
@@ -41,7 +57,7 @@ def split_cases(histories: Histories, part: Part, task: Task, most: int | None =
         )
     if most is not None and len(rows) > most:
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    return _cases(histories, rows, task)
+    return _cases(histories, rows, task, shards.map(training_part))
 
 
 def cold_cases(histories: Histories, task: Task) -> Cases:
@@ -54,13 +70,15 @@ def cold_cases(histories: Histories, task: Task) -> Cases:
     kept_before = np.cumsum(at_kept) - at_kept
     can_answer = at_kept & (kept_before > kept_before[histories.start])
     rows = np.flatnonzero(is_cold[user] & (histories.part == Part.TEST) & can_answer)
-    return _cases(histories, rows, task)
+    return _cases(histories, rows, task, training_part(histories))
 
 
-def _cases(histories: Histories, rows: np.ndarray, task: Task) -> Cases:
+def _cases(
+    histories: Histories, rows: np.ndarray, task: Task, training: Histories | Shards
+) -> Cases:
     return Cases(
         histories,
-        Crowd.of(histories.select(histories.part == Part.TRAIN)),
+        Crowd.of(training),
         next_queries(histories, rows - 1, histories.time[rows], task),
         histories.place[rows],
         histories.visit_number[rows] > 1,

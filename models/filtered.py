@@ -26,8 +26,12 @@ class FilteredNetwork(Network):
     def logits(self, corpus: Corpus, queries: Queries, states: Tensor) -> Tensor:
         """[query, token], token 0 included."""
 
-    def lessons(self, training: Histories) -> tuple[Histories, Task]:
-        return training.select(training.kept), replace(self.task, night=None)
+    @property
+    def questions(self) -> Task:
+        return replace(self.task, night=None)
+
+    def lessons(self, training: Histories) -> Histories:
+        return training.select(training.kept)
 
     @torch.no_grad()
     def scores(

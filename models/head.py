@@ -10,28 +10,34 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, relu
+from torch.nn.functional import cross_entropy, linear, pad
 
 from models import new_places, own_places
-from models.crowd import STATISTICS, VISITORS, VISITS, Crowd
-from models.histories import DAY, HOUR, Histories
+from models.crowd import STATISTICS, Crowd
+from models.head_inputs import (
+    CLOCK_FEATURES,
+    OTHERS_PLACE,
+    OUTCOMES,
+    QUESTION_FEATURES,
+    Examples,
+    OwnInputs,
+    PlaceInputs,
+    clock,
+    question_features,
+    squash,
+    tokens,
+)
+from models.histories import Histories
 from models.network import Batch, Corpus, Network, Table, Vocabulary, groups
-from models.own_places import MEDIUM, SLOW, OwnPlaces
 from models.queries import Kind, Queries, Task
 from models.recurrence import Recurrence, make_cell
-from models.scores import Scores, blocks
+from models.scores import FEWEST_QUERIES, Scores, blocks
 from models.settings import ModelSettings
 
 WIDTH, CONTEXT, CATEGORY = 64, 128, 16
-CLOCK_FEATURES = 8 + 7
-NEGATIVES, OWN_SAMPLE = 48, 20
-OTHERS_PLACE, UNKNOWN_PLACE, OUTCOMES = 0, 1, 2
-# A place has an embedding because it passed the filter, which counts later check-ins too. Using
-# the embedding from its first visit on would tell training which places are going to be busy.
-VISITS_BEFORE_EMBEDDING = 10
 # Embeddings overfit within an epoch or two, long before the rest has learned. So they learn slowly.
 EMBEDDING_PACE = 0.1
-OWN_QUERIES_AT_ONCE = 1024
+OWN_QUERIES_AT_ONCE = 20 * FEWEST_QUERIES
 
 
 class HeadNetwork(Network):
@@ -47,8 +53,7 @@ class HeadNetwork(Network):
         inputs = size + CATEGORY + CLOCK_FEATURES + 1
         self.cell = None if settings.name == "head" else make_cell(settings, inputs)
         units = units if self.cell else 0
-        asked = len(Kind) + 2 * CLOCK_FEATURES + 3 + own_places.USER_FEATURES
-        self.context = nn.Sequential(nn.Linear(units + asked, CONTEXT), nn.ReLU())
+        self.context = nn.Sequential(nn.Linear(units + QUESTION_FEATURES, CONTEXT), nn.ReLU())
 
         self.own_features = nn.Linear(own_places.FEATURES + 1 + CATEGORY, WIDTH)
         self.own_context = nn.Linear(CONTEXT, WIDTH)
@@ -63,43 +68,23 @@ class HeadNetwork(Network):
         for layer in (self.own_weights, self.taste):
             layer.weight.data.mul_(0.1)
 
-    def lessons(self, training: Histories) -> tuple[Histories, Task]:
+    def lessons(self, training: Histories) -> Histories:
         """The users who passed the filter, with their rare places: it must learn to rank those."""
-        return training.select(np.isin(training.user, training.user[training.kept])), self.task
+        return training.select(np.isin(training.user, training.user[training.kept]))
 
-    def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
-        queries, target, crowd = batch.queries, batch.target, corpus.crowd
-        h = self._states(corpus, queries, batch)
-        own = own_places.own_places(corpus.histories, queries)
-        context = self._context(corpus, queries, h, own)
-        moment = self._moment(crowd, queries.time)
+    def examples(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Examples:
+        return Examples.of(corpus, batch, self._moment(corpus.crowd, batch.queries.time), random)
 
-        # The likely own places always take part; of the rest, a sample stands in for them all.
-        hit, worth = own.place == target[own.query], np.sqrt(own.features[:, SLOW] + 0.05)
-        chance = OWN_SAMPLE * worth / np.bincount(own.query, worth)[own.query]
-        chance = np.where(hit, 1, np.minimum(chance, 1))
-        # A question about new places is not one about whether the place will be new.
-        takes_part = (random.random(len(chance)) < chance) & (queries.kind != Kind.NEW)[own.query]
-        sample = own.select(takes_part)
-        logits = self._own_logits(corpus, sample, context, moment, chance[takes_part])
-        outcome = np.where(crowd.visitors_before(target, moment) > 0, OTHERS_PLACE, UNKNOWN_PLACE)
-        outcome[own.query[hit & takes_part]] = OUTCOMES + sample.slot[hit[takes_part]]
-        label = self.tensor(np.where(queries.kind == Kind.NEW, -100, outcome))
-        total = cross_entropy(logits, label, reduction="sum")
-
-        new = np.flatnonzero(outcome == OTHERS_PLACE)
-        if len(new):
-            last, moment = corpus.histories.place[queries.step[new]], moment[new]
-            drawn = np.column_stack([target[new], crowd.sample(last, moment, NEGATIVES, random)])
-            statistics = crowd.statistics(drawn.ravel(), np.repeat(moment, drawn.shape[1]))
-            statistics = statistics.reshape(*drawn.shape, STATISTICS)
-            places = self._places(corpus, drawn, statistics)
-            logits = self._new_logits(corpus, own, context, new, queries.step[new], drawn, places)
-            # Sampled softmax: less log Q, or a place would be blamed for being drawn often.
-            log_q = np.log(crowd.chance(last, moment, drawn, statistics[..., VISITORS]))
-            log_q[:, 1:][drawn[:, 1:] == drawn[:, :1]] = np.inf
-            total = total - (logits - self.tensor(log_q).float()).log_softmax(1)[:, 0].sum()
-        return total / len(queries)
+    def forward(self, corpus: Corpus, examples: Examples, random: np.random.Generator) -> Tensor:
+        h = self._states(corpus, examples.batch.queries, examples.batch)
+        context = self._context(h, examples.questions)
+        logits, outcome = self._own_logits(context, examples.own), self.tensor(examples.outcome)
+        total = cross_entropy(logits, outcome, reduction="sum")
+        if new := examples.discoveries:
+            asking = context.index_select(0, self.tensor(new.query))[:, None]
+            logits = self._new_logits(asking, self._vectors(new.places), new.features)
+            total = total - logits.float().log_softmax(2)[:, 0, 0].sum()
+        return total / len(context)
 
     @torch.no_grad()
     def scores(
@@ -110,39 +95,47 @@ class HeadNetwork(Network):
         for group in groups(queries):
             h = self._states(corpus, queries[group])
             for moment in np.unique(moments[group]):
-                statistics = crowd.statistics(catalogue, np.full(len(catalogue), moment))
-                places = self._places(corpus, catalogue, statistics)
-                due = np.flatnonzero(moments[group] == moment)
-                for at in np.array_split(due, 1 + len(due) // OWN_QUERIES_AT_ONCE):
-                    state = h[self.tensor(at)]
-                    yield from self._score(corpus, queries, group[at], state, catalogue, places)
+                places = PlaceInputs.of(corpus, catalogue[None], moment[None])
+                vectors, due = self._vectors(places), np.flatnonzero(moments[group] == moment)
+                for begin in range(0, len(due), OWN_QUERIES_AT_ONCE):
+                    at = due[begin : begin + OWN_QUERIES_AT_ONCE]
+                    asked, state = queries[group[at]], h[self.tensor(at)]
+                    for block, values, own in self._score(corpus, asked, state, places, vectors):
+                        yield Scores(group[at[block]], values, catalogue, own)
 
     def _score(
-        self,
-        corpus: Corpus,
-        queries: Queries,
-        asked: np.ndarray,
-        h: Tensor,
-        catalogue: np.ndarray,
-        places: tuple[Tensor, Tensor],
-    ) -> Iterator[Scores]:
-        queries = queries[asked]
-        own = own_places.own_places(corpus.histories, queries)
-        context = self._context(corpus, queries, h, own)
-        logits = self._own_logits(corpus, own, context, self._moment(corpus.crowd, queries.time))
+        self, corpus: Corpus, queries: Queries, h: Tensor, places: PlaceInputs, vectors: Tensor
+    ) -> Iterator[tuple[np.ndarray, Tensor, np.ndarray]]:
+        histories, size = corpus.histories, vectors.shape[1]
+        own = own_places.own_places(histories, queries)
+        context = self._context(h, question_features(corpus, queries, own))
+        moment = self._moment(corpus.crowd, queries.time)
+        logits = self._own_logits(context, OwnInputs.of(corpus, own, moment))
         only_new = torch.full_like(logits, -torch.inf)
         only_new[:, OTHERS_PLACE] = 0
         is_new = self.tensor(queries.kind == Kind.NEW)[:, None]
         log_p = torch.where(is_new, only_new, logits.log_softmax(1))
         listed = np.full((len(queries), logits.shape[1] - OUTCOMES), -1)
         listed[own.query, own.slot] = own.place
-        for block in blocks(np.arange(len(queries)), len(catalogue)):
-            step, rows = queries.step[block], log_p[self.tensor(block)]
-            new = self._new_logits(corpus, own, context, block, step, catalogue[None], places)
+
+        for block in blocks(np.arange(len(queries)), size):
+            # Questions after one step share their features: they go side by side, in one row.
+            step, first, row, count = np.unique(queries.step[block], True, True, True)
+            asking = block[first[:, None] + np.minimum(np.arange(count.max()), count[:, None] - 1)]
+            features = new_places.new_place_features(
+                histories.places, own, block[first], histories.place[step], places.candidates
+            )
+            new = self._new_logits(context[self.tensor(asking)], vectors, features).flatten(0, 1)
+            if len(new) > len(block):
+                new = new[self.tensor(row * count.max() + np.arange(len(block)) - first[row])]
+            torch.log_softmax(new, 1, out=new)
             # A user who has been everywhere has a row of -inf, whose softmax is NaN.
-            new = new.log_softmax(1).nan_to_num_(-torch.inf, neginf=-torch.inf)
-            values = torch.cat([new + rows[:, OTHERS_PLACE, None], rows[:, OUTCOMES:]], 1)
-            yield Scores(asked[block], values.cpu(), catalogue, listed[block])
+            new[new[:, :1].isnan().any(1)] = -torch.inf
+            rows = log_p[self.tensor(block)]
+            values = rows.new_empty(len(block), size + listed.shape[1])
+            torch.add(new, rows[:, OTHERS_PLACE, None], out=values[:, :size])
+            values[:, size:] = rows[:, OUTCOMES:]
+            yield block, values.cpu(), listed[block]
 
     def _moment(self, crowd: Crowd, time: np.ndarray) -> np.ndarray:
         return crowd.last_night(time, self.task.night or 0)
@@ -154,12 +147,12 @@ class HeadNetwork(Network):
 
         def embed(rows: np.ndarray) -> Tensor:
             place, moment = histories.place[rows], self._moment(crowd, histories.time[rows])
-            visits = crowd.statistics(place.ravel(), moment.ravel())[:, VISITS].reshape(rows.shape)
+            visits = crowd.visits_before(place.ravel(), moment.ravel()).reshape(rows.shape)
             return torch.cat([
-                self.dropout(self._embedding(corpus, place, visits)),
-                self.category(self.tensor(corpus.category[place])),
-                self.tensor(_clock(histories.local_time[rows])),
-                _squash(self.tensor(histories.visit_number[rows, None]).float()),
+                self.dropout(self.embedding(self.tensor(tokens(corpus, place, visits)))),
+                self._categories(corpus.category[place]),
+                self.tensor(clock(histories.local_time[rows])),
+                self.tensor(squash(histories.visit_number[rows, None])),
             ], -1)  # fmt: skip
 
         recurrence = Recurrence(self.cell, histories, embed, to_query=True)
@@ -167,99 +160,42 @@ class HeadNetwork(Network):
             return recurrence.from_the_start(queries)
         return recurrence.in_windows(batch.windows, queries, batch.position)
 
-    def _embedding(self, corpus: Corpus, place: np.ndarray, visits: np.ndarray) -> Tensor:
-        return self.embedding(
-            self.tensor(corpus.token[place] * (visits >= VISITS_BEFORE_EMBEDDING))
-        )
+    def _categories(self, category: np.ndarray) -> Tensor:
+        """The backward pass of `index_select` is several times quicker than an embedding's."""
+        rows = self.category.weight.index_select(0, self.tensor(category.ravel()))
+        return rows.view(*category.shape, CATEGORY)
 
-    def _context(self, corpus: Corpus, queries: Queries, h: Tensor, own: OwnPlaces) -> Tensor:
-        histories, step = corpus.histories, queries.step
-        hours = (queries.time - histories.time[step]) / HOUR
-        amounts = np.column_stack([hours, hours * 60, histories.gap_hours[step], own.user_features])
-        return self.context(torch.cat([
-            self.dropout(h),
-            self.tensor(np.eye(len(Kind), dtype=np.float32)[queries.kind]),
-            self.tensor(_clock(queries.time + histories.utc_offset[step])),
-            self.tensor(_clock(histories.local_time[step])),
-            _squash(self.tensor(amounts).float()),
-        ], 1))  # fmt: skip
+    def _with_category(self, layer: nn.Module, given: np.ndarray, category: Tensor) -> Tensor:
+        """A linear layer over both, in two products: `given` then gets no gradient."""
+        first, second = layer.get_parameter("weight").split([given.shape[-1], CATEGORY], 1)
+        return linear(category, second).add_(linear(self.tensor(given), first, layer.bias))  # type: ignore[arg-type]
 
-    def _own_logits(
-        self,
-        corpus: Corpus,
-        own: OwnPlaces,
-        context: Tensor,
-        moment: np.ndarray,
-        chance: np.ndarray | float = 1,
-    ) -> Tensor:
+    def _context(self, h: Tensor, questions: np.ndarray) -> Tensor:
+        return self.context(torch.cat([self.dropout(h), self.tensor(questions)], 1))
+
+    def _own_logits(self, context: Tensor, own: OwnInputs) -> Tensor:
         """[query, OUTCOMES + own places], padded with -inf."""
-        query, features = self.tensor(own.query), self.tensor(own.features)
-        visitors = corpus.crowd.visitors_before(own.place, moment[own.query])
-        pair = torch.cat([
-            _squash(features),
-            _squash(self.tensor(np.maximum(visitors, 1)[:, None]).float()),
-            self.category(self.tensor(corpus.category[own.place])),
-        ], 1)  # fmt: skip
-        hidden = relu(self.own_features(pair) + self.own_context(context).index_select(0, query))
+        query = self.tensor(own.query)
+        hidden = self._with_category(
+            self.own_features, own.features, self._categories(own.category)
+        )
+        hidden = hidden.add_(self.own_context(context).index_select(0, query)).relu_()
         weights = self.own_weights(context).index_select(0, query)
-        counting = np.log((own.features[:, MEDIUM] + own.features[:, SLOW] + 0.01) / chance)
-        logit = (relu(self.own_hidden(hidden)) * weights).sum(1) + self.tensor(counting).float()
+        logit = (self.own_hidden(hidden).relu_() * weights).sum(1) + self.tensor(own.prior)
 
-        width = max(1, int(np.diff(own.starts).max()))
+        width = 1 + int(own.slot.max(initial=0))
         padded = logit.new_full((len(context) * width,), -torch.inf)
         padded = padded.index_copy(0, self.tensor(own.query * width + own.slot), logit)
         return torch.cat([self.outcomes(context) + 2, padded.view(-1, width)], 1)
 
-    def _places(
-        self, corpus: Corpus, place: np.ndarray, statistics: np.ndarray
-    ) -> tuple[Tensor, Tensor]:
-        """What does not depend on the user: a vector for each place, and its log popularity."""
-        category, counts = (
-            self.category(self.tensor(corpus.category[place])),
-            self.tensor(statistics),
-        )
-        vector = torch.cat([
-            self.place(torch.cat([_squash(counts), category], -1)),
-            category,
-            self._embedding(corpus, place, statistics[..., VISITS]),
-        ], -1)  # fmt: skip
-        return vector, torch.log(counts[..., VISITORS] + 0.1)
+    def _vectors(self, places: PlaceInputs) -> Tensor:
+        """[row, column, any size]: what does not depend on the user."""
+        category = self._categories(places.category)
+        described = self._with_category(self.place[0], places.statistics, category).relu_()
+        return torch.cat([described, category, self.embedding(self.tensor(places.token))], -1)
 
-    def _new_logits(
-        self,
-        corpus: Corpus,
-        own: OwnPlaces,
-        context: Tensor,
-        query: np.ndarray,
-        step: np.ndarray,
-        candidates: np.ndarray,
-        places: tuple[Tensor, Tensor],
-    ) -> Tensor:
-        """[query, candidate], with -inf at the user's own places."""
-        # Questions after one step share their features, which are most of the cost of scoring.
-        is_shared = (np.diff(step, prepend=-1) == 0) & (len(candidates) == 1)
-        firsts, group = np.flatnonzero(~is_shared), np.cumsum(~is_shared) - 1
-        width, last = np.bincount(group).max(), corpus.histories.place[step[firsts]]
-        slot = self.tensor(group * width + np.arange(len(step)) - firsts[group])
-        features, is_own = new_places.new_place_features(
-            corpus.histories.places, own, query[firsts], last, candidates
-        )
-        asking = self.taste(context.index_select(0, self.tensor(query)))
-        taste, weights = asking.split(self.place_sizes, 1)
-        vector, popularity = places
-        liking = (self.dropout(taste)[:, None] @ vector.transpose(-1, -2)).squeeze(1)
-        grouped = weights.new_zeros(len(firsts) * width, new_places.FEATURES)
-        grouped = grouped.index_copy(0, slot, 0.3 * weights).view(len(firsts), width, -1)
-        nearness = (grouped @ self.tensor(features).log_()).flatten(0, 1).index_select(0, slot)
-        return (liking + nearness + popularity).masked_fill(self.tensor(is_own[group]), -torch.inf)
-
-
-def _squash(amounts: Tensor) -> Tensor:
-    return (amounts + 0.05).log_().mul_(0.4)
-
-
-def _clock(local_time: np.ndarray) -> np.ndarray:
-    """[..., CLOCK_FEATURES]: the time of day as four harmonics, and the day of the week."""
-    angle = (local_time % DAY * (2 * np.pi / DAY))[..., None] * np.arange(1, 5)
-    day = np.eye(7)[(local_time // DAY + 3) % 7]
-    return np.concatenate([np.sin(angle), np.cos(angle), day], -1, dtype=np.float32)
+    def _new_logits(self, context: Tensor, vectors: Tensor, features: np.ndarray) -> Tensor:
+        """[row, question, candidate], from `context` [row, question, CONTEXT]."""
+        taste, weights = self.taste(context).split(self.place_sizes, -1)
+        liking = self.dropout(taste) @ vectors.squeeze(0).mT
+        return torch.baddbmm(liking, pad(0.3 * weights, (0, 1), value=1), self.tensor(features))

@@ -1,15 +1,23 @@
 """Check-ins as flat arrays: every user's rows together and in time order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from models.geography import distance_km, grid_cells, points_km
 
 HOUR, DAY = 3600, 86400
 CELL_SIZES_KM = (0.3, 1.2, 5.0)
+
+
+@register_jitable(inline="always")
+def weekday(local_time: Any) -> Any:
+    """0 for Monday. Of seconds since 1970, alone or in an array."""
+    return (local_time // DAY + 3) % 7
 
 
 class Part(IntEnum):
@@ -48,10 +56,15 @@ class Places:
         codes: dict[str | None, int] = {None: 0}
         return np.array([codes.setdefault(name, len(codes)) for name in self.category], np.int32)
 
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """[place, grouping]: `cells`, then `category_code`."""
+        return np.column_stack([self.cells, self.category_code]).astype(np.uint32)
+
 
 @dataclass(frozen=True)
 class Histories:
-    """One row for each check-in, sorted by user and then by time."""
+    """One row for each check-in."""
 
     places: Places
     user: np.ndarray
@@ -62,6 +75,13 @@ class Histories:
     distance_km: np.ndarray  # Δd from the row before
     part: np.ndarray
     kept: np.ndarray  # the user and the place both passed the filter
+
+    @staticmethod
+    def join(pieces: list["Histories"]) -> "Histories":
+        """Pieces with different users, end to end."""
+        names = [field.name for field in fields(Histories)][1:]
+        columns = (np.concatenate([getattr(piece, name) for piece in pieces]) for name in names)
+        return Histories(pieces[0].places, *columns)
 
     def __len__(self) -> int:
         return len(self.user)
@@ -102,6 +122,10 @@ class Histories:
         gap[cut], distance[cut] = intervals(self.places, user, place, time, cut)
         rest = self.utc_offset[rows], gap, distance, self.part[rows], self.kept[rows]
         return Histories(self.places, user, place, time, *rest)
+
+
+def training_part(histories: Histories) -> Histories:
+    return histories.select(histories.part == Part.TRAIN)
 
 
 def intervals(

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,12 @@ from models.devices import to_device
 from models.histories import Histories
 from models.queries import Queries, Task
 from models.sampling import Sampler
-from models.scores import Recommender
+from models.scores import FEWEST_QUERIES, Recommender
 from models.settings import ModelSettings
+from models.shards import Shards
 
-QUERIES_AT_ONCE = 16_384
+QUERIES_AT_ONCE = 640 * FEWEST_QUERIES
+NOT_ASKED = -100  # the label that `cross_entropy` skips
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,15 @@ class Vocabulary:
     users: int  # only how many: no model holds a user's id
 
     @staticmethod
-    def of(training: Histories) -> "Vocabulary":
-        places = np.unique(training.place[training.kept])
-        categories = set(training.places.category[np.unique(training.place)]) - {None}
-        users = int(training.user.max(initial=0)) + 1
-        return Vocabulary(sorted(training.places.ids[places]), sorted(categories), users)
+    def of(training: Histories | Shards) -> "Vocabulary":
+        kept, seen, users = [], [], 1
+        for shard in Shards.of(training):
+            kept.append(np.unique(shard.place[shard.kept]))
+            seen.append(np.unique(shard.place))
+            users = max(users, int(shard.user.max(initial=0)) + 1)
+        ids = set(shard.places.ids[np.concatenate(kept)])
+        categories = set(shard.places.category[np.concatenate(seen)]) - {None}
+        return Vocabulary(sorted(ids), sorted(categories), users)
 
 
 @dataclass(frozen=True)
@@ -98,13 +105,22 @@ class Network(nn.Module, Recommender, ABC):
         super().__init__()
         self.settings, self.vocabulary, self.task = settings, vocabulary, task
 
-    @abstractmethod
-    def lessons(self, training: Histories) -> tuple[Histories, Task]:
-        """The rows that this network learns from, and the questions it is asked about them."""
+    @property
+    def questions(self) -> Task:
+        """What it is asked in training."""
+        return self.task
 
     @abstractmethod
-    def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
-        """The mean loss over the batch's queries."""
+    def lessons(self, training: Histories) -> Histories:
+        """The rows that this network learns from."""
+
+    def examples(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Any:
+        """What `forward` takes. Another thread makes it ahead, so it must not read the weights."""
+        return batch
+
+    @abstractmethod
+    def forward(self, corpus: Corpus, examples: Any, random: np.random.Generator) -> Tensor:
+        """The mean loss over a batch's queries."""
 
     @property
     def device(self) -> torch.device:

@@ -1,69 +1,118 @@
 """Features that relate a user to places they have not been to."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numba import njit
 
 from models.histories import CELL_SIZES_KM, Places
-from models.own_places import SLOW, OwnPlaces, squared_km
+from models.own_places import SLOW, UNKNOWN_KM, OwnPlaces
 
-GRIDS = len(CELL_SIZES_KM)
-FEATURES = 5 + GRIDS + 1
+# The log of a squared distance plus one of these is a decay that is flat inside that radius.
+FROM_LAST_KM, FROM_HOME_KM = (0.05, 0.5, 5.0), (0.3, 3.0)
+DECAYS, GROUPINGS = len(FROM_LAST_KM + FROM_HOME_KM), len(CELL_SIZES_KM) + 1
+FEATURES = DECAYS + GROUPINGS
+UNFAMILIAR = 0.5
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Places [row, column], with a row for each user or one that they all share."""
+
+    place: np.ndarray
+    points: np.ndarray  # [row, axis, column], so that a loop over the columns vectorises
+    groups: np.ndarray  # [row, grouping, column]
+    prior: np.ndarray
+
+    @staticmethod
+    def of(places: Places, place: np.ndarray, prior: np.ndarray) -> "Candidates":
+        points, groups = (
+            np.ascontiguousarray(values.take(place, 0).swapaxes(1, 2))
+            for values in (places.points, places.groups)
+        )
+        return Candidates(place.astype(np.uint32), points, groups, prior.astype(np.float32))
 
 
 def new_place_features(
-    places: Places, own: OwnPlaces, query: np.ndarray, last: np.ndarray, candidates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Positive features [query, FEATURES, candidate], and which candidates are own places.
-
-    `candidates` has a row for each of `query`, or one row that they all share.
-    """
-    groups = np.column_stack([places.cells, places.category_code])
-    return _features(
-        query, last.astype(np.int64), candidates.astype(np.int64), own.starts, own.place,
-        own.features, own.home, places.points, groups, int(groups.max()) + 1,
+    places: Places, own: OwnPlaces, query: np.ndarray, last: np.ndarray, candidates: Candidates
+) -> np.ndarray:
+    """[query, FEATURES + 1, candidate]. The last is the prior, or -inf at a user's own place."""
+    out = np.empty((len(query), FEATURES + 1, candidates.place.shape[1]), np.float32)
+    _fill(
+        out, query, places.points[last], places.points[own.home[query]], own.starts, own.place,
+        own.features, places.groups, candidates.place, candidates.points, candidates.groups,
+        candidates.prior,
     )  # fmt: skip
+    return out
 
 
-@njit(cache=True, nogil=True)
-def _features(
+@njit(inline="always", error_model="numpy")
+def _log(x: np.float32) -> np.float32:
+    """Of a positive number, within 1e-6. Unlike the C library's log, it vectorises."""
+    f = np.float32
+    # x = m * 2**e with m between √½ and √2; then log m = 2 artanh((m - 1) / (m + 1)).
+    bits = f(x).view(np.int32)
+    e = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))
+    m = np.int32(bits - np.int32(e << np.int32(23))).view(np.float32)
+    t = (m - f(1)) / (m + f(1))
+    s = t * t
+    return f(e) * f(np.log(2)) + t * (f(2) + s * (f(2 / 3) + s * (f(2 / 5) + s * f(2 / 7))))
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def _decays(out: np.ndarray, points: np.ndarray, origin: np.ndarray, radii: tuple) -> None:
+    squared, x, y, z = out[-1], points[0], points[1], points[2]
+    a, b, c = origin[0], origin[1], origin[2]
+    for column in range(len(squared)):
+        total = (x[column] - a) ** 2 + (y[column] - b) ** 2 + (z[column] - c) ** 2
+        squared[column] = total if total == total else UNKNOWN_KM**2
+    for at in range(len(radii)):
+        row, flat = out[at], np.float32(radii[at] ** 2)
+        for column in range(len(row)):
+            row[column] = _log(squared[column] + flat)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _fill(
+    out: np.ndarray,
     queries: np.ndarray,
     last: np.ndarray,
-    candidates: np.ndarray,
+    home: np.ndarray,
     starts: np.ndarray,
     own: np.ndarray,
     own_features: np.ndarray,
-    home: np.ndarray,
-    points: np.ndarray,
     groups: np.ndarray,
-    group_count: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    out = np.empty((len(queries), FEATURES, candidates.shape[1]), np.float32)
-    is_own = np.empty((len(queries), candidates.shape[1]), np.bool_)
-    familiar = np.zeros((GRIDS + 1, group_count), np.float32)
-    visited = np.zeros(len(points), np.bool_)
-    for at in range(len(queries)):
-        query = queries[at]
-        for pair in range(starts[query], starts[query + 1]):
+    places: np.ndarray,
+    points: np.ndarray,
+    their_groups: np.ndarray,
+    priors: np.ndarray,
+) -> None:
+    # By group, of which there are never more than places. Most stay 0, and are never touched.
+    weights = np.zeros((GROUPINGS, len(groups) + 1), np.float32)
+    logs = np.zeros((GROUPINGS, len(groups) + 1), np.float32)
+    visited, floor = np.zeros(len(groups), np.bool_), np.float32(np.log(UNFAMILIAR))
+    for at, query in enumerate(queries):
+        row, pairs = at % len(places), range(starts[query], starts[query + 1])
+        _decays(out[at], points[row], last[at], FROM_LAST_KM)
+        _decays(out[at, len(FROM_LAST_KM) :], points[row], home[at], FROM_HOME_KM)
+
+        # How well the user knows the candidate's cells, and its category.
+        for kind in range(GROUPINGS):
+            weight, log = weights[kind], logs[kind]
+            for pair in pairs:
+                group = groups[own[pair], kind]
+                weight[group] += 0.3 + min(own_features[pair, SLOW], 2)
+                log[group] = _log(np.float32(weight[group] + UNFAMILIAR)) - floor
+            feature, theirs = out[at, DECAYS + kind], their_groups[row, kind]
+            for column in range(len(feature)):
+                feature[column] = floor + log[theirs[column]]
+            for pair in pairs:
+                weight[groups[own[pair], kind]] = log[groups[own[pair], kind]] = 0
+
+        for pair in pairs:
             visited[own[pair]] = True
-            for grid in range(GRIDS + 1):
-                weight = 0.3 + min(own_features[pair, SLOW], 2)
-                familiar[grid, groups[own[pair], grid]] += weight
-        listed = candidates[at % len(candidates)]
-        for column in range(len(listed)):
-            place = listed[column]
-            is_own[at, column] = visited[place]
-            # The log of each is a distance decay that is flat inside its own radius.
-            from_last = squared_km(points, place, last[at])
-            from_home = squared_km(points, place, home[query])
-            out[at, 0, column] = from_last + 0.05**2
-            out[at, 1, column] = from_last + 0.5**2
-            out[at, 2, column] = from_last + 5.0**2
-            out[at, 3, column] = from_home + 0.3**2
-            out[at, 4, column] = from_home + 3.0**2
-            for grid in range(GRIDS + 1):
-                out[at, 5 + grid, column] = familiar[grid, groups[place, grid]] + 0.5
-        for pair in range(starts[query], starts[query + 1]):
+        offset, place, prior = out[at, FEATURES], places[row], priors[row]
+        for column in range(len(offset)):
+            offset[column] = -np.inf if visited[place[column]] else prior[column]
+        for pair in pairs:
             visited[own[pair]] = False
-            for grid in range(GRIDS + 1):
-                familiar[grid, groups[own[pair], grid]] = 0
-    return out, is_own

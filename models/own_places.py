@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from models.histories import DAY, HOUR, Histories
+from models.histories import DAY, HOUR, Histories, weekday
 from models.queries import Kind, Queries
 
 LOOK_BACK = 1000
@@ -52,7 +52,8 @@ class OwnPlaces:
 
     def select(self, pairs: np.ndarray) -> "OwnPlaces":
         starts = np.concatenate([[0], np.cumsum(pairs)])[self.starts]
-        return replace(self, starts=starts, place=self.place[pairs], features=self.features[pairs])
+        features = self.features.compress(pairs, 0)
+        return replace(self, starts=starts, place=self.place[pairs], features=features)
 
 
 def own_places(histories: Histories, queries: Queries) -> OwnPlaces:
@@ -70,12 +71,6 @@ def squared_km(points: np.ndarray, a: int, b: int) -> float:
     x, y, z = points[a, 0] - points[b, 0], points[a, 1] - points[b, 1], points[a, 2] - points[b, 2]
     total = x * x + y * y + z * z
     return UNKNOWN_KM**2 if np.isnan(total) else total
-
-
-@njit(cache=True, inline="always")
-def weekday(local_time: int) -> int:
-    """0 for Monday."""
-    return (local_time // DAY + 3) % 7
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -6,12 +6,10 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from models.filtered import FilteredNetwork
-from models.network import Batch, Corpus, Table, Vocabulary
+from models.network import NOT_ASKED, Batch, Corpus, Table, Vocabulary
 from models.queries import Queries, Task
 from models.recurrence import Recurrence, make_cell
 from models.settings import ModelSettings
-
-NOT_ASKED = -100
 
 
 class PlainNetwork(FilteredNetwork):

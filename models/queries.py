@@ -11,6 +11,8 @@ SLOT = 6 * HOUR
 # A gap counts once for each night in it, but a long silence must not outweigh the active users.
 MOST_NIGHTS = 7
 NIGHT_SHARE, SLOT_SHARE, NEW_SHARE = 0.5, 0.25, 0.25
+# Sparse histories give five questions a check-in. Beyond this many, a pass asks a sample of one.
+ALWAYS_ASKED = 500_000
 
 
 class Kind(IntEnum):
@@ -71,6 +73,8 @@ def training_queries(
         for column in zip(*((q.step, q.time, q.kind, row) for q, row in drawn), strict=True)
     )
     order = np.argsort(step, kind="stable")
+    if len(order) > (most := max(len(histories), ALWAYS_ASKED)):
+        order = order[random.random(len(order)) < most / len(order)]
     return Queries(step, time, kind)[order], histories.place[row[order]]
 
 

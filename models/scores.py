@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from models.crowd import Crowd
@@ -13,7 +12,9 @@ from models.histories import Histories
 from models.queries import Queries
 
 PAIRS_AT_ONCE = 500_000  # queries × places: bounds the memory of scoring
-FEWEST_QUERIES = 24  # in a block, however large the catalogue: a thinner product is slow
+# In a block, however large the catalogue: a thinner product is slow. Blocks are multiples of it,
+# so that the six questions of a user's tables stay together.
+FEWEST_QUERIES = 24
 
 
 @dataclass(frozen=True)
@@ -31,24 +32,18 @@ class Scores:
 
     def places(self, columns: np.ndarray) -> np.ndarray:
         """The places in `columns` [query, any number]."""
-        size = len(self.catalogue)
-        own = np.take_along_axis(
-            np.pad(self.own, ((0, 0), (0, 1))), np.maximum(columns - size, 0), axis=1
-        )
-        return np.where(
-            columns < size, np.append(self.catalogue, 0)[np.minimum(columns, size)], own
-        )
+        size, found = len(self.catalogue), np.empty(columns.shape, np.int64)
+        is_own = columns >= size
+        found[~is_own] = self.catalogue[columns[~is_own]]
+        found[is_own] = self.own[np.nonzero(is_own)[0], columns[is_own] - size]
+        return found
 
-    def spread(self, per_place: np.ndarray) -> np.ndarray:
-        """A value for each place, laid out like `values`."""
-        shared = np.broadcast_to(
-            per_place[self.catalogue], (len(self.queries), len(self.catalogue))
-        )
-        return np.concatenate([shared, per_place[self.own]], axis=1)
-
-    def without(self, banned: np.ndarray) -> "Scores":
-        values = self.values.masked_fill(torch.from_numpy(banned), -torch.inf)
-        return Scores(self.queries, values, self.catalogue, self.own)
+    def find(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions in `places` of those that the catalogue has, and their columns."""
+        column = np.searchsorted(self.catalogue, places)
+        at = np.flatnonzero(column < len(self.catalogue))
+        at = at[self.catalogue[column[at]] == places[at]]
+        return at, column[at]
 
 
 class Recommender(Protocol):
@@ -62,6 +57,6 @@ class Recommender(Protocol):
 
 def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
     """Cut `rows` so that a block of `width` columns stays small."""
-    size = max(FEWEST_QUERIES, PAIRS_AT_ONCE // max(width, 500))
+    size = FEWEST_QUERIES * max(1, PAIRS_AT_ONCE // max(width, 500) // FEWEST_QUERIES)
     for begin in range(0, len(rows), size):
         yield rows[begin : begin + size]

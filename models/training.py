@@ -4,7 +4,9 @@ import copy
 import io
 import sys
 import time
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,24 +15,26 @@ from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-from models.batches import Pass
+from models.batches import Pass, prefetched
 from models.catalog import Model, build, inherit
 from models.counting import CountingRule
 from models.crowd import Crowd
 from models.devices import mixed_precision, pick_device
 from models.errors import TrainingError
-from models.evaluation import Cases, rank
-from models.histories import Histories
+from models.evaluation import Cases, rank, split_cases
+from models.histories import Histories, Part, training_part
 from models.network import Corpus, Network, Vocabulary
 from models.optimizers import Optimizer
 from models.queries import Task
 from models.settings import RULES, ModelSettings, TrainSettings
+from models.shards import Shards
 
 # A small data set is gone through several times an epoch. Otherwise early stopping would judge a
 # network after a handful of updates.
 FEWEST_UPDATES = 30
 LEAST_GAIN = 0.001  # of validation MRR, for an epoch to renew the patience
 AVERAGE_EVERY = 4  # updates: averaging touches every weight, which a sparse update does not
+GPU_FEEDERS = 6  # the most threads that make batches
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Checkpoint(Protocol):
 def fit(
     model: ModelSettings,
     settings: TrainSettings,
-    training: Histories,
+    training: Histories | Shards,
     task: Task,
     validation: Cases | None = None,
     checkpoint: Checkpoint | None = None,
@@ -80,6 +84,19 @@ def fit(
     return trainer.best, trainer.curve
 
 
+def fit_on_split(
+    model: ModelSettings,
+    settings: TrainSettings,
+    histories: Histories | Shards,
+    task: Task,
+    checkpoint: Checkpoint | None = None,
+) -> tuple[Model, list[Epoch]]:
+    """Fit on the training part, and keep the best epoch on the validation part."""
+    validation = split_cases(histories, Part.VALIDATION, task, settings.validation_cases)
+    training = Shards.of(histories).map(training_part)
+    return fit(model, settings, training, task, validation, checkpoint)
+
+
 class Trainer:
     """Under torchrun, each process takes its share of the batches and all hold equal weights."""
 
@@ -87,23 +104,23 @@ class Trainer:
         self,
         model: ModelSettings,
         settings: TrainSettings,
-        training: Histories,
+        training: Histories | Shards,
         task: Task,
         warm: WarmStart | None = None,
     ) -> None:
         torch.manual_seed(settings.seed)
         self.settings, self.device = settings, pick_device(settings.device)
+        training = Shards.of(training)
         self.network = network = build(model, Vocabulary.of(training), task)
         if warm:
             inherit(network, warm.parent)
         network.to(self.device)
-        lessons, self.questions = network.lessons(training)
-        if lessons.is_last.all():
+        self.lessons, self.crowd = training.map(network.lessons), Crowd.of(training)
+        if all(shard.is_last.all() for shard in self.lessons):
             raise TrainingError(
                 "No user has two training check-ins, so there is nothing to learn from. "
                 "Raise prepare.min_user_checkins, or give more data."
             )
-        self.corpus = Corpus(lessons, Crowd.of(training), network.vocabulary)
         self.new_since = warm.since if warm else None
         self.averaged, self.best = (copy.deepcopy(network).eval() for _ in range(2))
         self.curve: list[Epoch] = []
@@ -132,32 +149,54 @@ class Trainer:
 
     def update(self) -> torch.Tensor:
         """An epoch's updates, and their mean loss. Nothing in here waits for the device."""
-        settings, lessons, epoch = self.settings, self.corpus.histories, len(self.curve) + 1
+        seed, epoch = self.settings.seed, len(self.curve) + 1
         # Seeded by the epoch, so that a resumed run goes on exactly as an unbroken one.
-        shared = np.random.default_rng([settings.seed, epoch])
-        random = np.random.default_rng([settings.seed, epoch, 1 + self.process])
+        shared = np.random.default_rng([seed, epoch])
+        random = np.random.default_rng([seed, epoch, 1 + self.process])
         torch.manual_seed(int(random.integers(2**32)))
-        repeats = -(-FEWEST_UPDATES * settings.batch * settings.window // len(lessons))
+        total, before = torch.zeros((), device=self.device), self.updates
+        order = shared.spawn(1)[0].permutation(len(self.lessons))
+        for done, number in enumerate(order):
+            corpus = Corpus(self.lessons[number], self.crowd, self.network.vocabulary)
+            label = f"epoch {epoch}" + f", part {done + 1} of {len(order)}" * (len(order) > 1)
+            for examples in self._examples(corpus, shared, random, label):
+                with mixed_precision(self.device):
+                    loss = self.loss(corpus, examples, random)
+                self.optimizer.step(loss)
+                self.updates += 1
+                if self.updates % AVERAGE_EVERY == 0:
+                    self._average()
+                total += loss.detach()
+        return total / (self.updates - before)
+
+    def _examples(
+        self, corpus: Corpus, shared: np.random.Generator, random: np.random.Generator, label: str
+    ) -> Iterable[Any]:
+        """This process's batches of one shard."""
+        settings, lessons = self.settings, corpus.histories
+        if lessons.is_last.all():
+            return []
+        fewest_rows = FEWEST_UPDATES * settings.batch * settings.window
+        repeats = -(-fewest_rows // (len(lessons) * len(self.lessons)))
         passes = [
-            Pass.draw(lessons, self.questions, settings, shared, self.new_since)
+            Pass.draw(lessons, self.network.questions, settings, shared, self.new_since)
             for _ in range(min(repeats, FEWEST_UPDATES))
         ]
         plan = [(each, begin) for each in passes for begin in each.begins]
         steps = -(-len(plan) // self.processes)
-        total = torch.zeros((), device=self.device)
+
+        def make(step: int, own: np.random.Generator) -> Any:
+            each, begin = plan[(step * self.processes + self.process) % len(plan)]
+            return self.network.examples(corpus, each.batch(begin), own)
+
+        # A generator for each batch: the threads' timing must not change what is drawn.
+        makers = (partial(make, step, random.spawn(1)[0]) for step in range(steps))
+        # One thread keeps up with a CPU. It takes several to keep up with a GPU.
+        threads = 1 if self.device.type == "cpu" else min(torch.get_num_threads() + 1, GPU_FEEDERS)
         # Without a terminal, a bar would flood the log: there it is drawn twice a minute.
         pause = 0.1 if sys.stderr.isatty() else 30
         bar = {"mininterval": pause, "delay": pause, "leave": False, "disable": self.process > 0}
-        for step in tqdm(range(steps), f"epoch {epoch}", unit="batch", **bar):
-            each, begin = plan[(step * self.processes + self.process) % len(plan)]
-            with mixed_precision(self.device):
-                loss = self.loss(self.corpus, each.batch(begin), random)
-            self.optimizer.step(loss)
-            self.updates += 1
-            if self.updates % AVERAGE_EVERY == 0:
-                self._average()
-            total += loss.detach()
-        return total / steps
+        return tqdm(prefetched(makers, threads), label, steps, unit="batch", **bar)
 
     def state(self) -> bytes:
         buffer = io.BytesIO()

@@ -6,14 +6,13 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from models.catalog import Model
 from models.counting import CountingRule
 from models.crowd import Crowd
 from models.evaluation import Cases, measure, split_cases
-from models.histories import Histories, Part
+from models.histories import Part
 from models.queries import Task, next_queries
-from models.settings import PLAIN, RULES, ModelSettings, TrainSettings
-from models.training import Checkpoint, Epoch, best_epoch, fit
+from models.settings import PLAIN, RULES
+from models.training import best_epoch, fit, fit_on_split
 from pipelines.errors import UserError
 from pipelines.ingest.reader import CheckinReader
 from pipelines.ingest.unpacking import unpack
@@ -43,7 +42,8 @@ def evaluate(
         )
     wanted = _read_cases(benchmark, settings) if benchmark else None
     run, task = Run.open(settings), Task(query_time)
-    prepared = prepare_only(settings, run, benchmark.train_before if benchmark else None)
+    prepare_only(settings, run, benchmark.train_before if benchmark else None)
+    prepared = Prepared.load(run.prepared)
     histories = prepared.histories
     model, curve = fit_on_split(settings.model, settings.train, histories, task)
     if wanted is None:
@@ -63,24 +63,10 @@ def evaluate(
     }
 
 
-def prepare_only(settings: Settings, run: Run, train_before: datetime | None = None) -> Prepared:
+def prepare_only(settings: Settings, run: Run, train_before: datetime | None = None) -> None:
     run_stage("ingest", settings, run)
     with kept_open():
         run_stage("prepare", settings, run, train_before=train_before)
-    return Prepared.load(run.prepared)
-
-
-def fit_on_split(
-    model: ModelSettings,
-    train: TrainSettings,
-    histories: Histories,
-    task: Task,
-    checkpoint: Checkpoint | None = None,
-) -> tuple[Model, list[Epoch]]:
-    """Fit on the training part, and keep the best epoch on the validation part."""
-    validation = split_cases(histories, Part.VALIDATION, task, train.validation_cases)
-    training = histories.select(histories.part == Part.TRAIN)
-    return fit(model, train, training, task, validation, checkpoint)
 
 
 def _read_cases(benchmark: Benchmark, settings: Settings) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
+from pipelines.class_archive import ClassArchive
 from pipelines.configuration import parse_assignments
 from pipelines.errors import ServiceError, UserError
 from pipelines.locations import Location, locate
@@ -23,6 +24,7 @@ INSTALL_JAVA = (
     "`brew install openjdk@17`), or point JAVA_HOME at it."
 )
 _holders = 0
+_archive: ClassArchive | None = None
 
 
 @contextmanager
@@ -57,12 +59,13 @@ def spark_glob(location: Location) -> str:
 
 
 def _start(settings: Settings) -> SparkSession:
-    _check_java()
+    global _archive
+    _archive = ClassArchive(_java_version())
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if settings.spark.master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     try:
-        session = SparkSession.builder.config(map=dict(_options(settings))).getOrCreate()
+        session = SparkSession.builder.config(map=dict(_options(settings, _archive))).getOrCreate()
     except Exception as error:
         raise ServiceError(
             f"Spark did not start on {settings.spark.master}: {str(error)[:300]}. "
@@ -82,26 +85,29 @@ def _start(settings: Settings) -> SparkSession:
     return session
 
 
-def _options(settings: Settings) -> dict[str, str]:
+def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
     size = sum(entry.size for entry in (locate(settings.store) / "raw/checkins").files())
     options = {
         "spark.app.name": "nextpoi",
         "spark.master": settings.spark.master,
         "spark.driver.memory": settings.spark.memory,
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC {archive.java_options()}",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.log.level": "ERROR",
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
+        # The plans need no second thoughts, and the files then do not depend on the core count.
+        "spark.sql.adaptive.enabled": "false",
+        "spark.sql.inMemoryColumnarStorage.compressed": "false",
+        "spark.sql.broadcastTimeout": "-1",  # it would count the scan that a vocabulary needs
         "spark.sql.shuffle.partitions": str(2 + size // BYTES_PER_PARTITION),
         "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
     }
     if size < SMALL_BYTES:
-        # A small run is over before compiling and re-planning can pay for themselves.
+        # A small run is over before the optimising compiler can pay for itself.
         options["spark.driver.extraJavaOptions"] += " -XX:TieredStopAtLevel=1"
-        options["spark.sql.adaptive.enabled"] = "false"
     if endpoint := os.environ.get("AWS_ENDPOINT_URL"):
         options["spark.hadoop.fs.s3a.endpoint"] = endpoint
         options["spark.hadoop.fs.s3a.path.style.access"] = "true"
@@ -116,11 +122,12 @@ def _stop() -> None:
     if gateway:
         gateway.shutdown()
         gateway.proc.stdin.close()
-        gateway.proc.wait()
+        if gateway.proc.wait() == 0 and _archive:
+            _archive.keep()
         SparkContext._gateway = SparkContext._jvm = None
 
 
-def _check_java() -> None:
+def _java_version() -> str:
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=f"{home}/bin" if home else None)
     banner = (
@@ -129,3 +136,4 @@ def _check_java() -> None:
     version = re.search(r'version "(\d+)', banner)
     if not version or int(version[1]) < 17:
         raise UserError(INSTALL_JAVA)
+    return banner

@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from models.histories import DAY, HOUR, weekday
+
 CENTRE, UTC_OFFSET_HOURS = (35.68, 139.70), 9
 CATEGORIES = ["Café", "Office", "Restaurant", "Gym", "Bar", "Park", "Shop", "Home"]
 HOME, WORK, ANYWHERE = range(3)
@@ -53,7 +55,7 @@ class City:
         for weekend in (0, 1):
             weight, rows = (
                 ROUTINES[:, 4] * (ROUTINES[:, 0] == weekend),
-                ((day + 3) % 7 > 4) == weekend,
+                (weekday(day * DAY) > 4) == weekend,
             )
             routine[rows] = random.choice(len(ROUTINES), rows.sum(), p=weight / weight.sum())
         _, kind, where, hour, _, loyalty = (column[routine] for column in ROUTINES.T)
@@ -72,7 +74,7 @@ class City:
         place = (rank * districts + district) * kinds + kind.astype(int)
 
         hours = np.clip(hour + random.normal(0, 0.6, len(user)), 0, 23.99) - UTC_OFFSET_HOURS
-        time = day * 86400 + (hours * 3600).astype(int)
+        time = day * DAY + (hours * HOUR).astype(int)
         return pa.table({
             "user_id": pa.array([f"user-{n:05}" for n in range(self.users)]).take(user),
             "poi_id": pa.array([f"poi-{n:05}" for n in random.permutation(len(spots))]).take(place),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from models.histories import Histories, Part, Places, intervals
+from models.histories import Histories, Places, intervals
 from pipelines.configuration import load_settings
 from pipelines.synthetic import City
 
@@ -69,10 +69,6 @@ def habitual(users=40, steps=50, count=60, seed=0):
     place = np.where(random.random(own.shape) < 0.85, own, random.integers(count, size=own.shape))
     time = START + random.integers(600, 12 * 3600, own.shape).cumsum(1)
     return make_histories(place, time, make_places(count))
-
-
-def training_part(histories):
-    return histories.select(histories.part == Part.TRAIN)
 
 
 def read_frame(location):

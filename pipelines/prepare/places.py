@@ -2,7 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from models.geography import EARTH_RADIUS_KM
@@ -11,31 +11,43 @@ from pipelines.zones import offset_periods, zones_at
 
 def describe_places(checkins: DataFrame) -> DataFrame:
     """The median location, the commonest category, and how far apart the rows' coordinates lie."""
+    # Medians are slow, and a place's rows mostly repeat one another: so count those first.
+    spots = checkins.groupBy("poi_index", "latitude", "longitude", "category").count()
+    spots = spots.repartition("poi_index")
+    spots = spots.withColumn(
+        "named", F.sum("count").over(Window.partitionBy("poi_index", "category"))
+    )
+    commonest = F.min(F.when(F.isnotnull("category"), F.struct(-F.col("named"), "category")))
+
+    def median(values: Column) -> Column:
+        return F.percentile(values, 0.5, F.col("count"))
+
     longitude, eastward = F.col("longitude"), F.pmod("longitude", F.lit(360))
     # Rows on both sides of the 180° meridian are close together when counted from 0 to 360.
     wraps = F.max(eastward) - F.min(eastward) < F.max(longitude) - F.min(longitude) - 1
-    middle = F.when(wraps, F.pmod(F.median(eastward) + 180, F.lit(360)) - 180)
+    middle = F.when(wraps, F.pmod(median(eastward) + 180, F.lit(360)) - 180)
     corners = F.min("latitude"), F.min(longitude), F.max("latitude"), F.max(longitude)
-    return checkins.groupBy("poi_id").agg(
-        F.median("latitude").alias("latitude"),
-        middle.otherwise(F.median(longitude)).alias("longitude"),
-        F.mode("category", deterministic=True).alias("category"),
+    return spots.groupBy("poi_index").agg(
+        median(F.col("latitude")).alias("latitude"),
+        middle.otherwise(median(longitude)).alias("longitude"),
+        commonest["category"].alias("category"),
         great_circle_km(*corners).alias("spread_km"),
     )
 
 
-def with_zones(places: DataFrame, timezone: str) -> DataFrame:
-    """Add `zone`. A place with no location takes the commonest one."""
+def with_zones(places: DataFrame, timezone: str) -> tuple[DataFrame, list[str]]:
+    """Add `zone`, and name the zones. A place with no location takes the commonest one."""
     if timezone != "local":
-        return places.withColumn("zone", F.lit(timezone))
+        return places.withColumn("zone", F.lit(timezone)), [timezone]
     places = places.withColumns({"north": F.round("latitude", 2), "east": F.round("longitude", 2)})
     spots = places.dropna(subset="north").groupBy("north", "east").count().toArrow()
     zones = zones_at(spots["north"].to_numpy(), spots["east"].to_numpy())
     names, zone = np.unique(zones, return_inverse=True)
     commonest = names[np.bincount(zone, spots["count"]).argmax()] if len(names) else "UTC"
     spots = spots.drop_columns("count").append_column("zone", pa.array(zones, pa.string()))
-    places = places.join(places.sparkSession.createDataFrame(spots), ["north", "east"], "left")
-    return places.drop("north", "east").fillna(commonest, "zone")
+    known = F.broadcast(places.sparkSession.createDataFrame(spots))
+    places = places.join(known, ["north", "east"], "left").drop("north", "east")
+    return places.fillna(commonest, "zone"), sorted({*names, commonest})
 
 
 def with_utc_offsets(checkins: DataFrame, zones: list[str], span: tuple[int, int]) -> DataFrame:

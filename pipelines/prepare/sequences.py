@@ -7,6 +7,27 @@ from pyspark.sql import functions as F
 
 from pipelines.prepare.places import great_circle_km
 
+# Equal times go by `tie`, a hash: an order by id or by file would be a pattern to learn.
+ORDER = ["user_index", "timestamp", "tie", "poi_index"]
+
+
+def distinct_checkins(rows: DataFrame) -> DataFrame:
+    """A repeat may differ in its other columns. The least values are kept, in any file order.
+
+    They come out in `ORDER`, so that no later step has to shuffle or sort them again.
+    """
+    known = (F.col("latitude") != 0) | (F.col("longitude") != 0)
+    rows = rows.withColumn("tie", tie()).repartition("user_index")
+    rows = rows.groupBy(ORDER).agg(
+        F.min(F.when(known, F.struct("latitude", "longitude"))).alias("at"),
+        F.min("category").alias("category"),
+    )
+    return rows.select(*ORDER, "at.latitude", "at.longitude", "category")
+
+
+def tie() -> Column:
+    return F.xxhash64("user_id", "poi_id", "timestamp")
+
 
 def with_intervals(checkins: DataFrame) -> DataFrame:
     """Add `position` from 0, and Δt and Δd from the check-in before: 0 if first or unknown."""
@@ -48,6 +69,4 @@ def with_split(history: DataFrame, train_before: datetime | None = None) -> Data
 
 
 def _in_order() -> WindowSpec:
-    # Equal times go by a hash: an order by id or by file would be a pattern to learn.
-    tie = F.xxhash64("user_id", "poi_id", "timestamp")
-    return Window.partitionBy("user_index").orderBy("timestamp", tie, "poi_id")
+    return Window.partitionBy(ORDER[0]).orderBy(*ORDER[1:])

@@ -13,7 +13,7 @@ from pipelines.locations import Location, locate
 from pipelines.manifests import read_latest
 from pipelines.prepare.filtering import surviving_pairs
 from pipelines.prepare.places import describe_places, with_utc_offsets, with_zones
-from pipelines.prepare.sequences import with_intervals, with_split
+from pipelines.prepare.sequences import ORDER, distinct_checkins, tie, with_intervals, with_split
 from pipelines.settings import Settings
 from pipelines.spark import spark_glob, spark_path, spark_session
 from pipelines.store import Run, Store, Summary, iso
@@ -44,12 +44,8 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
                 spark.createDataFrame(pa.table({"user_id": opted_out})), "user_id", "anti"
             )
         as_of, counts = _survey(raw, settings, run.store)
-        distinct = _distinct(raw.where(F.col("timestamp") < F.lit(as_of))).persist()
         span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
-        try:
-            _write_tables(distinct, settings, run, span, train_before)
-        finally:
-            distinct.unpersist()
+        _write_tables(raw.where(F.col("timestamp") < as_of), settings, run, span, train_before)
         summary = {"as_of": iso(as_of), **counts, **_count(read_table(spark, run, "history"))}
     summary |= {
         "opted_out_users": len(opted_out),
@@ -108,52 +104,54 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
     return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
 
 
-def _distinct(raw: DataFrame) -> DataFrame:
-    """A repeat may differ in its other columns. The least values are kept, in any file order."""
-    known = (F.col("latitude") != 0) | (F.col("longitude") != 0)
-    rows = raw.groupBy(*KEY).agg(
-        F.min(F.when(known, F.struct("latitude", "longitude"))).alias("at"),
-        F.min("category").alias("category"),
-    )
-    return rows.select(*KEY, "at.latitude", "at.longitude", "category")
-
-
 def _write_tables(
-    distinct: DataFrame,
+    rows: DataFrame,
     settings: Settings,
     run: Run,
     span: tuple[int, int],
     train_before: datetime | None,
 ) -> None:
-    spark = distinct.sparkSession
+    spark = rows.sparkSession
     run.prepared.delete()
-    known = distinct.where(F.col("timestamp") < F.lit(train_before)) if train_before else distinct
-    pairs = surviving_pairs(known, settings.prepare)
+    # From here on ids are numbers, which Spark sorts and groups several times faster than text.
+    user_ids, poi_ids = (F.broadcast(_numbered(rows, kind)) for kind in ("user", "poi"))
+    distinct = distinct_checkins(rows.join(user_ids, "user_id").join(poi_ids, "poi_id")).persist()
+    try:
+        known = distinct.where(F.col("timestamp") < train_before) if train_before else distinct
+        pairs = surviving_pairs(known, settings.prepare)
+        users = distinct.groupBy("user_index").agg(F.count("*").alias("checkins"))
+        _write(_vocabulary(users, user_ids, pairs), run.prepared / "users")
+        places = describe_places(distinct).localCheckpoint(eager=False)
+        places, zones = with_zones(places, settings.prepare.timezone)
+        _write(_vocabulary(places, poi_ids, pairs), run.prepared / "pois")
 
-    users = distinct.groupBy("user_id").agg(F.count("*").alias("checkins"))
-    _write(_numbered(users, "user", pairs), run.prepared / "users")
-    places = describe_places(distinct).localCheckpoint(eager=False)
-    places = with_zones(places, settings.prepare.timezone)
-    _write(_numbered(places, "poi", pairs), run.prepared / "pois")
-
-    users = read_table(spark, run, "users").withColumnRenamed("kept", "user_kept")
-    places = read_table(spark, run, "pois")
-    history = distinct.select(KEY).join(places, "poi_id").join(users, "user_id")
-    history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
-    zones = [row.zone for row in places.select("zone").distinct().collect()]
-    history = with_utc_offsets(history, zones, span)
-    history = with_split(with_intervals(history), train_before)
-    _write(history.select(*COLUMNS, "kept"), run.prepared / "history")
-    checkins = with_intervals(read_table(spark, run, "history").where("kept"))
-    _write(checkins.select(COLUMNS), run.prepared / "checkins")
+        users = read_table(spark, run, "users").withColumnRenamed("kept", "user_kept")
+        history = distinct.select(ORDER).join(F.broadcast(users), "user_index")
+        history = history.join(F.broadcast(read_table(spark, run, "pois")), "poi_index")
+        history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
+        history = with_split(with_intervals(with_utc_offsets(history, zones, span)), train_before)
+        _write(history.select(*COLUMNS, "kept"), run.prepared / "history")
+    finally:
+        distinct.unpersist()
+    checkins = read_table(spark, run, "history").where("kept").withColumn("tie", tie())
+    _write(with_intervals(checkins).select(COLUMNS), run.prepared / "checkins")
 
 
-def _numbered(table: DataFrame, kind: str, pairs: DataFrame) -> DataFrame:
-    """A vocabulary: every id in order, from 0, and whether it passed the filter."""
+def _numbered(rows: DataFrame, kind: str) -> DataFrame:
+    """Every id in order, and its number from 0."""
     key = f"{kind}_id"
-    kept = pairs.select(key).distinct().withColumn("kept", F.lit(True))
-    table = table.join(kept, key, "left").fillna(False, "kept")
-    return table.withColumn(f"{kind}_index", F.row_number().over(Window.orderBy(key)) - 1)
+    number = F.row_number().over(Window.orderBy(key)) - 1
+    ids = rows.select(key).distinct().withColumn(f"{kind}_index", number)
+    return ids.localCheckpoint(eager=False)
+
+
+def _vocabulary(facts: DataFrame, ids: DataFrame, pairs: DataFrame) -> DataFrame:
+    """Each id with its facts, whether it passed the filter, and its number."""
+    key, index = ids.columns
+    kept = pairs.select(index).distinct().withColumn("kept", F.lit(True))
+    table = facts.join(ids, index).join(kept, index, "left").fillna(False, "kept")
+    columns = [name for name in facts.columns if name != index]
+    return table.select(key, *columns, "kept", index).repartition(1).sortWithinPartitions(index)
 
 
 def _write(table: DataFrame, location: Location) -> None:

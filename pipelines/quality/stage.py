@@ -31,14 +31,15 @@ def validate(settings: Settings, run: Run) -> Summary:
 
 def with_evidence(checkins: DataFrame) -> DataFrame:
     """Add what the checks judge, counted afresh from the rows that were written."""
-    user, second = Window.partitionBy("user_id"), F.unix_seconds("timestamp")
+    user, second = Window.partitionBy("user_index"), F.unix_seconds("timestamp")
     is_test = F.col("part") == "test"
     first_test, last_training = F.min(F.when(is_test, second)), F.max(F.when(~is_test, second))
     required = [*KEY, "user_index", "poi_index", "gap_hours", "distance_km", "part"]
-    checkins = checkins.withColumn("poi_checkins", F.count("*").over(Window.partitionBy("poi_id")))
+    by_place = checkins.groupBy("poi_id").agg(F.count("*").alias("poi_checkins"))
+    checkins = checkins.join(F.broadcast(by_place), "poi_id", "left")
     return checkins.withColumns({
         "user_checkins": F.count("*").over(user),
         "seconds_from_training_to_test": first_test.over(user) - last_training.over(user),
-        "copies": F.count("*").over(Window.partitionBy(*KEY)),
+        "copies": F.count("*").over(Window.partitionBy("user_index", "timestamp", "poi_id")),
         "missing_values": sum((F.isnull(name).cast("int") for name in required), F.lit(0)),
     })  # fmt: skip

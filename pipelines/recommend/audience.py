@@ -76,19 +76,20 @@ class Audience:
         named = self.rules.categories + self.rules.exclude_categories
         return [name for name in named if _fold(name) not in known]
 
-    def banned(self, scores: Scores, queries: Queries) -> np.ndarray:
-        """Where a block of scores must not be listed."""
+    def censor(self, scores: Scores, queries: Queries) -> None:
+        """Set to -inf what must not be listed. The catalogue must have only open places."""
         asked, size = queries[scores.queries], len(scores.catalogue)
         user, wants_new = self.histories.user[asked.step], asked.kind == Kind.NEW
-        banned = scores.spread(~(self.is_open & self.is_public))
-        banned[:, size:] = ~self.is_open[scores.own] | wants_new[:, None]
+        values = scores.values.numpy()
+        values[:, size:][~self.is_open[scores.own] | wants_new[:, None]] = -np.inf
+        # Of the catalogue, users get the public places and their own; under `discover`, no own.
         row, place = self.visits[user].nonzero()
-        column = np.searchsorted(scores.catalogue, place)
-        found = np.append(scores.catalogue, -1)[column] == place
-        banned[row[found], column[found]] = (wants_new[row] | ~self.is_open[place])[found]
+        at, column = scores.find(place)
+        own = np.where(wants_new[row[at]], -np.inf, values[row[at], column])
+        values[:, np.flatnonzero(~self.is_public[scores.catalogue])] = -np.inf
+        values[row[at], column] = own
         if self.rules.radius_km is not None:
-            banned |= self._too_far(scores, self.last_point[user], self.rules.radius_km)
-        return banned
+            values[self._too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
 
     def _too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:
         """A place with no location is too far. A user with none has no radius."""

@@ -96,9 +96,8 @@ def _best(model: Model, audience: Audience, queries: Queries) -> tuple[np.ndarra
     offered = histories.places.kept if isinstance(model, FilteredNetwork) else audience.is_public
     catalogue = np.flatnonzero(offered & audience.is_open)
     for scores in model.scores(histories, audience.crowd, queries, catalogue):
-        best, values = best_places(scores.without(audience.banned(scores, queries)), k)
-        place[scores.queries, : best.shape[1]], log_p[scores.queries, : best.shape[1]] = (
-            best,
-            values,
-        )
+        audience.censor(scores, queries)
+        best, values = best_places(scores, k)
+        filled = scores.queries, slice(best.shape[1])
+        place[filled], log_p[filled] = best, values
     return place, log_p

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from models.histories import DAY
+from models.histories import DAY, weekday
 from models.queries import SLOT
 from pipelines.recommend.audience import Audience
 
@@ -46,7 +46,7 @@ def _visits_by_time(audience: Audience, user: np.ndarray, place: np.ndarray) -> 
     histories = audience.histories
     rows = slice(histories.start[audience.last_row[user[0]]], audience.last_row[user[-1]] + 1)
     clock, size = histories.local_time[rows], np.int64(len(histories.places))
-    when = ((clock // DAY + 3) % 7 > 4) * 4 + clock % DAY // SLOT
+    when = (weekday(clock) > 4) * 4 + clock % DAY // SLOT
     known, pair = np.unique(
         histories.user[rows] * size + histories.place[rows], return_inverse=True
     )

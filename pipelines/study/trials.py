@@ -12,10 +12,10 @@ from models.histories import Histories, Part
 from models.metrics import accuracy
 from models.queries import Task
 from models.settings import RULES, ModelSettings, TrainSettings
-from models.training import Epoch, best_epoch
+from models.training import Epoch, best_epoch, fit_on_split
 from pipelines.configuration import input_label, parse_assignments
 from pipelines.errors import UserError
-from pipelines.evaluation import fit_on_split, prepare_only
+from pipelines.evaluation import prepare_only
 from pipelines.locations import Location, locate
 from pipelines.prepared import Prepared
 from pipelines.settings import Settings

@@ -12,11 +12,12 @@ import numpy as np
 
 from models import catalog
 from models.evaluation import Cases, split_cases
-from models.histories import Histories, Part
+from models.histories import Part, training_part
 from models.network import Network
 from models.queries import Task
 from models.settings import ModelSettings, TrainSettings
-from models.training import Epoch, WarmStart, best_epoch, fit
+from models.shards import Shards
+from models.training import Epoch, WarmStart, best_epoch, fit, fit_on_split
 from pipelines.errors import ServiceError
 from pipelines.locations import Location
 
@@ -53,31 +54,30 @@ class Plan:
     checkpoints: Location
     warm: WarmStart | None = None
 
-    def parts(self, histories: Histories) -> Histories:
-        """A warm start holds out the later half of the check-ins that its parent never saw."""
-        if not self.warm:
-            return histories
-        cut = np.median(histories.time[(histories.time >= self.warm.since) & histories.kept])
-        return replace(histories, part=np.where(histories.time > cut, Part.TEST, Part.TRAIN))
+    def held_out(self, shards: Shards) -> Cases:
+        return split_cases(self._split(shards), Part.TEST, self.task, self.train.test_cases)
 
-    def held_out(self, histories: Histories) -> Cases:
-        return split_cases(self.parts(histories), Part.TEST, self.task, self.train.test_cases)
-
-    def fit(self, histories: Histories) -> Fitted:
+    def fit(self, shards: Shards) -> Fitted:
         """Whatever the checkpoints hold is not done again."""
         first, second = (StoredCheckpoint(self.checkpoints / f"{n}.pt") for n in ("split", "final"))
-        train, validation = self.train, None
+        train = self.train
         if self.warm:
             pace = train.learning_rate * WARM_PACE
             train = train.model_copy(update={"epochs": 1, "learning_rate": pace})
+            training = self._split(shards).map(training_part)
+            measured, curve = fit(self.model, train, training, self.task, None, first, self.warm)
         else:
-            validation = split_cases(histories, Part.VALIDATION, self.task, train.validation_cases)
-        training = histories.select(self.parts(histories).part == Part.TRAIN)
-        measured, curve = fit(self.model, train, training, self.task, validation, first, self.warm)
-        del training, validation
+            measured, curve = fit_on_split(self.model, train, shards, self.task, first)
         train = train.model_copy(update={"epochs": best_epoch(curve)})
-        final, again = fit(self.model, train, histories, self.task, None, second, self.warm)
+        final, again = fit(self.model, train, shards, self.task, None, second, self.warm)
         return Fitted(measured, final, curve, sum(epoch.seconds for epoch in curve + again))
+
+    def _split(self, shards: Shards) -> Shards:
+        """A warm start holds out the later half of the check-ins that its parent never saw."""
+        if not self.warm:
+            return shards
+        cut = np.median(times_since(shards, self.warm.since))
+        return shards.map(lambda h: replace(h, part=np.where(h.time > cut, Part.TEST, Part.TRAIN)))
 
     def fit_in_processes(self, prepared: Location) -> None:
         """Fill the checkpoints under torchrun. The processes meet through files, not a port."""
@@ -104,6 +104,11 @@ class Plan:
                 raise ServiceError(
                     "A training process failed; its log is above. Run again to resume."
                 )
+
+
+def times_since(shards: Shards, since: int) -> np.ndarray:
+    """The times of the filtered check-ins from `since` on."""
+    return np.concatenate([shard.time[(shard.time >= since) & shard.kept] for shard in shards])
 
 
 def warm_start(parent: catalog.Model, since: int) -> WarmStart | None:

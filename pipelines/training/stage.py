@@ -8,16 +8,17 @@ from datetime import datetime, timedelta
 from models.counting import CountingRule
 from models.devices import pick_device
 from models.evaluation import measure
-from models.histories import DAY, Histories
+from models.histories import DAY
 from models.queries import Task
 from models.settings import BASELINES, RULES
+from models.shards import Shards
 from models.training import WarmStart, best_epoch
 from pipelines.errors import ServiceError, UserError
 from pipelines.ingest.ledger import list_dumps
-from pipelines.prepared import Prepared
+from pipelines.prepared import read_shards
 from pipelines.settings import Settings
 from pipelines.store import Run, Summary, digest
-from pipelines.training.fitting import Plan, warm_start
+from pipelines.training.fitting import Plan, times_since, warm_start
 from pipelines.training.registry import Registry, Version
 
 FEWEST_NEW_CHECKINS = 400  # for a warm start: half of them are held out to judge it
@@ -60,17 +61,17 @@ def train(settings: Settings, run: Run) -> Summary:
 def _train(
     settings: Settings, run: Run, registry: Registry, mlflow_run: str, fingerprint: str
 ) -> tuple[Version, Summary]:
-    prepared, histories = run.summary["prepare"], Prepared.load(run.prepared).histories
+    prepared, shards = run.summary["prepare"], read_shards(run.prepared)
     champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
-    warm = _warm_start(settings, run, registry, champion, histories) if champion else None
+    warm = _warm_start(settings, run, registry, champion, shards) if champion else None
     parent = champion if warm else None
     checkpoints = run.store.checkpoints / digest(fingerprint, task, parent and parent.number)
     plan = Plan(settings.model, settings.train, task, checkpoints, warm)
     if settings.train.processes > 1:
         plan.fit_in_processes(run.prepared)
-    fitted = plan.fit(histories)
+    fitted = plan.fit(shards)
 
-    cases = plan.held_out(histories)
+    cases = plan.held_out(shards)
     figures: Summary = {
         "test": measure(fitted.measured, cases),
         "rules": {name: measure(CountingRule(name), cases) for name in RULES},
@@ -99,7 +100,7 @@ def _train(
 
 
 def _warm_start(
-    settings: Settings, run: Run, registry: Registry, champion: Version, histories: Histories
+    settings: Settings, run: Run, registry: Registry, champion: Version, shards: Shards
 ) -> WarmStart | None:
     prepared, since = run.summary["prepare"], int(champion.as_of.timestamp())
     age = run.as_of - datetime.fromisoformat(champion.tags["full_as_of"])
@@ -108,8 +109,7 @@ def _warm_start(
         or not champion.may_serve(prepared)
         or champion.tags["settings"] != digest(settings.model, settings.prepare)
         or champion.tags["withdrawn"] != _withdrawn(run)
-        or len(set(histories.time[(histories.time >= since) & histories.kept]))
-        < FEWEST_NEW_CHECKINS
+        or len(set(times_since(shards, since))) < FEWEST_NEW_CHECKINS
     ):
         return None
     return warm_start(registry.load(champion), since)

@@ -13,7 +13,7 @@ from models.devices import pick_device
 from models.queries import Task
 from models.settings import ModelSettings, TrainSettings
 from pipelines.locations import locate
-from pipelines.prepared import Prepared
+from pipelines.prepared import read_shards
 from pipelines.training.fitting import Plan, warm_start
 
 
@@ -33,7 +33,7 @@ def main(folder: Path) -> None:
         rank=int(os.environ["RANK"]),
         world_size=train.processes,
     )
-    plan.fit(Prepared.load(locate(given["prepared"])).histories)
+    plan.fit(read_shards(locate(given["prepared"])))
     distributed.destroy_process_group()
 
 

@@ -9,12 +9,12 @@ from models import catalog
 from models.counting import CountingRule
 from models.crowd import Crowd
 from models.evaluation import measure, split_cases
-from models.histories import Part
+from models.histories import Part, training_part
 from models.metrics import best_places
 from models.queries import Kind, Queries, Task, next_queries
 from models.settings import RULES, ModelSettings, TrainSettings
 from models.training import fit
-from tests.made import habitual, make_histories, training_part
+from tests.made import habitual, make_histories
 
 HISTORIES, STEPS = habitual(), 50
 TRAINING, STEP = training_part(HISTORIES), np.arange(40) * STEPS + 40

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from models.evaluation import measure, split_cases
-from models.histories import Part
+from models.histories import Part, training_part
 from models.queries import Task
 from models.settings import ModelSettings, TrainSettings
 from models.training import fit
-from tests.made import START, make_histories, make_places, training_part
+from tests.made import START, make_histories, make_places
 
 SHAPE = (80, 60)
 

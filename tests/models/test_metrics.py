@@ -4,7 +4,7 @@ import torch
 
 from models.evaluation import cold_cases
 from models.histories import Part
-from models.metrics import accuracy, intervals, target_ranks
+from models.metrics import accuracy, best_places, intervals, target_ranks
 from models.queries import Task
 from models.scores import Scores
 from tests.made import START, make_histories, make_places
@@ -43,3 +43,13 @@ def test_cold_cases_are_the_last_check_ins_of_short_untrained_histories():
     histories.kept[:] = histories.user == 1
     assert histories.part[:4].tolist() == [Part.TRAIN] * 3 + [Part.TEST]
     assert cold_cases(histories, Task()).queries.step.tolist() == [2, 10]
+
+
+def test_the_best_places_are_those_of_a_stable_sort():
+    values = np.random.default_rng(0).integers(30, size=(20, 50)).astype(np.float32)
+    values[0, 3:], values[1, 7] = -np.inf, np.nan
+    own = np.tile(np.arange(140, 150), (20, 1))
+    place, _ = best_places(Scores(np.arange(20), torch.tensor(values), np.arange(100, 140), own), 8)
+    wanted = 100 + np.argsort(-values, kind="stable")[:, :8]
+    wanted[0, 3:] = -1
+    np.testing.assert_array_equal(place, wanted)

@@ -1,3 +1,4 @@
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -5,18 +6,19 @@ import pytest
 import torch
 
 from models import own_places
+from models.batches import prefetched
 from models.catalog import build, inherit
 from models.devices import pick_device
 from models.errors import TrainingError
 from models.evaluation import measure, split_cases
-from models.histories import Part
+from models.histories import Part, training_part
 from models.network import Vocabulary
 from models.optimizers import RowAdam
 from models.queries import Kind, Queries, Task, training_queries
 from models.sampling import Sampler
 from models.settings import ModelSettings, TrainSettings
 from models.training import Trainer, best_epoch, fit
-from tests.made import START, habitual, make_histories, make_places, training_part
+from tests.made import START, habitual, make_histories, make_places
 
 HISTORIES = habitual()
 TRAINING, NIGHTLY = training_part(HISTORIES), Task(night=3 * 3600)
@@ -62,6 +64,29 @@ def test_nightly_questions_lie_between_the_step_and_its_answer():
         queries.step[queries.kind == Kind.NEW], target[queries.kind == Kind.NEW], strict=True
     ):
         assert place not in TRAINING.place[TRAINING.start[step] : step + 1]
+
+
+def test_a_large_pass_asks_one_question_a_check_in_in_the_same_mix(monkeypatch):
+    sparse = replace(TRAINING, time=START + (TRAINING.time - START) * 20)
+    every, _ = training_queries(sparse, NIGHTLY, np.random.default_rng(0))
+    monkeypatch.setattr("models.queries.ALWAYS_ASKED", 100)
+    some, _ = training_queries(sparse, NIGHTLY, np.random.default_rng(0))
+    assert len(every) > 3 * len(sparse)
+    assert len(some) == pytest.approx(len(sparse), rel=0.1)
+    shares = (np.bincount(each.kind) / len(each) for each in (some, every))
+    np.testing.assert_allclose(*shares, atol=0.03)
+
+
+def test_batches_are_made_ahead_by_other_threads_and_come_in_order():
+    started = threading.Event()
+
+    def first():
+        return started.wait(30) and threading.current_thread() is not threading.main_thread()
+
+    found = prefetched([first, started.set, lambda: 3, lambda: 1 / 0], threads=2)
+    assert [next(found) for _ in range(3)] == [True, None, 3]
+    with pytest.raises(ZeroDivisionError):
+        next(found)
 
 
 def test_a_question_reads_a_bounded_stretch_of_a_very_long_history():

@@ -1,11 +1,17 @@
 """The data rules, on one dump that holds a user for each of them."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from pipelines.errors import UserError
 from pipelines.evaluation import prepare_only
+from pipelines.locations import locate
+from pipelines.prepare.places import describe_places
+from pipelines.prepared import Prepared, read_shards
 from pipelines.stages import run_stage
 from pipelines.store import Run
 from tests.made import HEADER, START, read_frame, real_data, settings_for
@@ -104,6 +110,34 @@ def test_equal_times_follow_no_order_that_could_be_learned(run):
 def test_an_opted_out_user_is_in_no_prepared_table(run):
     assert "private" not in set(read_frame(run.prepared / "history")["user_id"])
     assert "secret" not in set(read_frame(run.prepared / "pois")["poi_id"])
+
+
+def test_shards_hold_whole_users_and_all_their_rows(run, monkeypatch):
+    monkeypatch.setattr("pipelines.prepared.SHARD_ROWS", 10)
+    shards, whole = read_shards(run.prepared), Prepared.load(run.prepared).histories
+    assert len(shards) > 1
+    assert sum(map(len, shards)) == len(whole)
+    for shard in shards:
+        same = whole.select(np.isin(whole.user, shard.user))
+        for name in ("user", "place", "time", "gap_hours", "distance_km", "part", "kept"):
+            np.testing.assert_array_equal(getattr(shard, name), getattr(same, name))
+
+
+@pytest.mark.parametrize("read", [Prepared.load, lambda folder: list(read_shards(folder))])
+@pytest.mark.parametrize("lost", ["a row", "a file"])
+def test_a_history_with_rows_missing_is_refused(run, tmp_path, read, lost):
+    shutil.copytree(run.prepared.path, tmp_path / "prepared")
+    part = max(tmp_path.glob("prepared/history/part-*"), key=lambda path: path.stat().st_size)
+    pq.write_table(pq.read_table(part)[1:], part) if lost == "a row" else part.unlink()
+    with pytest.raises(UserError, match="Run prepare again"):
+        read(locate(str(tmp_path / "prepared")))
+
+
+def test_a_place_takes_its_commonest_category_and_the_first_of_equals(spark):
+    rows = [(0, "Bar"), (0, "Pub"), (0, "Pub"), *[(0, None)] * 3, (1, "Zoo"), (1, "Art"), (2, None)]
+    spots = pd.DataFrame(rows, columns=["poi_index", "category"]).assign(latitude=1.0)
+    places = describe_places(spark.createDataFrame(spots.assign(longitude=spots.index / 10)))
+    assert [row.category for row in places.sort("poi_index").collect()] == ["Pub", "Art", None]
 
 
 def test_far_apart_coordinates_and_bursts_are_warnings(run):
