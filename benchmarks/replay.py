@@ -46,6 +46,13 @@ def counted(past: pd.DataFrame, table: str) -> pd.DataFrame:
     return rows.assign(rank=rows.groupby("user_id").cumcount() + 1)
 
 
+def over_counting(ours: np.ndarray, rule: np.ndarray) -> dict[str, float]:
+    """The ratio of two MRRs on the same cases, and its 95% margin by the delta method."""
+    ratio = ours.mean() / rule.mean()
+    margin = 1.96 * np.std(ours - ratio * rule) / np.sqrt(len(rule)) / rule.mean()
+    return {"over_counting": ratio, "margin": margin}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dump")
@@ -88,7 +95,7 @@ def main() -> None:
         f"{table}.{name}": {
             "cases": len(ranks),
             "mrr@10": np.mean(ranks),
-            "over_counting": np.sum(ranks) / np.sum(reciprocal[table, "counting"]),
+            **over_counting(np.array(ranks), np.array(reciprocal[table, "counting"])),
         }
         for (table, name), ranks in reciprocal.items()
     }

@@ -10,9 +10,10 @@ from measuring import nextpoi, show
 from pipelines.stages import STAGES
 from pipelines.synthetic import City
 
+# The first and last have their size after the filter, and the second before it.
 CITIES = {
-    "gowalla": City(19_000, 33_000, 1_300_000, days=600),
-    "brightkite": City(51_000, 1_600_000, 4_700_000, days=900),
+    "gowalla": City(21_300, 51_000, 1_400_000, days=600),
+    "brightkite": City(51_000, 1_800_000, 4_700_000, days=900),
     "tenfold": City(190_000, 33_000, 13_000_000, days=600),
 }
 
@@ -21,9 +22,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("size", choices=CITIES)
     parser.add_argument("--set", action="append", default=[])
+    parser.add_argument("--keep", metavar="DIR", help="an empty folder to leave the store in")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = options.keep or scratch
         with ProcessPoolExecutor(1) as elsewhere:  # which gives its memory back
             dump = elsewhere.submit(CITIES[options.size].write, Path(folder, "city.csv")).result()
         flags = [f"--set={each}" for each in options.set]

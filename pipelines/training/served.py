@@ -20,7 +20,7 @@ class NextPlaces(mlflow.pyfunc.PythonModel):
     def load_context(self, context: Any) -> None:
         self.model = catalog.load(Path(context.artifacts["weights"]))
 
-    def predict(self, context: Any, model_input: Any, params: Any = None) -> Any:
+    def predict(self, context: Any, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
         histories, user_ids = histories_of(pa.Table.from_pandas(model_input))
         given = (params or {}).get("as_of")
         as_of = int(pd.Timestamp(given).timestamp()) if given else int(histories.time.max()) + 1
