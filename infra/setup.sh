@@ -21,7 +21,7 @@ fi
 echo "Installing into .venv: about 5 minutes and 3 GB the first time." >&2
 [ -x .venv/bin/pip ] || "$python" -m venv .venv
 if ! {
-    .venv/bin/pip install --no-compile -r requirements.txt &&
+    .venv/bin/pip install -r requirements.txt &&
         .venv/bin/pip install --no-deps --editable .
 } >.venv/setup.log 2>&1; then
     tail -n 20 .venv/setup.log >&2

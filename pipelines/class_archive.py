@@ -37,6 +37,8 @@ class ClassArchive:
         # Java would write its remarks on the archive to stdout, where `--json` goes.
         if self.path.exists():
             return f'-Xlog:disable "-XX:SharedArchiveFile={self.path}"'
+        with suppress(OSError):
+            FOLDER.mkdir(exist_ok=True)  # Python makes none under PYTHONDONTWRITEBYTECODE
         if os.access(FOLDER, os.W_OK):
             return f'-Xlog:disable "-XX:ArchiveClassesAtExit={self.draft}"'
         return ""

@@ -25,6 +25,11 @@ def test_only_a_finished_archive_is_used_and_it_replaces_older_ones(tmp_path):
     assert list(tmp_path.iterdir()) == [archive.path]
 
 
+def test_a_missing_folder_is_made(tmp_path, monkeypatch):
+    monkeypatch.setattr(class_archive, "FOLDER", tmp_path / "__pycache__")
+    assert "ArchiveClassesAtExit" in ClassArchive(JAVA).java_options()
+
+
 def test_java_starts_quietly_with_a_ruined_archive():
     archive = ClassArchive(JAVA)
     archive.path.write_text("ruined")
