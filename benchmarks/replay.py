@@ -1,7 +1,7 @@
 """Replay past nights: the published tables against what people did next, beside a counting rule.
 
 Each night is run in an empty store. With `--warm DAYS` it is run again in a store whose champion
-is that many days old, and goes on from it.
+is that many days old, and goes on from it. `--set` is passed on to every run.
 """
 
 import argparse
@@ -60,6 +60,7 @@ def main() -> None:
         "nights", nargs="+", type=datetime.fromisoformat, help="such as 2012-11-20T08:00Z"
     )
     parser.add_argument("--warm", type=float, metavar="DAYS")
+    parser.add_argument("--set", action="append", default=[])
     parser.add_argument("--keep", metavar="DIR", help="an empty folder to leave the stores in")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
@@ -67,6 +68,7 @@ def main() -> None:
         defaultdict[tuple[str, str], list[float]](list),
         defaultdict[str, float](float),
     )
+    settings = [f"--set={each}" for each in ("train.full_every_days=365", *options.set)]
     for night in options.nights:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(options.keep or scratch, f"{night:%Y-%m-%d}")
@@ -76,9 +78,7 @@ def main() -> None:
             for name, moments in plans.items():
                 for moment in moments:
                     flags = "--store", Path(folder, name), "--as-of", moment.isoformat()
-                    summary = nextpoi(
-                        "run", "--input", options.dump, *flags, "--set=train.full_every_days=365"
-                    )
+                    summary = nextpoi("run", "--input", options.dump, *flags, *settings)
                 seconds[name] += summary["train"]["seconds"]
             rows = pd.read_parquet(f"{folder}/full/raw/checkins", columns=[*PAIR, "timestamp"])
             rows = rows.drop_duplicates().sort_values("timestamp", kind="stable")
