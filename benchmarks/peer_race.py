@@ -6,6 +6,7 @@ The peer runs in an environment of its own, which has `rectools[torch]`.
 import argparse
 import json
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def ours(name: str, histories: Histories, test: Cases) -> tuple[Curve, float]:
         trainer.epoch(validation)
         seconds = sum(epoch.seconds for epoch in trainer.curve)
         curve.append((seconds, float(np.mean(1 / rank(trainer.averaged, test)[0]))))
+        print(name, len(curve), *curve[-1], file=sys.stderr)
     return curve, float(np.mean(1 / rank(trainer.best, test)[0]))
 
 

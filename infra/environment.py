@@ -10,7 +10,7 @@ from base64 import urlsafe_b64encode
 from datetime import date
 from pathlib import Path
 
-from pipelines.configuration import load_settings
+from pipelines.configuration import load_settings, variable_of
 from pipelines.errors import ServiceError
 from pipelines.settings import Settings
 
@@ -65,7 +65,7 @@ def use_local_airflow(home: Path, city_ends: date | None, defaults: dict[str, st
     defaults = {"store": f"{state_folder()}/stores/{{input}}", **defaults}
     if "input" not in given:
         defaults["input"] = str(_synthetic_city(city_ends))
-    os.environ |= {f"NEXTPOI_{key.upper()}": v for key, v in defaults.items() if key not in given}
+    os.environ |= {variable_of(key): v for key, v in defaults.items() if key not in given}
     return load_settings()
 
 

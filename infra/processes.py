@@ -12,6 +12,7 @@ from typing import Any
 import psutil
 import requests
 
+from pipelines.configuration import variable_of
 from pipelines.errors import ServiceError, UserError
 
 LOOPBACK = "127.0.0.1"
@@ -87,5 +88,5 @@ def check_port(port: int, setting: str) -> None:
     try:
         socket.create_server((LOOPBACK, port)).close()
     except OSError:
-        variable = "NEXTPOI_" + setting.upper().replace(".", "__")
+        variable = variable_of(setting)
         raise UserError(f"Port {port} is taken. Stop what uses it, or set {variable}.") from None

@@ -115,6 +115,14 @@ def _read_config(config: str) -> dict[str, Any]:
     return read_toml(str(preset) if is_preset else config, "--config")
 
 
+def variable_of(setting: str) -> str:
+    """
+    >>> variable_of("train.epochs")
+    'NEXTPOI_TRAIN__EPOCHS'
+    """
+    return "NEXTPOI_" + setting.upper().replace(".", "__")
+
+
 def _variables() -> dict[str, str]:
     return {
         name.removeprefix("NEXTPOI_").lower().replace("__", "."): value
@@ -129,4 +137,4 @@ def _suggestion(key: str, known: Iterable[str]) -> str:
         return max(difflib.SequenceMatcher(None, key.lower(), s).ratio() for s in spellings)
 
     nearest = max(known, key=likeness)
-    return f"Did you mean {nearest} (the variable NEXTPOI_{nearest.upper().replace('.', '__')})?"
+    return f"Did you mean {nearest} (the variable {variable_of(nearest)})?"
