@@ -10,7 +10,10 @@ from great_expectations.data_context.types.base import ProgressBarsConfig
 from expectations.data_docs import render
 from expectations.suites import Check
 
-_EXTREMES = "expect_column_min_", "expect_column_max_"
+_EXTREMES = {
+    "expect_column_min_to_be_between": "lowest",
+    "expect_column_max_to_be_between": "highest",
+}
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result]
 
 def _has_nothing_to_judge(check: Check, frame: pd.DataFrame) -> bool:
     column = getattr(check.expectation, "column", None)
-    is_extreme = check.expectation.expectation_type.startswith(_EXTREMES)
+    is_extreme = check.expectation.expectation_type in _EXTREMES
     return is_extreme and column in frame and bool(frame[column].isna().all())
 
 
@@ -90,4 +93,6 @@ def _read(found: Any) -> tuple[str, str]:
         observed = (
             f"found {round(value, 4):,}" if isinstance(value, int | float) else f"found {value}"
         )
+        if extreme := _EXTREMES.get(found.expectation_config.type):
+            observed += f" as the {extreme} {found.expectation_config.kwargs['column']}"
     return "passed" if found.success else "failed", observed[:300]

@@ -1,6 +1,6 @@
 """A stage's checks: run them, keep their results with the run, and stop it if one blocks."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from expectations import data_docs
@@ -29,7 +29,8 @@ class Checks:
 
     def run(self, suite: str, frame: Any, page: str | None = None) -> None:
         results, html = run_suite(suite, self._suites[suite], frame)
-        self._results += results
+        where = f", in {page}" if page else ""
+        self._results += [replace(result, observed=result.observed + where) for result in results]
         (self._docs / f"{page or suite}.html").write_bytes(html.encode())
 
     def conclude(self, summary: Summary) -> Summary:

@@ -37,9 +37,9 @@ def test_every_prepared_check_can_fail(spark):
             0 user_index, int(null) poi_index, -1d gap_hours, 30000d distance_km, part
         from values (9, 'train'), (9, 'train'), (5, 'test') rows(second, part)
     """)
-    assert unbroken(outcome("prepared", with_evidence(frame))[0]) == [
-        "Check-ins are left after the filter"
-    ]
+    results, _ = outcome("prepared", with_evidence(frame))
+    assert unbroken(results) == ["Check-ins are left after the filter"]
+    assert results["No check-in is repeated"].observed == "found 2 as the highest copies"
 
 
 def test_every_profile_check_can_fail_and_only_warns(caplog):

@@ -185,7 +185,7 @@ def test_a_table_that_fails_a_check_cannot_be_published(night, tmp_path):
         settings_for(tmp_path, {"quality.expectations": str(tmp_path / "own.toml")}),
         copy_of(night, "b"),
     )
-    with pytest.raises(UserError, match="No list is longer than k"):
+    with pytest.raises(UserError, match=r"No list is longer than k.*, in next-0"):
         run_stage("recommend", settings, run)
     with pytest.raises(UserError, match="publish needs recommend"):
         run_stage("publish", settings, run)
