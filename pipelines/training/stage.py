@@ -63,7 +63,7 @@ def _train(
 ) -> tuple[Version, Summary]:
     prepared, shards = run.summary["prepare"], read_shards(run.prepared)
     champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
-    warm = _warm_start(settings, run, registry, champion, shards) if champion else None
+    warm, full_because = _warm_start(settings, run, registry, champion, shards)
     parent = champion if warm else None
     checkpoints = run.store.checkpoints / digest(fingerprint, task, parent and parent.number)
     plan = Plan(settings.model, settings.train, task, checkpoints, warm)
@@ -96,23 +96,29 @@ def _train(
     }
     version = registry.register(mlflow_run, fitted.final, tags)
     checkpoints.delete()
-    return version, {**figures, "curve": [asdict(epoch) for epoch in fitted.curve]}
+    curve = [asdict(epoch) for epoch in fitted.curve]
+    return version, {**figures, "curve": curve, "full_because": full_because}
 
 
 def _warm_start(
-    settings: Settings, run: Run, registry: Registry, champion: Version, shards: Shards
-) -> WarmStart | None:
-    prepared, since = run.summary["prepare"], int(champion.as_of.timestamp())
-    age = run.as_of - datetime.fromisoformat(champion.tags["full_as_of"])
-    if (
-        age >= timedelta(days=settings.train.full_every_days)
-        or not champion.may_serve(prepared)
-        or champion.tags["settings"] != digest(settings.model, settings.prepare)
-        or champion.tags["withdrawn"] != _withdrawn(run)
-        or len(set(times_since(shards, since))) < FEWEST_NEW_CHECKINS
-    ):
-        return None
-    return warm_start(registry.load(champion), since)
+    settings: Settings, run: Run, registry: Registry, champion: Version | None, shards: Shards
+) -> tuple[WarmStart, None] | tuple[None, str]:
+    """Where to go on from, or why the training is full."""
+    if not champion:
+        return None, "There is no champion."
+    since, days = int(champion.as_of.timestamp()), settings.train.full_every_days
+    if not champion.may_serve(run.summary["prepare"]):
+        return None, "The champion is of a later night, or the opt-out list changed."
+    if run.as_of - datetime.fromisoformat(champion.tags["full_as_of"]) >= timedelta(days=days):
+        return None, f"A full training is due: train.full_every_days is {days}."
+    if champion.tags["settings"] != digest(settings.model, settings.prepare):
+        return None, "The model or prepare settings changed."
+    if champion.tags["withdrawn"] != _withdrawn(run):
+        return None, "A dump was withdrawn."
+    if (new := len(set(times_since(shards, since)))) < FEWEST_NEW_CHECKINS:
+        return None, f"{new} new check-ins, and a warm start needs {FEWEST_NEW_CHECKINS}."
+    warm = warm_start(registry.load(champion), since)
+    return (warm, None) if warm else (None, "The champion is a rule, which has no weights.")
 
 
 def _withdrawn(run: Run) -> str:

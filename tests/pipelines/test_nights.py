@@ -95,7 +95,7 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
     run = run_all(settings)
     summary, history = run.summary, read_frame(run.prepared / "history")
     since = history[history["timestamp"] >= FIRST_NIGHT]
-    assert summary["train"]["continued_from"] == "1"
+    assert (summary["train"]["continued_from"], summary["train"]["full_because"]) == ("1", None)
     assert summary["train"]["test"]["cases"] <= since["kept"].sum() / 2
     assert summary["validate"]["figures"]["hour_drift"] < 0.25
     assert 0.5 < summary["validate"]["figures"]["volume_ratio"] < 2
@@ -119,6 +119,22 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
     assert (
         again(run, tmp_path, {"train.full_every_days": 30})["promote"]["serving"]["version"] == "1"
     )
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"train.seed": 1}, "train.full_every_days is 0"),
+        ({"train.full_every_days": 30}, "0 new check-ins, and a warm start needs 400"),
+        ({"train.full_every_days": 30, "model.name": "counting"}, "settings changed"),
+    ],
+)
+def test_a_full_training_says_why_it_was_no_warm_start(night, tmp_path, changes, cause):
+    run = copy_of(night, "again")
+    run_stage("train", settings_for(tmp_path, changes), run)
+    assert night.summary["train"]["full_because"] == "There is no champion."
+    assert run.summary["train"]["continued_from"] is None
+    assert cause in run.summary["train"]["full_because"]
 
 
 def test_a_night_with_nothing_new_trains_nothing(night, tmp_path):
