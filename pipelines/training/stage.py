@@ -79,8 +79,9 @@ def _train(
         "update_seconds": round(fitted.seconds, 1),
         "continued_from": parent and parent.number,
     }
-    for step, epoch in enumerate(fitted.curve, 1):
-        registry.log(mlflow_run, asdict(epoch), step)
+    curve = [asdict(epoch) for epoch in fitted.curve]
+    for step, epoch in enumerate(curve, 1):
+        registry.log(mlflow_run, epoch, step)
     registry.log(mlflow_run, figures)
     tags = {
         "fingerprint": fingerprint,
@@ -96,7 +97,6 @@ def _train(
     }
     version = registry.register(mlflow_run, fitted.final, tags)
     checkpoints.delete()
-    curve = [asdict(epoch) for epoch in fitted.curve]
     return version, {**figures, "curve": curve, "full_because": full_because}
 
 
