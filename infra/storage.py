@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -16,6 +15,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from infra.environment import write_private
 from infra.processes import LOOPBACK, Server, answers, free_ports, serving
+from infra.seaweedfs import catalogues_off, check_build, weed
 from pipelines.errors import ServiceError, UserError
 
 BUCKET = "nextpoi"
@@ -47,11 +47,13 @@ def s3_server(folder: Path, port: int, key: str, secret: str) -> Iterator[Server
         f"{part}.port{kind}" for part in ("master", "volume", "filer") for kind in ("", ".grpc")
     ]
     inner.append("s3.port.grpc")
+    program = weed()
+    check_build(program, folder / "s3")
     command = [
-        str(Path(sys.executable).with_name("weed")), "server", f"-dir={folder / 's3'}",
+        program, "server", f"-dir={folder / 's3'}",
         f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}", "-master.telemetry=false",
         "-master.volumeSizeLimitMB=1024", "-volume.max=0", "-volume.preStopSeconds=0",
-        "-s3", f"-s3.port={port}", f"-s3.config={config}", "-s3.port.iceberg=0", "-s3.port.lance=0",
+        "-s3", f"-s3.port={port}", f"-s3.config={config}", *catalogues_off(program),
         *(f"-{name}={n}" for name, n in zip(inner, free_ports(len(inner)), strict=True)),
     ]  # fmt: skip
     endpoint = f"http://{LOOPBACK}:{port}"

@@ -20,6 +20,9 @@ QUICK = {"train.epochs": 1, "train.batch": 8, "model.units": 16, "model.embeddin
 QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
 HEADER = "user_id,poi_id,timestamp,latitude,longitude\n"
 START = 1_333_476_009
+needs_s3_server = pytest.mark.skipif(
+    not (shutil.which("weed") or shutil.which("micromamba")), reason="needs weed or micromamba"
+)
 
 
 def settings_for(folder, changes=None):

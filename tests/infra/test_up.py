@@ -20,7 +20,7 @@ from playwright.sync_api import expect, sync_playwright
 from pyarrow.fs import S3FileSystem
 
 from infra.processes import free_ports, serving
-from tests.made import QUICK, ROOT, SMALL_CITY
+from tests.made import QUICK, ROOT, SMALL_CITY, needs_s3_server
 
 pytestmark = pytest.mark.stack
 UP = [sys.executable, "-m", "infra.up"]
@@ -98,6 +98,7 @@ def finished(up, dag_id):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+@needs_s3_server
 def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
     with services("sqlite") as up, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
@@ -150,6 +151,7 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
 
 
 @pytest.mark.slow
+@needs_s3_server
 def test_both_dags_run_on_postgres():
     with services("postgres") as up:
         dump = [str(SMALL_CITY.write(up.folder / "city.csv"))]

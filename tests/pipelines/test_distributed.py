@@ -16,7 +16,7 @@ from infra.storage import s3_server, s3_variables
 from pipelines.manifests import TABLES
 from pipelines.reader import latest
 from pipelines.stages import run_stage
-from tests.made import FIRST_NIGHT, NEXTPOI, QUICK_FLAGS, copy_of, settings_for
+from tests.made import FIRST_NIGHT, NEXTPOI, QUICK_FLAGS, copy_of, needs_s3_server, settings_for
 
 
 def listens(port):
@@ -113,6 +113,7 @@ def s3a_jars(request):
 
 
 @pytest.mark.slow
+@needs_s3_server
 def test_the_store_can_be_on_s3(night, tmp_path, s3a_jars, monkeypatch):
     keys = free_ports(1)[0], "a-test-key", "a-test-secret"
     for name, value in s3_variables(*keys).items():
