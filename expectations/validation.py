@@ -14,6 +14,7 @@ _EXTREMES = {
     "expect_column_min_to_be_between": "lowest",
     "expect_column_max_to_be_between": "highest",
 }
+_LIMITS = {"min_value": "lower limit", "max_value": "upper limit"}
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,21 @@ def _read(found: Any) -> tuple[str, str]:
     if result.get("unexpected_count") is not None and result.get("element_count"):
         observed = f"{result['unexpected_count']:,} of {result['element_count']:,} rows break it"
     else:
-        value = result.get("observed_value")
-        observed = (
-            f"found {round(value, 4):,}" if isinstance(value, int | float) else f"found {value}"
-        )
+        asked = found.expectation_config.kwargs
+        observed = f"found {_figure(result.get('observed_value'))}"
         if extreme := _EXTREMES.get(found.expectation_config.type):
-            observed += f" as the {extreme} {found.expectation_config.kwargs['column']}"
+            observed += f" as the {extreme} {asked['column']}"
+        limits = {name: asked.get(key) for key, name in _LIMITS.items()}
+        if named := [f"{name} {_figure(at)}" for name, at in limits.items() if at is not None]:
+            observed += f" ({', '.join(named)})"
     return "passed" if found.success else "failed", observed[:300]
+
+
+def _figure(value: Any) -> str:
+    """
+    >>> _figure(1234.0), _figure(1 / 3), _figure("café")
+    ('1,234', '0.3333', 'café')
+    """
+    if isinstance(value, int | float):
+        return f"{round(value, 4):,}".removesuffix(".0")
+    return str(value)

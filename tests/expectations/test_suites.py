@@ -39,7 +39,8 @@ def test_every_prepared_check_can_fail(spark):
     """)
     results, _ = outcome("prepared", with_evidence(frame))
     assert unbroken(results) == ["Check-ins are left after the filter"]
-    assert results["No check-in is repeated"].observed == "found 2 as the highest copies"
+    repeated = results["No check-in is repeated"]
+    assert repeated.observed == "found 2 as the highest copies (upper limit 1)"
 
 
 def test_every_profile_check_can_fail_and_only_warns(caplog):
@@ -48,6 +49,9 @@ def test_every_profile_check_can_fail_and_only_warns(caplog):
         "profile", pd.DataFrame([dict.fromkeys(columns, 99.0) | {"size_ratio": 0.5}])
     )
     assert not unbroken(results)
+    observed = {result.observed for result in results.values()}
+    assert "found 99 as the highest gap_drift (upper limit 0.25)" in observed
+    assert "found 99 as the highest volume_ratio (lower limit 0.33, upper limit 3)" in observed
     assert "data docs rendering" not in caplog.text
     assert not any(result.blocks for result in results.values())
     results, _ = outcome("profile", pd.DataFrame([dict.fromkeys(columns)], dtype=float))
