@@ -21,7 +21,7 @@ from pipelines.store import Run, Summary, digest
 from pipelines.training.fitting import Plan, times_since, warm_start
 from pipelines.training.registry import Registry, Version
 
-FEWEST_NEW_CHECKINS = 400  # for a warm start: half of them are held out to judge it
+FEWEST_NEW_CHECKINS = 400  # for a warm start, at different times: the later half is held out
 
 
 def train(settings: Settings, run: Run) -> Summary:
@@ -116,7 +116,8 @@ def _warm_start(
     if champion.tags["withdrawn"] != _withdrawn(run):
         return None, "A dump was withdrawn."
     if (new := len(set(times_since(shards, since)))) < FEWEST_NEW_CHECKINS:
-        return None, f"{new} new check-ins, and a warm start needs {FEWEST_NEW_CHECKINS}."
+        needs = f"a warm start needs {FEWEST_NEW_CHECKINS}"
+        return None, f"The new check-ins have {new} different times, and {needs}."
     warm = warm_start(registry.load(champion), since)
     return (warm, None) if warm else (None, "The champion is a rule, which has no weights.")
 

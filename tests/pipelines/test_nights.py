@@ -11,6 +11,7 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
+from pipelines.ingest.ledger import withdraw
 from pipelines.manifests import TABLES
 from pipelines.reader import latest
 from pipelines.rollback import rollback
@@ -125,7 +126,7 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
     ("changes", "cause"),
     [
         ({"train.seed": 1}, "train.full_every_days is 0"),
-        ({"train.full_every_days": 30}, "0 new check-ins, and a warm start needs 400"),
+        ({"train.full_every_days": 30}, "have 0 different times, and a warm start needs 400"),
         ({"train.full_every_days": 30, "model.name": "counting"}, "settings changed"),
     ],
 )
@@ -135,6 +136,17 @@ def test_a_full_training_says_why_it_was_no_warm_start(night, tmp_path, changes,
     assert night.summary["train"]["full_because"] == "There is no champion."
     assert run.summary["train"]["continued_from"] is None
     assert cause in run.summary["train"]["full_because"]
+
+
+def test_a_model_is_not_carried_on_past_an_opt_out_or_a_withdrawal(night, tmp_path):
+    def cause(seed, **prepared):
+        settings = settings_for(tmp_path, {"train.full_every_days": 30, "train.seed": seed})
+        trained = run_stage("train", settings, copy_of(night, f"seed-{seed}", **prepared))
+        return trained["full_because"]
+
+    assert "opt-out list changed" in cause(1, opted_out_digest="other")
+    withdraw(night.store, night.summary["ingest"]["dumps"][0]["id"])
+    assert cause(2) == "A dump was withdrawn."
 
 
 def test_a_night_with_nothing_new_trains_nothing(night, tmp_path):
