@@ -60,7 +60,7 @@ def test_volumes_of_the_other_build_are_refused(tmp_path, version, own, other, w
         check_build(build, tmp_path)
 
 
-@pytest.mark.stack
+@pytest.mark.slow
 @needs_s3_server
 def test_the_server_checks_keys_and_conditions(tmp_path):
     (port,) = free_ports(1)
