@@ -1,0 +1,127 @@
+"""Today's code on what the released code stored. See `write_format_1.py` for the store's story."""
+
+import json
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+
+from models import catalog
+from models.crowd import Crowd
+from models.evaluation import split_cases
+from models.histories import Part, training_part
+from models.metrics import best_places
+from models.queries import Task
+from models.settings import ModelSettings, TrainSettings
+from models.training import fit
+from pipelines.cli import main
+from pipelines.locations import locate
+from pipelines.reader import latest
+from pipelines.training.fitting import StoredCheckpoint
+from tests.made import FIRST_NIGHT, QUICK_FLAGS, SECOND_NIGHT, habitual
+
+pytestmark = pytest.mark.stack
+RELEASED_NETWORKS = [
+    "st-clstm-head", "lstm-head", "head", "st-clstm", "st-lstm", "lstm", "gru", "rnn",
+    "st-rnn", "fpmc-lr", "prme-g", "ge",
+]  # fmt: skip
+
+
+@pytest.fixture
+def nextpoi(released, capsys):
+    def run(*arguments):
+        capsys.readouterr()
+        assert main([*arguments, f"--store={released}/store", *QUICK_FLAGS]) == 0
+        output = capsys.readouterr().out
+        return json.loads(output) if "--json" in arguments else output
+
+    return run
+
+
+def stored(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+def published(folder, table="next"):
+    return latest(folder / "store/recommendations").read(table).to_pandas()
+
+
+def champion_lists(folder, run_id, as_of):
+    mlflow.set_tracking_uri(f"sqlite:///{folder}/store/mlflow/mlflow.db")
+    history = pd.read_parquet(folder / f"store/runs/{run_id}/prepared/history")
+    return mlflow.pyfunc.load_model("models:/nextpoi@champion").predict(history, {"as_of": as_of})
+
+
+def test_lists_and_dumps_are_shown_as_they_were(released, nextpoi):
+    assert nextpoi("show", "user-00007", "--json") == stored(released, "first-list")
+    dumps = nextpoi("dumps", "list", "--json")
+    assert [(d["status"], d["accepted"]) for d in dumps] == [("accepted", 5000), ("withdrawn", 300)]
+
+
+def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nextpoi):
+    second = stored(released, "second-summary")["run_id"]
+    nextpoi("rollback", f"--to={second}")
+    assert nextpoi("show", "user-00007", "--json") == stored(released, "second-list")
+    lists = champion_lists(released, second, SECOND_NIGHT)
+    pd.testing.assert_frame_equal(lists, published(released), rtol=1e-4)
+
+
+def test_the_champion_serves_the_same_tables_and_is_not_trained_again(released, nextpoi, spark):
+    before = {name: published(released, name) for name in ("next", "discover", "by_time")}
+    summary = nextpoi("run", f"--input={released}/landing", f"--as-of={FIRST_NIGHT}", "--json")
+    assert (summary["train"]["trained"], summary["promote"]["serving"]["version"]) == (False, "1")
+    assert summary["publish"]["published"]
+    for name, rows in before.items():
+        pd.testing.assert_frame_equal(published(released, name), rows, rtol=1e-4)
+
+
+def test_the_model_that_was_rolled_back_stays_so(released, nextpoi, spark):
+    summary = nextpoi("run", f"--input={released}/landing", f"--as-of={SECOND_NIGHT}", "--json")
+    assert (summary["train"]["version"], summary["promote"]["decision"]) == ("2", "rolled back")
+    assert summary["promote"]["serving"]["version"] == "1"
+
+
+def test_a_further_night_goes_on_from_the_champion(released, nextpoi, spark):
+    third_night, warm = "2024-06-01T18:00:00Z", "--set=train.full_every_days=30"
+    summary = nextpoi(
+        "run", f"--input={released}/landing", f"--as-of={third_night}", warm, "--json"
+    )
+    assert (summary["train"]["continued_from"], summary["train"]["version"]) == ("1", "3")
+    assert summary["prepare"]["rows"] == 5000  # The withdrawn dump stays out.
+    assert summary["recommend"]["reality"]["as_of"] == FIRST_NIGHT
+    assert latest(released / "store/recommendations").manifest["as_of"] == third_night
+
+
+def test_a_finished_trial_of_the_study_is_not_run_again(released_files, released, nextpoi, spark):
+    # A data set's folder is named after the path of its input, so that is the original file.
+    trials = sorted((released / "store/study").glob("*/trials/*"))
+    dump = released_files / "landing/city.csv"
+    nextpoi("study", f"--input={dump}", "--experiments=models", "--models=gru")
+    assert {path.suffix for path in trials} == {".npz", ".pt"}
+    assert sorted((released / "store/study").glob("*/trials/*")) == trials
+
+
+@pytest.mark.parametrize("name", RELEASED_NETWORKS)
+def test_every_network_loads_with_the_same_scores(released_files, name):
+    histories = habitual()
+    cases = split_cases(histories, Part.TEST, Task(), 30)
+    blocks = catalog.load(released_files / f"{name}.pt").scores(
+        cases.histories, Crowd.of(training_part(histories)), cases.queries, np.arange(60)
+    )
+    expected = stored(released_files, "models")[name]["scores"]
+    best = np.concatenate([best_places(block, 5)[1] for block in blocks])
+    np.testing.assert_allclose(best, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["st-clstm-head", "st-clstm", "st-rnn"])
+def test_a_checkpoint_is_resumed_with_its_optimizer(released, name, capsys):
+    _, curve = fit(
+        ModelSettings(name=name, units=8, embedding=8),
+        TrainSettings(epochs=2, batch=8, window=16),
+        training_part(habitual()),
+        Task(),
+        checkpoint=StoredCheckpoint(locate(released / f"{name}.checkpoint")),
+    )
+    assert "resumed after epoch 1" in capsys.readouterr().err
+    assert curve[1].loss == pytest.approx(stored(released, "models")[name]["loss"], rel=1e-4)
