@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 from measuring import best_seconds, nextpoi, show
 from pyarrow import csv
 
-from pipelines.configuration import load_settings
-from pipelines.ingest.stage import ingest
-from pipelines.store import Run
-from pipelines.synthetic import City
+from pipelines.config.loading import load_settings
+from pipelines.experiments.synthetic import City
+from pipelines.stages.ingest.stage import ingest
+from pipelines.store.layout import Run
 
 
 def write_snap(rows: int, path: Path) -> Path:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from models.histories import Histories, Places, intervals
-from pipelines.configuration import flatten
-from pipelines.printing import columns
-from pipelines.synthetic import CENTRE, City
+from models.data.histories import Histories, Places, intervals
+from pipelines.cli.printing import columns
+from pipelines.config.loading import flatten
+from pipelines.experiments.synthetic import CENTRE, City
 
 
 def synthetic_histories(users: int, pois: int, checkins: int) -> Histories:

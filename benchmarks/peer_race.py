@@ -13,15 +13,16 @@ from pathlib import Path
 import numpy as np
 from measuring import show
 
-from models.evaluation import Cases, rank, split_cases
-from models.histories import Histories, Part
-from models.queries import Task
+from models.data.histories import Histories, Part
+from models.data.queries import Task
+from models.evaluation.protocols import Cases, rank, split_cases
+from models.fitting import make_trainer
 from models.settings import ModelSettings, TrainSettings
-from models.training import Trainer, is_over
-from pipelines.configuration import load_settings
-from pipelines.evaluation import prepare_only
-from pipelines.prepared import Prepared
-from pipelines.store import Run
+from models.training.loop import is_over
+from pipelines.config.loading import load_settings
+from pipelines.experiments.evaluate import prepare_only
+from pipelines.store.layout import Run
+from pipelines.store.prepared import Prepared
 
 CASES = 5000
 Curve = list[tuple[float, float]]  # seconds of updates so far, and test MRR
@@ -31,7 +32,7 @@ def ours(name: str, histories: Histories, test: Cases) -> tuple[Curve, float]:
     """Also the test MRR at the epoch that validation picks."""
     settings, task = TrainSettings(), Task()
     validation = split_cases(histories, Part.VALIDATION, task, CASES)
-    trainer = Trainer(
+    trainer = make_trainer(
         ModelSettings(name=name), settings, histories.select(histories.part == Part.TRAIN), task
     )
     curve = []

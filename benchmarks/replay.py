@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from measuring import nextpoi, show
 
-from models.counting import DECAY
+from models.recommenders.heuristics import DECAY
 from pipelines.reader import latest
 
 K, WAIT_DAYS = 10, {"next": 7, "discover": 30}

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from measuring import nextpoi, show
 
+from pipelines.experiments.synthetic import City
 from pipelines.stages import STAGES
-from pipelines.synthetic import City
 
 # The first and last have their size after the filter, and the second before it.
 CITIES = {

@@ -7,12 +7,12 @@ import time
 from measuring import show, synthetic_histories
 
 from models.catalog import build
-from models.network import Vocabulary
-from models.queries import Kind, Queries, Task
+from models.data.queries import Kind, Queries, Task
+from models.data.vocabulary import Vocabulary
 from models.settings import ModelSettings
-from pipelines.recommend.audience import Audience
-from pipelines.recommend.lists import top_lists
-from pipelines.settings import RecommendSettings
+from pipelines.config.settings import RecommendSettings
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import top_lists
 
 USERS, POIS, CHECKINS = 10_000, 200_000, 700_000
 
@@ -25,12 +25,12 @@ def main() -> None:
     histories = synthetic_histories(USERS, POIS, CHECKINS)
     # Untrained: the weights' values change nothing of the cost.
     model = build(ModelSettings(name=options.model), Vocabulary.of(histories), Task(night=0)).eval()
-    audience = Audience.of(
+    context = ServingContext.of(
         histories, histories.user[histories.is_last], RecommendSettings(min_visitors=1)
     )
     started = time.perf_counter()
     lists = top_lists(
-        model, audience, Queries.of(Kind.AFTER, audience.last_row, audience.crowd.end)
+        model, context, Queries.of(Kind.AFTER, context.last_row, context.place_stats.end)
     )
     figures = {
         "rows": int(lists.from_model.sum()),

@@ -9,19 +9,19 @@ import torch
 from measuring import best_seconds, show, synthetic_histories
 from torch import nn
 
-from models import fused
-from models.cells import SpatioTemporalCell
-from models.histories import Histories
-from models.queries import Task
+from models.data.histories import Histories
+from models.data.queries import Task
+from models.fitting import make_trainer
+from models.nn import fused
+from models.nn.cells import SpatioTemporalCell
 from models.settings import ModelSettings, TrainSettings
-from models.training import Trainer
 
 LANES, STEPS, CHECKINS, TEXTBOOK_BATCHES = 64, 32, 130_000, 6
-PLAIN, SETTINGS = (
+RECURRENT, SETTINGS = (
     ModelSettings(name="st-clstm"),
     TrainSettings(batch=LANES, window=STEPS, device="cpu"),
 )
-SIZE, UNITS = PLAIN.sizes
+SIZE, UNITS = RECURRENT.sizes
 
 
 def textbook(histories: Histories) -> Callable[[], None]:
@@ -76,15 +76,15 @@ def main() -> None:
     square = torch.randn(1024, 1024)
     peak = 2 * 1024**3 / best_seconds(partial(torch.mm, square, square), rounds=20)[0]
     # Three products (forward, and two backward) of two operations, for each weight used by a step.
-    operations = 6 * UNITS * (7 * SIZE + 3 * UNITS + 2 * STEPS + PLAIN.negatives)
+    operations = 6 * UNITS * (7 * SIZE + 3 * UNITS + 2 * STEPS + RECURRENT.negatives)
     figures: dict[str, object] = {"threads": torch.get_num_threads(), "peak_gflops": peak / 1e9}
     for name, pois in {"5k_pois": 5_000, "32k_pois": 32_000}.items():
         histories = synthetic_histories(1500, pois, CHECKINS)
         ours, slow = best_seconds(
-            Trainer(PLAIN, SETTINGS, histories, Task()).update, textbook(histories)
+            make_trainer(RECURRENT, SETTINGS, histories, Task()).update, textbook(histories)
         )
         rate, slow_rate = CHECKINS / ours, TEXTBOOK_BATCHES * LANES * STEPS / slow
-        head = Trainer(ModelSettings(), SETTINGS, histories, Task(night=0))
+        head = make_trainer(ModelSettings(), SETTINGS, histories, Task(night=0))
         figures |= {
             f"speedup_{name}": rate / slow_rate,
             f"checkins_per_second_{name}": {

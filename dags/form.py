@@ -5,10 +5,10 @@ from typing import Any
 
 from airflow.sdk import Param
 
-from models.settings import HEADS, PLAIN
-from pipelines.configuration import fields, load_settings, parse_assignments
+from models.settings import RANKED, RECURRENT
+from pipelines.config.loading import fields, load_settings, parse_assignments
+from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.settings import Settings
 
 # These hold secrets, choose what code runs, or belong to the deployment.
 NOT_FROM_THE_FORM = (
@@ -28,7 +28,7 @@ _FIELDS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "store": ("store", "Store", {"type": "string"}),
     "publish": ("publish", "Publish to", {"type": "string"}),
     "as_of": ("as_of", "As of", {"type": "string", "format": "date-time"}),
-    "model": ("model.name", "Model", {"type": "string", "enum": [None, *HEADS, *PLAIN]}),
+    "model": ("model.name", "Model", {"type": "string", "enum": [None, *RANKED, *RECURRENT]}),
     "epochs": ("train.epochs", "Epochs", _COUNT),
     "k": ("recommend.k", "List length", _COUNT),
     "radius_km": ("recommend.radius_km", "Radius in km", {"type": "number", "exclusiveMinimum": 0}),

@@ -17,7 +17,7 @@ from airflow.sdk import DAG, Asset, CronTriggerTimetable, TriggerRule, chain
 
 from dags.form import form
 from dags.operators import Report, Stage
-from pipelines.configuration import load_settings
+from pipelines.config.loading import load_settings
 
 deployment = load_settings().airflow
 

@@ -12,7 +12,7 @@ from airflow.sdk import DAG, task
 
 from dags.form import form
 from dags.operators import StudyReport, no_retry_of_mistakes, settings_of
-from pipelines.configuration import load_settings
+from pipelines.config.loading import load_settings
 
 deployment = load_settings().airflow
 
@@ -28,7 +28,7 @@ with DAG(
 
     @task
     def plan(dag_run: Any = None) -> list[dict[str, str]]:
-        from pipelines.study import trials
+        from pipelines.experiments.study import trials
 
         with no_retry_of_mistakes():
             planned = trials.plan(settings_of(dag_run))
@@ -37,7 +37,7 @@ with DAG(
     # A low priority lets the nightly training have the pool first.
     @task(pool=deployment.train_pool, queue=deployment.train_queue, priority_weight=-100)
     def trial(dataset: str, variant: str, dag_run: Any = None) -> None:
-        from pipelines.study import trials
+        from pipelines.experiments.study import trials
 
         with no_retry_of_mistakes():
             trials.run_trial(settings_of(dag_run), dataset, variant)

@@ -9,12 +9,13 @@ from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 from dags.form import settings_from
 from dags.links import MlflowLink, QualityLink, RecommendationsLink, StudyLink, page_url
-from pipelines.configuration import load_settings
+from pipelines.config.loading import load_settings
+from pipelines.config.settings import Settings
 from pipelines.errors import UserError, explain, is_final
 from pipelines.notification import notify
-from pipelines.settings import Settings
-from pipelines.stages import conclude, run_stage
-from pipelines.store import Run, Summary
+from pipelines.runner import conclude, run_stage
+from pipelines.store.layout import Run
+from pipelines.store.summaries import Summary
 
 
 @contextmanager
@@ -75,7 +76,7 @@ class StudyReport(BaseOperator):
     operator_extra_links = (StudyLink(),)
 
     def execute(self, context: Any) -> dict[str, str]:
-        from pipelines.study.report import write_report
+        from pipelines.experiments.study.report import write_report
 
         with no_retry_of_mistakes():
             return write_report(settings_of(context["dag_run"]))

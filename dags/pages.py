@@ -38,8 +38,8 @@ def _serve(dag_id: str, run_id: str, page: str) -> Any:
 
     from dags.form import settings_from
     from pipelines.errors import ServiceError, UserError, explain
-    from pipelines.locations import locate
-    from pipelines.store import safe_run_id
+    from pipelines.io.locations import locate
+    from pipelines.store.layout import safe_run_id
 
     runs = DagRun.find(dag_id=dag_id, run_id=run_id)
     try:

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 from infra.environment import airflow, migrate_airflow
-from pipelines.configuration import load_settings
-from pipelines.settings import Settings
+from pipelines.config.loading import load_settings
+from pipelines.config.settings import Settings
 
 
 def command(name: str, settings: Settings, host: str, folder: Path) -> list[str]:

@@ -10,9 +10,9 @@ from base64 import urlsafe_b64encode
 from datetime import date
 from pathlib import Path
 
-from pipelines.configuration import load_settings, variable_of
+from pipelines.config.loading import load_settings, variable_of
+from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError
-from pipelines.settings import Settings
 
 ROOT = Path(__file__).resolve().parent.parent
 _SECRETS = ("login", "jwt", "api", "fernet", "s3_key", "s3_secret", "postgres")
@@ -83,7 +83,7 @@ def airflow() -> str:
 
 
 def _synthetic_city(ends: date | None) -> Path:
-    from pipelines.synthetic import City
+    from pipelines.experiments.synthetic import City
 
     path = state_folder() / ("synthetic-city-recent.csv" if ends else "synthetic-city.csv")
     return path if path.exists() else (City(end=ends) if ends else City()).write(path)

@@ -12,7 +12,7 @@ from typing import Any
 import psutil
 import requests
 
-from pipelines.configuration import variable_of
+from pipelines.config.loading import variable_of
 from pipelines.errors import ServiceError, UserError
 
 LOOPBACK = "127.0.0.1"

@@ -6,12 +6,12 @@ import sys
 from contextlib import redirect_stdout
 
 from infra.environment import migrate_airflow, state_folder, use_local_airflow
-from pipelines.cli import guarded, show_progress
+from pipelines.cli.parsing import guarded, show_progress
+from pipelines.cli.printing import closing_words
 from pipelines.errors import UserError
-from pipelines.printing import closing_words
-from pipelines.spark import kept_open
+from pipelines.spark.session import kept_open
 from pipelines.stages import failure
-from pipelines.store import Run
+from pipelines.store.layout import Run
 
 
 def main() -> None:

@@ -3,31 +3,31 @@
 from dataclasses import asdict
 from pathlib import Path
 
-import pandas as pd
 import torch
 
-from models.baselines.fpmc_lr import FpmcLr
-from models.baselines.ge import GraphEmbedding
-from models.baselines.prme_g import PrmeG
-from models.baselines.st_rnn import StRnn
-from models.counting import CountingRule
+from models.data.queries import Task
+from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
-from models.head import HeadNetwork
-from models.network import Network, Table, Vocabulary
-from models.plain import PlainNetwork
-from models.queries import Task
-from models.settings import HEADS, PLAIN, ModelSettings
+from models.recommenders.baselines.fpmc_lr import FpmcLr
+from models.recommenders.baselines.ge import GraphEmbedding
+from models.recommenders.baselines.prme_g import PrmeG
+from models.recommenders.baselines.st_rnn import StRnn
+from models.recommenders.heuristics import Heuristic
+from models.recommenders.network import Network
+from models.recommenders.ranked import RankedNetwork
+from models.recommenders.recurrent import RecurrentNetwork
+from models.settings import RANKED, RECURRENT, ModelSettings
 
 FORMAT = 1
 NETWORKS: dict[str, type[Network]] = {
-    **dict.fromkeys(HEADS, HeadNetwork),
-    **dict.fromkeys(PLAIN, PlainNetwork),
+    **dict.fromkeys(RANKED, RankedNetwork),
+    **dict.fromkeys(RECURRENT, RecurrentNetwork),
     "st-rnn": StRnn,
     "fpmc-lr": FpmcLr,
     "prme-g": PrmeG,
     "ge": GraphEmbedding,
 }
-Model = Network | CountingRule
+Model = Network | Heuristic
 
 
 def build(settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> Network:
@@ -35,24 +35,9 @@ def build(settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> Networ
     return NETWORKS[settings.name](settings, vocabulary, task)
 
 
-@torch.no_grad()
-def inherit(network: Network, parent: Network) -> None:
-    """Take over the parent's weights. A place or category that is new keeps its untrained row."""
-    for (name, weight), old in zip(network.named_parameters(), parent.parameters(), strict=True):
-        is_table = isinstance(network.get_submodule(name.rpartition(".")[0]), Table)
-        if is_table or name == "category.weight":
-            kind = "places" if is_table else "categories"
-            before, now = (getattr(n.vocabulary, kind) for n in (parent, network))
-            row = torch.tensor([0, *(1 + pd.Index(before).get_indexer(now))])
-            known = (row > 0) | (torch.arange(len(row)) == 0)
-            weight[known] = old[row[known]].to(weight.device)
-        else:
-            weight.copy_(old)
-
-
 def save(model: Model, path: Path) -> None:
     """The weights with their vocabularies, as plain data: loading runs no code."""
-    if isinstance(model, CountingRule):
+    if isinstance(model, Heuristic):
         torch.save({"format": FORMAT, "rule": model.name}, path)
         return
     torch.save({
@@ -70,7 +55,7 @@ def load(path: Path) -> Model:
     if saved["format"] != FORMAT:
         raise TrainingError(f"The model has format {saved['format']}. Upgrade nextpoi to load it.")
     if "rule" in saved:
-        return CountingRule(saved["rule"])
+        return Heuristic(saved["rule"])
     vocabulary, task = Vocabulary(**saved["vocabulary"]), Task(**saved["task"])
     network = build(ModelSettings(**saved["settings"]), vocabulary, task)
     network.load_state_dict(saved["weights"])

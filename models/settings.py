@@ -5,12 +5,14 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from pydantic_settings import NoDecode
 
-HeadName = Literal["st-clstm-head", "lstm-head", "head"]
-PlainName = Literal["st-clstm", "st-lstm", "lstm", "gru", "rnn"]
+RankedName = Literal["st-clstm-head", "lstm-head", "head"]
+RecurrentName = Literal["st-clstm", "st-lstm", "lstm", "gru", "rnn"]
 BaselineName = Literal["st-rnn", "fpmc-lr", "prme-g", "ge"]
-RuleName = Literal["counting", "favourites", "popularity"]
-ModelName = Literal[HeadName, PlainName, BaselineName, RuleName]
-HEADS, PLAIN, BASELINES, RULES = map(get_args, (HeadName, PlainName, BaselineName, RuleName))
+HeuristicName = Literal["counting", "favourites", "popularity"]
+ModelName = Literal[RankedName, RecurrentName, BaselineName, HeuristicName]
+RANKED, RECURRENT, BASELINES, HEURISTICS = map(
+    get_args, (RankedName, RecurrentName, BaselineName, HeuristicName)
+)
 Gate = Literal["T1", "T2", "D1", "D2"]
 
 
@@ -45,7 +47,7 @@ class ModelSettings(BaseModel):
     @property
     def sizes(self) -> tuple[int, int]:
         """The embedding's size and the state's."""
-        embedding, units = (32, 64) if self.name in HEADS else (64, 128)
+        embedding, units = (32, 64) if self.name in RANKED else (64, 128)
         return self.embedding or embedding, self.units or units
 
 

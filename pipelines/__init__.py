@@ -2,6 +2,8 @@
 
 import os
 
+import models  # noqa: F401  (it makes the released names of both packages importable)
+
 # Set before any of these libraries is imported: nothing calls home unless the user says so.
 os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
 os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")

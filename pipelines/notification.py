@@ -2,8 +2,8 @@
 
 import logging
 
+from pipelines.config.settings import Settings
 from pipelines.errors import redact
-from pipelines.settings import Settings
 
 log = logging.getLogger(__name__)
 

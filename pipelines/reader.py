@@ -9,8 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
-from pipelines.locations import Location, locate, sha256_of
-from pipelines.manifests import Manifest, read_latest
+from pipelines.io.base import Location
+from pipelines.io.disk import sha256_of
+from pipelines.io.locations import locate
+from pipelines.store.manifests import Manifest, read_latest
 
 __all__ = ["Night", "UserError", "latest"]
 

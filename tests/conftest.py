@@ -30,7 +30,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     """One JVM for every test."""
-    from pipelines.spark import spark_session
+    from pipelines.spark.session import spark_session
 
     with spark_session(settings_for(tmp_path_factory.mktemp("spark"))) as session:
         yield session
@@ -59,7 +59,7 @@ def bucket(s3_endpoint, monkeypatch):
 @pytest.fixture(scope="session")
 def finished_store(spark, tmp_path_factory):
     """A folder with the small city, and a store after one whole night. Tests must not change it."""
-    from pipelines.stages import run_all
+    from pipelines.runner import run_all
     from tests.made import FIRST_NIGHT
 
     folder = tmp_path_factory.mktemp("finished")
@@ -70,7 +70,7 @@ def finished_store(spark, tmp_path_factory):
 @pytest.fixture
 def night(finished_store, tmp_path):
     """The run of that night, in a copy of the store under `tmp_path`."""
-    from pipelines.store import Run
+    from pipelines.store.layout import Run
 
     folder, run_id = finished_store
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)

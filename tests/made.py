@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from models.histories import Histories, Places, intervals
-from pipelines.configuration import load_settings
-from pipelines.synthetic import City
+from models.data.histories import Histories, Places, intervals
+from pipelines.config.loading import load_settings
+from pipelines.experiments.synthetic import City
 
 ROOT = Path(__file__).parent.parent
 NEXTPOI = str(Path(sys.executable).with_name("nextpoi"))

@@ -6,7 +6,7 @@ import tomllib
 import pandas as pd
 import pytest
 
-from pipelines.configuration import fields
+from pipelines.config.loading import fields
 from pipelines.reader import latest
 from tests.made import ROOT
 

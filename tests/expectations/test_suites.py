@@ -30,7 +30,7 @@ def test_every_raw_check_can_fail(spark):
 
 
 def test_every_prepared_check_can_fail(spark):
-    from pipelines.quality.stage import with_evidence
+    from pipelines.stages.validate.stage import with_evidence
 
     frame = spark.sql("""
         select 'u' user_id, 'p' poi_id, timestamp_seconds(second) timestamp, double(null) latitude,

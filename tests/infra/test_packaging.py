@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from infra.components import command
-from pipelines.configuration import load_settings
+from pipelines.config.loading import load_settings
 from tests.made import QUICK_FLAGS, ROOT, SMALL_CITY
 
 PACKAGES = ("dags", "expectations", "models", "pipelines")

@@ -11,7 +11,8 @@ import pytest
 
 from infra.processes import stop
 from pipelines.reader import latest
-from pipelines.stages import STAGES, run_all
+from pipelines.runner import run_all
+from pipelines.stages import STAGES
 from tests.made import NEXTPOI, QUICK_FLAGS, SMALL_CITY, read_frame, settings_for
 from tests.readers import polling
 

@@ -13,9 +13,9 @@ import pytest
 
 from infra.processes import free_ports, serving
 from infra.storage import s3_server, s3_variables
-from pipelines.manifests import TABLES
 from pipelines.reader import latest
-from pipelines.stages import run_stage
+from pipelines.runner import run_stage
+from pipelines.store.manifests import TABLES
 from tests.made import FIRST_NIGHT, NEXTPOI, QUICK_FLAGS, copy_of, needs_s3_server, settings_for
 
 

@@ -11,12 +11,13 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
-from pipelines.ingest.ledger import withdraw
-from pipelines.manifests import TABLES
+from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
-from pipelines.rollback import rollback
-from pipelines.stages import STAGES, conclude, run_all, run_stage
-from pipelines.training.registry import Registry
+from pipelines.runner import conclude, run_all, run_stage
+from pipelines.stages import STAGES
+from pipelines.store.ledger import withdraw
+from pipelines.store.manifests import TABLES
+from pipelines.store.registry import Registry
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.servers import http_server
 
@@ -172,7 +173,7 @@ def test_a_rejected_model_does_not_cost_the_night(night, tmp_path, prepared, ver
 
 
 def test_the_gate_also_holds_a_model_to_the_champions_record(night, tmp_path):
-    from pipelines.training.promotion import gate
+    from pipelines.stages.promote.stage import gate
 
     settings = settings_for(tmp_path)
     champion, trained = Registry(settings, night.store).champion(), night.summary["train"]

@@ -8,17 +8,17 @@ import pandas as pd
 import pytest
 
 from models import catalog
-from models.crowd import Crowd
-from models.evaluation import split_cases
-from models.histories import Part, training_part
-from models.metrics import best_places
-from models.queries import Task
+from models.data.histories import Part, training_part
+from models.data.queries import Task
+from models.evaluation.metrics import best_places
+from models.evaluation.protocols import split_cases
+from models.features.place_statistics import PlaceStatistics
+from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
-from models.training import fit
 from pipelines.cli import main
-from pipelines.locations import locate
+from pipelines.io.locations import locate
 from pipelines.reader import latest
-from pipelines.training.fitting import StoredCheckpoint
+from pipelines.stages.train.fitting import StoredCheckpoint
 from tests.made import FIRST_NIGHT, QUICK_FLAGS, SECOND_NIGHT, habitual
 
 pytestmark = pytest.mark.stack
@@ -107,7 +107,7 @@ def test_every_network_loads_with_the_same_scores(released_files, name):
     histories = habitual()
     cases = split_cases(histories, Part.TEST, Task(), 30)
     blocks = catalog.load(released_files / f"{name}.pt").scores(
-        cases.histories, Crowd.of(training_part(histories)), cases.queries, np.arange(60)
+        cases.histories, PlaceStatistics.of(training_part(histories)), cases.queries, np.arange(60)
     )
     expected = stored(released_files, "models")[name]["scores"]
     best = np.concatenate([best_places(block, 5)[1] for block in blocks])

@@ -1,0 +1,83 @@
+"""One pass over the training rows, cut into batches."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from models.data.histories import Histories
+from models.data.queries import Queries, Task, training_queries
+from models.settings import TrainSettings
+
+REHEARSED = 0.25  # of the windows with nothing new in them, when a trained network goes on
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class EpochPlan:
+    """Windows at a random offset. Users lie end to end, so no work goes into padding."""
+
+    rows: int
+    window: int
+    queries: Queries
+    target: np.ndarray
+    begins: list[np.ndarray]  # the first row of each window, by batch
+
+    @staticmethod
+    def draw(
+        histories: Histories,
+        task: Task,
+        settings: TrainSettings,
+        random: np.random.Generator,
+        new_since: int | None = None,
+    ) -> "EpochPlan":
+        queries, target = training_queries(histories, task, random)
+        window = settings.window
+        begins = random.permutation(np.arange(-random.integers(window), len(histories), window))
+
+        def holds(steps: np.ndarray) -> np.ndarray:
+            return np.searchsorted(steps, begins + window) > np.searchsorted(steps, begins)
+
+        wanted = holds(queries.step)
+        if new_since is not None:
+            is_new = holds(np.flatnonzero(histories.time[1:] >= new_since))
+            wanted &= is_new | (np.cumsum(wanted) % round(1 / REHEARSED) == 1)
+        count = -(-wanted.sum() // settings.batch)
+        batches = np.array_split(begins[wanted], count) if count else []
+        return EpochPlan(len(histories), window, queries, target, batches)
+
+    def batch(self, begin: np.ndarray) -> "Batch":
+        low, high = np.searchsorted(self.queries.step, [begin, begin + self.window])
+        lane = np.repeat(np.arange(len(begin)), high - low)
+        asked = np.arange(len(lane)) + (high - np.cumsum(high - low))[lane]
+        position = (self.queries.step[asked] - begin[lane]) * len(begin) + lane
+        rows = np.clip(begin + np.arange(self.window)[:, None], 0, self.rows - 1)
+        return Batch(rows, self.queries[asked], position, self.target[asked])
+
+
+def prefetched(makers: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
+    """Their results in order, each made by another thread before it is wanted."""
+    with ThreadPoolExecutor(threads) as pool:
+        ahead: deque[Future[T]] = deque()
+        for make in makers:
+            ahead.append(pool.submit(make))
+            if len(ahead) > threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+
+IGNORED_LABEL = -100  # the label that `cross_entropy` skips
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Windows of consecutive rows [time, window], and the questions asked in them."""
+
+    windows: np.ndarray
+    queries: Queries
+    position: np.ndarray  # of each query's step in the flattened windows
+    target: np.ndarray

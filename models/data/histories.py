@@ -1,0 +1,138 @@
+"""Check-ins as flat arrays: every user's rows together and in time order."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from models.data.geography import distance_km, grid_cells, points_km
+
+HOUR, DAY = 3600, 86400
+CELL_SIZES_KM = (0.3, 1.2, 5.0)
+
+
+@register_jitable(inline="always")
+def weekday(local_time: Any) -> Any:
+    """0 for Monday. Of seconds since 1970, alone or in an array."""
+    return (local_time // DAY + 3) % 7
+
+
+class Part(IntEnum):
+    """The parts of the per-user chronological split."""
+
+    TRAIN = 0
+    VALIDATION = 1
+    TEST = 2
+
+
+@dataclass(frozen=True)
+class Places:
+    """Every known place. Elsewhere a place is its position in these arrays."""
+
+    ids: np.ndarray
+    latitude: np.ndarray
+    longitude: np.ndarray
+    category: np.ndarray  # text, or None
+    kept: np.ndarray  # passed the filter
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return points_km(self.latitude, self.longitude)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """[place, size]: the grid cell at each of `CELL_SIZES_KM`."""
+        return np.stack([grid_cells(self.latitude, self.longitude, km) for km in CELL_SIZES_KM], 1)
+
+    @cached_property
+    def category_code(self) -> np.ndarray:
+        """Equal categories get equal numbers, from 1; 0 is for none."""
+        codes: dict[str | None, int] = {None: 0}
+        return np.array([codes.setdefault(name, len(codes)) for name in self.category], np.int32)
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """[place, grouping]: `cells`, then `category_code`."""
+        return np.column_stack([self.cells, self.category_code]).astype(np.uint32)
+
+
+@dataclass(frozen=True)
+class Histories:
+    """One row for each check-in."""
+
+    places: Places
+    user: np.ndarray
+    place: np.ndarray
+    time: np.ndarray  # epoch seconds as int64: float32 cannot tell two seconds apart
+    utc_offset: np.ndarray  # seconds, in the zone of the place
+    gap_hours: np.ndarray  # Δt from the row before
+    distance_km: np.ndarray  # Δd from the row before
+    part: np.ndarray
+    kept: np.ndarray  # the user and the place both passed the filter
+
+    @staticmethod
+    def join(pieces: list["Histories"]) -> "Histories":
+        """Pieces with different users, end to end."""
+        names = [field.name for field in fields(Histories)][1:]
+        columns = (np.concatenate([getattr(piece, name) for piece in pieces]) for name in names)
+        return Histories(pieces[0].places, *columns)
+
+    def __len__(self) -> int:
+        return len(self.user)
+
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        return np.diff(self.user, prepend=-1) != 0
+
+    @cached_property
+    def is_last(self) -> np.ndarray:
+        return np.diff(self.user, append=-1) != 0
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """The row at which each row's history begins."""
+        return np.maximum.accumulate(np.where(self.is_first, np.arange(len(self)), 0))
+
+    @cached_property
+    def local_time(self) -> np.ndarray:
+        return self.time + self.utc_offset
+
+    @cached_property
+    def visit_number(self) -> np.ndarray:
+        """1 on a user's first visit to a place, 2 on the second, and so on."""
+        pair = self.user.astype(np.int64) * len(self.places) + self.place
+        order = np.argsort(pair, kind="stable")
+        rows = np.arange(len(self))
+        first = np.maximum.accumulate(np.where(np.diff(pair[order], prepend=-1) != 0, rows, 0))
+        number = np.empty(len(self), np.int32)
+        number[order] = rows - first + 1
+        return number
+
+    def select(self, rows: np.ndarray) -> "Histories":
+        """The rows of a mask, with Δt and Δd measured anew wherever the row before is gone."""
+        user, place, time = self.user[rows], self.place[rows], self.time[rows]
+        gap, distance = self.gap_hours[rows], self.distance_km[rows]
+        cut = np.flatnonzero(np.diff(np.flatnonzero(rows), prepend=-1) > 1)
+        gap[cut], distance[cut] = intervals(self.places, user, place, time, cut)
+        rest = self.utc_offset[rows], gap, distance, self.part[rows], self.kept[rows]
+        return Histories(self.places, user, place, time, *rest)
+
+
+def training_part(histories: Histories) -> Histories:
+    return histories.select(histories.part == Part.TRAIN)
+
+
+def intervals(
+    places: Places, user: np.ndarray, place: np.ndarray, time: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Δt in hours and Δd in km of `rows`; 0 on a user's first row and for unknown locations."""
+    follows = (rows > 0) & (user[rows] == user[rows - 1])
+    hours = (time[rows] - time[rows - 1]) / HOUR
+    km = np.nan_to_num(distance_km(places.points[place[rows]], places.points[place[rows - 1]]))
+    return (hours * follows).astype(np.float32), (km * follows).astype(np.float32)

@@ -1,0 +1,82 @@
+"""Negatives among the places of a vocabulary: by frequency, and from nearby."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from models.data.histories import Histories
+
+POWER = 0.75
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Works on tokens. Token 0, "any other place", is never drawn."""
+
+    chance: np.ndarray  # by frequency to the `POWER`
+    cell: np.ndarray  # of the widest grid
+
+    @staticmethod
+    def of(histories: Histories, token: np.ndarray) -> "Sampler":
+        weight = np.bincount(token[histories.place], minlength=token.max() + 1) ** POWER
+        cell = np.zeros(len(weight), np.int64)
+        cell[token] = 1 + histories.places.cells[:, -1]
+        weight[0] = cell[0] = 0
+        return Sampler(weight / weight.sum(), cell)
+
+    def frequent(self, shape: int | tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        return 1 + np.searchsorted(self._cumulative[1:-1], random.random(shape))
+
+    def nearby(self, near: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """For each of `near`, any place of its cell."""
+        tokens, starts, sizes = self._by_cell
+        cell = self.cell[near]
+        return tokens[starts[cell] + random.integers(sizes[cell])]
+
+    def for_softmax(
+        self, targets: np.ndarray, count: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Candidates for windows whose answers are `targets` [window, time].
+
+        A window's own answers all take part: a user's other haunts are the hard negatives. The
+        rest of the catalogue is stood in for by one nearby draw for each step, and by `count`
+        draws that all windows share. Gives the windows' own candidates, the shared ones, and what
+        to add to their logits: less log Q, or -inf for a repeat of one of the answers.
+        """
+        own = np.concatenate([targets, self.nearby(targets, random)], axis=1)
+        shared = self.frequent(count, random)
+        return own, shared, _corrections(own, shared, self.chance, self.cell, self._by_cell[2])
+
+    @cached_property
+    def _cumulative(self) -> np.ndarray:
+        return np.cumsum(self.chance)
+
+    @cached_property
+    def _by_cell(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sizes = np.bincount(self.cell)
+        return np.argsort(self.cell, kind="stable"), np.cumsum(sizes) - sizes, sizes
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _corrections(
+    own: np.ndarray, shared: np.ndarray, chance: np.ndarray, cell: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    steps = own.shape[1] // 2
+    out = np.zeros((len(own), 2 * steps + len(shared)), np.float32)
+    is_answer, in_cell = np.zeros(len(chance), np.bool_), np.zeros(len(sizes), np.int32)
+    for window in range(len(own)):
+        for column in range(out.shape[1]):
+            token = own[window, column] if column < 2 * steps else shared[column - 2 * steps]
+            if is_answer[token]:
+                out[window, column] = -np.inf
+            elif column >= steps:
+                draws = len(shared) * chance[token] + in_cell[cell[token]] / sizes[cell[token]]
+                out[window, column] = -np.log(np.float32(draws))
+            if column < steps:
+                is_answer[token] = True
+                in_cell[cell[token]] += 1
+        for token in own[window, :steps]:
+            is_answer[token], in_cell[cell[token]] = False, 0
+    return out

@@ -1,0 +1,73 @@
+"""Acc@K and MRR from the ranks of targets, with intervals that resample whole users."""
+
+import numpy as np
+from numba import njit
+
+from models.recommenders.scores import Scores
+
+CUTOFFS = (1, 5, 10, 15, 20)
+RESAMPLES = 1000
+
+
+def target_ranks(scores: Scores, target: np.ndarray) -> np.ndarray:
+    """1 for the best. A tie counts against the model; a target with no score has rank inf."""
+    values, size = scores.values.numpy(), len(scores.catalogue)
+    own = np.max(
+        values[:, size:], axis=1, where=scores.revisits == target[:, None], initial=-np.inf
+    )
+    row, column = scores.find(target)
+    own[row] = np.maximum(own[row], values[row, column])
+    # Written as "not below", so that a NaN also counts against the model.
+    below = [np.count_nonzero(each < bar) for each, bar in zip(values, own, strict=True)]
+    return np.where(np.isfinite(own), values.shape[1] - np.array(below), np.inf)
+
+
+def best_places(scores: Scores, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """[query, at most k] places and scores, best first; the place is -1 where scores run out."""
+    values, columns = _largest(scores.values.numpy(), min(k, scores.values.shape[1]))
+    return np.where(np.isfinite(values), scores.places(columns), -1), values
+
+
+@njit(cache=True, nogil=True)
+def _largest(values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """`torch.topk` in one pass, which is five times quicker. Of equals, the first column wins."""
+    best = np.full((len(values), k), -np.inf, values.dtype)
+    columns = np.zeros((len(values), k), np.int64)
+    for query in range(len(values) if k else 0):
+        row, top, where, bar = values[query], best[query], columns[query], best[query, -1]
+        for column in range(len(row)):
+            if row[column] > bar:
+                at = k - 1
+                while at and top[at - 1] < row[column]:
+                    top[at], where[at] = top[at - 1], where[at - 1]
+                    at -= 1
+                top[at], where[at] = row[column], column
+                bar = top[-1]
+    return best, columns
+
+
+def per_case(ranks: np.ndarray) -> dict[str, np.ndarray]:
+    return {**{f"acc@{k}": ranks <= k for k in CUTOFFS}, "mrr": 1 / ranks}
+
+
+def accuracy(ranks: np.ndarray) -> dict[str, float]:
+    """The number of cases and, if there are any, the means.
+
+    >>> figures = accuracy(np.array([1, 4, np.inf, 20]))
+    >>> figures["acc@1"], figures["acc@5"], figures["mrr"]
+    (0.25, 0.5, 0.325)
+    """
+    means = {name: float(each.mean()) for name, each in per_case(ranks).items() if len(ranks)}
+    return {"cases": len(ranks), **means}
+
+
+def intervals(figures: dict[str, np.ndarray], user: np.ndarray) -> dict[str, list[float]]:
+    """95% intervals of means. One user's cases are alike, so users are resampled, not cases."""
+    _, group, cases = np.unique(user, return_inverse=True, return_counts=True)
+    sums = np.stack([np.bincount(group, each) for each in figures.values()], axis=1)
+    random = np.random.default_rng(0)
+    means = []
+    for _ in range(RESAMPLES):
+        times = np.bincount(random.integers(0, len(cases), len(cases)), minlength=len(cases))
+        means.append(times @ sums / (times @ cases))
+    return dict(zip(figures, np.quantile(means, [0.025, 0.975], axis=0).T.tolist(), strict=True))

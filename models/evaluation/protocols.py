@@ -1,0 +1,117 @@
+"""Held-out cases, and a model's figures on them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from models.data.histories import Histories, Part, training_part
+from models.data.queries import Queries, Task, next_queries
+from models.data.shards import Shards
+from models.errors import TrainingError
+from models.evaluation.metrics import (
+    CUTOFFS,
+    accuracy,
+    best_places,
+    intervals,
+    per_case,
+    target_ranks,
+)
+from models.features.place_statistics import PlaceStatistics
+from models.recommenders.scores import Recommender
+
+COLD = 5
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Questions, their answers, and all that a model may read to answer them."""
+
+    histories: Histories
+    place_stats: PlaceStatistics  # of the training rows alone
+    queries: Queries
+    target: np.ndarray
+    is_revisit: np.ndarray
+    allowed: np.ndarray  # for each place, whether it is ranked
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+
+def split_cases(
+    histories: Histories | Shards, part: Part, task: Task, most: int | None = None
+) -> Cases:
+    """The filtered check-ins of one part, each from all before it, among the filtered places.
+
+    With `most`, they are a sample from as few shards as have that many.
+    """
+
+    def is_case(rows: Histories) -> np.ndarray:
+        return (rows.part == part) & rows.kept & ~rows.is_first
+
+    shards, pieces, found = Shards.of(histories), [], 0
+    for shard in shards:
+        asked = shard.user[is_case(shard)]
+        pieces.append(shard.select((shard.part <= part) & np.isin(shard.user, asked)))
+        if (found := found + len(asked)) >= (most or np.inf):
+            break
+    histories = Histories.join(pieces)
+    rows = np.flatnonzero(is_case(histories))
+    if not len(rows):
+        raise TrainingError(
+            f"No user has enough check-ins to hold any out for {part.name.lower()}. "
+            "Raise prepare.min_user_checkins to 5 or more, or give more data."
+        )
+    if most is not None and len(rows) > most:
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    return _cases(histories, rows, task, shards.map(training_part))
+
+
+def cold_cases(histories: Histories, task: Task) -> Cases:
+    """The test check-ins of filtered-out users with fewer than `COLD` in all.
+
+    The target and an earlier check-in are at filtered places, so that every model can answer.
+    """
+    user, at_kept = histories.user, histories.places.kept[histories.place]
+    is_cold = (np.bincount(user) < COLD) & (np.bincount(user, histories.kept) == 0)
+    kept_before = np.cumsum(at_kept) - at_kept
+    can_answer = at_kept & (kept_before > kept_before[histories.start])
+    rows = np.flatnonzero(is_cold[user] & (histories.part == Part.TEST) & can_answer)
+    return _cases(histories, rows, task, training_part(histories))
+
+
+def _cases(
+    histories: Histories, rows: np.ndarray, task: Task, training: Histories | Shards
+) -> Cases:
+    return Cases(
+        histories,
+        PlaceStatistics.of(training),
+        next_queries(histories, rows - 1, histories.time[rows], task),
+        histories.place[rows],
+        histories.visit_number[rows] > 1,
+        histories.places.kept,
+    )
+
+
+def rank(model: Recommender, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's rank, and for each place whether it was in anyone's top 20."""
+    ranks, listed = np.full(len(cases), np.inf), np.zeros(len(cases.allowed), bool)
+    catalogue = np.flatnonzero(cases.allowed)
+    for scores in model.scores(cases.histories, cases.place_stats, cases.queries, catalogue):
+        scores.values.numpy()[:, len(catalogue) :][~cases.allowed[scores.revisits]] = -np.inf
+        ranks[scores.queries] = target_ranks(scores, cases.target[scores.queries])
+        best, _ = best_places(scores, max(CUTOFFS))
+        listed[best[best >= 0]] = True
+    return ranks, listed
+
+
+def measure(model: Recommender, cases: Cases) -> dict[str, Any]:
+    """Acc@K and MRR with intervals, revisits and new places apart, and catalogue coverage."""
+    ranks, listed = rank(model, cases)
+    return {
+        **accuracy(ranks),
+        "intervals": intervals(per_case(ranks), cases.histories.user[cases.queries.step]),
+        "revisits": accuracy(ranks[cases.is_revisit]),
+        "new_places": accuracy(ranks[~cases.is_revisit]),
+        "coverage@20": float(listed.sum() / cases.allowed.sum()),
+    }

@@ -1,0 +1,44 @@
+"""Histories together with what a network needs to read them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from models.data.histories import Histories
+from models.data.negatives import Sampler
+from models.data.vocabulary import Vocabulary
+from models.features.place_statistics import PlaceStatistics
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """Histories as one network reads them. Their places need not be those it was trained on."""
+
+    histories: Histories
+    place_stats: PlaceStatistics
+    vocabulary: Vocabulary
+
+    @cached_property
+    def token(self) -> np.ndarray:
+        return 1 + pd.Index(self.vocabulary.places).get_indexer(self.histories.places.ids)
+
+    @cached_property
+    def category(self) -> np.ndarray:
+        return 1 + pd.Index(self.vocabulary.categories).get_indexer(self.histories.places.category)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Each token's location."""
+        points = np.full((1 + len(self.vocabulary.places), 3), np.nan)
+        points[self.token] = self.histories.places.points
+        return points
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return Sampler.of(self.histories, self.token)
+
+    def visited(self, rows: np.ndarray) -> np.ndarray:
+        """The tokens of these rows' places."""
+        return self.token[self.histories.place[rows]]

@@ -1,0 +1,122 @@
+"""Features that relate a user to places they have not been to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from models.data.histories import CELL_SIZES_KM, Places
+from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
+
+# The log of a squared distance plus one of these is a decay that is flat inside that radius.
+FROM_LAST_KM, FROM_HOME_KM = (0.05, 0.5, 5.0), (0.3, 3.0)
+DECAYS, GROUPINGS = len(FROM_LAST_KM + FROM_HOME_KM), len(CELL_SIZES_KM) + 1
+FEATURES = DECAYS + GROUPINGS
+UNFAMILIAR = 0.5
+
+
+@dataclass(frozen=True)
+class ExploreCandidates:
+    """Places [row, column], with a row for each user or one that they all share."""
+
+    place: np.ndarray
+    points: np.ndarray  # [row, axis, column], so that a loop over the columns vectorises
+    groups: np.ndarray  # [row, grouping, column]
+    prior: np.ndarray
+
+    @staticmethod
+    def of(places: Places, place: np.ndarray, prior: np.ndarray) -> "ExploreCandidates":
+        points, groups = (
+            np.ascontiguousarray(values.take(place, 0).swapaxes(1, 2))
+            for values in (places.points, places.groups)
+        )
+        return ExploreCandidates(place.astype(np.uint32), points, groups, prior.astype(np.float32))
+
+
+def explore_features(
+    places: Places,
+    own: RevisitCandidates,
+    query: np.ndarray,
+    last: np.ndarray,
+    candidates: ExploreCandidates,
+) -> np.ndarray:
+    """[query, FEATURES + 1, candidate]. The last is the prior, or -inf at a user's own place."""
+    out = np.empty((len(query), FEATURES + 1, candidates.place.shape[1]), np.float32)
+    _fill(
+        out, query, places.points[last], places.points[own.home[query]], own.starts, own.place,
+        own.features, places.groups, candidates.place, candidates.points, candidates.groups,
+        candidates.prior,
+    )  # fmt: skip
+    return out
+
+
+@njit(inline="always", error_model="numpy")
+def _log(x: np.float32) -> np.float32:
+    """Of a positive number, within 1e-6. Unlike the C library's log, it vectorises."""
+    f = np.float32
+    # x = m * 2**e with m between √½ and √2; then log m = 2 artanh((m - 1) / (m + 1)).
+    bits = f(x).view(np.int32)
+    e = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))
+    m = np.int32(bits - np.int32(e << np.int32(23))).view(np.float32)
+    t = (m - f(1)) / (m + f(1))
+    s = t * t
+    return f(e) * f(np.log(2)) + t * (f(2) + s * (f(2 / 3) + s * (f(2 / 5) + s * f(2 / 7))))
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def _decays(out: np.ndarray, points: np.ndarray, origin: np.ndarray, radii: tuple) -> None:
+    squared, x, y, z = out[-1], points[0], points[1], points[2]
+    a, b, c = origin[0], origin[1], origin[2]
+    for column in range(len(squared)):
+        total = (x[column] - a) ** 2 + (y[column] - b) ** 2 + (z[column] - c) ** 2
+        squared[column] = total if total == total else UNKNOWN_KM**2
+    for at in range(len(radii)):
+        row, flat = out[at], np.float32(radii[at] ** 2)
+        for column in range(len(row)):
+            row[column] = _log(squared[column] + flat)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _fill(
+    out: np.ndarray,
+    queries: np.ndarray,
+    last: np.ndarray,
+    home: np.ndarray,
+    starts: np.ndarray,
+    own: np.ndarray,
+    own_features: np.ndarray,
+    groups: np.ndarray,
+    places: np.ndarray,
+    points: np.ndarray,
+    their_groups: np.ndarray,
+    priors: np.ndarray,
+) -> None:
+    # By group, of which there are never more than places. Most stay 0, and are never touched.
+    weights = np.zeros((GROUPINGS, len(groups) + 1), np.float32)
+    logs = np.zeros((GROUPINGS, len(groups) + 1), np.float32)
+    visited, floor = np.zeros(len(groups), np.bool_), np.float32(np.log(UNFAMILIAR))
+    for at, query in enumerate(queries):
+        row, pairs = at % len(places), range(starts[query], starts[query + 1])
+        _decays(out[at], points[row], last[at], FROM_LAST_KM)
+        _decays(out[at, len(FROM_LAST_KM) :], points[row], home[at], FROM_HOME_KM)
+
+        # How well the user knows the candidate's cells, and its category.
+        for kind in range(GROUPINGS):
+            weight, log = weights[kind], logs[kind]
+            for pair in pairs:
+                group = groups[own[pair], kind]
+                weight[group] += 0.3 + min(own_features[pair, SLOW], 2)
+                log[group] = _log(np.float32(weight[group] + UNFAMILIAR)) - floor
+            feature, theirs = out[at, DECAYS + kind], their_groups[row, kind]
+            for column in range(len(feature)):
+                feature[column] = floor + log[theirs[column]]
+            for pair in pairs:
+                weight[groups[own[pair], kind]] = log[groups[own[pair], kind]] = 0
+
+        for pair in pairs:
+            visited[own[pair]] = True
+        offset, place, prior = out[at, FEATURES], places[row], priors[row]
+        for column in range(len(offset)):
+            offset[column] = -np.inf if visited[place[column]] else prior[column]
+        for pair in pairs:
+            visited[own[pair]] = False

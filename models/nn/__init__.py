@@ -1,0 +1,1 @@
+"""The PyTorch layers: the recurrent cells, embedding tables and the ranker."""

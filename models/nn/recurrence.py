@@ -1,0 +1,114 @@
+"""Run a cell along histories, and give its output for each query."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from models.data.histories import HOUR, Histories
+from models.data.queries import Queries
+from models.nn import fused
+from models.nn.cells import SpatioTemporalCell, State
+from models.nn.standard_cells import StandardCell
+from models.nn.tensors import to_device
+from models.settings import ModelSettings
+
+STEPS_AT_ONCE = 32
+LANES_AT_ONCE = 1024
+Cell = SpatioTemporalCell | StandardCell
+
+
+def make_cell(settings: ModelSettings, inputs: int) -> Cell:
+    name, units = settings.name.removesuffix("-head"), settings.sizes[1]
+    if name in ("st-clstm", "st-lstm"):
+        return SpatioTemporalCell(inputs, units, name == "st-clstm", settings.closed_gates)
+    return StandardCell(name, inputs, units)
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """Δd is always from the check-in before. So is Δt, unless it runs `to_query`.
+
+    Then a past step takes the time to the check-in that followed it, and the query's own step is
+    taken apart from the chain, with the time to the query. The target's time is in neither.
+    """
+
+    cell: Cell
+    histories: Histories
+    embed: Callable[[np.ndarray], Tensor]  # rows to x
+    to_query: bool
+    leak: bool = False  # the paper's form: both run to the next check-in, which is the target
+
+    def in_windows(self, windows: np.ndarray, queries: Queries, position: np.ndarray) -> Tensor:
+        """For training: each column of `windows` [time, window] starts from a blank state.
+
+        `position` is where each query's step lies in the flattened windows.
+        """
+        states, _ = self._unroll(windows, self._blank(windows.shape[1]))
+        return self._answer(self._pick(states, position), queries)
+
+    def from_the_start(self, queries: Queries) -> Tensor:
+        """For scoring: the state has read the user's whole history."""
+        firsts, lane = np.unique(self.histories.start[queries.step], return_inverse=True)
+        if len(firsts) > LANES_AT_ONCE:
+            early = lane < len(firsts) // 2
+            halves = [self.from_the_start(queries[half]) for half in (early, ~early)]
+            return torch.cat(halves)[self._tensor(np.argsort(np.argsort(~early, kind="stable")))]
+        depth = queries.step - firsts[lane]
+        deepest = np.zeros(len(firsts), np.int64)
+        np.maximum.at(deepest, lane, depth)
+        by_depth = np.argsort(depth, kind="stable")
+        begins = np.arange(0, deepest.max() + 1, STEPS_AT_ONCE)
+        due_at = np.split(by_depth, np.searchsorted(depth[by_depth], begins[1:]))
+
+        found, running = self._blank(len(queries)), np.arange(len(firsts))
+        state = self._blank(len(firsts))
+        for begin, due in zip(begins, due_at, strict=True):
+            unfinished = np.flatnonzero(deepest[running] >= begin)
+            running, state = running[unfinished], self._pick(state, unfinished)
+            depths = np.minimum(begin + np.arange(STEPS_AT_ONCE)[:, None], deepest[running])
+            states, state = self._unroll(firsts[running] + depths, state)
+            position = (depth[due] - begin) * len(running) + np.searchsorted(running, lane[due])
+            for whole, part in zip(found, self._pick(states, position), strict=True):
+                whole[self._tensor(due)] = part
+        return self._answer(found, queries)
+
+    def _unroll(self, rows: np.ndarray, state: State) -> tuple[State, State]:
+        """The state that a query at each row needs, flattened, and the state after the last row."""
+        histories = self.histories
+        following = np.minimum(rows + 1, len(histories) - 1)
+        hours = histories.gap_hours[following if self.to_query or self.leak else rows]
+        hs, cs = self._run(
+            rows, hours, histories.distance_km[following if self.leak else rows], state
+        )
+        last = hs[-1], cs[-1]
+        if self.to_query:
+            hs, cs = torch.cat([state[0][None], hs[:-1]]), torch.cat([state[1][None], cs[:-1]])
+        return (hs.flatten(0, 1), cs.flatten(0, 1)), last
+
+    def _answer(self, state: State, queries: Queries) -> Tensor:
+        if not self.to_query:
+            return state[0]
+        hours = (queries.time - self.histories.time[queries.step]) / HOUR
+        km = self.histories.distance_km[queries.step]
+        return self._run(queries.step[None], hours[None], km[None], state)[0][0]
+
+    def _run(self, rows: np.ndarray, hours: np.ndarray, km: np.ndarray, state: State) -> State:
+        dt, dd = (self._tensor(np.log1p(gap, dtype=np.float32)) for gap in (hours, km))
+        inputs = self.embed(rows), dt, dd, self._tensor(~self.histories.is_first[rows]).float()
+        if dt.is_cpu and isinstance(self.cell, SpatioTemporalCell):
+            return fused.unroll(self.cell, *inputs, state)
+        return self.cell.unroll(*inputs, state)
+
+    def _pick(self, state: State, rows: np.ndarray) -> State:
+        index = self._tensor(rows)
+        return state[0].index_select(0, index), state[1].index_select(0, index)
+
+    def _blank(self, count: int) -> State:
+        h, c = next(self.cell.parameters()).new_zeros(2, count, self.cell.units)
+        return h, c
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return to_device(values, next(self.cell.parameters()).device)

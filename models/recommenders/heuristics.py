@@ -1,0 +1,86 @@
+"""Rules that only count. They are the yardstick for the networks, and the fallback."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numba import njit
+
+from models.data.histories import Histories
+from models.data.queries import Kind, Queries
+from models.features.place_statistics import PlaceStatistics
+from models.recommenders.scores import Recommender, Scores, blocks
+from models.settings import HeuristicName
+
+DECAY = 0.97  # per check-in
+LOOK_BACK = 5000  # check-ins: keeps the cost of a very long history linear
+
+
+@dataclass(frozen=True)
+class Heuristic(Recommender):
+    """Places by their number of visitors, after the user's own places if the rule lists those.
+
+    | Rule | The user's own places come first, ordered by |
+    |---|---|
+    | `counting` | how often they followed the current place, then visits |
+    | `favourites` | visits, each worth `DECAY` of the one after it |
+    | `popularity` | (they do not) |
+    """
+
+    name: HeuristicName
+
+    def scores(
+        self,
+        histories: Histories,
+        place_stats: PlaceStatistics,
+        queries: Queries,
+        catalogue: np.ndarray,
+    ) -> Iterator[Scores]:
+        # Below 0, and so below every own place. Equal counts are told apart by position, as a
+        # published list must: left as ties, they would all count against the rule.
+        order = np.argsort(-place_stats.visitors, kind="stable")
+        popularity = -1 - np.argsort(order).astype(np.float32)
+        column = np.full(len(popularity) + 1, len(catalogue))
+        column[catalogue] = np.arange(len(catalogue))
+        for block in blocks(np.argsort(queries.step, kind="stable"), len(catalogue)):
+            shared = np.tile(np.append(popularity[catalogue], np.float32(0)), (len(block), 1))
+            own = np.empty((len(block), 0), np.int64)
+            if self.name != "popularity":
+                steps, transitions = queries.step[block], self.name == "counting"
+                own = _own_order(steps, histories.start, histories.place, len(column), transitions)
+                np.put_along_axis(shared, column[own], -np.inf, axis=1)
+            listed = (own >= 0) & (queries.kind[block, None] != Kind.NEW)
+            ranked = np.where(listed, 1 / np.arange(1, own.shape[1] + 1), -np.inf)
+            values = np.concatenate([shared[:, :-1], ranked], axis=1, dtype=np.float32)
+            yield Scores(block, torch.from_numpy(values), catalogue, own)
+
+
+@njit(cache=True)
+def _own_order(
+    steps: np.ndarray, start: np.ndarray, place: np.ndarray, places: int, transitions: bool
+) -> np.ndarray:
+    """[query, own place], best first; of equals, the one visited last."""
+    slot_of = np.full(places, -1, np.int64)
+    longest = (steps - start[steps]).max() + 1
+    own, weight = np.empty(longest, np.int64), np.empty(longest)
+    lists, width = [], 0
+    for step in steps:
+        found, worth = 0, 1.0
+        for row in range(step, max(start[step], step - LOOK_BACK + 1) - 1, -1):
+            if slot_of[place[row]] < 0:
+                slot_of[place[row]], own[found], weight[found] = found, place[row], 0
+                found += 1
+            weight[slot_of[place[row]]] += worth
+            if not transitions:
+                worth *= DECAY
+            elif row > start[step] and place[row - 1] == place[step]:
+                weight[slot_of[place[row]]] += LOOK_BACK
+        slot_of[own[:found]] = -1
+        lists.append(own[np.argsort(-weight[:found], kind="mergesort")])
+        width = max(width, found)
+    out = np.full((len(steps), width), -1, np.int64)
+    for query, listed in enumerate(lists):
+        for slot in range(len(listed)):
+            out[query, slot] = listed[slot]
+    return out

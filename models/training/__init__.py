@@ -1,0 +1,1 @@
+"""The training loop, with its optimizers, checkpoints and choice of device."""

@@ -1,0 +1,204 @@
+"""The training loop: Adam with the projection, averaged weights, early stopping, checkpoints."""
+
+import copy
+import io
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import distributed
+from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
+
+from models.data.batches import EpochPlan, prefetched
+from models.data.histories import Histories
+from models.data.shards import Shards
+from models.data.vocabulary import Vocabulary
+from models.errors import TrainingError
+from models.evaluation.protocols import Cases, rank
+from models.features.corpus import Corpus
+from models.features.place_statistics import PlaceStatistics
+from models.recommenders.network import Network
+from models.recommenders.weights import inherit
+from models.settings import TrainSettings
+from models.training.devices import mixed_precision, pick_device
+from models.training.optimizers import Optimizer
+
+# A small data set is gone through several times an epoch. Otherwise early stopping would judge a
+# network after a handful of updates.
+FEWEST_UPDATES = 30
+LEAST_GAIN = 0.001  # of validation MRR, for an epoch to renew the patience
+AVERAGE_EVERY = 4  # updates: averaging touches every weight, which a sparse update does not
+GPU_FEEDERS = 6  # the most threads that make batches
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One point of the learning curve."""
+
+    loss: float
+    validation_mrr: float | None
+    seconds: float  # of the updates, without validation
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A trained network to go on from, and the moment before which it has seen everything."""
+
+    parent: Network
+    since: int
+
+
+class Checkpoint(Protocol):
+    """Where the state after the last whole epoch is kept."""
+
+    def read(self) -> bytes | None: ...
+
+    def write(self, state: bytes) -> None: ...
+
+
+class Trainer:
+    """Under torchrun, each process takes its share of the batches and all hold equal weights."""
+
+    def __init__(
+        self,
+        build: Callable[[Vocabulary], Network],
+        settings: TrainSettings,
+        training: Histories | Shards,
+        warm: WarmStart | None = None,
+    ) -> None:
+        torch.manual_seed(settings.seed)
+        self.settings, self.device = settings, pick_device(settings.device)
+        training = Shards.of(training)
+        self.network = network = build(Vocabulary.of(training))
+        if warm:
+            inherit(network, warm.parent)
+        network.to(self.device)
+        self.training_rows, self.place_stats = (
+            training.map(network.training_rows),
+            PlaceStatistics.of(training),
+        )
+        if all(shard.is_last.all() for shard in self.training_rows):
+            raise TrainingError(
+                "No user has two training check-ins, so there is nothing to learn from. "
+                "Raise prepare.min_user_checkins, or give more data."
+            )
+        self.new_since = warm.since if warm else None
+        self.averaged, self.best = (copy.deepcopy(network).eval() for _ in range(2))
+        self.curve: list[Epoch] = []
+        self.updates, self.process, self.processes = 0, 0, 1
+        self.loss: torch.nn.Module = network
+        if distributed.is_initialized():
+            self.process, self.processes = distributed.get_rank(), distributed.get_world_size()
+            self.loss = DistributedDataParallel(network, find_unused_parameters=True)
+        # On a GPU a dense update is cheap, and a sparse one would make the host wait.
+        sparse = self.device.type == "cpu" and settings.processes == 1
+        self.optimizer = Optimizer(network, settings.learning_rate, sparse)
+
+    def epoch(self, validation: Cases | None = None) -> None:
+        started = time.perf_counter()
+        loss = float(self.update())
+        if not np.isfinite(loss):
+            raise TrainingError("The loss is no longer finite. Lower train.learning_rate.")
+        seconds = time.perf_counter() - started
+        mrr = float(np.mean(1 / rank(self.averaged, validation)[0])) if validation else None
+        self.curve.append(Epoch(loss, mrr, seconds))
+        if self.process == 0:
+            measured = "" if mrr is None else f", validation MRR {mrr:.4f}"
+            print(f"epoch {len(self.curve)}: loss {loss:.4f}{measured}", file=sys.stderr)
+        if best_epoch(self.curve) == len(self.curve):
+            self.best.load_state_dict(self.averaged.state_dict())
+
+    def update(self) -> torch.Tensor:
+        """An epoch's updates, and their mean loss. Nothing in here waits for the device."""
+        seed, epoch = self.settings.seed, len(self.curve) + 1
+        # Seeded by the epoch, so that a resumed run goes on exactly as an unbroken one.
+        shared = np.random.default_rng([seed, epoch])
+        random = np.random.default_rng([seed, epoch, 1 + self.process])
+        torch.manual_seed(int(random.integers(2**32)))
+        total, before = torch.zeros((), device=self.device), self.updates
+        order = shared.spawn(1)[0].permutation(len(self.training_rows))
+        for done, number in enumerate(order):
+            corpus = Corpus(self.training_rows[number], self.place_stats, self.network.vocabulary)
+            label = f"epoch {epoch}" + f", part {done + 1} of {len(order)}" * (len(order) > 1)
+            for examples in self._examples(corpus, shared, random, label):
+                with mixed_precision(self.device):
+                    loss = self.loss(corpus, examples, random)
+                self.optimizer.step(loss)
+                self.updates += 1
+                if self.updates % AVERAGE_EVERY == 0:
+                    self._average()
+                total += loss.detach()
+        return total / (self.updates - before)
+
+    def _examples(
+        self, corpus: Corpus, shared: np.random.Generator, random: np.random.Generator, label: str
+    ) -> Iterable[Any]:
+        """This process's batches of one shard."""
+        settings, training_rows = self.settings, corpus.histories
+        if training_rows.is_last.all():
+            return []
+        fewest_rows = FEWEST_UPDATES * settings.batch * settings.window
+        repeats = -(-fewest_rows // (len(training_rows) * len(self.training_rows)))
+        passes = [
+            EpochPlan.draw(
+                training_rows, self.network.training_task, settings, shared, self.new_since
+            )
+            for _ in range(min(repeats, FEWEST_UPDATES))
+        ]
+        plan = [(each, begin) for each in passes for begin in each.begins]
+        steps = -(-len(plan) // self.processes)
+
+        def make(step: int, own: np.random.Generator) -> Any:
+            each, begin = plan[(step * self.processes + self.process) % len(plan)]
+            return self.network.examples(corpus, each.batch(begin), own)
+
+        # A generator for each batch: the threads' timing must not change what is drawn.
+        makers = (partial(make, step, random.spawn(1)[0]) for step in range(steps))
+        # One thread keeps up with a CPU. It takes several to keep up with a GPU.
+        threads = 1 if self.device.type == "cpu" else min(torch.get_num_threads() + 1, GPU_FEEDERS)
+        # Without a terminal, a bar would flood the log: there it is drawn twice a minute.
+        pause = 0.1 if sys.stderr.isatty() else 30
+        bar = {"mininterval": pause, "delay": pause, "leave": False, "disable": self.process > 0}
+        return tqdm(prefetched(makers, threads), label, steps, unit="batch", **bar)
+
+    def state(self) -> bytes:
+        buffer = io.BytesIO()
+        parts = self.network, self.averaged, self.best, self.optimizer
+        curve = [asdict(epoch) for epoch in self.curve]
+        torch.save([[part.state_dict() for part in parts], curve, self.updates], buffer)
+        return buffer.getvalue()
+
+    def restore(self, state: bytes) -> None:
+        states, curve, self.updates = torch.load(io.BytesIO(state), self.device, weights_only=True)
+        parts: list[Any] = [self.network, self.averaged, self.best, self.optimizer]
+        for part, saved in zip(parts, states, strict=True):
+            part.load_state_dict(saved)
+        self.curve = [Epoch(**epoch) for epoch in curve]
+        print(f"resumed after epoch {len(curve)}", file=sys.stderr)
+
+    @torch.no_grad()
+    def _average(self) -> None:
+        """Follow about the last tenth of the updates. That damps the noise of large steps."""
+        share = 10 / (self.updates / AVERAGE_EVERY + 9)
+        for mean, value in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
+            mean.lerp_(value, share)
+
+
+def best_epoch(curve: list[Epoch]) -> int:
+    """The epoch, from 1, with the best validation MRR; the last if there was no validation."""
+    if not curve or curve[-1].validation_mrr is None:
+        return len(curve)
+    return 1 + int(np.argmax([epoch.validation_mrr or 0 for epoch in curve]))
+
+
+def is_over(curve: list[Epoch], settings: TrainSettings) -> bool:
+    """Whether the epochs or the patience have run out."""
+    mrr, wait = [e.validation_mrr for e in curve if e.validation_mrr is not None], settings.patience
+    has_stalled = len(mrr) > wait and max(mrr[-wait:]) < max(mrr[:-wait]) + LEAST_GAIN
+    return has_stalled or len(curve) >= settings.epochs

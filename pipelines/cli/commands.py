@@ -1,0 +1,117 @@
+"""What each command does. Heavy libraries are imported only by the commands that need them."""
+
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from pipelines.cli import printing
+from pipelines.config.settings import Settings, UtcTime
+from pipelines.errors import UserError, explain
+from pipelines.io.base import to_json
+from pipelines.io.locations import locate
+from pipelines.operations.download import DUMPS
+from pipelines.operations.download import download as fetch
+from pipelines.reader import latest
+from pipelines.runner import run_all, run_stage
+from pipelines.store import ledger
+from pipelines.store.layout import Run, Store, published_location
+
+
+def run(settings: Settings, arguments: Namespace) -> None:
+    """Run every stage, without a scheduler."""
+    done = run_all(settings)
+    print(to_json(done.summary) if arguments.json else printing.closing_words(done))
+
+
+def ingest(settings: Settings, arguments: Namespace) -> None:
+    """Take dumps into the store, and do no more."""
+    try:
+        summary = run_stage("ingest", settings, Run.open(settings))
+    except UserError as error:
+        if arguments.json:
+            print(to_json({**error.summary, "error": explain(error)}))
+        raise
+    counts = "{read:,} rows read: {accepted:,} accepted, {rejected:,} rejected".format(**summary)
+    print(to_json(summary) if arguments.json else counts)
+
+
+def evaluate(settings: Settings, arguments: Namespace) -> None:
+    """Train one model and score it."""
+    if bool(arguments.cases) != bool(arguments.train_before):
+        raise UserError("--cases and --train-before go together. Give both.")
+    from pipelines.experiments.evaluate import Benchmark
+    from pipelines.experiments.evaluate import evaluate as train_and_score
+
+    benchmark = None
+    if arguments.cases:
+        try:
+            moment = TypeAdapter(UtcTime).validate_python(arguments.train_before)
+        except ValidationError:
+            raise UserError(
+                "--train-before is no time. Write it like 2012-11-09T21:54:47Z."
+            ) from None
+        benchmark = Benchmark(arguments.cases, moment)
+    with tempfile.TemporaryDirectory(prefix="nextpoi-") as scratch:
+        # A configured store holds other dumps, and this input must not end up in it.
+        if not getattr(arguments, "setting:store"):
+            settings = settings.model_copy(update={"store": scratch, "publish": None})
+        result = train_and_score(settings, arguments.query_time, benchmark)
+    print(to_json(result) if arguments.json else printing.evaluation(result))
+
+
+def study(settings: Settings, arguments: Namespace) -> None:
+    """Run the paper's experiments, or go on with them."""
+    from pipelines.experiments.study.report import write_report
+    from pipelines.experiments.study.trials import plan, run_trial
+
+    for dataset, variant in plan(settings):
+        run_trial(settings, dataset, variant)
+    print(printing.columns(list(write_report(settings).items())))
+
+
+def show(settings: Settings, arguments: Namespace) -> None:
+    """Print a user's published list."""
+    night = latest(published_location(settings).url)
+    rows = night.read(arguments.table, arguments.user).to_pylist()
+    if not rows:
+        raise UserError(
+            f"The table {arguments.table} has no list for {arguments.user!r}. Ids are exactly as "
+            "in the dumps; for someone new, use the table `popular`."
+        )
+    text = f"{printing.night_heading(night)}\n{printing.user_list(rows)}"
+    print(to_json(rows) if arguments.json else text)
+
+
+def rollback(settings: Settings, arguments: Namespace) -> None:
+    """Go back to an earlier night's tables and model."""
+    from pipelines.operations.rollback import rollback as go_back
+
+    manifest = go_back(settings, arguments.to)
+    print(f"Run {manifest['run_id']}, as of {manifest['as_of']}, is published again.")
+
+
+def dumps(settings: Settings, arguments: Namespace) -> None:
+    """List the dumps in the store, withdraw one, or let one be read anew."""
+    if (locate(settings.store) / "store.json").stat() is None:
+        raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
+    store = Store.open(settings)
+    if arguments.action == "list":
+        found = [dump.model_dump() for dump in ledger.list_dumps(store)]
+        names = ["id", "status", "ingested", "read", "accepted", "rejected", "file"]
+        rows = [names, *([dump[name] for name in names] for dump in found)]
+        print(to_json(found) if arguments.json else printing.columns(rows))
+        return
+    if not arguments.dump:
+        raise UserError(f"Name the dump to {arguments.action}: see `nextpoi dumps list`.")
+    change = ledger.withdraw if arguments.action == "withdraw" else ledger.readmit
+    dump = change(store, arguments.dump)
+    done = f"Done: {dump.file}. The next run takes it into account."
+    print(to_json(dump.model_dump()) if arguments.json else done)
+
+
+def download(settings: Settings, arguments: Namespace) -> None:
+    """Fetch a public dump from its publisher."""
+    path = fetch(arguments.name, Path(arguments.into), arguments.url)
+    print(f"{path}\nIf you publish results on it, cite: {DUMPS[arguments.name].citation}")

@@ -1,0 +1,110 @@
+"""The `nextpoi` command: its arguments, and how it ends. `commands.py` does the work."""
+
+import argparse
+import io
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pipelines.cli import commands
+from pipelines.config.loading import load_settings, parse_assignments
+from pipelines.errors import explain, is_expected
+from pipelines.operations.download import DUMPS
+from pipelines.store.manifests import TABLES
+
+# A flag whose `dest` begins with this sets the setting that follows it.
+SETTING = "setting:"
+FLAGS: dict[str, dict[str, Any]] = {
+    "--input": {"dest": SETTING + "input", "nargs": "+", "action": "extend", "metavar": "PATH",
+                "help": "files, folders, globs or s3:// prefixes of check-ins"},
+    "--pois": {"dest": SETTING + "pois", "metavar": "PATH", "help": "a separate file of places"},
+    "--store": {"dest": SETTING + "store", "metavar": "DIR", "help": "where everything is kept"},
+    "--publish": {"dest": SETTING + "publish", "metavar": "URL", "help": "where the tables are"},
+    "--as-of": {"dest": SETTING + "as_of", "metavar": "TIME", "help": "the tables' moment"},
+    "--model": {"dest": SETTING + "model.name", "metavar": "NAME", "help": "such as st-clstm"},
+    "--dataset": {"dest": SETTING + "study.datasets", "action": "append", "metavar": "NAME=PATH",
+                  "help": "one of several dumps, instead of --input"},
+    "--experiments": {"dest": SETTING + "study.experiments", "metavar": "A,B",
+                      "help": "of models, gates, heads, leak, units and batch"},
+    "--models": {"dest": SETTING + "study.models", "metavar": "A,B", "help": "only these models"},
+    "--query-time": {"action": "store_true", "help": "tell the model when the target happens"},
+    "--cases": {"metavar": "FILE", "help": "check-ins to predict, instead of the per-user split"},
+    "--train-before": {"metavar": "TIME", "help": "with --cases: where training data ends"},
+    "--json": {"action": "store_true", "help": "print the result as JSON"},
+    "--table": {"default": "next", "choices": TABLES[:-1], "help": "next, if not given"},
+    "--to": {"metavar": "RUN_OR_DATE", "help": "the night before, if not given"},
+    "--into": {"default": "landing", "metavar": "DIR", "help": "landing, if not given"},
+    "--url": {"help": "a mirror to fetch from"},
+    "--config": {"metavar": "FILE", "help": "a TOML file of settings, or the preset `paper`"},
+    "--set": {"action": "append", "default": [], "metavar": "KEY=VALUE", "help": "one setting"},
+    "user": {"help": "a user's id"},
+    "name": {"choices": DUMPS},
+    "action": {"choices": ["list", "withdraw", "readmit"]},
+    "dump": {"nargs": "?", "help": "a dump's id or file name"},
+}  # fmt: skip
+COMMANDS = {
+    commands.run: "--input --pois --store --publish --as-of --json",
+    commands.ingest: "--input --pois --store --json",
+    commands.evaluate: "--input --pois --store --model --query-time --cases --train-before --json",
+    commands.study: "--input --pois --dataset --store --experiments --models",
+    commands.show: "user --table --store --publish --json",
+    commands.rollback: "--to --store --publish",
+    commands.dumps: "action dump --store --json",
+    commands.download: "name --into --url",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    show_progress()
+    flags = {
+        key.removeprefix(SETTING): value
+        for key, value in vars(arguments).items()
+        if key.startswith(SETTING) and value is not None
+    }
+
+    def work() -> None:
+        settings = load_settings(arguments.config, parse_assignments(arguments.set) | flags)
+        arguments.command(settings, arguments)
+
+    return guarded(work)
+
+
+def guarded(work: Callable[[], None]) -> int:
+    """The exit code. A failure that can be put into words gets no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack an id's letters
+    try:
+        work()
+    except KeyboardInterrupt:
+        print("Stopped. Run the command again to go on.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        return 141
+    except Exception as error:
+        if not is_expected(error):
+            raise
+        print(f"error: {explain(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def show_progress() -> None:
+    """Our own log goes to stderr; the libraries' stays as quiet as they make it."""
+    log = logging.getLogger("pipelines")
+    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.setLevel(logging.INFO)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("nextpoi", description="From check-in dumps to next places.")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command, flags in COMMANDS.items():
+        each = choices.add_parser(
+            command.__name__, help=command.__doc__, description=command.__doc__
+        )
+        each.set_defaults(command=command)
+        for flag in [*flags.split(), "--config", "--set"]:
+            each.add_argument(flag, **FLAGS[flag])
+    return parser

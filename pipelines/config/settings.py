@@ -1,0 +1,244 @@
+"""Every setting, as one typed object. `pipelines.configuration` fills it."""
+
+import json
+import zoneinfo
+from datetime import UTC, date, datetime
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    SecretStr,
+)
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from models.settings import ModelName, ModelSettings, TrainSettings, as_words
+
+
+def _as_list(value: Any) -> Any:
+    """A flag or a variable gives a list as JSON, or its only item as it is."""
+    if not isinstance(value, str):
+        return value
+    if value.startswith('["') or value == "[]":
+        return json.loads(value)
+    return [value] if value else []
+
+
+def _as_utc(moment: datetime) -> datetime:
+    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _known_zone(name: str) -> str:
+    if name not in ("local", "UTC") and name not in zoneinfo.available_timezones():
+        raise ValueError("give `local`, or a zone such as UTC or America/New_York")
+    return name
+
+
+def _separator(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text.encode()) != 1 or text in '"\r\n':
+        raise ValueError("give one ASCII character, `tab` or `space`")
+    return text
+
+
+def _text_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise ValueError("give an encoding such as utf-8, cp1252 or shift_jis") from None
+    return name
+
+
+Texts = Annotated[list[str], NoDecode, BeforeValidator(_as_list)]
+UtcTime = Annotated[datetime, AfterValidator(_as_utc)]
+Experiment = Literal["models", "gates", "heads", "leak", "units", "batch"]
+Zone = Annotated[str, AfterValidator(_known_zone)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+class Columns(Section):
+    """Which column holds what: its name in the header, or its number from 1."""
+
+    user_id: str | None = Field(None, description="The user.")
+    poi_id: str | None = Field(None, description="The place.")
+    timestamp: str | None = Field(None, description="The date and time together.")
+    date: str | None = Field(None, description="The date, when the time of day stands apart.")
+    day: str | None = Field(None, description="A day number, counted from `ingest.start_date`.")
+    clock: str | None = Field(None, description="The time of day that goes with `date` or `day`.")
+    latitude: str | None = Field(None, description="Degrees north.")
+    longitude: str | None = Field(None, description="Degrees east.")
+    lat_lon: str | None = Field(None, description="Both in one field, latitude first.")
+    lon_lat: str | None = Field(None, description="Both in one field, longitude first.")
+    category: str | None = Field(None, description="The kind of place.")
+
+
+class IngestSettings(Section):
+    columns: Columns = Columns()
+    poi_columns: Columns = Columns()
+    separator: Annotated[str, AfterValidator(_separator)] | None = Field(
+        None, description="One character, `tab` or `space`. Detected if unset."
+    )
+    encoding: Annotated[str, AfterValidator(_text_encoding)] | None = Field(
+        None, description="Such as `cp1251`. Detected if unset."
+    )
+    time_format: str | None = Field(
+        None,
+        pattern=r"%|^epoch_(s|ms|us|ns)$",
+        description="A strptime pattern, or `epoch_s`, `epoch_ms`, `epoch_us` or `epoch_ns`.",
+    )
+    day_first: bool | None = Field(None, description="Whether 03/04/2012 is the 3rd of April.")
+    timezone: Zone | None = Field(
+        None, description="The zone of times that carry none; `local` is each row's own place."
+    )
+    start_date: date = Field(date(2010, 8, 1), description="The date of day number 0.")
+    max_bad_share: float = Field(
+        0.1, ge=0, le=1, description="A dump with a larger share of bad rows is refused whole."
+    )
+    max_unpacked_gb: float = Field(100, gt=0, description="The most that one file may unpack to.")
+
+
+class PrepareSettings(Section):
+    min_user_checkins: int = Field(10, ge=1, description="The filter's threshold for users.")
+    min_poi_checkins: int = Field(10, ge=1, description="The filter's threshold for places.")
+    count_visitors: bool = Field(
+        False, description="Count a place's distinct visitors instead, as the paper does."
+    )
+    timezone: Zone = Field("local", description="One zone for local time; `local` is each place's.")
+    opted_out: str | None = Field(
+        None, description="A file of user ids that stay out of all training and all tables."
+    )
+
+
+class SparkSettings(Section):
+    master: str = Field("local[*]", description="The master URL.")
+    memory: str = Field("4g", pattern=r"^\d+[mg]$", description="The driver's memory.")
+    options: Texts = Field([], description="Further Spark properties, each as `name=value`.")
+
+
+class QualitySettings(Section):
+    expectations: str | None = Field(None, description="A TOML file of your own expectations.")
+
+
+class TrackingSettings(Section):
+    uri: SecretStr | None = Field(
+        None, description="MLflow's tracking URI. SQLite in the store if unset."
+    )
+    model: str | None = Field(
+        None,
+        pattern=r"^[\w.-]+$",
+        description="The experiment and registered model. `nextpoi`, unless another store has it.",
+    )
+
+
+class PromoteSettings(Section):
+    rule_tolerance: float = Field(
+        0.02, ge=0, le=1, description="How far MRR may lie below the counting rule's, as a share."
+    )
+    champion_tolerance: float = Field(
+        0.1, ge=0, le=1, description="How far MRR may lie below the champion's record, as a share."
+    )
+
+
+class RecommendSettings(Section):
+    k: int = Field(20, ge=1, description="The length of each list.")
+    radius_km: float | None = Field(
+        None, gt=0, description="Only places this near the last check-in."
+    )
+    categories: Texts = Field([], description="Only these categories, if any are named.")
+    exclude_categories: Texts = Field([], description="Never these categories.")
+    closed_places: str | None = Field(None, description="A file of POI ids that are never listed.")
+    min_visitors: int = Field(
+        3, ge=1, description="A place with fewer visitors is shown only to those visitors."
+    )
+    on_spark: bool = Field(False, description="Spread scoring over Spark's executors.")
+    users_per_file: int = Field(20_000, ge=1, description="Users in one file, and one Spark task.")
+
+
+class RetentionSettings(Section):
+    nights: int = Field(14, ge=1, description="Earlier published nights kept, for rolling back.")
+    runs: int = Field(30, ge=1, description="Run folders kept.")
+    grace_hours: float = Field(
+        24, ge=1, description="Nothing written or replaced since is removed."
+    )
+
+
+class NotifySettings(Section):
+    urls: Annotated[list[SecretStr], NoDecode, BeforeValidator(_as_list)] = Field(
+        [], description="Apprise URLs to tell of a failed run: mail, Slack, PagerDuty, a webhook."
+    )
+
+
+class AirflowSettings(Section):
+    schedule: str = Field("0 3 * * *", description="The nightly DAG's cron line.")
+    train_pool: str = Field("nextpoi_train", description="The pool of the training task.")
+    train_queue: str = Field("nextpoi_train", description="The queue of the training task.")
+    train_hours: float = Field(6, gt=0, description="The training task's timeout.")
+    task_hours: float = Field(2, gt=0, description="Every other task's timeout.")
+
+
+class ServiceSettings(Section):
+    airflow_port: int = Field(8080, ge=1, le=65535, description="Airflow's port under `make up`.")
+    mlflow_port: int = Field(5001, ge=1, le=65535, description="MLflow's port under `make up`.")
+    s3_port: int = Field(8333, ge=1, le=65535, description="The S3 server's port under `make up`.")
+    database: str = Field(
+        "sqlite", pattern="^(sqlite|postgres)$", description="`sqlite` or `postgres`, for both."
+    )
+
+
+class StudySettings(Section):
+    datasets: Texts = Field(
+        [], description="Several dumps, each as `name=path`, instead of `input`."
+    )
+    experiments: Annotated[list[Experiment], NoDecode, BeforeValidator(as_words)] = Field(
+        list(get_args(Experiment)), min_length=1, description="Which experiments to run."
+    )
+    models: Annotated[list[ModelName], NoDecode, BeforeValidator(as_words)] = Field(
+        [], description="Only these models, if any are named."
+    )
+    seeds: int = Field(3, ge=1, description="Seeds for LSTM, ST-LSTM and ST-CLSTM.")
+    rates: Annotated[list[PositiveFloat], NoDecode, BeforeValidator(as_words)] = Field(
+        [0.004, 0.012], min_length=1, description="The learning rates that each model may try."
+    )
+
+
+class Settings(BaseSettings):
+    """Build it with `pipelines.configuration.load_settings`."""
+
+    model_config = SettingsConfigDict(
+        env_prefix="NEXTPOI_", env_nested_delimiter="__", env_ignore_empty=True, frozen=True
+    )
+
+    input: Texts = Field(["landing"], description="Files, folders, globs or `s3://` prefixes.")
+    pois: str | None = Field(None, description="A separate file of places, joined by POI id.")
+    store: str = Field(
+        "store", min_length=1, description="The folder or `s3://` URL all tasks share."
+    )
+    publish: str | None = Field(
+        None, description="Where the tables go. The store's `recommendations/` if unset."
+    )
+    as_of: UtcTime | None = Field(
+        None, description="The moment the tables are for. Just after the newest check-in if unset."
+    )
+    ingest: IngestSettings = IngestSettings()
+    prepare: PrepareSettings = PrepareSettings()
+    spark: SparkSettings = SparkSettings()
+    quality: QualitySettings = QualitySettings()
+    model: ModelSettings = ModelSettings()
+    train: TrainSettings = TrainSettings()
+    tracking: TrackingSettings = TrackingSettings()
+    promote: PromoteSettings = PromoteSettings()
+    recommend: RecommendSettings = RecommendSettings()
+    retention: RetentionSettings = RetentionSettings()
+    notify: NotifySettings = NotifySettings()
+    study: StudySettings = StudySettings()
+    airflow: AirflowSettings = AirflowSettings()
+    services: ServiceSettings = ServiceSettings()

@@ -1,0 +1,1 @@
+"""Work that measures models and publishes nothing, and the synthetic data to try it on."""

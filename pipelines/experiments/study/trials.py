@@ -1,0 +1,145 @@
+"""One trial is one variant on one data set. Finished trials and epochs are never done again."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from models.catalog import Model
+from models.data.histories import Histories, Part
+from models.data.queries import Task
+from models.evaluation.metrics import accuracy
+from models.evaluation.protocols import cold_cases, rank, split_cases
+from models.fitting import fit_on_split
+from models.settings import HEURISTICS, ModelSettings, TrainSettings
+from models.training.loop import Epoch, best_epoch
+from pipelines.config.loading import input_label, parse_assignments
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError
+from pipelines.experiments.evaluate import prepare_only
+from pipelines.experiments.study.variants import SEEDED, Variant, experiments
+from pipelines.io.base import Location
+from pipelines.io.locations import locate
+from pipelines.spark.session import kept_open
+from pipelines.stages.train.fitting import StoredCheckpoint
+from pipelines.store.digests import digest, settings_record
+from pipelines.store.formats import FORMAT
+from pipelines.store.layout import Run, Store
+from pipelines.store.prepared import Prepared
+from pipelines.store.registry import Registry
+from pipelines.store.summaries import Summary
+
+log = logging.getLogger(__name__)
+
+
+def datasets(settings: Settings) -> dict[str, Settings]:
+    """Each has a store of its own below `study/`, apart from the nightly data."""
+    named = {name: [path] for name, path in parse_assignments(settings.study.datasets).items()}
+    named = named or {input_label(settings.input).rpartition("-")[0]: settings.input}
+    folder = locate(settings.store) / "study"
+    return {
+        name: settings.model_copy(
+            update={"input": paths, "store": (folder / input_label(paths)).url, "publish": None}
+        )
+        for name, paths in named.items()
+    }
+
+
+def plan(settings: Settings) -> list[tuple[str, str]]:
+    """Prepare the data. Gives the data set and the `experiment/label` of each trial."""
+    distinct = {
+        repr(variant): f"{name}/{label}"
+        for name, variants in experiments(settings).items()
+        for label, variant in variants.items()
+    }
+    if not distinct:
+        raise UserError("None of study.models takes part in study.experiments. Widen one of them.")
+    with kept_open():
+        for each in datasets(settings).values():
+            prepare_only(each, Run.open(each, "study"))
+    return [(dataset, variant) for dataset in datasets(settings) for variant in distinct.values()]
+
+
+def run_trial(settings: Settings, dataset: str, path: str) -> None:
+    experiment, _, label = path.partition("/")
+    trial = Trial(datasets(settings)[dataset], experiments(settings)[experiment][label])
+    if trial.result.stat():
+        return
+    log.info("%s: %s", dataset, path)
+    result = trial.measure()
+    tracking = settings.tracking.model_copy(update={"model": "nextpoi-study"})
+    registry = Registry(settings.model_copy(update={"tracking": tracking}), Store.open(settings))
+    parameters = {"model": trial.model.model_dump(), "dataset": dataset, "rate": result["rate"]}
+    run_id = registry.open_run(f"{dataset}: {path}", {**parameters, **trial.variant.train})
+    registry.log(run_id, {part: accuracy(result[part].ravel()) for part in ("test", "cold")})
+    registry.close_run(run_id)
+    with trial.result.writing() as draft, draft.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, **result)
+
+
+@dataclass(frozen=True)
+class Trial:
+    settings: Settings  # of its data set
+    variant: Variant
+
+    @cached_property
+    def run(self) -> Run:
+        return Run.open(self.settings, "study")
+
+    @cached_property
+    def histories(self) -> Histories:
+        return Prepared.load(self.run.prepared).histories
+
+    @property
+    def model(self) -> ModelSettings:
+        changes = {"name": self.variant.name, "closed_gates": (), "leak": False}
+        return self.settings.model.model_copy(update=changes | self.variant.model)
+
+    @property
+    def seeds(self) -> range:
+        is_seeded = self.variant.is_unchanged and self.variant.name in SEEDED
+        first = self.settings.train.seed
+        return range(first, first + (self.settings.study.seeds if is_seeded else 1))
+
+    @property
+    def result(self) -> Location:
+        return self._file("npz", self.settings.train, self.seeds, self.settings.study.rates)
+
+    def measure(self) -> dict[str, np.ndarray]:
+        """Ranks [seed, case] and each case's user, for the test part and for cold users."""
+        task, rate = Task(self.variant.query_time), self._tuned_rate()
+        fits = [self._fit(rate, seed) for seed in self.seeds]
+        result: Summary = {
+            "format": FORMAT,
+            "rate": rate if fits[0][1] else 0,
+            "epoch": best_epoch(fits[0][1]),
+            "seconds": np.mean([sum(epoch.seconds for epoch in curve) for _, curve in fits]),
+        }
+        test, cold = split_cases(self.histories, Part.TEST, task), cold_cases(self.histories, task)
+        for part, cases in {"test": test, "cold": cold}.items():
+            result[part] = np.array([rank(model, cases)[0] if cases else [] for model, _ in fits])
+            result[f"{part}_user"] = cases.histories.user[cases.queries.step]
+        return {key: np.asarray(value) for key, value in result.items()}
+
+    def _tuned_rate(self) -> float:
+        rates, seed = self.settings.study.rates, self.settings.train.seed
+        if self.variant.name in HEURISTICS or len(rates) == 1:
+            return rates[0]
+        unchanged = Trial(self.settings, Variant(self.variant.name))
+        curves = {rate: unchanged._fit(rate, seed)[1] for rate in rates}
+        return max(rates, key=lambda rate: max(e.validation_mrr or 0 for e in curves[rate]))
+
+    def _fit(self, rate: float, seed: int) -> tuple[Model, list[Epoch]]:
+        changes = {**self.variant.train, "learning_rate": rate, "seed": seed, "processes": 1}
+        train: TrainSettings = self.settings.train.model_copy(update=changes)
+        checkpoint, task = StoredCheckpoint(self._file("pt", train)), Task(self.variant.query_time)
+        return fit_on_split(self.model, train, self.histories, task, checkpoint)
+
+    def _file(self, ending: str, train: TrainSettings, *others: object) -> Location:
+        model, keys = (
+            settings_record("model", self.model),
+            (settings_record("train", train), *others),
+        )
+        known_by = self.run.summary["prepare"]["fingerprint"], model, self.variant.record, keys
+        return self.run.store.root / "trials" / f"{digest(*known_by)}.{ending}"

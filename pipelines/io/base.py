@@ -1,0 +1,89 @@
+"""The interface that files on a disk and in S3 share. Every write is all or nothing."""
+
+import json
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from pipelines.errors import UserError
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A file in a listing."""
+
+    path: str  # relative to the folder that was listed, with forward slashes
+    size: int
+    modified: float
+    stamp: str  # changes whenever the content does
+
+
+@dataclass(frozen=True)
+class Location(ABC):
+    """An absolute path or an `s3://` URL."""
+
+    url: str
+
+    def __truediv__(self, path: str) -> Self:
+        return type(self)(f"{self.url.rstrip('/')}/{path}")
+
+    def __str__(self) -> str:
+        return self.url
+
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
+
+    @abstractmethod
+    def stat(self) -> Entry | None:
+        """This file's entry, or None if there is no such file."""
+
+    @abstractmethod
+    def files(self) -> list[Entry]:
+        """Every file below this folder, sorted; none if there is no such folder."""
+
+    @abstractmethod
+    def reading(self) -> AbstractContextManager[Path]:
+        """The file on the local disk. Raises FileNotFoundError."""
+
+    @abstractmethod
+    def writing(self) -> AbstractContextManager[Path]:
+        """A local path to fill. It becomes this file if the block ends without an error."""
+
+    @abstractmethod
+    def read_version(self) -> tuple[bytes, str] | None:
+        """The content, and the version to give to `replace`; None if there is no such file."""
+
+    @abstractmethod
+    def replace(self, content: bytes, version: str | None) -> bool:
+        """Write only if the file is still at `version` (None: still absent)."""
+
+    @abstractmethod
+    def delete(self) -> None:
+        """Remove this file, or this folder and all in it, if it is there."""
+
+    def remove(self, paths: list[str]) -> None:
+        """Remove these files below this folder."""
+        for path in paths:
+            (self / path).delete()
+
+    def read_json(self) -> Any:
+        """The parsed content, or None if there is no such file."""
+        found = self.read_version()
+        try:
+            return json.loads(found[0]) if found else None
+        except ValueError as error:
+            raise UserError(f"{self} is damaged ({error}). Restore it or delete it.") from None
+
+    def write_bytes(self, content: bytes) -> None:
+        with self.writing() as path:
+            path.write_bytes(content)
+
+    def write_json(self, value: Any) -> None:
+        self.write_bytes(to_json(value).encode())
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, indent=2, default=str, allow_nan=False) + "\n"

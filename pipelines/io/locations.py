@@ -1,0 +1,19 @@
+"""A file or folder, on disk or in S3, behind one interface. Every write is all or nothing."""
+
+import os
+
+from pipelines.errors import UserError, redact
+from pipelines.io.base import Location
+from pipelines.io.disk import DiskLocation
+
+
+def locate(where: str | os.PathLike[str]) -> Location:
+    """The location that a user's path or URL names."""
+    text = os.fspath(where).removeprefix("file://")
+    if text.startswith(("s3://", "s3a://")):
+        from pipelines.io.s3 import S3Location
+
+        return S3Location.parse(text)
+    if "://" in text:
+        raise UserError(f"{redact(text)} is neither a path nor an s3:// URL. Copy it to one.")
+    return DiskLocation(os.path.abspath(os.path.expanduser(text)))

@@ -1,0 +1,152 @@
+"""Locations in any S3-compatible store. The endpoint and the keys are boto3's usual settings."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import boto3
+import urllib3
+from boto3.exceptions import Boto3Error
+from botocore.config import Config
+from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, ParamValidationError
+
+from pipelines.errors import ServiceError, UserError
+from pipelines.io.base import Entry, Location
+
+_ABSENT = {"404", "NoSuchKey", "NotFound"}
+_LOST_THE_RACE = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"}
+_DENIED = {"403", "AccessDenied", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken"}
+
+
+class S3Location(Location):
+    """An object, or a prefix that stands for a folder."""
+
+    @staticmethod
+    def parse(url: str) -> "S3Location":
+        path = url.partition("://")[2].rstrip("/")
+        if "@" in path and ":" in path.partition("/")[0]:
+            raise UserError(
+                "Put S3 keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, not in the URL."
+            )
+        return S3Location(f"s3://{path}")
+
+    @property
+    def _address(self) -> dict[str, str]:
+        bucket, _, key = self.url.removeprefix("s3://").partition("/")
+        return {"Bucket": bucket, "Key": key}
+
+    def stat(self) -> Entry | None:
+        if not self._address["Key"]:
+            return None
+        with self._client() as client:
+            try:
+                head = client.head_object(**self._address)
+            except ClientError as error:
+                if _code(error) in _ABSENT:
+                    return None
+                raise
+        return Entry(
+            self.name, head["ContentLength"], head["LastModified"].timestamp(), head["ETag"]
+        )
+
+    def files(self) -> list[Entry]:
+        bucket, key = self._address.values()
+        prefix = f"{key}/" if key else ""
+        with self._client() as client:
+            pages = client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix)
+            found = [
+                Entry(o["Key"][len(prefix) :], o["Size"], o["LastModified"].timestamp(), o["ETag"])
+                for page in pages
+                for o in page.get("Contents", [])
+                if not o["Key"].endswith("/")
+            ]
+        return sorted(found, key=lambda entry: entry.path)
+
+    @contextmanager
+    def reading(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
+            path = Path(folder, "object")
+            with self._client() as client, path.open("wb") as file:
+                found = self._get(client)
+                if found is None:
+                    raise FileNotFoundError(2, "No such object", self.url)
+                shutil.copyfileobj(found["Body"], file, 1 << 20)
+            yield path
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
+            path = Path(folder, "object")
+            yield path
+            with self._client() as client:
+                client.upload_file(str(path), *self._address.values())
+
+    def read_version(self) -> tuple[bytes, str] | None:
+        with self._client() as client:
+            found = self._get(client)
+            return (found["Body"].read(), found["ETag"]) if found else None
+
+    def replace(self, content: bytes, version: str | None) -> bool:
+        condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
+        with self._client() as client:
+            try:
+                client.put_object(**self._address, Body=content, **condition)
+            except ClientError as error:
+                if _code(error) in _LOST_THE_RACE:
+                    return False
+                raise
+        return True
+
+    def delete(self) -> None:
+        with self._client() as client:
+            for location in [*(self / entry.path for entry in self.files()), self]:
+                client.delete_object(**location._address)
+
+    def _get(self, client: Any) -> dict[str, Any] | None:
+        try:
+            return client.get_object(**self._address)
+        except ClientError as error:
+            if _code(error) in _ABSENT:
+                return None
+            raise
+
+    @contextmanager
+    def _client(self) -> Iterator[Any]:
+        """boto3's client, with its failures put into words."""
+        aws = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+        try:
+            yield _connect(os.getpid(), aws)
+        except NoCredentialsError:
+            raise UserError(
+                f"No credentials for {self}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+                "and AWS_ENDPOINT_URL for a store other than AWS."
+            ) from None
+        except ParamValidationError:
+            raise UserError(f"{self} is not a valid S3 URL. Write s3://bucket/prefix.") from None
+        except (BotoCoreError, Boto3Error, ClientError, urllib3.exceptions.HTTPError) as error:
+            code = _code(error) or _code(error.__context__)
+            if code == "NoSuchBucket":
+                raise UserError(f"The bucket of {self} does not exist. Create it.") from None
+            if code in _DENIED:
+                raise UserError(
+                    f"S3 refused access to {self} ({code}). Check the keys and their permissions."
+                ) from None
+            raise ServiceError(
+                f"S3 failed on {self}: {error}. Check the server and AWS_ENDPOINT_URL."
+            ) from None
+
+
+@cache
+def _connect(process: int, variables: tuple[tuple[str, str], ...]) -> Any:
+    """One client for each process and set of variables: a client must not cross a fork."""
+    config = Config(retries={"mode": "standard"}, connect_timeout=10)
+    return boto3.Session().client("s3", config=config)
+
+
+def _code(error: BaseException | None) -> str | None:
+    return error.response["Error"].get("Code") if isinstance(error, ClientError) else None

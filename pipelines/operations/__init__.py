@@ -1,0 +1,1 @@
+"""What an operator does between runs: rolling back, and downloading public dumps."""

@@ -1,1 +1,0 @@
-"""Checks of the raw data, the prepared data and the tables."""

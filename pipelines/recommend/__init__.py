@@ -1,1 +1,0 @@
-"""From a model and tonight's histories to the four tables."""

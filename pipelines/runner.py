@@ -1,0 +1,118 @@
+"""The stages in order, and the one way to run them. Importing this loads none of them."""
+
+import importlib
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import psutil
+
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError, explain, is_expected
+from pipelines.notification import notify
+from pipelines.stages import STAGES, failure, has_finished
+from pipelines.store.layout import Run, new_run_id
+from pipelines.store.summaries import Summary
+
+log = logging.getLogger(__name__)
+
+
+def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summary:
+    """Run one stage, and record its result or its failure in the run's `summary.json`."""
+    order = list(STAGES)
+    earlier, outdated = order[: order.index(name)], order[order.index(name) :]
+    summary = {key: value for key, value in run.summary.items() if key not in outdated}
+    if name != "report":
+        if unfinished := [stage for stage in earlier if not has_finished(summary, stage)]:
+            raise UserError(
+                f"{name} needs {unfinished[0]}, which has not finished. Run that first."
+            )
+        summary["status"] = "running"
+    run.save(summary)
+    log.info("%s: started", name)
+    result: Summary = {}
+    try:
+        with _measured() as cost:
+            result = getattr(importlib.import_module(STAGES[name]), name)(settings, run, **options)
+    except Exception as error:
+        result = {**getattr(error, "summary", {}), "error": explain(error)}
+        with suppress(Exception):  # a store that cannot be written must not hide the cause
+            run.save({**run.summary, name: result | cost, "status": "failed"})
+        raise
+    run.save({**run.summary, name: result | cost})
+    for warning in result.get("warnings", []):
+        log.warning("warning: %s", warning)
+    log.info("%s: done in %.1f s, peak memory %s MB", name, *cost.values())
+    return result | cost
+
+
+def run_all(settings: Settings) -> Run:
+    """Every stage, as a new run."""
+    from pipelines.spark.session import kept_open
+
+    run_id = new_run_id()
+    try:
+        run = Run.open(settings, run_id)
+        run_stage("ingest", settings, run)
+        with kept_open():
+            run_stage("prepare", settings, run)
+            run_stage("validate", settings, run)
+        for name in ("train", "promote", "recommend", "publish"):
+            run_stage(name, settings, run)
+    except Exception as error:
+        conclude(settings, run_id, explain(error))
+        raise
+    if cause := conclude(settings, run_id):
+        raise UserError(cause)
+    return run
+
+
+def conclude(
+    settings: Settings, run_id: str, cause: str | None = None, link: str | None = None
+) -> str | None:
+    """Write the reports. If the run failed, tell the notifier and return the cause.
+
+    The notifier is told even when the store cannot be written.
+    """
+    report = None
+    try:
+        run = Run.open(settings, run_id)
+        if stopped := failure(run.summary):
+            cause = cause or f"{stopped[0]}: {stopped[1]}"
+        report = run_stage("report", settings, run)["quality"]
+        log.info("quality report: %s", report)
+    except Exception as error:
+        log.warning("The report could not be written.", exc_info=not is_expected(error))
+        cause = cause or f"report: {explain(error)}"
+    if cause:
+        notify(settings, run_id, cause, link or report)
+    return cause
+
+
+@contextmanager
+def _measured() -> Iterator[Summary]:
+    """Wall time, and the peak resident memory of this process and its children, such as the JVM."""
+    cost: Summary = {"seconds": 0.0, "peak_memory_mb": 0}
+    started, done, process = time.perf_counter(), threading.Event(), psutil.Process()
+
+    def watch() -> None:
+        while True:
+            with suppress(psutil.Error):
+                used = sum(
+                    p.memory_info().rss for p in [process, *process.children(recursive=True)]
+                )
+                cost["peak_memory_mb"] = max(cost["peak_memory_mb"], used >> 20)
+            if done.wait(0.25):
+                return
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield cost
+    finally:
+        done.set()
+        watcher.join()
+        cost["seconds"] = round(time.perf_counter() - started, 1)

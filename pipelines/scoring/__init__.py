@@ -1,0 +1,1 @@
+"""Turning a model and check-in histories into the rows of the published tables."""

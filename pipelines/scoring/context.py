@@ -1,0 +1,110 @@
+"""Who has been where, and what each user may be shown."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from models.data.geography import EARTH_RADIUS_KM
+from models.data.histories import Histories
+from models.data.queries import Kind, Queries
+from models.features.place_statistics import PlaceStatistics
+from models.recommenders.scores import Scores
+from pipelines.config.settings import RecommendSettings
+from pipelines.errors import UserError
+from pipelines.io.locations import locate
+from pipelines.io.text_files import read_ids
+
+
+@dataclass(frozen=True)
+class ServingContext:
+    """Tonight's histories under the business's rules."""
+
+    histories: Histories
+    user_ids: np.ndarray
+    rules: RecommendSettings
+    is_open: np.ndarray  # for each place: not closed, and of a wanted category
+
+    @staticmethod
+    def of(
+        histories: Histories, user_ids: np.ndarray, rules: RecommendSettings
+    ) -> "ServingContext":
+        places = histories.places
+        closed = set[str]()
+        if rules.closed_places:
+            closed = set(read_ids(locate(rules.closed_places), "poi_id", "recommend.closed_places"))
+        wanted, unwanted = _folded(rules.categories), _folded(rules.exclude_categories)
+        is_open = np.array([
+            poi not in closed and kind not in unwanted and (not wanted or kind in wanted)
+            for poi, kind in zip(places.ids, map(_fold, places.category), strict=True)
+        ])  # fmt: skip
+        if not is_open.any():
+            raise UserError(
+                "No place is left to recommend. Check recommend.categories, "
+                "recommend.exclude_categories and recommend.closed_places."
+            )
+        return ServingContext(histories, user_ids, rules, is_open)
+
+    @cached_property
+    def place_stats(self) -> PlaceStatistics:
+        return PlaceStatistics.of(self.histories)
+
+    @cached_property
+    def is_public(self) -> np.ndarray:
+        """A place with few visitors may be someone's home."""
+        return self.place_stats.visitors >= self.rules.min_visitors
+
+    @cached_property
+    def last_row(self) -> np.ndarray:
+        return np.flatnonzero(self.histories.is_last)
+
+    @cached_property
+    def last_point(self) -> np.ndarray:
+        """Each user's last known location."""
+        histories, points = self.histories, self.histories.places.points
+        located = ~np.isnan(points[:, 0])[histories.place] | histories.is_first
+        latest = np.maximum.accumulate(np.where(located, np.arange(len(histories)), 0))
+        return points[histories.place[latest[self.last_row]]]
+
+    @cached_property
+    def visits(self) -> sparse.csr_array:
+        """[user, place]: how often."""
+        h, shape = self.histories, (len(self.user_ids), len(self.histories.places))
+        return sparse.csr_array((np.ones(len(h), np.int32), (h.user, h.place)), shape)
+
+    def unknown_categories(self) -> list[str]:
+        known = _folded(list(set(self.histories.places.category)))
+        named = self.rules.categories + self.rules.exclude_categories
+        return [name for name in named if _fold(name) not in known]
+
+    def apply_filters(self, scores: Scores, queries: Queries) -> None:
+        """Set to -inf what must not be listed. The catalogue must have only open places."""
+        asked, size = queries[scores.queries], len(scores.catalogue)
+        user, wants_new = self.histories.user[asked.step], asked.kind == Kind.NEW
+        values = scores.values.numpy()
+        values[:, size:][~self.is_open[scores.revisits] | wants_new[:, None]] = -np.inf
+        # Of the catalogue, users get the public places and their own; under `discover`, no own.
+        row, place = self.visits[user].nonzero()
+        at, column = scores.find(place)
+        own = np.where(wants_new[row[at]], -np.inf, values[row[at], column])
+        values[:, np.flatnonzero(~self.is_public[scores.catalogue])] = -np.inf
+        values[row[at], column] = own
+        if self.rules.radius_km is not None:
+            values[self._too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
+
+    def _too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:
+        """A place with no location is too far. A user with none has no radius."""
+        points = self.histories.places.points
+        own = np.einsum("qc,qoc->qo", here, points[scores.revisits])
+        cosine = np.hstack([here @ points[scores.catalogue].T, own]) / EARTH_RADIUS_KM**2
+        is_near = cosine >= np.cos(min(radius_km / EARTH_RADIUS_KM, np.pi)) - 1e-15
+        return ~is_near & ~np.isnan(here[:, :1])
+
+
+def _fold(category: str | None) -> str | None:
+    return category and category.strip().casefold()
+
+
+def _folded(categories: list[str]) -> set[str | None]:
+    return set(map(_fold, categories))

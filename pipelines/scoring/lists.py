@@ -1,0 +1,103 @@
+"""Each query's top k under the rules, as rows of a published table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from models.catalog import Model
+from models.data.geography import distance_km
+from models.data.histories import Histories, Places
+from models.data.queries import Kind, Queries
+from models.evaluation.metrics import best_places
+from models.recommenders.heuristics import Heuristic
+from models.recommenders.k_core import KCoreNetwork
+from pipelines.config.settings import RecommendSettings
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.reasons import reasons
+
+FALLBACK = Heuristic("favourites")
+
+
+@dataclass(frozen=True)
+class Lists:
+    """[query, k], best first. The place is -1 past the end of a short list."""
+
+    place: np.ndarray
+    score: np.ndarray
+    from_model: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "Lists":
+        return Lists(self.place[rows], self.score[rows], self.from_model[rows])
+
+
+def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
+    """The model's lists, filled up by the counting rule where the model runs out."""
+    place, log_p = _best(model, context, queries)
+    k, from_model = place.shape[1], (place >= 0) & (not isinstance(model, Heuristic))
+    short = np.flatnonzero(place[:, -1] < 0)
+    if len(short) and model != FALLBACK:
+        more = _best(FALLBACK, context, queries[short])[0]
+        for row, extra in zip(short, more, strict=True):
+            have = np.count_nonzero(place[row] >= 0)
+            place[row, have:] = np.append(extra[~np.isin(extra, place[row])], [-1] * k)[: k - have]
+    # A rule gives no probability. Its rows get scores that only keep the list in falling order.
+    chance = np.exp(np.where(from_model, log_p, 0), dtype=np.float64)
+    filler = chance.min(1, keepdims=True) / np.arange(1, k + 1)
+    return Lists(place, np.where(from_model, chance, filler), from_model)
+
+
+def to_table(
+    lists: Lists, context: ServingContext, user: np.ndarray, slot_start: np.ndarray | None = None
+) -> pa.Table:
+    """`user` and `slot_start` have a value for each list."""
+    listed = lists.place >= 0
+    query, position = np.nonzero(listed)
+    user, place, places = user[query], lists.place[listed], context.histories.places
+    km = distance_km(context.last_point[user], places.points[place])
+    source = pa.array(["fallback", "model"]).take(lists.from_model[listed].astype(np.int8))
+    columns = {"user_id": pa.array(context.user_ids[user], pa.string())}
+    if slot_start is not None:
+        columns["slot_start"] = pa.array(slot_start[query] * 10**6, pa.timestamp("us", "UTC"))
+    return pa.table({
+        **columns,
+        **place_columns(places, position + 1, place, lists.score[listed]),
+        "distance_km": pa.array(km, from_pandas=True),
+        "source": source,
+        "reason": reasons(context, user, place, km),
+    })  # fmt: skip
+
+
+def place_columns(
+    places: Places, rank: np.ndarray, place: np.ndarray, score: np.ndarray
+) -> dict[str, pa.Array]:
+    return {
+        "rank": pa.array(rank, pa.int32()),
+        "poi_id": pa.array(places.ids[place], pa.string()),
+        "score": pa.array(score, pa.float64()),
+        "latitude": pa.array(places.latitude[place], from_pandas=True),
+        "longitude": pa.array(places.longitude[place], from_pandas=True),
+        "category": pa.array(places.category[place], pa.string()),
+    }
+
+
+def next_places(model: Model, histories: Histories, user_ids: np.ndarray, as_of: int) -> pa.Table:
+    """The `next` table under the default rules."""
+    context = ServingContext.of(histories, user_ids, RecommendSettings())
+    queries = Queries.of(Kind.AFTER, context.last_row, as_of)
+    return to_table(top_lists(model, context, queries), context, np.arange(len(user_ids)))
+
+
+def _best(model: Model, context: ServingContext, queries: Queries) -> tuple[np.ndarray, np.ndarray]:
+    histories = context.histories
+    k = min(context.rules.k, int(context.is_open.sum()))
+    place, log_p = np.full((len(queries), k), -1), np.zeros((len(queries), k), np.float32)
+    # The other models score a user's own places apart, so their catalogue needs no private place.
+    offered = histories.places.kept if isinstance(model, KCoreNetwork) else context.is_public
+    catalogue = np.flatnonzero(offered & context.is_open)
+    for scores in model.scores(histories, context.place_stats, queries, catalogue):
+        context.apply_filters(scores, queries)
+        best, values = best_places(scores, k)
+        filled = scores.queries, slice(best.shape[1])
+        place[filled], log_p[filled] = best, values
+    return place, log_p

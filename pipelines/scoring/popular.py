@@ -1,0 +1,45 @@
+"""The table for people whom the other tables do not know."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import place_columns
+
+EVERYWHERE = "all"
+LETTERS = 5  # of a geohash: cells of about 5 km
+_ALPHABET = np.array(list("0123456789bcdefghjkmnpqrstuvwxyz"), object)
+
+
+def popular(context: ServingContext) -> pa.Table:
+    """The places with the most visitors in each area, and in the area `all`."""
+    places, visitors = context.histories.places, context.place_stats.visitors
+    place = np.flatnonzero(context.is_open & context.is_public)
+    located = place[~np.isnan(places.latitude[place])]
+    areas = [EVERYWHERE] * len(place) + list(
+        geohash(places.latitude[located], places.longitude[located])
+    )
+    place = np.concatenate([place, located])
+    rows = pd.DataFrame({"area": areas, "place": place, "visitors": visitors[place]})
+    rows = rows.sort_values(["area", "visitors", "place"], ascending=[True, False, True])
+    rows["rank"] = rows.groupby("area").cumcount() + 1
+    rows = rows[rows["rank"] <= context.rules.k]
+    return pa.table({
+        "area": pa.array(rows["area"].tolist(), pa.string()),
+        **place_columns(places, *(rows[name].to_numpy() for name in ("rank", "place", "visitors"))),
+        "distance_km": pa.nulls(len(rows), pa.float64()),
+        "source": pa.repeat("fallback", len(rows)),
+        "reason": pa.array([f"visited by {n} people" for n in rows["visitors"]], pa.string()),
+    })  # fmt: skip
+
+
+def geohash(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """
+    >>> geohash(np.array([57.64911, 90]), np.array([10.40744, 180])).tolist()
+    ['u4pru', 'zzzzz']
+    """
+    shares = np.minimum([(longitude + 180) / 360, (latitude + 90) / 180], 1 - 1e-12)
+    bits = [(shares[bit % 2] * 2 ** (bit // 2 + 1)).astype(int) & 1 for bit in range(5 * LETTERS)]
+    numbers = np.reshape(bits, (LETTERS, 5, len(latitude))).T.swapaxes(1, 2) @ [16, 8, 4, 2, 1]
+    return _ALPHABET[numbers].sum(1)

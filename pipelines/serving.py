@@ -1,0 +1,43 @@
+"""Load a saved model and get lists from it. Public: every model in MLflow calls this module."""
+
+import os
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from models import catalog
+from pipelines.scoring.lists import next_places
+from pipelines.store.prepared import histories_of
+
+__all__ = ["LoadedModel", "load_model"]
+
+
+def load_model(path: str | os.PathLike[str]) -> "LoadedModel":
+    """Load the file `model.pt` of a registered model, whichever release wrote it."""
+    return LoadedModel(catalog.load(Path(path)))
+
+
+@dataclass(frozen=True)
+class LoadedModel:
+    """A trained model that takes and returns pandas DataFrames."""
+
+    model: catalog.Model
+
+    def predict(self, history: pd.DataFrame, as_of: str | datetime | None = None) -> pd.DataFrame:
+        """Compute the `next` table for the users in `history`, under the default filters.
+
+        Args:
+            history: Rows of a run's `prepared/history`. Popularity is counted from these alone.
+            as_of: The time that the lists are for; check-ins from then on are ignored. By default
+                it is the second after the newest check-in.
+        """
+        histories, user_ids = histories_of(pa.Table.from_pandas(history))
+        cutoff = int(pd.Timestamp(as_of).timestamp()) if as_of else int(histories.time.max()) + 1
+        histories = histories.select(histories.time < cutoff)
+        known, user = np.unique(histories.user, return_inverse=True)
+        table = next_places(self.model, replace(histories, user=user), user_ids[known], cutoff)
+        return table.to_pandas()

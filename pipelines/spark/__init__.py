@@ -1,0 +1,1 @@
+"""Starting Spark, and reading the store's tables with it."""

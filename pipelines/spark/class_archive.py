@@ -1,0 +1,53 @@
+"""Java's archive of the classes that Spark loads. Each JVM that has it starts seconds sooner.
+
+Like numba's compiled kernels, it lies in `__pycache__`, and is done without if that is read-only.
+"""
+
+import os
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyspark
+
+from pipelines.store.digests import digest
+
+FOLDER = Path(__file__).with_name("__pycache__")
+# These put folders on the class path, which Java cannot archive.
+OWN_CLASS_PATH = ("SPARK_HOME", "SPARK_CONF_DIR", "HADOOP_CONF_DIR", "YARN_CONF_DIR")
+
+
+@dataclass(frozen=True)
+class ClassArchive:
+    """The first JVM writes it as it exits, under a name of its own until it is whole."""
+
+    java: str  # what `java -version` says
+    draft: Path = field(default_factory=lambda: FOLDER / f"{uuid.uuid4().hex}.jsa")
+
+    @property
+    def path(self) -> Path:
+        jars = Path(pyspark.__file__).with_name("jars")
+        return (
+            FOLDER / f"{digest(self.java, str(jars), jars.exists() and jars.stat().st_mtime)}.jsa"
+        )
+
+    def java_options(self) -> str:
+        # Without "sharing", this Java lacks the base archive that ours would extend.
+        if "sharing" not in self.java or any(name in os.environ for name in OWN_CLASS_PATH):
+            return ""
+        # Java would write its remarks on the archive to stdout, where `--json` goes.
+        if self.path.exists():
+            return f'-Xlog:disable "-XX:SharedArchiveFile={self.path}"'
+        with suppress(OSError):
+            FOLDER.mkdir(exist_ok=True)  # Python makes none under PYTHONDONTWRITEBYTECODE
+        if os.access(FOLDER, os.W_OK):
+            return f'-Xlog:disable "-XX:ArchiveClassesAtExit={self.draft}"'
+        return ""
+
+    def keep(self) -> None:
+        """Call after the JVM has ended well. It replaces the archives of other versions."""
+        with suppress(OSError):
+            self.draft.replace(self.path)
+            for other in set(FOLDER.glob("*.jsa")) - {self.path}:
+                other.unlink()

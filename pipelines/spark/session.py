@@ -1,0 +1,140 @@
+"""The Spark session, and the store's paths as Spark reads them."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark import SparkContext
+from pyspark.sql import SparkSession
+
+from pipelines.config.loading import parse_assignments
+from pipelines.config.settings import Settings
+from pipelines.errors import ServiceError, UserError
+from pipelines.io.base import Location
+from pipelines.io.locations import locate
+from pipelines.spark.class_archive import ClassArchive
+
+SMALL_BYTES = 30_000_000  # of raw Parquet
+BYTES_PER_PARTITION = 16_000_000
+INSTALL_JAVA = (
+    "Spark needs Java 17 or 21. Install it (`apt-get install openjdk-17-jre-headless`, "
+    "`brew install openjdk@17`), or point JAVA_HOME at it."
+)
+_holders = 0
+_archive: ClassArchive | None = None
+
+
+@contextmanager
+def spark_session(settings: Settings) -> Iterator[SparkSession]:
+    """The session that is open already, or a new one."""
+    with kept_open():
+        yield SparkSession.getActiveSession() or _start(settings)
+
+
+@contextmanager
+def kept_open() -> Iterator[None]:
+    """A JVM that starts within lives until the outermost such block ends."""
+    global _holders
+    _holders += 1
+    try:
+        yield
+    finally:
+        _holders -= 1
+        if not _holders:
+            _stop()
+
+
+def spark_path(location: Location) -> str:
+    """A path to write to."""
+    url = location.url
+    return url.replace("s3://", "s3a://", 1) if url.startswith("s3://") else f"file://{url}"
+
+
+def spark_glob(location: Location) -> str:
+    """A path to read from, where Hadoop would take brackets and stars for a pattern."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", spark_path(location))
+
+
+def _start(settings: Settings) -> SparkSession:
+    global _archive
+    _archive = ClassArchive(_java_version())
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    if settings.spark.master.startswith("local"):
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    try:
+        session = SparkSession.builder.config(map=dict(_options(settings, _archive))).getOrCreate()
+    except Exception as error:
+        raise ServiceError(
+            f"Spark did not start on {settings.spark.master}: {str(error)[:300]}. "
+            "Check spark.master, spark.memory and spark.options."
+        ) from None
+    session.sparkContext.setLogLevel("ERROR")
+    if settings.store.startswith("s3"):
+        try:
+            session._jsc.hadoopConfiguration().getClassByName(
+                "org.apache.hadoop.fs.s3a.S3AFileSystem"
+            )
+        except Exception:
+            raise UserError(
+                "The store is on S3, and Spark has no s3a connector. Name the hadoop-aws jars as "
+                "spark.jars in spark.options, or keep the store in a folder and use --publish."
+            ) from None
+    return session
+
+
+def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
+    size = sum(entry.size for entry in (locate(settings.store) / "raw/checkins").files())
+    options = {
+        "spark.app.name": "nextpoi",
+        "spark.master": settings.spark.master,
+        "spark.driver.memory": settings.spark.memory,
+        "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC {archive.java_options()}",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.log.level": "ERROR",
+        "spark.sql.session.timeZone": "UTC",
+        "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
+        # The plans need no second thoughts, and the files then do not depend on the core count.
+        "spark.sql.adaptive.enabled": "false",
+        "spark.sql.inMemoryColumnarStorage.compressed": "false",
+        "spark.sql.broadcastTimeout": "-1",  # it would count the scan that a vocabulary needs
+        "spark.sql.shuffle.partitions": str(2 + size // BYTES_PER_PARTITION),
+        "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
+    }
+    if size < SMALL_BYTES:
+        # A small run is over before the optimising compiler can pay for itself.
+        options["spark.driver.extraJavaOptions"] += " -XX:TieredStopAtLevel=1"
+    if endpoint := os.environ.get("AWS_ENDPOINT_URL"):
+        options["spark.hadoop.fs.s3a.endpoint"] = endpoint
+        options["spark.hadoop.fs.s3a.path.style.access"] = "true"
+    return options | parse_assignments(settings.spark.options)
+
+
+def _stop() -> None:
+    """PySpark would keep its JVM, and that JVM's memory, until Python exits."""
+    gateway = SparkContext._gateway
+    if session := SparkSession.getActiveSession():
+        session.stop()
+    if gateway:
+        gateway.shutdown()
+        gateway.proc.stdin.close()
+        if gateway.proc.wait() == 0 and _archive:
+            _archive.keep()
+        SparkContext._gateway = SparkContext._jvm = None
+
+
+def _java_version() -> str:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=f"{home}/bin" if home else None)
+    banner = (
+        subprocess.run([java, "-version"], capture_output=True, text=True).stderr if java else ""
+    )
+    version = re.search(r'version "(\d+)', banner)
+    if not version or int(version[1]) < 17:
+        raise UserError(INSTALL_JAVA)
+    return banner

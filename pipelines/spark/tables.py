@@ -1,0 +1,14 @@
+"""The store's Parquet tables as Spark DataFrames."""
+
+from pyspark.sql import DataFrame, SparkSession
+
+from pipelines.spark.session import spark_glob
+from pipelines.store.layout import Run, Store
+
+
+def read_raw(spark: SparkSession, store: Store, dumps: list[str]) -> DataFrame:
+    return spark.read.parquet(*(spark_glob(store.checkins / f"{dump}.parquet") for dump in dumps))
+
+
+def read_table(spark: SparkSession, run: Run, name: str) -> DataFrame:
+    return spark.read.parquet(spark_glob(run.prepared / name))

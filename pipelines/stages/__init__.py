@@ -1,0 +1,31 @@
+"""The stages of a night, one for each task of the DAG. Importing this loads none of them."""
+
+from pipelines.store.summaries import Summary
+
+# In the order in which they run: each stage's name, and the module with the function of that name.
+STAGES = {
+    name: f"pipelines.stages.{name}.stage"
+    for name in (
+        "ingest",
+        "prepare",
+        "validate",
+        "train",
+        "promote",
+        "recommend",
+        "publish",
+        "report",
+    )
+}
+
+
+def has_finished(summary: Summary, stage: str) -> bool:
+    return stage in summary and "error" not in summary[stage]
+
+
+def failure(summary: Summary) -> tuple[str, str] | None:
+    """The stage at which a run stopped, and why."""
+    for stage in list(STAGES)[:-1]:
+        if not has_finished(summary, stage):
+            killed = "It did not finish: it was killed, timed out or could not start. See its log."
+            return stage, summary.get(stage, {}).get("error", killed)
+    return None

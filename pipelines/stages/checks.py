@@ -1,0 +1,54 @@
+"""A stage's checks: run them, keep their results with the run, and stop it if one blocks."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from expectations import data_docs
+from expectations.suites import SuiteError, load_suites
+from expectations.validation import Result, run_suite
+from pipelines.config.loading import read_toml
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError
+from pipelines.store.layout import Run
+from pipelines.store.summaries import Summary
+
+_WORST_FIRST = ("crashed", "failed", "passed", "skipped")
+
+
+class Checks:
+    """Made before the work begins, so that a wrong file of checks stops the stage at once."""
+
+    def __init__(self, settings: Settings, run: Run) -> None:
+        path = settings.quality.expectations
+        own = read_toml(path, "quality.expectations") if path else {}
+        try:
+            self._suites = load_suites(own, {**dict(settings.prepare), **dict(settings.recommend)})
+        except SuiteError as error:
+            raise UserError(f"In {path}: {error}") from None
+        self._docs = run.folder / "data_docs"
+        self._results: list[Result] = []
+
+    def run(self, suite: str, frame: Any, page: str | None = None) -> None:
+        results, html = run_suite(suite, self._suites[suite], frame)
+        where = f", in {page}" if page else ""
+        self._results += [replace(result, observed=result.observed + where) for result in results]
+        (self._docs / f"{page or suite}.html").write_bytes(html.encode())
+
+    def conclude(self, summary: Summary) -> Summary:
+        """`summary` with each check's worst result. Raises if one of them blocks."""
+        pages = [e.path for e in self._docs.files() if e.path != "index.html" and e.path[0] != "."]
+        (self._docs / "index.html").write_bytes(data_docs.index(pages).encode())
+        worst: dict[tuple[str, str], Result] = {}
+        for result in self._results:
+            key = result.suite, result.name
+            worst[key] = min(
+                worst.get(key, result), result, key=lambda r: _WORST_FIRST.index(r.status)
+            )
+        warnings = [str(r) for r in worst.values() if r.is_bad and not r.blocks]
+        summary = summary | {
+            "checks": [asdict(result) for result in worst.values()],
+            "warnings": summary.get("warnings", []) + warnings,
+        }
+        if blocking := [str(result) for result in worst.values() if result.blocks]:
+            raise UserError("\n".join(blocking), summary)
+        return summary

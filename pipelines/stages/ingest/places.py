@@ -1,0 +1,74 @@
+"""A separate file of places, joined to check-ins by POI id."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipelines.errors import UserError
+from pipelines.stages.ingest.coordinates import is_known, read_location
+from pipelines.stages.ingest.tables import Table
+
+
+@dataclass(frozen=True)
+class PlaceList:
+    """Each array has one more entry than there are places: the last is for an id not listed."""
+
+    position: dict[str, int]
+    latitude: np.ndarray
+    longitude: np.ndarray
+    category: pa.Array
+    summary: dict[str, Any]
+
+    @staticmethod
+    def read(table: Table, max_bad_share: float) -> "PlaceList":
+        """Of a place listed twice, the last row counts."""
+        ids, latitudes, longitudes, categories, read, example = [], [], [], [], 0, ""
+        for block in table.blocks():
+            fields, count = block.trimmed, len(block.lines)
+            latitude, longitude, faults = read_location(fields, count)
+            good = ~np.any([*faults.values(), *block.faults.values()], axis=0)
+            for reason, rows in {**block.faults, **faults}.items():
+                if rows.any() and not example:
+                    example = f" (line {block.lines[rows][0]}: {reason})"
+            read += count
+            ids += fields["poi_id"].filter(good).to_pylist()
+            latitudes.append(latitude[good])
+            longitudes.append(longitude[good])
+            categories.append(read_category(fields, count).filter(good))
+        if not ids or read - len(ids) > max_bad_share * read:
+            raise UserError(
+                f"Only {len(ids):,} of its {read:,} rows are usable{example}. Mend the file; if "
+                "latitude and longitude are swapped, swap them with ingest.poi_columns."
+            )
+        return PlaceList(
+            {poi: at for at, poi in enumerate(ids)},
+            np.concatenate([*latitudes, [np.nan]]),
+            np.concatenate([*longitudes, [np.nan]]),
+            pa.concat_arrays([*categories, pa.nulls(1, pa.string())]),
+            {"layout": table.layout.name, "read": read, "unusable": read - len(ids)},
+        )
+
+    def fill(
+        self, poi: pa.Array, latitude: np.ndarray, longitude: np.ndarray, category: pa.Array
+    ) -> tuple[np.ndarray, np.ndarray, pa.Array]:
+        """Supply what the check-ins lack."""
+        encoded, unlisted = poi.dictionary_encode(), len(self.latitude) - 1
+        found = [self.position.get(name, unlisted) for name in encoded.dictionary.to_pylist()]
+        at = np.array(found)[encoded.indices.to_numpy()]
+        keep = is_known(latitude, longitude) | (at == unlisted)
+        return (
+            np.where(keep, latitude, self.latitude[at]),
+            np.where(keep, longitude, self.longitude[at]),
+            pc.coalesce(category, self.category.take(at)),
+        )
+
+
+def read_category(fields: dict[str, pa.Array], rows: int) -> pa.Array:
+    """Null where there is none. Foursquare CA's `{Food,}` is Food."""
+    if "category" not in fields:
+        return pa.nulls(rows, pa.string())
+    text = pc.replace_substring_regex(fields["category"], r"^\{(.*),\}$|^\{\}$", r"\1")
+    return pc.if_else(pc.equal(text, ""), None, text)

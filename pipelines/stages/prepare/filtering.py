@@ -1,0 +1,29 @@
+"""The repeated filter: dropping a rare place can leave a user short, and the other way round."""
+
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from pipelines.config.settings import PrepareSettings
+
+ROUNDS_PER_JOB = 3
+
+
+def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame:
+    """The (user, place) pairs that are left when no user or place is under its threshold."""
+    pairs = checkins.groupBy("user_index", "poi_index").agg(F.count("*").alias("visits"))
+    weight = F.lit(1) if settings.count_visitors else F.col("visits")
+    before = None
+    while True:
+        for _ in range(ROUNDS_PER_JOB):
+            pairs = pairs.withColumn("total", F.sum(weight).over(Window.partitionBy("poi_index")))
+            pairs = pairs.where(F.col("total") >= settings.min_poi_checkins)
+            pairs = pairs.withColumn(
+                "total", F.sum("visits").over(Window.partitionBy("user_index"))
+            )
+            pairs = pairs.where(F.col("total") >= settings.min_user_checkins)
+        # Without the checkpoint, each round would plan and run all the rounds before it.
+        pairs = pairs.localCheckpoint(eager=False)
+        left = pairs.count()
+        if left in (before, 0):
+            return pairs.select("user_index", "poi_index")
+        before = left

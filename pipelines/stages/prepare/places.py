@@ -1,0 +1,71 @@
+"""One location, category and time zone for each place."""
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from models.data.geography import EARTH_RADIUS_KM
+from pipelines.stages.zones import offset_periods, zones_at
+
+
+def describe_places(checkins: DataFrame) -> DataFrame:
+    """The median location, the commonest category, and how far apart the rows' coordinates lie."""
+    # Medians are slow, and a place's rows mostly repeat one another: so count those first.
+    spots = checkins.groupBy("poi_index", "latitude", "longitude", "category").count()
+    spots = spots.repartition("poi_index")
+    spots = spots.withColumn(
+        "named", F.sum("count").over(Window.partitionBy("poi_index", "category"))
+    )
+    commonest = F.min(F.when(F.isnotnull("category"), F.struct(-F.col("named"), "category")))
+
+    def median(values: Column) -> Column:
+        return F.percentile(values, 0.5, F.col("count"))
+
+    longitude, eastward = F.col("longitude"), F.pmod("longitude", F.lit(360))
+    # Rows on both sides of the 180° meridian are close together when counted from 0 to 360.
+    wraps = F.max(eastward) - F.min(eastward) < F.max(longitude) - F.min(longitude) - 1
+    middle = F.when(wraps, F.pmod(median(eastward) + 180, F.lit(360)) - 180)
+    corners = F.min("latitude"), F.min(longitude), F.max("latitude"), F.max(longitude)
+    return spots.groupBy("poi_index").agg(
+        median(F.col("latitude")).alias("latitude"),
+        middle.otherwise(median(longitude)).alias("longitude"),
+        commonest["category"].alias("category"),
+        great_circle_km(*corners).alias("spread_km"),
+    )
+
+
+def with_zones(places: DataFrame, timezone: str) -> tuple[DataFrame, list[str]]:
+    """Add `zone`, and name the zones. A place with no location takes the commonest one."""
+    if timezone != "local":
+        return places.withColumn("zone", F.lit(timezone)), [timezone]
+    places = places.withColumns({"north": F.round("latitude", 2), "east": F.round("longitude", 2)})
+    spots = places.dropna(subset="north").groupBy("north", "east").count().toArrow()
+    zones = zones_at(spots["north"].to_numpy(), spots["east"].to_numpy())
+    names, zone = np.unique(zones, return_inverse=True)
+    commonest = names[np.bincount(zone, spots["count"]).argmax()] if len(names) else "UTC"
+    spots = spots.drop_columns("count").append_column("zone", pa.array(zones, pa.string()))
+    known = F.broadcast(places.sparkSession.createDataFrame(spots))
+    places = places.join(known, ["north", "east"], "left").drop("north", "east")
+    return places.fillna(commonest, "zone"), sorted({*names, commonest})
+
+
+def with_utc_offsets(checkins: DataFrame, zones: list[str], span: tuple[int, int]) -> DataFrame:
+    """Add `utc_offset_seconds`. Spark's own conversion parses the zone's name for each row."""
+    periods = [
+        {"zone": zone, "begin": begin, "end": end, "utc_offset_seconds": offset}
+        for zone in zones
+        for begin, end, offset in offset_periods(zone, *span)
+    ]
+    table = checkins.sparkSession.createDataFrame(pa.Table.from_pylist(periods))
+    second = F.unix_seconds("timestamp")
+    joined = checkins.join(F.broadcast(table), "zone")
+    return joined.where((F.col("begin") <= second) & (second < F.col("end")))
+
+
+def great_circle_km(north: Column, east: Column, to_north: Column, to_east: Column) -> Column:
+    """The haversine formula; null if a location is."""
+    across = F.cos(F.radians(north)) * F.cos(F.radians(to_north))
+    half = F.sin(F.radians(to_north - north) / 2) ** 2
+    half += across * F.sin(F.radians(to_east - east) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * F.asin(F.sqrt(F.when(half > 1, 1.0).otherwise(half)))

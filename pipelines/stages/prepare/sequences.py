@@ -1,0 +1,72 @@
+"""Each user's order of check-ins, the intervals between them, and the split."""
+
+from datetime import datetime
+
+from pyspark.sql import Column, DataFrame, Window, WindowSpec
+from pyspark.sql import functions as F
+
+from pipelines.stages.prepare.places import great_circle_km
+
+# Equal times go by `tie`, a hash: an order by id or by file would be a pattern to learn.
+ORDER = ["user_index", "timestamp", "tie", "poi_index"]
+
+
+def distinct_checkins(rows: DataFrame) -> DataFrame:
+    """A repeat may differ in its other columns. The least values are kept, in any file order.
+
+    They come out in `ORDER`, so that no later step has to shuffle or sort them again.
+    """
+    known = (F.col("latitude") != 0) | (F.col("longitude") != 0)
+    rows = rows.withColumn("tie", tie()).repartition("user_index")
+    rows = rows.groupBy(ORDER).agg(
+        F.min(F.when(known, F.struct("latitude", "longitude"))).alias("at"),
+        F.min("category").alias("category"),
+    )
+    return rows.select(*ORDER, "at.latitude", "at.longitude", "category")
+
+
+def tie() -> Column:
+    return F.xxhash64("user_id", "poi_id", "timestamp")
+
+
+def with_intervals(checkins: DataFrame) -> DataFrame:
+    """Add `position` from 0, and Δt and Δd from the check-in before: 0 if first or unknown."""
+    order, micros = _in_order(), F.unix_micros("timestamp")
+    before = (F.lag(name).over(order) for name in ("latitude", "longitude"))
+    km = great_circle_km(F.col("latitude"), F.col("longitude"), *before)
+    return checkins.withColumns({
+        "position": F.row_number().over(order) - 1,
+        "gap_hours": F.coalesce((micros - F.lag(micros).over(order)) / 3.6e9, F.lit(0.0)),
+        "distance_km": F.coalesce(km, F.lit(0.0)),
+    })  # fmt: skip
+
+
+def with_split(history: DataFrame, train_before: datetime | None = None) -> DataFrame:
+    """Add `part`, by the check-ins that passed the filter.
+
+    | Of 20 such check-ins | Part |
+    |---|---|
+    | 1 to 13 | `train` |
+    | 14 | `validation`: the last tenth of the first floor(7n/10), at least one |
+    | 15 to 20 | `test`, or with `train_before` all from that moment on |
+
+    A filtered-out check-in joins the part of the next one that passed, so that it is never
+    trained on ahead of a held-out one. A filtered-out user is split on all their check-ins.
+    """
+    user = Window.partitionBy("user_index")
+    counts = (F.col("kept") | ~F.col("user_kept")).cast("int")
+    earlier = F.sum(counts).over(_in_order().rowsBetween(Window.unboundedPreceding, 0)) - counts
+    training: Column = F.floor(F.sum(counts).over(user) * 7 / 10)
+    is_test = earlier >= training
+    if train_before:
+        is_test = F.col("timestamp") >= F.lit(train_before)
+        training = F.sum(F.when(is_test, 0).otherwise(counts)).over(user)
+    is_validation = (training > 2) & (
+        earlier >= training - F.greatest(F.floor(training / 10), F.lit(1))
+    )
+    part = F.when(is_test, "test").when(is_validation, "validation").otherwise("train")
+    return history.withColumn("part", part)
+
+
+def _in_order() -> WindowSpec:
+    return Window.partitionBy(ORDER[0]).orderBy(*ORDER[1:])

@@ -1,0 +1,177 @@
+"""The prepare stage."""
+
+import hashlib
+from datetime import UTC, datetime, timedelta
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError
+from pipelines.io.base import Location
+from pipelines.io.locations import locate
+from pipelines.io.text_files import read_ids
+from pipelines.spark.session import spark_path, spark_session
+from pipelines.spark.tables import read_raw, read_table
+from pipelines.stages.prepare.filtering import surviving_pairs
+from pipelines.stages.prepare.places import describe_places, with_utc_offsets, with_zones
+from pipelines.stages.prepare.sequences import (
+    ORDER,
+    distinct_checkins,
+    tie,
+    with_intervals,
+    with_split,
+)
+from pipelines.store.formats import iso
+from pipelines.store.layout import Run, Store
+from pipelines.store.ledger import list_dumps
+from pipelines.store.manifests import read_latest
+from pipelines.store.summaries import Summary
+
+CLOCK_SLACK = timedelta(days=1)  # a time further ahead of the clock than this is a fault
+KEY = ["user_id", "poi_id", "timestamp"]
+COLUMNS = [
+    *KEY, "latitude", "longitude", "category", "utc_offset_seconds", "user_index", "poi_index",
+    "position", "gap_hours", "distance_km", "part",
+]  # fmt: skip
+
+
+def prepare(settings: Settings, run: Run, train_before: datetime | None = None) -> Summary:
+    """Write `users`, `pois`, `history` (every check-in) and `checkins` (those past the filter).
+
+    With `train_before`, the filter and the training part know only what came before it.
+    """
+    opted_out: list[str] = []
+    if path := settings.prepare.opted_out:
+        opted_out = read_ids(locate(path), "user_id", "prepare.opted_out")
+    accepted = {d.id: d.accepted for d in list_dumps(run.store) if d.status == "accepted"}
+    dumps = sorted(accepted)
+    with spark_session(settings) as spark:
+        raw = read_raw(spark, run.store, dumps)
+        if opted_out:
+            raw = raw.join(
+                spark.createDataFrame(pa.table({"user_id": opted_out})), "user_id", "anti"
+            )
+        as_of, counts = _survey(raw, settings, run.store)
+        span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
+        _write_tables(raw.where(F.col("timestamp") < as_of), settings, run, span, train_before)
+        summary = {"as_of": iso(as_of), **counts, **_count(read_table(spark, run, "history"))}
+    summary |= {
+        "opted_out_users": len(opted_out),
+        "opted_out_digest": hashlib.sha256("\n".join(opted_out).encode()).hexdigest()[:16],
+        "dumps": dumps,
+    }
+    if path and summary["rows"] == sum(accepted.values()):
+        summary["warnings"] = [
+            f"None of the {len(opted_out):,} ids in {path} (prepare.opted_out) is in the data. "
+            "Check that the file is whole, and spells ids as the dumps do."
+        ]
+    if not summary["checkins"]:
+        raise UserError(
+            f"The filter leaves nothing of {summary['distinct_checkins']:,} check-ins "
+            f"of {summary['all_users']:,} users at {summary['all_pois']:,} POIs. Lower "
+            f"prepare.min_user_checkins (now {settings.prepare.min_user_checkins}) and "
+            f"prepare.min_poi_checkins (now {settings.prepare.min_poi_checkins}), or add data.",
+            summary,
+        )
+    return summary
+
+
+def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime, Summary]:
+    """The as-of time, and how many rows lie on each side of it."""
+    horizon, second = datetime.now(UTC) + CLOCK_SLACK, F.unix_seconds("timestamp")
+    if settings.as_of and settings.as_of > horizon:
+        raise UserError(
+            f"The as-of time {iso(settings.as_of)} is in the future. Its tables would outrank "
+            "every night until then. Correct --as-of."
+        )
+    counts = F.col("timestamp") < F.lit(settings.as_of or horizon)
+    rows, used, oldest, newest = raw.agg(
+        F.count("*"), F.count_if(counts), F.min(second), F.max(F.when(counts, second))
+    ).collect()[0]
+    if not rows:
+        raise UserError("Every user has opted out. Check the file named by prepare.opted_out.")
+    if not used:
+        raise UserError(
+            f"No check-in is before {iso(settings.as_of or horizon)}: the oldest is at "
+            f"{iso(datetime.fromtimestamp(oldest, UTC))}. Correct --as-of, or ingest.time_format."
+        )
+    as_of = settings.as_of or datetime.fromtimestamp(newest + 1, UTC)
+    latest = None if settings.as_of else read_latest(store.published)
+    if latest and latest.get("store") == store.id:
+        # Or a run by hand could never replace the tables of a scheduled one.
+        as_of = max(as_of, datetime.fromisoformat(latest["as_of"]))
+    oldest, newest = (iso(datetime.fromtimestamp(each, UTC)) for each in (oldest, newest))
+    return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
+
+
+def _write_tables(
+    rows: DataFrame,
+    settings: Settings,
+    run: Run,
+    span: tuple[int, int],
+    train_before: datetime | None,
+) -> None:
+    spark = rows.sparkSession
+    run.prepared.delete()
+    # From here on ids are numbers, which Spark sorts and groups several times faster than text.
+    user_ids, poi_ids = (F.broadcast(_numbered(rows, kind)) for kind in ("user", "poi"))
+    distinct = distinct_checkins(rows.join(user_ids, "user_id").join(poi_ids, "poi_id")).persist()
+    try:
+        known = distinct.where(F.col("timestamp") < train_before) if train_before else distinct
+        pairs = surviving_pairs(known, settings.prepare)
+        users = distinct.groupBy("user_index").agg(F.count("*").alias("checkins"))
+        _write(_vocabulary(users, user_ids, pairs), run.prepared / "users")
+        places = describe_places(distinct).localCheckpoint(eager=False)
+        places, zones = with_zones(places, settings.prepare.timezone)
+        _write(_vocabulary(places, poi_ids, pairs), run.prepared / "pois")
+
+        users = read_table(spark, run, "users").withColumnRenamed("kept", "user_kept")
+        history = distinct.select(ORDER).join(F.broadcast(users), "user_index")
+        history = history.join(F.broadcast(read_table(spark, run, "pois")), "poi_index")
+        history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
+        history = with_split(with_intervals(with_utc_offsets(history, zones, span)), train_before)
+        _write(history.select(*COLUMNS, "kept"), run.prepared / "history")
+    finally:
+        distinct.unpersist()
+    checkins = read_table(spark, run, "history").where("kept").withColumn("tie", tie())
+    _write(with_intervals(checkins).select(COLUMNS), run.prepared / "checkins")
+
+
+def _numbered(rows: DataFrame, kind: str) -> DataFrame:
+    """Every id in order, and its number from 0."""
+    key = f"{kind}_id"
+    number = F.row_number().over(Window.orderBy(key)) - 1
+    ids = rows.select(key).distinct().withColumn(f"{kind}_index", number)
+    return ids.localCheckpoint(eager=False)
+
+
+def _vocabulary(facts: DataFrame, ids: DataFrame, pairs: DataFrame) -> DataFrame:
+    """Each id with its facts, whether it passed the filter, and its number."""
+    key, index = ids.columns
+    kept = pairs.select(index).distinct().withColumn("kept", F.lit(True))
+    table = facts.join(ids, index).join(kept, index, "left").fillna(False, "kept")
+    columns = [name for name in facts.columns if name != index]
+    return table.select(key, *columns, "kept", index).repartition(1).sortWithinPartitions(index)
+
+
+def _write(table: DataFrame, location: Location) -> None:
+    table.write.parquet(spark_path(location))
+
+
+def _count(history: DataFrame) -> Summary:
+    kept, part = F.col("kept"), F.col("part")
+    row = history.agg(
+        F.count("*").alias("distinct_checkins"),
+        (F.max("user_index") + 1).alias("all_users"),
+        (F.max("poi_index") + 1).alias("all_pois"),
+        F.count_if(kept).alias("checkins"),
+        F.count_distinct(F.when(kept, F.col("user_index"))).alias("users"),
+        F.count_distinct(F.when(kept, F.col("poi_index"))).alias("pois"),
+        F.count_if(kept & (part != "test")).alias("train_checkins"),
+        F.count_if(kept & (part == "validation")).alias("validation_checkins"),
+        F.count_if(kept & (part == "test")).alias("test_checkins"),
+        F.hex(F.bit_xor(F.xxhash64(*history.columns))).alias("fingerprint"),
+    )
+    return row.collect()[0].asDict()

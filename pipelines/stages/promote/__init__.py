@@ -1,0 +1,1 @@
+"""The promote stage decides which model serves tonight."""

@@ -1,0 +1,1 @@
+"""The publish stage uploads the tables, makes them current, and removes old files."""

@@ -1,0 +1,73 @@
+"""The publish stage: upload, verify, and only then move `latest.json`."""
+
+import hashlib
+import shutil
+from datetime import datetime
+
+from pipelines.config.settings import Settings
+from pipelines.errors import ServiceError, UserError, explain
+from pipelines.io.base import to_json
+from pipelines.stages.publish.retention import kept_history, sweep
+from pipelines.store.formats import FORMAT
+from pipelines.store.layout import Run
+from pipelines.store.manifests import Manifest, is_whole, move_latest, replaced
+from pipelines.store.summaries import Summary
+
+
+def publish(settings: Settings, run: Run) -> Summary:
+    """A run for an earlier night than the published one leaves `latest.json` alone."""
+    root, summary = run.store.published, run.summary
+    folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
+    manifest: Manifest = {
+        "format": FORMAT,
+        "run_id": run.id,
+        "as_of": summary["prepare"]["as_of"],
+        "model": summary["promote"]["serving"],
+        "store": run.store.id,
+        "tables": {
+            name: {**table, "files": [_upload(run, file, folder) for file in table["files"]]}
+            for name, table in summary["recommend"]["tables"].items()
+        },
+    }
+    digest = hashlib.sha256(to_json(manifest).encode()).hexdigest()[:12]
+    manifest["manifest"] = f"{folder}/manifest-{digest}.json"
+    (root / manifest["manifest"]).write_json(manifest)
+
+    def change(current: Manifest | None) -> Manifest:
+        if current and datetime.fromisoformat(current["as_of"]) > run.as_of:
+            return current
+        if current and current["manifest"] == manifest["manifest"]:
+            return current
+        history = [replaced(current), *current.get("history", [])] if current else []
+        return {**manifest, "history": kept_history(history, settings.retention)}
+
+    latest, warnings = move_latest(root, change), []
+    if latest["run_id"] != run.id:
+        warnings.append(f"Not published: {root} already holds the later night {latest['as_of']}.")
+    try:
+        removed = sweep(run.store, settings.retention)
+    except (UserError, ServiceError, OSError) as error:
+        removed = 0
+        warnings.append(f"Old files were not removed. {explain(error)}")
+    return {
+        "published": latest["run_id"] == run.id,
+        "location": root.url,
+        "removed_files": removed,
+        "warnings": warnings,
+    }
+
+
+def _upload(run: Run, file: Manifest, folder: str) -> Manifest:
+    # The digest in the name keeps a repeated run from overwriting a file that is being read.
+    name = file["path"].replace(".parquet", f"-{file['sha256'][:12]}.parquet")
+    root, published = run.store.published, {**file, "path": f"{folder}/{name}"}
+    if is_whole(root, published):
+        return published
+    source, target = run.folder / "tables" / file["path"], root / published["path"]
+    with source.reading() as local, target.writing() as draft:
+        shutil.copyfile(local, draft)
+    if not is_whole(root, published):
+        raise ServiceError(
+            f"{target} does not hold what was written. Check the storage, and run again."
+        )
+    return published

@@ -1,0 +1,1 @@
+"""The recommend stage writes tonight's tables and checks them."""

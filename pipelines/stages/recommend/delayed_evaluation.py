@@ -1,0 +1,36 @@
+"""The last published tables against the check-ins that have arrived since."""
+
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from models.evaluation.metrics import accuracy
+from pipelines.io.base import Location
+from pipelines.reader import Night
+from pipelines.scoring.context import ServingContext
+from pipelines.store.manifests import read_latest
+from pipelines.store.summaries import Summary
+
+
+def evaluate_published(
+    published: Location, context: ServingContext, as_of: datetime
+) -> Summary | None:
+    """For each user known then: the rank of their first check-in since, and first new place."""
+    manifest = read_latest(published)
+    if manifest is None or (night := Night(published, manifest)).as_of >= as_of:
+        return None
+    histories, since = context.histories, night.as_of.timestamp()
+    came_later = (histories.time >= since) & (histories.time[histories.start] < since)
+    summary = {"run_id": manifest["run_id"], "as_of": manifest["as_of"]}
+    for name, wanted in {"next": True, "discover": histories.visit_number == 1}.items():
+        rows = np.flatnonzero(came_later & wanted)
+        rows = rows[np.unique(histories.user[rows], return_index=True)[1]]
+        truth = pd.DataFrame({
+            "user_id": context.user_ids[histories.user[rows]],
+            "poi_id": histories.places.ids[histories.place[rows]],
+        })  # fmt: skip
+        parts = night.parts(name, columns=["user_id", "poi_id", "rank"])
+        hits = np.concatenate([truth.merge(part.to_pandas())["rank"] for part in parts])
+        summary[name] = accuracy(np.append(hits, np.full(len(truth) - len(hits), np.inf)))
+    return summary

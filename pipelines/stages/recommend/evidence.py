@@ -1,0 +1,32 @@
+"""What the checks of a table judge, worked out from its rows and not from how they were made."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pipelines.scoring.context import ServingContext
+
+FEWEST_LISTS = 20  # with fewer, equal lists are no sign of a fault
+
+
+def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.DataFrame:
+    rows = table.to_pandas()
+    keys = [key for key in ("user_id", "area", "slot_start") if key in rows]
+    lists = rows.groupby(keys, sort=False)
+    place = pd.Index(context.histories.places.ids).get_indexer(rows["poi_id"])
+    is_exposed = ~context.is_public[place] & (place >= 0)
+    if "user_id" in rows and is_exposed.any():
+        user = pd.Index(context.user_ids).get_indexer(rows["user_id"][is_exposed])
+        is_exposed[is_exposed] = context.visits[user, place[is_exposed]] == 0
+    commonest = np.nan
+    if name == "next" and lists.ngroups >= FEWEST_LISTS and context.is_open.sum() > FEWEST_LISTS:
+        commonest = lists["poi_id"].agg(tuple).value_counts(normalize=True).max()
+    return rows.assign(
+        table=name,
+        row_in_list=lists.cumcount() + 1,
+        is_repeat=rows.duplicated([*keys, "poi_id"]),
+        is_known=place >= 0,
+        is_finite=np.isfinite(rows["score"]),
+        is_exposed=is_exposed,
+        commonest_list_share=commonest,
+    )

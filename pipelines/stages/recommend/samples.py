@@ -1,0 +1,32 @@
+"""A few users' histories and lists, for the recommendations page."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipelines.scoring.context import ServingContext
+from pipelines.store.summaries import Summary
+
+ACTIVITY = (0.9, 0.6, 0.3)  # quantiles of the number of check-ins
+RECENT = 300
+
+
+def samples(context: ServingContext, users: range, tables: dict[str, pa.Table]) -> list[Summary]:
+    """A busy, a middling and a quiet user."""
+    histories, last = context.histories, context.last_row[np.asarray(users)]
+    counts = last - histories.start[last] + 1
+    by_activity = np.argsort(counts, kind="stable")
+    found = []
+    for at in dict.fromkeys(by_activity[int(share * len(users))] for share in ACTIVITY):
+        user_id = context.user_ids[users[at]]
+        place = histories.place[last[at] + 1 - min(counts[at], RECENT) : last[at] + 1]
+        spots = np.column_stack(
+            [histories.places.latitude[place], histories.places.longitude[place]]
+        )
+        lists = {
+            name: tables[name].filter(pc.field("user_id") == user_id).to_pylist()
+            for name in ("next", "discover")
+        }
+        history = spots[~np.isnan(spots[:, 0])].tolist()
+        found.append({"user_id": user_id, "checkins": int(counts[at]), "history": history, **lists})
+    return found

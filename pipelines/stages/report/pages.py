@@ -1,0 +1,20 @@
+"""Fill a template. Everything that comes from data is escaped."""
+
+from typing import Any
+
+from jinja2 import Environment, PackageLoader
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("pipelines.stages.report"),
+    autoescape=True,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["count"] = lambda value: f"{value:,}"
+_TEMPLATES.filters["figure"] = lambda value: (
+    f"{value:.3f}" if isinstance(value, int | float) else "–"
+)
+
+
+def render(template: str, **values: Any) -> bytes:
+    return _TEMPLATES.get_template(template).render(**values).encode(errors="replace")

@@ -1,0 +1,71 @@
+"""The data-quality report: its facts, and its page."""
+
+from collections import Counter, defaultdict
+
+from pipelines.stages import STAGES, failure
+from pipelines.stages.report import plots
+from pipelines.stages.report.pages import render
+from pipelines.store.formats import FORMAT
+from pipelines.store.layout import Run
+from pipelines.store.ledger import list_dumps
+from pipelines.store.summaries import Summary
+
+EXAMPLES = 3
+_PREPARED_STEPS = {
+    "rows_before_as_of": "Before the as-of time, and not opted out",
+    "distinct_checkins": "Without repeats",
+    "checkins": "After the filter",
+    "train_checkins": "In the training part (the served model is then fitted on all parts)",
+}
+
+
+def facts(run: Run) -> Summary:
+    """All that the page shows, however far the run came."""
+    summary = run.summary
+    stages = {name: summary[name] for name in STAGES if name in summary}
+    met = {dump["id"] for dump in stages.get("ingest", {}).get("dumps", [])}
+    dumps = [d for d in list_dumps(run.store) if d.status == "accepted" or d.id in met]
+    reasons, examples = Counter[str](), defaultdict[str, list[Summary]](list)
+    for dump in reversed(dumps):
+        reasons.update(dump.reasons)
+        for reason, rows in dump.examples.items():
+            examples[reason] += [{**row, "file": dump.file} for row in rows]
+    prepared, stopped = stages.get("prepare", {}), failure(summary)
+    warnings = [warning for stage in stages.values() for warning in stage.get("warnings", [])]
+    funnel = [("Read", sum(d.read for d in dumps)), ("Accepted", sum(d.accepted for d in dumps))]
+    funnel += [(label, prepared[key]) for key, label in _PREPARED_STEPS.items() if key in prepared]
+    return {
+        "format": FORMAT,
+        "run_id": run.id,
+        "as_of": prepared.get("as_of"),
+        "verdict": "failed" if stopped else "warnings" if warnings else "passed",
+        "failure": stopped and {"stage": stopped[0], "cause": stopped[1]},
+        "warnings": warnings,
+        "funnel": [{"step": step, "rows": rows} for step, rows in funnel],
+        "dumps": [dump.model_dump(exclude={"examples"}) for dump in dumps if dump.id in met],
+        "passed_over": stages.get("ingest", {}).get("passed_over", {}),
+        "rejected": [
+            {"reason": reason, "rows": rows, "examples": examples[reason][:EXAMPLES]}
+            for reason, rows in reasons.most_common()
+        ],
+        "checks": [check for stage in stages.values() for check in stage.get("checks", [])],
+        "profile": (run.folder / "profile.json").read_json() if "validate" in stages else None,
+        "stages": {
+            name: {key: stage.get(key) for key in ("seconds", "peak_memory_mb")}
+            for name, stage in stages.items()
+        },
+    }
+
+
+def page(found: Summary, links: dict[str, str]) -> bytes:
+    images = {}
+    if profile := found["profile"]:
+        counts = profile["histograms"]
+        images = {
+            "volume": plots.volume(counts["day"]),
+            "gap": plots.histogram(counts["gap"], "Δt in hours"),
+            "distance": plots.histogram(counts["distance"], "Δd in km"),
+            "hour": plots.histogram(counts["hour"], "local hour of the day", logarithmic=False),
+            "map": profile["map"] and plots.density_map(profile["map"]),
+        }
+    return render("quality.html", **found, images=images, links=links)

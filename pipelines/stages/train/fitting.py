@@ -1,0 +1,116 @@
+"""A night's two fits: one to measure on held-out check-ins, then one on everything."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from models import catalog
+from models.data.histories import Part, training_part
+from models.data.queries import Task
+from models.data.shards import Shards
+from models.evaluation.protocols import Cases, split_cases
+from models.fitting import fit, fit_on_split
+from models.recommenders.network import Network
+from models.settings import ModelSettings, TrainSettings
+from models.training.loop import Epoch, WarmStart, best_epoch
+from pipelines.errors import ServiceError
+from pipelines.io.base import Location
+
+WARM_LR_FACTOR = 0.25  # of the learning rate
+
+
+@dataclass(frozen=True)
+class StoredCheckpoint:
+    location: Location
+
+    def read(self) -> bytes | None:
+        found = self.location.read_version()
+        return found[0] if found else None
+
+    def write(self, state: bytes) -> None:
+        self.location.write_bytes(state)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    measured: catalog.Model  # has not seen the held-out check-ins
+    final: catalog.Model
+    curve: list[Epoch]
+    seconds: float  # of updates, in both fits
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides the weights, but the check-ins."""
+
+    model: ModelSettings
+    train: TrainSettings
+    task: Task
+    checkpoints: Location
+    warm: WarmStart | None = None
+
+    def held_out(self, shards: Shards) -> Cases:
+        return split_cases(self._split(shards), Part.TEST, self.task, self.train.test_cases)
+
+    def fit(self, shards: Shards) -> Fitted:
+        """Whatever the checkpoints hold is not done again."""
+        first, second = (StoredCheckpoint(self.checkpoints / f"{n}.pt") for n in ("split", "final"))
+        train = self.train
+        if self.warm:
+            pace = train.learning_rate * WARM_LR_FACTOR
+            train = train.model_copy(update={"epochs": 1, "learning_rate": pace})
+            training = self._split(shards).map(training_part)
+            measured, curve = fit(self.model, train, training, self.task, None, first, self.warm)
+        else:
+            measured, curve = fit_on_split(self.model, train, shards, self.task, first)
+        train = train.model_copy(update={"epochs": best_epoch(curve)})
+        final, again = fit(self.model, train, shards, self.task, None, second, self.warm)
+        return Fitted(measured, final, curve, sum(epoch.seconds for epoch in curve + again))
+
+    def _split(self, shards: Shards) -> Shards:
+        """A warm start holds out the later half of the check-ins that its parent never saw."""
+        if not self.warm:
+            return shards
+        cut = np.median(times_since(shards, self.warm.since))
+        return shards.map(lambda h: replace(h, part=np.where(h.time > cut, Part.TEST, Part.TRAIN)))
+
+    def fit_in_processes(self, prepared: Location) -> None:
+        """Fill the checkpoints under torchrun. The processes meet through files, not a port."""
+        with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
+            if self.warm:
+                catalog.save(self.warm.parent, Path(folder, "parent.pt"))
+            Path(folder, "plan.json").write_text(json.dumps({
+                "model": self.model.model_dump(), "train": self.train.model_dump(),
+                "night": self.task.night, "since": self.warm and self.warm.since,
+                "checkpoints": self.checkpoints.url, "prepared": prepared.url,
+            }))  # fmt: skip
+            command = [
+                sys.executable, "-m", "torch.distributed.run", "--nnodes=1",
+                f"--nproc-per-node={self.train.processes}", "--local-addr=127.0.0.1",
+                "--rdzv-backend=c10d", "--rdzv-conf=store_type=file",
+                f"--rdzv-endpoint={folder}/meet", "-m", "pipelines.stages.train.worker", folder,
+            ]  # fmt: skip
+            loopback = "lo0" if sys.platform == "darwin" else "lo"
+            variables = {
+                "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1", "GLOO_SOCKET_IFNAME": loopback,
+                "NCCL_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1", **os.environ,
+            }  # fmt: skip
+            if subprocess.run(command, env=variables, stdout=subprocess.DEVNULL).returncode:
+                raise ServiceError(
+                    "A training process failed; its log is above. Run again to resume."
+                )
+
+
+def times_since(shards: Shards, since: int) -> np.ndarray:
+    """The times of the filtered check-ins from `since` on."""
+    return np.concatenate([shard.time[(shard.time >= since) & shard.kept] for shard in shards])
+
+
+def warm_start(parent: catalog.Model, since: int) -> WarmStart | None:
+    return WarmStart(parent, since) if isinstance(parent, Network) else None

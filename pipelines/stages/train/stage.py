@@ -1,0 +1,141 @@
+"""The train stage."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict
+from datetime import datetime, timedelta
+
+from models.data.histories import DAY
+from models.data.queries import Task
+from models.data.shards import Shards
+from models.evaluation.protocols import measure
+from models.recommenders.heuristics import Heuristic
+from models.settings import BASELINES, HEURISTICS
+from models.training.devices import pick_device
+from models.training.loop import WarmStart, best_epoch
+from pipelines.config.settings import Settings
+from pipelines.errors import ServiceError, UserError
+from pipelines.stages.train.fitting import Plan, times_since, warm_start
+from pipelines.store.digests import Record, digest, settings_record
+from pipelines.store.layout import Run
+from pipelines.store.ledger import list_dumps
+from pipelines.store.prepared import read_shards
+from pipelines.store.registry import Registry, Version
+from pipelines.store.summaries import Summary
+
+FEWEST_NEW_CHECKINS = 400  # for a warm start, at different times: the later half is held out
+
+
+def train(settings: Settings, run: Run) -> Summary:
+    """Register a model, unless one was trained on these very check-ins with these settings."""
+    if settings.model.leak or settings.model.name in BASELINES:
+        what = "model.leak shows a model its target" if settings.model.leak else settings.model.name
+        raise UserError(
+            f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
+        )
+    device, prepared = pick_device(settings.train.device), run.summary["prepare"]
+    model, training = (
+        settings_record("model", settings.model),
+        settings_record("train", settings.train),
+    )
+    fingerprint = digest(prepared["fingerprint"], model, training)
+    registry = Registry(settings, run.store)
+    logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
+    data = {key: prepared[key] for key in ("fingerprint", "as_of", "checkins", "users", "pois")}
+    mlflow_run = registry.open_run(run.id, {**logged, "data": data})
+    summary: Summary = {"model": settings.model.name, "mlflow_run": mlflow_run}
+    summary |= {"registered_as": registry.name, "mlflow_page": registry.page_of(mlflow_run)}
+    try:
+        if version := registry.trained_on(fingerprint):
+            warning = "The check-ins and the settings are unchanged, so nothing was trained."
+            summary |= {
+                **json.loads(version.tags["figures"]),
+                "trained": False,
+                "warnings": [warning],
+            }
+        else:
+            version, figures = _train(settings, run, registry, mlflow_run, fingerprint)
+            summary |= {**figures, "trained": True, "device": str(device)}
+    except Exception:
+        with suppress(ServiceError):
+            registry.close_run(mlflow_run, "FAILED")
+        raise
+    registry.close_run(mlflow_run)
+    return {**summary, "version": version.number}
+
+
+def _train(
+    settings: Settings, run: Run, registry: Registry, mlflow_run: str, fingerprint: str
+) -> tuple[Version, Summary]:
+    prepared, shards = run.summary["prepare"], read_shards(run.prepared)
+    champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
+    warm, full_because = _warm_start(settings, run, registry, champion, shards)
+    parent = champion if warm else None
+    task_record = Record("Task", {"query_time": task.query_time, "night": task.night})
+    checkpoints = run.store.checkpoints / digest(fingerprint, task_record, parent and parent.number)
+    plan = Plan(settings.model, settings.train, task, checkpoints, warm)
+    if settings.train.processes > 1:
+        plan.fit_in_processes(run.prepared)
+    fitted = plan.fit(shards)
+
+    cases = plan.held_out(shards)
+    figures: Summary = {
+        "test": measure(fitted.measured, cases),
+        "rules": {name: measure(Heuristic(name), cases) for name in HEURISTICS},
+        "best_epoch": best_epoch(fitted.curve),
+        "update_seconds": round(fitted.seconds, 1),
+        "continued_from": parent and parent.number,
+    }
+    curve = [asdict(epoch) for epoch in fitted.curve]
+    for step, epoch in enumerate(curve, 1):
+        registry.log(mlflow_run, epoch, step)
+    registry.log(mlflow_run, figures)
+    tags = {
+        "fingerprint": fingerprint,
+        "settings": _settings_digest(settings),
+        "model": settings.model.name,
+        "as_of": prepared["as_of"],
+        "opted_out": prepared["opted_out_digest"],
+        "withdrawn": _withdrawn(run),
+        # A warm start's cases are of another kind, so the last full training's record stays.
+        "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
+        "full_as_of": parent.tags["full_as_of"] if parent else prepared["as_of"],
+        "figures": json.dumps(figures),
+    }
+    version = registry.register(mlflow_run, fitted.final, tags)
+    checkpoints.delete()
+    return version, {**figures, "curve": curve, "full_because": full_because}
+
+
+def _warm_start(
+    settings: Settings, run: Run, registry: Registry, champion: Version | None, shards: Shards
+) -> tuple[WarmStart, None] | tuple[None, str]:
+    """Where to go on from, or why the training is full."""
+    if not champion:
+        return None, "There is no champion."
+    since, days = int(champion.as_of.timestamp()), settings.train.full_every_days
+    if not champion.may_serve(run.summary["prepare"]):
+        return None, "The champion is of a later night, or the opt-out list changed."
+    if run.as_of - datetime.fromisoformat(champion.tags["full_as_of"]) >= timedelta(days=days):
+        return None, f"A full training is due: train.full_every_days is {days}."
+    if champion.tags["settings"] != _settings_digest(settings):
+        return None, "The model or prepare settings changed."
+    if champion.tags["withdrawn"] != _withdrawn(run):
+        return None, "A dump was withdrawn."
+    if (new := len(set(times_since(shards, since)))) < FEWEST_NEW_CHECKINS:
+        needs = f"a warm start needs {FEWEST_NEW_CHECKINS}"
+        return None, f"The new check-ins have {new} different times, and {needs}."
+    warm = warm_start(registry.load(champion), since)
+    return (warm, None) if warm else (None, "The champion is a rule, which has no weights.")
+
+
+def _settings_digest(settings: Settings) -> str:
+    """Changes with the settings that a warm start must share with its parent."""
+    return digest(
+        settings_record("model", settings.model), settings_record("prepare", settings.prepare)
+    )
+
+
+def _withdrawn(run: Run) -> str:
+    """Changes when a dump is withdrawn: a model that learned from it must not be carried on."""
+    return digest([dump.id for dump in list_dumps(run.store) if dump.status == "withdrawn"])

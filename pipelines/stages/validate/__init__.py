@@ -1,0 +1,1 @@
+"""The validate stage checks the raw and the prepared check-ins."""

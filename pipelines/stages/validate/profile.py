@@ -1,0 +1,171 @@
+"""Figures and histograms of a run's data. Spark counts; only the counts reach the driver."""
+
+from collections import defaultdict
+from datetime import UTC, datetime, timedelta
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from pipelines.spark.tables import read_table
+from pipelines.stages import has_finished
+from pipelines.stages.prepare.stage import CLOCK_SLACK
+from pipelines.store.layout import Run
+from pipelines.store.summaries import Summary
+
+FASTEST_KMH, SHORTEST_FLIGHT_KM = 1000, 10
+SCATTERED_KM = 100
+BURST_CHECKINS, BURST_SECONDS = 10, 300
+USUAL = timedelta(days=28)  # what new check-ins are compared with
+FEWEST_FOR_DRIFT = 200  # check-ins: with fewer, chance alone looks like drift
+MAP_CELLS = 4000
+Histogram = dict[float, int]
+
+
+def profile(raw: DataFrame, run: Run) -> Summary:
+    """`figures` for the checks, and the rest for the report's plots."""
+    spark, prepared = raw.sparkSession, run.summary["prepare"]
+    history, pois = read_table(spark, run, "history"), read_table(spark, run, "pois")
+    previous = _previous(run)
+    since = datetime.fromisoformat(previous["as_of"]) if previous else run.as_of
+    counts = _histograms(history, since)
+    total = {name: _merged(*periods.values()) for name, periods in counts.items()}
+    scattered = pois.where(F.col("spread_km") > SCATTERED_KM)
+    worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select("poi_id", "spread_km")
+    figures = {
+        "hours_since_newest": (run.as_of - datetime.fromisoformat(prepared["newest"]))
+        / timedelta(hours=1),
+        "future_rows": raw.where(
+            F.col("timestamp") > F.lit(datetime.now(UTC) + CLOCK_SLACK)
+        ).count(),
+        "impossible_speed_share": _share(total["too_fast"]),
+        "scattered_pois": scattered.count(),
+        "burst_share": _share(total["burst"]),
+        **_changes(history, counts, prepared, previous),
+    }
+    return {
+        "figures": figures,
+        "histograms": {
+            name: sorted(total[name].items()) for name in ("day", "gap", "distance", "hour")
+        },
+        "scattered": [row.asDict() for row in worst.take(5)] if figures["scattered_pois"] else [],
+        "bursting": _bursting(history) if figures["burst_share"] else [],
+        "map": _map(history),
+    }
+
+
+def drift(new: Histogram, usual: Histogram) -> float | None:
+    """The share of one histogram that would have to move to make it the other.
+
+    >>> drift({0: 300, 1: 100}, {0: 200, 1: 200})
+    0.25
+    """
+    sizes = sum(new.values()), sum(usual.values())
+    if min(sizes) < FEWEST_FOR_DRIFT:
+        return None
+    return (
+        sum(abs(new.get(b, 0) / sizes[0] - usual.get(b, 0) / sizes[1]) for b in {*new, *usual}) / 2
+    )
+
+
+def _previous(run: Run) -> Summary | None:
+    """What the latest published run for an earlier moment prepared."""
+    done = [s["prepare"] for s in run.store.summaries() if has_finished(s, "publish")]
+    earlier = [p for p in reversed(done) if datetime.fromisoformat(p["as_of"]) < run.as_of]
+    return max(earlier, key=lambda p: datetime.fromisoformat(p["as_of"]), default=None)
+
+
+def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Histogram]]:
+    """By name, then by period: `new` from `since` on, `usual` just before it, and `old`."""
+    time, hours, km = F.col("timestamp"), F.col("gap_hours"), F.col("distance_km")
+    second, follows = F.unix_seconds(time), F.col("position") > 0
+    bins = {
+        "day": F.floor(second / 86400),
+        "hour": F.pmod(F.floor((second + F.col("utc_offset_seconds")) / 3600), F.lit(24)),
+        "gap": F.when(follows, _half_decade(hours)),
+        "distance": F.when(follows, _half_decade(km)),
+        "too_fast": F.when(follows, (km > SHORTEST_FLIGHT_KM) & (km > FASTEST_KMH * hours)),
+        "burst": _is_in_burst(),
+    }
+    period = F.when(time >= F.lit(since), "new").when(time >= F.lit(since - USUAL), "usual")
+    rows = history.select(
+        period.otherwise("old").alias("period"),
+        *(v.cast("double").alias(k) for k, v in bins.items()),
+    )
+    counts: dict[str, dict[str, Histogram]] = {name: defaultdict(dict) for name in bins}
+    counted = (
+        rows.unpivot("period", list(bins), "name", "bin").dropna().groupBy("name", "period", "bin")
+    )
+    for name, when, where, count in counted.count().collect():
+        counts[name][when][where] = count
+    return counts
+
+
+def _changes(
+    history: DataFrame,
+    counts: dict[str, dict[str, Histogram]],
+    now: Summary,
+    previous: Summary | None,
+) -> dict[str, float | None]:
+    changes: dict[str, float | None] = {
+        f"{name}_drift": drift(counts[name]["new"], counts[name]["usual"])
+        for name in ("gap", "distance", "hour")
+    }
+    changes |= dict.fromkeys(["size_ratio", "volume_ratio", "new_user_share", "new_poi_share"])
+    if not previous:
+        return changes
+    since, as_of = (datetime.fromisoformat(run["as_of"]) for run in (previous, now))
+    changes["size_ratio"] = now["distinct_checkins"] / previous["distinct_checkins"]
+    new, usual = (sum(counts["day"][period].values()) for period in ("new", "usual"))
+    # Within a day the rate follows the clock, so a shorter stretch says nothing.
+    if usual and as_of - since > timedelta(hours=20):
+        usual_days = min(
+            USUAL.days, since.timestamp() / 86400 - min(_merged(*counts["day"].values()))
+        )
+        changes["volume_ratio"] = new / ((as_of - since) / timedelta(days=1)) / (usual / usual_days)
+    for kind in ("user", "poi") if new else ():
+        is_new = F.col("timestamp") >= F.lit(since)
+        seen = history.groupBy(f"{kind}_index").agg(
+            F.min(is_new).alias("new"), F.max(is_new).alias("active")
+        )
+        share = seen.where("active").agg(F.avg(F.col("new").cast("int")))
+        changes[f"new_{kind}_share"] = share.collect()[0][0]
+    return changes
+
+
+def _map(history: DataFrame) -> list[list[float]]:
+    """The busiest cells as latitude, longitude and check-ins, on a grid that suits the extent."""
+    located = history.dropna(subset="latitude")
+    ends = located.approxQuantile(["latitude", "longitude"], [0.01, 0.99], 0.002)
+    if not ends[0]:
+        return []
+    step = max(ends[0][1] - ends[0][0], ends[1][1] - ends[1][0], 0.01) / 120
+    cell = (F.round(F.round(F.col(name) / step) * step, 5) for name in ("latitude", "longitude"))
+    return [
+        list(row) for row in located.groupBy(*cell).count().orderBy(F.desc("count")).take(MAP_CELLS)
+    ]
+
+
+def _is_in_burst() -> Column:
+    second, order = (
+        F.unix_seconds("timestamp"),
+        Window.partitionBy("user_index").orderBy("position"),
+    )
+    span = second - F.lag(second, BURST_CHECKINS - 1).over(order)
+    return F.coalesce(span <= BURST_SECONDS, F.lit(False))
+
+
+def _bursting(history: DataFrame) -> list[Summary]:
+    counts = history.withColumn("burst", _is_in_burst()).where("burst").groupBy("user_id").count()
+    return [row.asDict() for row in counts.orderBy(F.desc("count"), "user_id").take(5)]
+
+
+def _half_decade(value: Column) -> Column:
+    return F.floor(F.log10(F.greatest(value, F.lit(0.001))) * 2) / 2
+
+
+def _merged(*histograms: Histogram) -> Histogram:
+    return {b: sum(h.get(b, 0) for h in histograms) for b in set().union(*histograms)}
+
+
+def _share(flags: Histogram) -> float:
+    return flags.get(1, 0) / max(sum(flags.values()), 1)

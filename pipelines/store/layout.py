@@ -1,0 +1,113 @@
+"""The store's layout, and one run's place in it."""
+
+import re
+import uuid
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError
+from pipelines.io.base import Location, to_json
+from pipelines.io.locations import locate
+from pipelines.store.formats import FORMAT, check_format, now
+from pipelines.store.summaries import Summary
+
+
+@dataclass(frozen=True)
+class Store:
+    """The folder or prefix that all tasks share."""
+
+    root: Location
+    id: str  # stays the same when the store is moved
+    published: Location
+
+    @staticmethod
+    def open(settings: Settings) -> "Store":
+        """Create the store if it is new; refuse one that a later release wrote."""
+        root = locate(settings.store)
+        if root.stat():
+            raise UserError(f"The store {root} is a file. Give a folder as --store.")
+        marker = root / "store.json"
+        if marker.stat() is None:
+            marker.replace(to_json({"format": FORMAT, "id": uuid.uuid4().hex[:12]}).encode(), None)
+        found = check_format(marker.read_json(), marker)
+        return Store(root, found["id"], published_location(settings))
+
+    @property
+    def checkins(self) -> Location:
+        return self.root / "raw/checkins"
+
+    @property
+    def rejected(self) -> Location:
+        return self.root / "raw/rejected"
+
+    @property
+    def dumps(self) -> Location:
+        return self.root / "raw/dumps"
+
+    @property
+    def runs(self) -> Location:
+        return self.root / "runs"
+
+    @property
+    def checkpoints(self) -> Location:
+        return self.root / "checkpoints"
+
+    def summaries(self) -> list[Summary]:
+        """Every kept run's summary, oldest first."""
+        paths = [e.path for e in self.runs.files() if re.fullmatch(r"[^/]+/summary\.json", e.path)]
+        found = filter(None, ((self.runs / path).read_json() for path in paths))
+        return sorted(found, key=lambda summary: summary["started"])
+
+
+@dataclass(frozen=True)
+class Run:
+    """One pass through the stages. They hand their results on through its folder alone."""
+
+    store: Store
+    id: str
+
+    @staticmethod
+    def open(settings: Settings, run_id: str | None = None) -> "Run":
+        """The run with this id, or a new one."""
+        return Run(Store.open(settings), safe_run_id(run_id or new_run_id()))
+
+    @property
+    def folder(self) -> Location:
+        return self.store.runs / self.id
+
+    @property
+    def prepared(self) -> Location:
+        return self.folder / "prepared"
+
+    @property
+    def summary(self) -> Summary:
+        location = self.folder / "summary.json"
+        found = location.read_json() or {"format": FORMAT, "run_id": self.id, "started": now()}
+        return check_format(found, location)
+
+    @property
+    def as_of(self) -> datetime:
+        return datetime.fromisoformat(self.summary["prepare"]["as_of"])
+
+    def save(self, summary: Summary) -> None:
+        (self.folder / "summary.json").write_json(summary)
+
+
+def published_location(settings: Settings) -> Location:
+    return (
+        locate(settings.publish) if settings.publish else locate(settings.store) / "recommendations"
+    )
+
+
+def new_run_id() -> str:
+    return f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
+
+
+def safe_run_id(run_id: str) -> str:
+    """Airflow's run ids hold colons, which Hadoop paths cannot.
+
+    >>> safe_run_id("scheduled__2024-05-01T03:00:00+00:00")
+    'scheduled__2024-05-01T03-00-00-00-00'
+    """
+    return re.sub(r"[^A-Za-z0-9_.-]|^[._]", "-", run_id)

@@ -1,0 +1,131 @@
+"""A run's prepared Parquet, streamed into the arrays that the models read."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from models.data.histories import Histories, Part, Places
+from models.data.shards import Shards
+from pipelines.errors import UserError
+from pipelines.io.base import Entry, Location
+
+_ARRAYS = {
+    "user_index": np.int32, "poi_index": np.int32, "timestamp": np.int64,
+    "utc_offset_seconds": np.int32, "gap_hours": np.float32, "distance_km": np.float32,
+    "part": np.int8, "kept": np.bool_,
+}  # fmt: skip
+_COLUMNS = [*_ARRAYS, "position"]
+SHARD_ROWS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Every check-in at 30 bytes each. No table of text is ever whole in memory."""
+
+    histories: Histories
+    user_ids: np.ndarray
+    zones: np.ndarray  # of each place
+
+    @staticmethod
+    def load(folder: Location) -> "Prepared":
+        users, pois = _vocabularies(folder)
+        counts = users["checkins"].to_numpy()
+        batches = _batches(folder / "history", _history_files(folder, counts), _COLUMNS)
+        histories = _histories(_places(pois), counts, batches)
+        return Prepared(histories, users["user_id"].to_numpy(), pois["zone"].to_numpy())
+
+
+def read_shards(folder: Location) -> Shards:
+    """The history, to be read about `SHARD_ROWS` at a time.
+
+    Spark deals users out to its tasks by a hash, and numbers each task's files alike.
+    """
+    users, pois = _vocabularies(folder)
+    places, counts = _places(pois), users["checkins"].to_numpy()
+    files = _history_files(folder, counts)
+    share = sum(entry.size for entry in files) / max(1, counts.sum() // SHARD_ROWS)
+    shards, before = defaultdict[float, list[Entry]](list), 0
+    for _, found in groupby(files, lambda entry: entry.path.split("-")[1]):
+        task = list(found)
+        size = sum(entry.size for entry in task)
+        shards[(before + size / 2) // share] += task
+        before += size
+
+    def read(files: list[Entry]) -> Histories:
+        batches = list(_batches(folder / "history", files, _COLUMNS))
+        user = np.concatenate([np.empty(0, int), *(batch["user_index"] for batch in batches)])
+        return _histories(places, np.bincount(user, minlength=len(counts)), batches)
+
+    return Shards([partial(read, files) for files in shards.values()])
+
+
+def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
+    """Some users' rows of the `history` table, and those users' ids."""
+    rows = rows.sort_by([("user_id", "ascending"), ("position", "ascending")])
+    ids, starts, user, counts = np.unique(rows["user_id"], True, True, True)
+    _, first, place = np.unique(rows["poi_id"], True, True)
+    places = _places(rows.take(first))
+    numbers = {
+        "user_index": user,
+        "poi_index": place,
+        "position": np.arange(len(rows)) - starts[user],
+    }
+    rows = pa.table({**dict(zip(rows.column_names, rows.columns, strict=True)), **numbers})
+    return _histories(places, counts, rows.to_batches()), ids
+
+
+def _vocabularies(folder: Location) -> tuple[pa.Table, pa.Table]:
+    users, pois = (
+        pa.Table.from_batches(_batches(table, _parts(table)))
+        for table in (folder / "users", folder / "pois")
+    )
+    return users.sort_by("user_index"), pois.sort_by("poi_index")
+
+
+def _history_files(folder: Location, counts: np.ndarray) -> list[Entry]:
+    files, rows = _parts(folder / "history"), 0
+    for entry in files:
+        with (folder / "history" / entry.path).reading() as path:
+            rows += pq.read_metadata(path).num_rows
+    if rows != counts.sum():
+        raise UserError(
+            f"{folder / 'history'} has {rows:,} rows, not {counts.sum():,}. Run prepare again."
+        )
+    return files
+
+
+def _parts(folder: Location) -> list[Entry]:
+    return sorted((e for e in folder.files() if e.path.startswith("part-")), key=lambda e: e.path)
+
+
+def _batches(
+    folder: Location, files: list[Entry], columns: list[str] | None = None
+) -> Iterator[pa.RecordBatch]:
+    for entry in files:
+        with (folder / entry.path).reading() as path, pq.ParquetFile(path) as file:
+            yield from file.iter_batches(1 << 18, columns=columns)
+
+
+def _places(pois: pa.Table) -> Places:
+    names = "poi_id", "latitude", "longitude", "category", "kept"
+    return Places(*(pois[name].to_numpy() for name in names))
+
+
+def _histories(places: Places, counts: np.ndarray, batches: Iterable[pa.RecordBatch]) -> Histories:
+    starts = np.cumsum(counts) - counts
+    arrays = {name: np.empty(counts.sum(), kind) for name, kind in _ARRAYS.items()}
+    for batch in batches:
+        columns = {name: batch[name] for name in _ARRAYS}
+        columns["part"] = pc.index_in(batch["part"], pa.array(part.name.lower() for part in Part))
+        rows = starts[batch["user_index"].to_numpy()] + batch["position"].to_numpy()
+        for name, column in columns.items():
+            values = column.to_numpy(zero_copy_only=False)
+            arrays[name][rows] = values.astype("M8[s]") if name == "timestamp" else values
+    return Histories(places, *arrays.values())

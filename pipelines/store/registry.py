@@ -1,0 +1,230 @@
+"""MLflow: the runs, the registered model and its champion."""
+
+import logging
+import os
+import re
+import sqlite3
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from importlib import resources
+from importlib.metadata import version as installed
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import mlflow.pyfunc
+from filelock import FileLock
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param
+from mlflow.exceptions import MlflowException
+from mlflow.models import ModelSignature
+from mlflow.types import ParamSchema, ParamSpec
+
+from models import catalog
+from pipelines.config.loading import flatten
+from pipelines.config.settings import Settings
+from pipelines.errors import ServiceError, UserError, redact
+from pipelines.io.disk import DiskLocation
+from pipelines.store.layout import Store
+
+CHAMPION = "champion"
+_WEIGHTS = "model/artifacts/model.pt"
+# The packages that `pipelines.serving` imports.
+_SERVING_NEEDS = "filelock numba numpy pandas pyarrow pydantic pydantic-settings scipy torch"
+_ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
+
+
+@dataclass(frozen=True)
+class Version:
+    """A registered model, and what its tags record."""
+
+    number: str
+    run_id: str
+    tags: dict[str, str]
+
+    @property
+    def as_of(self) -> datetime:
+        return datetime.fromisoformat(self.tags["as_of"])
+
+    def may_serve(self, prepared: Mapping[str, Any]) -> bool:
+        """Not if it has seen that run's future, or was trained under another list of opt-outs."""
+        same_opt_outs = self.tags["opted_out"] == prepared["opted_out_digest"]
+        return same_opt_outs and self.as_of <= datetime.fromisoformat(prepared["as_of"])
+
+
+class Registry:
+    """One store's experiment and registered model, which share a name."""
+
+    def __init__(self, settings: Settings, store: Store) -> None:
+        # MLflow would otherwise wait minutes for a server that is down.
+        os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
+        os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+        for name in ("mlflow", "alembic"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", ".*An input example was not provided")
+        self.name = settings.tracking.model or "nextpoi"
+        if settings.tracking.uri:
+            self.uri, artifacts = settings.tracking.uri.get_secret_value(), None
+            if self.uri.startswith("sqlite") and isinstance(store.root, DiskLocation):
+                artifacts = (store.root.path / "mlflow/artifacts").as_uri()
+        else:
+            self.uri, artifacts = _own_database(store)
+        with self._explaining_errors():
+            self._client = MlflowClient(self.uri, self.uri)
+            experiment = self._experiment(artifacts, store)
+            # Two stores on one server must never serve each other's champion.
+            if not settings.tracking.model and experiment.tags.get("store") != store.id:
+                self.name += f"-{store.id}"
+                experiment = self._experiment(artifacts, store)
+        self.experiment_id = experiment.experiment_id
+
+    def open_run(self, name: str, parameters: Mapping[str, Any]) -> str:
+        """A new MLflow run. An earlier try under that name that never ended is marked killed."""
+        with self._explaining_errors():
+            for run in self._client.search_runs([self.experiment_id], "status = 'RUNNING'"):
+                if run.info.run_name == name:
+                    self._client.set_terminated(run.info.run_id, "KILLED")
+            run_id = self._client.create_run(self.experiment_id, run_name=name).info.run_id
+            values = [Param(key, redact(str(value))[:500]) for key, value in flatten(parameters)]
+            self._client.log_batch(run_id, params=values)
+        return run_id
+
+    def page_of(self, run_id: str) -> str | None:
+        """The run's address in MLflow's UI, if there is a server. It holds no credentials."""
+        server = re.sub(r"//[^/]*@", "//", self.uri).rstrip("/")
+        page = f"{server}/#/experiments/{self.experiment_id}/runs/{run_id}"
+        return page if server.startswith(("http://", "https://")) else None
+
+    def log(self, run_id: str, figures: Mapping[str, Any], step: int = 0) -> None:
+        """Every number in a nested mapping, under its dotted key."""
+        metrics = [
+            Metric(key.replace("@", "_at_"), value, int(time.time() * 1000), step)
+            for key, value in flatten(figures)
+            if isinstance(value, int | float)
+        ]
+        with self._explaining_errors():
+            self._client.log_batch(run_id, metrics=metrics)
+
+    def close_run(self, run_id: str, status: str = "FINISHED") -> None:
+        with self._explaining_errors():
+            self._client.set_terminated(run_id, status)
+
+    def register(self, run_id: str, model: catalog.Model, tags: dict[str, str]) -> Version:
+        with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
+            catalog.save(model, Path(folder, "model.pt"))
+            mlflow.pyfunc.save_model(
+                f"{folder}/model",
+                python_model=str(resources.files("pipelines") / "mlflow_model.py"),
+                artifacts={"weights": f"{folder}/model.pt"},
+                signature=ModelSignature(params=ParamSchema([ParamSpec("as_of", "string", "")])),
+                pip_requirements=_requirements(),
+            )
+            self._client.log_artifacts(run_id, f"{folder}/model", "model")
+            with _unless("RESOURCE_ALREADY_EXISTS"):
+                self._client.create_registered_model(self.name)
+            source = f"{self._client.get_run(run_id).info.artifact_uri}/model"
+            return _version(self._client.create_model_version(self.name, source, run_id, tags))
+
+    def version(self, number: str) -> Version | None:
+        with self._explaining_errors(), _unless(*_ABSENT):
+            return _version(self._client.get_model_version(self.name, number))
+        return None
+
+    def trained_on(self, fingerprint: str) -> Version | None:
+        wanted = f"name = '{self.name}' and tag.fingerprint = '{fingerprint}'"
+        with self._explaining_errors():
+            return next(map(_version, self._client.search_model_versions(wanted)), None)
+
+    def champion(self) -> Version | None:
+        with self._explaining_errors(), _unless(*_ABSENT):
+            return _version(self._client.get_model_version_by_alias(self.name, CHAMPION))
+        return None
+
+    def set_champion(self, version: Version | None) -> None:
+        with self._explaining_errors():
+            if version:
+                self._client.set_registered_model_alias(self.name, CHAMPION, version.number)
+            elif self.champion():
+                self._client.delete_registered_model_alias(self.name, CHAMPION)
+
+    def tag(self, version: Version, key: str, value: str) -> None:
+        with self._explaining_errors():
+            self._client.set_model_version_tag(self.name, version.number, key, value)
+
+    def load(self, version: Version) -> catalog.Model:
+        """Only the weights are fetched: no code from the registry is run."""
+        with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
+            path = self._client.download_artifacts(version.run_id, _WEIGHTS, folder)
+            return catalog.load(Path(path))
+
+    def _experiment(self, artifacts: str | None, store: Store) -> Any:
+        if not self._client.get_experiment_by_name(self.name):
+            with _unless("RESOURCE_ALREADY_EXISTS"):
+                self._client.create_experiment(self.name, artifacts, {"store": store.id})
+        return self._client.get_experiment_by_name(self.name)
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except MlflowException as error:
+            raise ServiceError(
+                f"MLflow at {redact(self.uri)} failed: {str(error)[:300]}. "
+                "Check the server and tracking.uri, then run again."
+            ) from None
+
+
+def _requirements() -> list[str]:
+    """What a registered model needs: this release or a later one, and the libraries it ran on."""
+    pinned = [f"{name}=={installed(name).partition('+')[0]}" for name in _SERVING_NEEDS.split()]
+    return [f"nextpoi>={installed('nextpoi')}", *pinned]
+
+
+def _version(found: Any) -> Version:
+    return Version(str(found.version), found.run_id, dict(found.tags))
+
+
+@contextmanager
+def _unless(*codes: str) -> Iterator[None]:
+    try:
+        yield
+    except MlflowException as error:
+        if error.error_code not in codes:
+            raise
+
+
+def _own_database(store: Store) -> tuple[str, str]:
+    """The URIs of the SQLite file and of the artifacts in the store."""
+    if not isinstance(store.root, DiskLocation):
+        raise UserError(
+            "SQLite cannot live on S3. Set tracking.uri to an MLflow server or database."
+        )
+    folder = store.root.path / "mlflow"
+    folder.mkdir(exist_ok=True)
+    database, artifacts = folder / "mlflow.db", (folder / "artifacts").as_uri()
+    with FileLock(folder / ".lock"):
+        if not database.exists():
+            # Built aside: MLflow cannot go on from a schema that a crash left half made.
+            with DiskLocation(str(database)).writing() as draft:
+                MlflowClient(f"sqlite:///{quote(str(draft))}").search_experiments()
+        _follow_a_move(database, artifacts)
+    return f"sqlite:///{quote(str(database))}", artifacts
+
+
+def _follow_a_move(database: Path, artifacts: str) -> None:
+    """MLflow records absolute paths, which go stale when the store is moved or restored."""
+    columns = [
+        ("experiments", "artifact_location"), ("runs", "artifact_uri"),
+        ("model_versions", "source"), ("model_versions", "storage_location"),
+    ]  # fmt: skip
+    ours = "SELECT artifact_location AS at FROM experiments WHERE at LIKE '%/mlflow/artifacts'"
+    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+        for old in {row[0] for row in connection.execute(ours)} - {artifacts}:
+            for table, column in columns:
+                change = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
+                connection.execute(change, (old, artifacts))

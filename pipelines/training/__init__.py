@@ -1,1 +1,0 @@
-"""Training, MLflow, and the gate that picks the champion."""

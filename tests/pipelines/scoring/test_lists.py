@@ -1,0 +1,156 @@
+"""The business's rules, for the default model, a plain one and the fallback."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from models.data.queries import Task
+from models.fitting import fit
+from models.settings import ModelSettings, TrainSettings
+from pipelines.config.settings import RecommendSettings
+from pipelines.errors import UserError
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.personal import Scorer, slots
+from pipelines.scoring.popular import popular
+from tests.made import START, habitual, make_histories, make_places
+
+HOME, RARE = "p0060", "p0061"
+
+
+def city():
+    """User 0 has a home, user 1 a place outside the filter, and user 2 has been everywhere."""
+    usual, places = habitual(users=30, steps=70), make_places(62)
+    place = usual.place.reshape(30, 70)
+    place[0, ::2], place[1, 66:], place[2, :60] = 60, 61, np.arange(60)
+    places.kept[61] = False
+    return make_histories(place, usual.time, places)
+
+
+CITY = city()
+IDS = np.array([f"u{n:02}" for n in range(30)], object)
+
+
+@pytest.fixture(scope="module", params=["st-clstm-head", "st-clstm", "favourites"])
+def model(request):
+    settings = ModelSettings(name=request.param, units=8, embedding=8)
+    return fit(settings, TrainSettings(epochs=1, batch=4), CITY, Task(night=0))[0]
+
+
+def tables(model, histories=CITY, **rules):
+    context = ServingContext.of(histories, IDS, RecommendSettings(**rules))
+    as_of = datetime.fromtimestamp(histories.time.max() + 1, UTC)
+    scorer = Scorer(model, context, np.array(["UTC"] * 62), as_of)
+    made = {**scorer.tables(range(len(context.last_row))), "popular": popular(context)}
+    return {name: table.to_pandas() for name, table in made.items()}
+
+
+def test_everyone_gets_full_lists_in_falling_order(model):
+    made = tables(model, k=5)
+    assert made["next"]["user_id"].tolist() == IDS.repeat(5).tolist()
+    assert made["by_time"]["rank"].tolist() == [1, 2, 3, 4, 5] * 4 * 30
+    assert made["next"].groupby("user_id")["score"].is_monotonic_decreasing.all()
+    assert made["next"].equals(tables(model, k=5)["next"])
+
+
+def test_a_private_place_is_shown_to_its_visitor_alone(model):
+    for name, rows in tables(model, k=1000).items():
+        private = rows[rows["poi_id"].isin([HOME, RARE])]
+        shown = set(zip(private.get("user_id", private["poi_id"]), private["poi_id"], strict=True))
+        assert shown == ({("u00", HOME), ("u01", RARE)} if name in ("next", "by_time") else set())
+
+
+def test_discover_lists_exactly_the_unvisited_public_places(model):
+    rows = tables(model, k=1000)["discover"]
+    assert "u02" not in set(rows["user_id"])
+    unvisited = set(range(60)) - set(CITY.place[CITY.user == 5])
+    assert sorted(rows.query("user_id == 'u05'")["poi_id"]) == [
+        f"p{n:04}" for n in sorted(unvisited)
+    ]
+
+
+def test_radius_categories_and_closed_places(model, tmp_path):
+    (tmp_path / "closed").write_text(f"{HOME}\np0003\n")
+    rules = {
+        "radius_km": 2,
+        "exclude_categories": ["bar"],
+        "closed_places": str(tmp_path / "closed"),
+    }
+    everything = tables(model, k=1000)["next"]
+    wanted = everything.query(
+        "distance_km <= 2 and category != 'Bar' and poi_id not in [@HOME, 'p0003']"
+    )
+    made = tables(model, k=1000, **rules)
+    assert sorted(made["next"]["user_id"] + made["next"]["poi_id"]) == sorted(
+        wanted["user_id"] + wanted["poi_id"]
+    )
+    assert all("Bar" not in set(rows["category"]) for rows in made.values())
+    assert set(tables(model, categories=["PARK"])["discover"]["category"]) == {"Park"}
+
+
+def test_with_no_public_place_users_keep_their_own(model):
+    made = tables(model, min_visitors=1000)
+    assert (len(made["discover"]), len(made["popular"]), made["next"]["user_id"].nunique()) == (
+        0,
+        0,
+        30,
+    )
+
+
+def test_places_with_no_location_are_listed_with_no_distance(model):
+    nowhere = replace(CITY.places, latitude=np.full(62, np.nan), longitude=np.full(62, np.nan))
+    rows = tables(model, replace(CITY, places=nowhere), k=3)["next"]
+    assert (len(rows), rows["distance_km"].count(), np.isfinite(rows["score"]).all()) == (
+        90,
+        0,
+        True,
+    )
+
+
+def test_source_and_reason_say_where_a_row_came_from(model):
+    tuesday_9am = START // 86400 * 86400 + 9 * 3600
+    one = make_histories(
+        np.array([[61, 61, 61, 3]]), tuesday_9am + np.arange(4) * 86400, CITY.places
+    )
+    rows = tables(model, one)["next"].set_index("poi_id")
+    assert rows["reason"].to_dict() == {
+        RARE: "visited 3 times, usually on weekday mornings",
+        "p0003": "visited once",
+    }
+    assert rows.loc[RARE, "source"] == (
+        "model" if type(model).__name__ == "RankedNetwork" else "fallback"
+    )
+
+
+def test_rules_that_leave_nothing_are_refused():
+    with pytest.raises(UserError, match=r"recommend\.categories"):
+        ServingContext.of(CITY, IDS, RecommendSettings(categories=["Zoo"]))
+
+
+def test_slots_follow_the_local_clock_across_a_change_of_season():
+    found = slots(datetime(2024, 3, 10, 3, tzinfo=UTC), "America/New_York")
+    assert [datetime.fromtimestamp(start, UTC).hour for start, _ in found] == [5, 10, 16, 22]
+
+
+@pytest.mark.stack
+def test_every_check_of_a_table_can_fail():
+    from expectations.suites import load_suites
+    from expectations.validation import run_suite
+    from pipelines.stages.recommend.evidence import with_evidence
+
+    rows = [
+        {"user_id": user, "rank": 3, "poi_id": poi, "score": np.nan}
+        for user in IDS
+        for poi in (HOME, HOME, "unknown")
+    ]
+    frame = with_evidence(
+        "next", pa.Table.from_pylist(rows), ServingContext.of(CITY, IDS, RecommendSettings())
+    )
+    checks = load_suites({}, {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1})[
+        "recommendations"
+    ]
+    assert {result.status for result in run_suite("recommendations", checks, frame)[0]} == {
+        "failed"
+    }

@@ -1,0 +1,47 @@
+import pandas as pd
+import pytest
+
+from pipelines.runner import run_stage
+from pipelines.store.layout import Run
+from tests.made import settings_for
+
+
+class Landing:
+    """A landing folder and its store."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        (folder / "landing").mkdir(parents=True)
+
+    def put(self, content, name="dump.csv"):
+        path = self.folder / "landing" / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    def ingest(self, content=None, **changes):
+        if content is not None:
+            self.put(content)
+        settings = settings_for(self.folder, {k.replace("__", "."): v for k, v in changes.items()})
+        self.run = Run.open(settings)
+        summary = run_stage("ingest", settings, self.run)
+        assert summary["read"] == summary["accepted"] + summary["rejected"]
+        return summary
+
+    def frame(self, name="checkins"):
+        files = sorted((self.folder / "store/raw" / name).glob("*.parquet"))
+        return pd.concat(map(pd.read_parquet, files)) if files else pd.DataFrame()
+
+    def rows(self):
+        frame = self.frame()
+        frame["timestamp"] = frame["timestamp"].dt.strftime("%Y-%m-%d %H:%M:%S")
+        return sorted(frame.iloc[:, :5].itertuples(index=False, name=None))
+
+
+@pytest.fixture
+def landing(tmp_path):
+    return Landing(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def new_landing(tmp_path_factory):
+    return lambda: Landing(tmp_path_factory.mktemp("landing"))

@@ -1,0 +1,188 @@
+"""The data rules, on one dump that holds a user for each of them."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+from pipelines.errors import UserError
+from pipelines.experiments.evaluate import prepare_only
+from pipelines.io.locations import locate
+from pipelines.runner import run_stage
+from pipelines.stages.prepare.places import describe_places
+from pipelines.store.layout import Run
+from pipelines.store.prepared import Prepared, read_shards
+from tests.made import HEADER, START, read_frame, real_data, settings_for
+
+NYC = (40.75, -73.99)
+
+
+def visits(user, pois, spot=NYC, gap=3600):
+    return [(user, poi, START + n * gap, *spot) for n, poi in enumerate(pois)]
+
+
+ROWS = [
+    *visits("ninety", ["a"] * 90),
+    *visits("ninety", ["a"] * 5),
+    *visits("seconds", ["b", "a"] * 10, gap=1),
+    *visits("short", ["a"] * 8 + ["chain", "rare"]),
+    *visits("dragged", ["chain"] * 9 + ["a"] * 3),
+    *(
+        ("pacific", "west" if n % 2 else "east", START + n, -16.5, 179.5 if n % 2 else -179.5)
+        for n in range(20)
+    ),
+    *(("line", "line", START + n, -16.5, (179.9, -179.9)[n % 2]) for n in range(10)),
+    *(
+        ("median", "m", START + n, *spot)
+        for n, spot in enumerate([(0, 0)] * 7 + [(1, 1), (2, 3), (60, 100)])
+    ),
+    *visits("nowhere", ["void", "a"] * 10, (0, 0)),
+    *((f"tied{u}", f"t{p}", START, *NYC) for u in range(10) for p in range(10)),
+    *visits("private", ["secret"] * 30),
+]
+
+
+def prepared(folder, rows, changes=None):
+    (folder / "landing").mkdir(exist_ok=True)
+    (folder / "landing/dump.csv").write_text(
+        HEADER + "".join(",".join(map(str, r)) + "\n" for r in rows)
+    )
+    settings = settings_for(folder, changes)
+    run = Run.open(settings)
+    prepare_only(settings, run)
+    return run
+
+
+@pytest.fixture(scope="module")
+def run(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("odd [name] {x} 100%")
+    (folder / "out.txt").write_text("private\n")
+    return prepared(folder, ROWS, {"prepare.opted_out": str(folder / "out.txt")})
+
+
+def rows_of(run, user, table="checkins"):
+    return read_frame(run.prepared / table).query("user_id == @user").sort_values("position")
+
+
+def test_repeats_count_once_and_the_split_is_exact(run):
+    assert (
+        rows_of(run, "ninety")["part"].tolist()
+        == ["train"] * 57 + ["validation"] * 6 + ["test"] * 27
+    )
+
+
+def test_check_ins_a_second_apart_keep_their_order(run):
+    rows = rows_of(run, "seconds")
+    assert rows["poi_id"].tolist() == ["b", "a"] * 10
+    np.testing.assert_allclose(rows["gap_hours"], [0] + [1 / 3600] * 19)
+
+
+def test_the_filter_repeats_until_nobody_is_short(run):
+    assert rows_of(run, "short").empty
+    assert rows_of(run, "dragged").empty
+    assert len(rows_of(run, "dragged", "history")) == 12
+
+
+def test_distances_cross_the_date_line_and_are_never_missing(run):
+    np.testing.assert_allclose(rows_of(run, "pacific")["distance_km"], [0] + [106.6] * 19, atol=0.1)
+    assert (rows_of(run, "ninety")["distance_km"] == 0).all()
+    assert (rows_of(run, "nowhere")["distance_km"] == 0).all()
+
+
+def test_a_location_is_the_median_of_the_known_ones(run):
+    pois = read_frame(run.prepared / "pois").set_index("poi_id")
+    assert pois.loc["m", ["latitude", "longitude"]].tolist() == [2, 3]
+    assert abs(pois.loc["line", "longitude"]) == pytest.approx(180)
+    assert pd.isna(pois.loc["void", "latitude"])
+
+
+def test_local_time_comes_from_the_place(run):
+    assert set(rows_of(run, "ninety")["utc_offset_seconds"]) == {-4 * 3600}
+
+
+def test_equal_times_follow_no_order_that_could_be_learned(run):
+    tied = read_frame(run.prepared / "checkins").query("user_id.str.startswith('tied')")
+    assert tied.sort_values("position").groupby("user_id")["poi_id"].agg(tuple).nunique() == 10
+
+
+def test_an_opted_out_user_is_in_no_prepared_table(run):
+    assert "private" not in set(read_frame(run.prepared / "history")["user_id"])
+    assert "secret" not in set(read_frame(run.prepared / "pois")["poi_id"])
+
+
+def test_shards_hold_whole_users_and_all_their_rows(run, monkeypatch):
+    monkeypatch.setattr("pipelines.store.prepared.SHARD_ROWS", 10)
+    shards, whole = read_shards(run.prepared), Prepared.load(run.prepared).histories
+    assert len(shards) > 1
+    assert sum(map(len, shards)) == len(whole)
+    for shard in shards:
+        same = whole.select(np.isin(whole.user, shard.user))
+        for name in ("user", "place", "time", "gap_hours", "distance_km", "part", "kept"):
+            np.testing.assert_array_equal(getattr(shard, name), getattr(same, name))
+
+
+@pytest.mark.parametrize("read", [Prepared.load, lambda folder: list(read_shards(folder))])
+@pytest.mark.parametrize("lost", ["a row", "a file"])
+def test_a_history_with_rows_missing_is_refused(run, tmp_path, read, lost):
+    shutil.copytree(run.prepared.path, tmp_path / "prepared")
+    part = max(tmp_path.glob("prepared/history/part-*"), key=lambda path: path.stat().st_size)
+    pq.write_table(pq.read_table(part)[1:], part) if lost == "a row" else part.unlink()
+    with pytest.raises(UserError, match="Run prepare again"):
+        read(locate(str(tmp_path / "prepared")))
+
+
+def test_a_place_takes_its_commonest_category_and_the_first_of_equals(spark):
+    rows = [(0, "Bar"), (0, "Pub"), (0, "Pub"), *[(0, None)] * 3, (1, "Zoo"), (1, "Art"), (2, None)]
+    spots = pd.DataFrame(rows, columns=["poi_index", "category"]).assign(latitude=1.0)
+    places = describe_places(spark.createDataFrame(spots.assign(longitude=spots.index / 10)))
+    assert [row.category for row in places.sort("poi_index").collect()] == ["Pub", "Art", None]
+
+
+def test_far_apart_coordinates_and_bursts_are_warnings(run):
+    summary = run_stage("validate", settings_for(run.store.root.path.parent), run)
+    assert any("bursts" in warning for warning in summary["warnings"])
+    assert {"user_id": "seconds", "count": 11} in (run.folder / "profile.json").read_json()[
+        "bursting"
+    ]
+    assert any("100 km apart" in warning for warning in summary["warnings"])
+    assert [
+        place["poi_id"] for place in (run.folder / "profile.json").read_json()["scattered"]
+    ] == ["m"]
+
+
+def test_too_little_data_gives_the_counts_and_the_setting(spark, tmp_path):
+    with pytest.raises(
+        UserError, match=r"6 check-ins of 3 users at 2 POIs.*prepare\.min_user_checkins"
+    ):
+        prepared(tmp_path, [row for user in "xyz" for row in visits(user, "ab")])
+
+
+@pytest.mark.parametrize(
+    ("as_of", "words"), [("2001-01-01", "No check-in is before"), ("2199-01-01", "future")]
+)
+def test_an_as_of_time_outside_the_data_is_named(spark, tmp_path, as_of, words):
+    with pytest.raises(UserError, match=words):
+        prepared(tmp_path, ROWS, {"as_of": as_of})
+
+
+@pytest.mark.parametrize(
+    ("name", "visitors", "counts"),
+    [
+        pytest.param(
+            "gowalla-nyc.txt.gz", False, [62826, 1642, 2353, 43288], marks=pytest.mark.slow
+        ),
+        pytest.param("gowalla-nyc.txt.gz", True, [41191, 1321, 1183], marks=pytest.mark.slow),
+        pytest.param(
+            "foursquare-nyc.csv.gz", False, [147729, 1083, 5130, 102931], marks=pytest.mark.slow
+        ),
+        pytest.param("foursquare-nyc.csv.gz", True, [45587, 950, 1167], marks=pytest.mark.slow),
+    ],
+)
+def test_real_counts(spark, tmp_path, name, visitors, counts):
+    run = prepared(
+        tmp_path, [], {"input": str(real_data(name)), "prepare.count_visitors": visitors}
+    )
+    found = [run.summary["prepare"][key] for key in ("checkins", "users", "pois", "train_checkins")]
+    assert found[: len(counts)] == counts

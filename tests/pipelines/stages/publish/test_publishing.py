@@ -1,0 +1,182 @@
+"""Readers see whole nights, whatever happens to a publishing run."""
+
+import errno
+import json
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+import requests
+
+from pipelines.config.settings import RetentionSettings
+from pipelines.errors import ServiceError, UserError
+from pipelines.io.locations import locate
+from pipelines.operations.rollback import rollback
+from pipelines.reader import latest
+from pipelines.runner import run_stage
+from pipelines.stages.publish import stage as publishing
+from pipelines.stages.publish.retention import sweep
+from tests.made import copy_of, settings_for
+from tests.readers import polling
+from tests.servers import http_server
+
+
+@pytest.fixture(params=["folder", "s3"])
+def night_in(request, night, tmp_path):
+    """The first night, published to a folder or to S3."""
+    where = request.getfixturevalue("bucket") if request.param == "s3" else tmp_path / "out"
+    run = replace(night, store=replace(night.store, published=locate(where)))
+    publish(run)
+    return run
+
+
+def publish(run, **changes):
+    return run_stage("publish", settings_for(run.store.root.path.parent, changes), run)
+
+
+def on_day(night, day):
+    return copy_of(night, f"day-{day}", as_of=f"2024-06-{day:02}T00:00:00Z")
+
+
+def current(run):
+    return latest(run.store.published.url).manifest
+
+
+def test_racing_runs_leave_the_latest_night_whole_and_lose_no_history(night_in):
+    runs = [on_day(night_in, day) for day in (1, 4, 2, 3)]
+    with polling(night_in.store.published.url), ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(publish, runs))
+    won = {run.id for run, result in zip(runs, results, strict=True) if result["published"]}
+    assert current(night_in)["run_id"] == "day-4"
+    assert {night["run_id"] for night in current(night_in)["history"]} == won - {"day-4"} | {
+        night_in.id
+    }
+
+
+def test_a_write_that_lost_the_race_changes_nothing(night_in):
+    location = night_in.store.published / "latest.json"
+    _, version = location.read_version()
+    publish(on_day(night_in, 2))
+    assert not location.replace(b"stale", version)
+    assert not location.replace(b"stale", None)
+    assert current(night_in)["run_id"] == "day-2"
+
+
+def test_a_late_run_and_a_repeated_one_change_nothing(night_in):
+    newer = on_day(night_in, 2)
+    publish(newer)
+    before = current(night_in)
+    assert "later night" in publish(on_day(night_in, 1))["warnings"][0]
+    assert publish(newer)["published"]
+    assert current(night_in) == before
+
+
+@pytest.mark.parametrize("fault", ["error", "lost connection", "garbled"])
+def test_a_fault_after_the_first_upload_leaves_the_previous_night(
+    night, bucket, s3_endpoint, monkeypatch, fault
+):
+    night, puts = replace(night, store=replace(night.store, published=locate(bucket))), []
+    publish(night)
+
+    def relay(request):
+        puts.extend([request.path] * (request.command == "PUT"))
+        is_hit = request.command == "PUT" and len(puts) > 1
+        if is_hit and fault == "lost connection":
+            request.rfile.read(100)
+            return None
+        body = request.body()
+        if is_hit and fault == "error":
+            return 503, {}, b"<Error><Code>SlowDown</Code></Error>"
+        headers = {
+            k: v
+            for k, v in request.headers.items()
+            if not k.lower().startswith(("x-amz-checksum", "expect"))
+        }
+        reply = requests.request(
+            request.command,
+            s3_endpoint + request.path,
+            data=body[::-1] if is_hit else body,
+            headers=headers,
+        )
+        return reply.status_code, {"ETag": reply.headers.get("ETag", "")}, reply.content
+
+    run = on_day(night, 1)
+    with http_server(relay) as url, monkeypatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", url)
+        with pytest.raises(ServiceError):
+            publish(run)
+    assert len(puts) > 1
+    assert current(night)["run_id"] == night.id
+    with polling(bucket):
+        publish(run)
+    assert current(night)["run_id"] == run.id
+
+
+def test_a_full_disk_is_named_and_leaves_nothing_half_written(night, monkeypatch):
+    def fill(source, draft):
+        draft.write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run = on_day(night, 1)
+    with polling(night.store.published.url):
+        with monkeypatch.context() as patch, pytest.raises(OSError):
+            patch.setattr(publishing.shutil, "copyfile", fill)
+            publish(run)
+        assert "The disk is full" in run.summary["publish"]["error"]
+        assert not list(night.store.published.path.glob("2024-06-01/**/*.*"))
+        assert publish(run)["published"]
+
+
+def test_retention_keeps_what_is_current_just_replaced_or_not_ours(night_in, monkeypatch):
+    root, limits = night_in.store.published, RetentionSettings(nights=1, runs=1)
+    abandoned, foreign = (
+        root / "2024-01-01/x/next/part-0-0123456789ab.parquet",
+        root / "2024-01-01/x/notes.txt",
+    )
+    for location in (abandoned, foreign):
+        location.write_bytes(b"x")
+    for day in (1, 2):
+        assert (
+            publish(on_day(night_in, day), **{"retention.nights": 1, "retention.runs": 1})[
+                "removed_files"
+            ]
+            == 0
+        )
+    assert len(current(night_in)["history"]) == 2
+
+    monkeypatch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
+    publish(on_day(night_in, 3), **{"retention.nights": 1, "retention.runs": 1})
+    assert {entry.path.split("/")[1] for entry in root.files() if "/" in entry.path} == {
+        "day-2",
+        "day-3",
+        "x",
+    }
+    assert (abandoned.stat(), foreign.stat().size) == (None, 1)
+    assert os.listdir(night_in.store.runs.path) == ["day-3"]
+    assert sweep(night_in.store, limits) == 0
+
+
+def test_rolling_back_twice_goes_two_nights_back_and_checks_the_files(night, tmp_path):
+    settings = settings_for(tmp_path)
+    for day in (1, 2):
+        publish(on_day(night, day))
+    assert [rollback(settings)["run_id"] for _ in range(2)] == ["day-1", night.id]
+    with pytest.raises(UserError, match="no such earlier night"):
+        rollback(settings)
+    assert rollback(settings, "2024-06-02")["run_id"] == "day-2"
+    next(night.store.published.path.glob("2024-06-01/*/next/*")).write_bytes(b"damaged")
+    with pytest.raises(UserError, match="missing or changed"):
+        rollback(settings, "day-1")
+
+
+def test_the_reader_loads_no_heavy_library(night):
+    program = "import sys, json; from pipelines.reader import latest; "
+    program += "latest(sys.argv[1]).read(); print(json.dumps([*sys.modules]))"
+    loaded = json.loads(
+        subprocess.check_output([sys.executable, "-c", program, night.store.published.url])
+    )
+    assert not {"torch", "pyspark", "airflow", "mlflow"} & set(loaded)
