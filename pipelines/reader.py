@@ -12,7 +12,7 @@ from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.disk import sha256_of
 from pipelines.io.locations import locate
-from pipelines.store.manifests import Manifest, read_latest
+from pipelines.store.manifests import TABLES, USER_TABLES, Manifest, read_latest
 
 __all__ = ["Night", "UserError", "latest"]
 
@@ -53,8 +53,8 @@ class Night:
         """The table file by file, each checked against its SHA-256."""
         files, only = self._files(table), None
         if user_id is not None:
-            if table == "popular":
-                raise UserError("The table `popular` is by area, not by user.")
+            if table in TABLES and table not in USER_TABLES:
+                raise UserError(f"The table `{table}` is by {TABLES[table][0]}, not by user.")
             only = [("user_id", "==", user_id)]
             likely = [
                 f for f in files if f.get("first_user", "") <= user_id <= f.get("last_user", "")

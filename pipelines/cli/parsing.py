@@ -11,7 +11,7 @@ from pipelines.cli import commands
 from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.errors import explain, is_expected
 from pipelines.operations.download import DUMPS
-from pipelines.store.manifests import TABLES
+from pipelines.store.manifests import USER_TABLES
 
 # A flag whose `dest` begins with this sets the setting that follows it.
 SETTING = "setting:"
@@ -32,7 +32,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--cases": {"metavar": "FILE", "help": "check-ins to predict, instead of the per-user split"},
     "--train-before": {"metavar": "TIME", "help": "with --cases: where training data ends"},
     "--json": {"action": "store_true", "help": "print the result as JSON"},
-    "--table": {"default": "next", "choices": TABLES[:-1], "help": "next, if not given"},
+    "--table": {"default": "next", "choices": USER_TABLES, "help": "next, if not given"},
     "--to": {"metavar": "RUN_OR_DATE", "help": "the night before, if not given"},
     "--into": {"default": "landing", "metavar": "DIR", "help": "landing, if not given"},
     "--url": {"help": "a mirror to fetch from"},

@@ -12,8 +12,10 @@ from models.data.histories import DAY
 from models.data.queries import SLOT, Kind, Queries
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import Lists, to_table, top_lists
+from pipelines.scoring.popular import popular
 
 SLOTS = DAY // SLOT
+# The queries that each user gets, in order: `next`, `discover`, then each slot of `by_time`.
 KINDS = [Kind.AFTER, Kind.NEW, *[Kind.SLOT] * SLOTS]
 
 
@@ -48,6 +50,10 @@ class Scorer:
             "discover": to_table(of(Kind.NEW), self.context, user),
             "by_time": to_table(of(Kind.SLOT), self.context, user.repeat(SLOTS), starts.ravel()),
         }
+
+    def shared_tables(self) -> dict[str, pa.Table]:
+        """The tables that are not by user, by name. They are made once for the whole run."""
+        return {"popular": popular(self.context)}
 
 
 def slots(as_of: datetime, zone: str) -> list[tuple[int, int]]:

@@ -10,7 +10,15 @@ from pipelines.io.disk import sha256_of
 from pipelines.store.formats import check_format, now
 
 Manifest = dict[str, Any]
-TABLES = ("next", "discover", "by_time", "popular")
+# Each published table, with the columns that identify one list in it. To add a table, name it
+# here and make its rows in `pipelines.scoring.personal.Scorer`.
+TABLES: dict[str, tuple[str, ...]] = {
+    "next": ("user_id",),
+    "discover": ("user_id",),
+    "by_time": ("user_id", "slot_start"),
+    "popular": ("area",),
+}
+USER_TABLES = tuple(name for name, keys in TABLES.items() if "user_id" in keys)
 MOST_TRIES = 10
 
 

@@ -5,13 +5,14 @@ import pandas as pd
 import pyarrow as pa
 
 from pipelines.scoring.context import ServingContext
+from pipelines.store.manifests import TABLES
 
 FEWEST_LISTS = 20  # with fewer, equal lists are no sign of a fault
 
 
 def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.DataFrame:
     rows = table.to_pandas()
-    keys = [key for key in ("user_id", "area", "slot_start") if key in rows]
+    keys = list(TABLES[name])
     lists = rows.groupby(keys, sort=False)
     place = pd.Index(context.histories.places.ids).get_indexer(rows["poi_id"])
     is_exposed = ~context.is_public[place] & (place >= 0)
