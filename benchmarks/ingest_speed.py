@@ -50,7 +50,7 @@ def main() -> None:
             settings = load_settings(
                 None, {"input": str(dumps[options.rows]), "store": next(stores)}
             )
-            assert ingest(settings, Run.open(settings))["accepted"] == options.rows
+            assert ingest(settings, Run.open(settings)).accepted == options.rows
 
         bare, taken = best_seconds(lambda: bare_copy(dumps[options.rows]), ours)
         memory = {

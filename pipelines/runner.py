@@ -15,7 +15,7 @@ from pipelines.errors import UserError, explain, is_expected
 from pipelines.notification import notify
 from pipelines.stages import STAGES, failure, has_finished
 from pipelines.store.layout import Run, new_run_id
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import StageSummary, Summary
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,9 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     result: Summary = {}
     try:
         with _measured() as cost:
-            result = getattr(importlib.import_module(STAGES[name]), name)(settings, run, **options)
+            stage = getattr(importlib.import_module(STAGES[name]), name)
+            typed: StageSummary = stage(settings, run, **options)
+            result = typed.to_dict()
     except Exception as error:
         result = {**getattr(error, "summary", {}), "error": explain(error)}
         with suppress(Exception):  # a store that cannot be written must not hide the cause

@@ -6,7 +6,7 @@ from typing import Any
 
 from pipelines.reader import Night
 from pipelines.store.layout import Run
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PromoteSummary, PublishSummary, Summary, TrainSummary
 
 FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
 
@@ -48,25 +48,26 @@ def evaluation(result: Summary) -> str:
 
 def closing_words(run: Run) -> str:
     """A few users' lists, and where everything is."""
-    summary = run.summary
+    trained = run.summary_of(TrainSummary)
     blocks = [
         f"{_text(user['user_id'])}, {user['checkins']:,} check-ins\n{user_list(user['next'][:5])}"
         for user in (run.folder / "samples.json").read_json()
         if user["next"]
     ]
-    test, rule = summary["train"]["test"], summary["train"]["rules"]["counting"]
+    test, heuristic = trained.test, trained.rules["counting"]
     blocks.append(
         f"Test Acc@10 {test['acc@10']:.3f} and MRR {test['mrr']:.3f}; the counting rule has "
-        f"{rule['acc@10']:.3f} and {rule['mrr']:.3f}.\n{summary['promote']['reason']}"
+        f"{heuristic['acc@10']:.3f} and {heuristic['mrr']:.3f}.\n"
+        f"{run.summary_of(PromoteSummary).reason}"
     )
     places = [
         ["Tables", run.store.published / "latest.json"],
         ["Recommendations", run.folder / "recommendations.html"],
         ["Data quality", run.folder / "quality.html"],
         ["Summary", run.folder / "summary.json"],
-        ["MLflow", summary["train"]["mlflow_page"] or f"run {summary['train']['mlflow_run']}"],
+        ["MLflow", trained.mlflow_page or f"run {trained.mlflow_run}"],
     ]
-    return "\n\n".join([*blocks, *summary["publish"]["warnings"], columns(places)])
+    return "\n\n".join([*blocks, *run.summary_of(PublishSummary).warnings, columns(places)])
 
 
 def night_heading(night: Night) -> str:

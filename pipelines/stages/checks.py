@@ -1,7 +1,7 @@
 """A stage's checks: run them, keep their results with the run, and stop it if one blocks."""
 
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from expectations import data_docs
 from expectations.suites import SuiteError, load_suites
@@ -10,9 +10,10 @@ from pipelines.config.loading import read_toml
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.store.layout import Run
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import RecommendSummary, ValidateSummary
 
 _WORST_FIRST = ("crashed", "failed", "passed", "skipped")
+_Checked = TypeVar("_Checked", ValidateSummary, RecommendSummary)
 
 
 class Checks:
@@ -34,7 +35,7 @@ class Checks:
         self._results += [replace(result, observed=result.observed + where) for result in results]
         (self._docs / f"{page or suite}.html").write_bytes(html.encode())
 
-    def conclude(self, summary: Summary) -> Summary:
+    def conclude(self, summary: _Checked) -> _Checked:
         """`summary` with each check's worst result. Raises if one of them blocks."""
         pages = [e.path for e in self._docs.files() if e.path != "index.html" and e.path[0] != "."]
         (self._docs / "index.html").write_bytes(data_docs.index(pages).encode())
@@ -45,10 +46,8 @@ class Checks:
                 worst.get(key, result), result, key=lambda r: _WORST_FIRST.index(r.status)
             )
         warnings = [str(r) for r in worst.values() if r.is_bad and not r.blocks]
-        summary = summary | {
-            "checks": [asdict(result) for result in worst.values()],
-            "warnings": summary.get("warnings", []) + warnings,
-        }
+        checks = [asdict(result) for result in worst.values()]
+        summary = replace(summary, checks=checks, warnings=summary.warnings + warnings)
         if blocking := [str(result) for result in worst.values() if result.blocks]:
-            raise UserError("\n".join(blocking), summary)
+            raise UserError("\n".join(blocking), summary.to_dict())
         return summary

@@ -4,13 +4,16 @@ import re
 import uuid
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import TypeVar
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Location, to_json
 from pipelines.io.locations import locate
 from pipelines.store.formats import FORMAT, check_format, now
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
+
+_Kind = TypeVar("_Kind", bound=StageSummary)
 
 
 @dataclass(frozen=True)
@@ -86,9 +89,21 @@ class Run:
         found = location.read_json() or {"format": FORMAT, "run_id": self.id, "started": now()}
         return check_format(found, location)
 
+    def summary_of(self, kind: type[_Kind]) -> _Kind:
+        """The result of an earlier stage, as in `run.summary_of(PrepareSummary).as_of`.
+
+        Raises:
+            UserError: If that stage has not run, or has failed.
+        """
+        stored = self.summary.get(kind.stage)
+        if stored is None or "error" in stored:
+            raise UserError(f"{kind.stage} has not finished in run {self.id}. Run that first.")
+        return kind.from_dict(stored)
+
     @property
     def as_of(self) -> datetime:
-        return datetime.fromisoformat(self.summary["prepare"]["as_of"])
+        """The run's cutoff, which the prepare stage chose."""
+        return self.summary_of(PrepareSummary).cutoff
 
     def save(self, summary: Summary) -> None:
         (self.folder / "summary.json").write_json(summary)

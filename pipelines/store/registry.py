@@ -31,6 +31,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, redact
 from pipelines.io.disk import DiskLocation
 from pipelines.store.layout import Store
+from pipelines.store.summaries import PrepareSummary
 
 CHAMPION = "champion"
 _WEIGHTS = "model/artifacts/model.pt"
@@ -51,10 +52,10 @@ class Version:
     def as_of(self) -> datetime:
         return datetime.fromisoformat(self.tags["as_of"])
 
-    def may_serve(self, prepared: Mapping[str, Any]) -> bool:
+    def may_serve(self, prepared: PrepareSummary) -> bool:
         """Not if it has seen that run's future, or was trained under another list of opt-outs."""
-        same_opt_outs = self.tags["opted_out"] == prepared["opted_out_digest"]
-        return same_opt_outs and self.as_of <= datetime.fromisoformat(prepared["as_of"])
+        same_opt_outs = self.tags["opted_out"] == prepared.opted_out_digest
+        return same_opt_outs and self.as_of <= prepared.cutoff
 
 
 class Registry:

@@ -1,5 +1,273 @@
-"""What each stage records in a run's `summary.json`."""
+"""What each stage records in a run's `summary.json`.
 
-from typing import Any
+A stage returns its dataclass, and the runner stores it under the stage's name, together with
+`seconds` and `peak_memory_mb`. A later stage reads it with `run.summary_of(PrepareSummary)`.
 
+The fields' names are stored data, so never rename one. Give a new field a default, because the
+summaries of earlier runs lack it. Times are ISO 8601 text in UTC, such as `2024-05-20T18:00:00Z`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from datetime import datetime
+from functools import cache
+from typing import Any, ClassVar, Self
+
+from pydantic import TypeAdapter
+
+# Free-form JSON, such as a whole `summary.json`, a set of metrics or a row of a report.
 Summary = dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageSummary:
+    """The result of a stage that finished. `stage` is its key in `summary.json`."""
+
+    stage: ClassVar[str]
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """Read a stage's part of `summary.json`, ignoring the keys that are not fields.
+
+        Raises:
+            pydantic.ValidationError: If a required field is missing or has the wrong type.
+        """
+        return _adapter(cls).validate_python(stored)
+
+    def to_dict(self) -> Summary:
+        """The fields as plain values, ready to be written as JSON."""
+        return asdict(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IngestSummary(StageSummary):
+    """The dumps that a run read.
+
+    Attributes:
+        read: Rows in `dumps`. It is always `accepted` plus `rejected`.
+        accepted: Rows that were written to `raw/checkins`.
+        rejected: Rows that were written to `raw/rejected`.
+        new_dumps: How many dumps this run accepted.
+        dumps: The ledger's record of each dump that this run read, or that is still refused.
+        passed_over: For each file that was skipped, the reason.
+        warnings: Messages for the operator.
+    """
+
+    stage = "ingest"
+
+    read: int
+    accepted: int
+    rejected: int
+    new_dumps: int
+    dumps: list[Summary]
+    passed_over: dict[str, str]
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrepareSummary(StageSummary):
+    """The run's cutoff, and the size of its data before and after the k-core filter.
+
+    Attributes:
+        as_of: The cutoff: the time that the tables are for. Only earlier check-ins are used.
+        rows: Accepted rows in the store, without those of users who opted out.
+        rows_before_as_of: Those of `rows` that are before the cutoff.
+        oldest: The time of the oldest check-in.
+        newest: The time of the newest check-in before the cutoff.
+        distinct_checkins: Check-ins before the cutoff, without duplicates.
+        all_users: Users with such a check-in.
+        all_pois: Places with such a check-in.
+        checkins: Check-ins in the k-core.
+        users: Users in the k-core.
+        pois: Places in the k-core.
+        train_checkins: Check-ins of the k-core in the training and validation parts together.
+        validation_checkins: Check-ins of the k-core in the validation part.
+        test_checkins: Check-ins of the k-core in the test part.
+        fingerprint: A hash of the table `history`, in hexadecimal.
+        opted_out_users: How many ids the opt-out file holds.
+        opted_out_digest: A hash of those ids.
+        dumps: The ids of the dumps that were read.
+        warnings: Messages for the operator.
+    """
+
+    stage = "prepare"
+
+    as_of: str
+    rows: int
+    rows_before_as_of: int
+    oldest: str
+    newest: str
+    distinct_checkins: int
+    all_users: int
+    all_pois: int
+    checkins: int
+    users: int
+    pois: int
+    train_checkins: int
+    validation_checkins: int
+    test_checkins: int
+    fingerprint: str
+    opted_out_users: int
+    opted_out_digest: str
+    dumps: list[str]
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def cutoff(self) -> datetime:
+        """`as_of` as a datetime in UTC."""
+        return datetime.fromisoformat(self.as_of)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidateSummary(StageSummary):
+    """The data-quality checks of the raw and the prepared check-ins.
+
+    Attributes:
+        figures: What the suite `profile` checks, by name. A figure is None if there is too little
+            data, or no earlier run to compare with.
+        checks: Each check's worst result, as the fields of `expectations.validation.Result`.
+        warnings: The checks that failed without stopping the run.
+    """
+
+    stage = "validate"
+
+    figures: dict[str, int | float | None]
+    checks: list[Summary] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainSummary(StageSummary):
+    """The model that was registered, and its metrics on held-out check-ins.
+
+    Attributes:
+        model: The setting `model.name`.
+        mlflow_run: The id of the MLflow run.
+        registered_as: The name of the registered model in MLflow.
+        mlflow_page: The run's URL in MLflow's UI, or None if there is no server.
+        version: The model's version number in the registry.
+        trained: False if a version with the same data and settings was reused.
+        test: The model's metrics, as `models.evaluation.protocols.measure` returns them.
+        rules: The same metrics for each heuristic, by its name.
+        best_epoch: The epoch with the best validation MRR, counted from 1.
+        update_seconds: Seconds spent on weight updates, in both fits together.
+        continued_from: The version that a warm start began from, or None after a full training.
+        curve: The record of each epoch of the first fit. Empty if nothing was trained.
+        full_because: Why there was no warm start. None after one, or if nothing was trained.
+        device: The torch device, or None if nothing was trained.
+        warnings: Messages for the operator.
+    """
+
+    stage = "train"
+
+    model: str
+    mlflow_run: str
+    registered_as: str
+    mlflow_page: str | None
+    version: str
+    trained: bool
+    test: Summary
+    rules: dict[str, Summary]
+    best_epoch: int
+    update_seconds: float
+    continued_from: str | None
+    curve: list[Summary] = field(default_factory=list)
+    full_because: str | None = None
+    device: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServingModel:
+    """The model that scores a night's tables.
+
+    Attributes:
+        name: The model's name, or the fallback heuristic's.
+        version: Its version number in the registry, or `rule` for the fallback heuristic.
+    """
+
+    name: str
+    version: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class PromoteSummary(StageSummary):
+    """What the promotion gate decided.
+
+    Attributes:
+        decision: `promoted`, `rejected`, `rolled back` (the version was rolled back earlier, and
+            stays so) or `late` (it passed, but the champion has a later cutoff).
+        reason: The decision in words.
+        serving: The model that scores this run's tables.
+        warnings: The reason, if the model that serves is not this run's.
+    """
+
+    stage = "promote"
+
+    decision: str
+    reason: str
+    serving: ServingModel
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecommendSummary(StageSummary):
+    """The tables that were written into the run's folder.
+
+    Attributes:
+        users: How many users have a list in `next`.
+        model_share: The share of the rows of `next`, from 0 to 1, that the model made. The
+            fallback heuristic made the others.
+        tables: For each table, its number of `rows` and its `files`, as a manifest lists them.
+        reality: The delayed evaluation of the tables that were published before, or None.
+        checks: Each check's worst result, as the fields of `expectations.validation.Result`.
+        warnings: Messages for the operator.
+    """
+
+    stage = "recommend"
+
+    users: int
+    model_share: float
+    tables: dict[str, Summary]
+    reality: Summary | None
+    checks: list[Summary] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublishSummary(StageSummary):
+    """Whether the run's tables became the current ones.
+
+    Attributes:
+        published: False if a night with a later cutoff was published already.
+        location: The folder or `s3://` URL that holds `latest.json`.
+        removed_files: How many old files retention removed.
+        warnings: Messages for the operator.
+    """
+
+    stage = "publish"
+
+    published: bool
+    location: str
+    removed_files: int
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportSummary(StageSummary):
+    """The verdict on the whole run.
+
+    Attributes:
+        verdict: `passed`, `warnings` or `failed`.
+        quality: The path or URL of `quality.html`.
+    """
+
+    stage = "report"
+
+    verdict: str
+    quality: str
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)

@@ -28,7 +28,7 @@ from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run, Store
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PrepareSummary, Summary
 
 log = logging.getLogger(__name__)
 
@@ -141,5 +141,6 @@ class Trial:
             settings_record("model", self.model),
             (settings_record("train", train), *others),
         )
-        known_by = self.run.summary["prepare"]["fingerprint"], model, self.variant.record, keys
+        fingerprint = self.run.summary_of(PrepareSummary).fingerprint
+        known_by = fingerprint, model, self.variant.record, keys
         return self.run.store.root / "trials" / f"{digest(*known_by)}.{ending}"

@@ -19,13 +19,13 @@ from pipelines.stages.ingest.sources import Source, find_sources
 from pipelines.stages.ingest.unpacking import unpack
 from pipelines.store.layout import Run
 from pipelines.store.ledger import Dump, list_dumps, record
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import IngestSummary
 
 log = logging.getLogger(__name__)
 _PLACES_MEMBER = re.compile(r"(poi|venue|place)[^/!]*$|\.(item|geo)$", re.I)
 
 
-def ingest(settings: Settings, run: Run) -> Summary:
+def ingest(settings: Settings, run: Run) -> IngestSummary:
     """Take in every dump that the store lacks. Good ones stay even if one is refused."""
     store = run.store
     sources, passed_over = find_sources(settings.input, [store.root, store.published])
@@ -45,26 +45,25 @@ def ingest(settings: Settings, run: Run) -> Summary:
                 "withdrawn" if dump.status == "withdrawn" else "already taken in"
             )
     new = [dump for dump in dumps if dump.status == "accepted"]
-    summary = {
-        **{
-            count: sum(getattr(d, count) for d in dumps)
-            for count in ("read", "accepted", "rejected")
-        },
-        "new_dumps": len(new),
-        "dumps": [dump.model_dump() for dump in dumps],
-        "passed_over": passed_over,
-        "warnings": _warnings(new, refused, list(earlier.values())),
-    }
+    summary = IngestSummary(
+        read=sum(dump.read for dump in dumps),
+        accepted=sum(dump.accepted for dump in dumps),
+        rejected=sum(dump.rejected for dump in dumps),
+        new_dumps=len(new),
+        dumps=[dump.model_dump() for dump in dumps],
+        passed_over=passed_over,
+        warnings=_warnings(new, refused, list(earlier.values())),
+    )
     # A refusal fails the run that first meets it. It does not hold up later good dumps for ever.
     if refused and (not new or any(dump.run_id == run.id for dump in refused)):
         causes = [f"{dump.file} was refused. {dump.error}" for dump in refused]
         more = [f"And {len(causes) - 5} more."] if len(causes) > 5 else []
-        raise UserError("\n".join(causes[:5] + more), {**summary, "warnings": []})
+        raise UserError("\n".join(causes[:5] + more), {**summary.to_dict(), "warnings": []})
     if not any(dump.status == "accepted" for dump in intake.known.values()):
         raise UserError(
             f"No dump was found in {', '.join(settings.input)} ({len(passed_over)} files were "
             "passed over), and the store has none. Put a dump there, or correct the input.",
-            summary,
+            summary.to_dict(),
         )
     return summary
 

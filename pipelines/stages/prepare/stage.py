@@ -27,7 +27,7 @@ from pipelines.store.formats import iso
 from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.manifests import read_latest
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PrepareSummary, Summary
 
 CLOCK_SLACK = timedelta(days=1)  # a time further ahead of the clock than this is a fault
 KEY = ["user_id", "poi_id", "timestamp"]
@@ -37,7 +37,7 @@ COLUMNS = [
 ]  # fmt: skip
 
 
-def prepare(settings: Settings, run: Run, train_before: datetime | None = None) -> Summary:
+def prepare(settings: Settings, run: Run, train_before: datetime | None = None) -> PrepareSummary:
     """Write `users`, `pois`, `history` (every check-in) and `checkins` (those past the filter).
 
     With `train_before`, the filter and the training part know only what came before it.
@@ -56,24 +56,28 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
         as_of, counts = _survey(raw, settings, run.store)
         span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
         _write_tables(raw.where(F.col("timestamp") < as_of), settings, run, span, train_before)
-        summary = {"as_of": iso(as_of), **counts, **_count(read_table(spark, run, "history"))}
-    summary |= {
-        "opted_out_users": len(opted_out),
-        "opted_out_digest": hashlib.sha256("\n".join(opted_out).encode()).hexdigest()[:16],
-        "dumps": dumps,
-    }
-    if path and summary["rows"] == sum(accepted.values()):
-        summary["warnings"] = [
+        counts |= _count(read_table(spark, run, "history"))
+    warnings = []
+    if path and counts["rows"] == sum(accepted.values()):
+        warnings.append(
             f"None of the {len(opted_out):,} ids in {path} (prepare.opted_out) is in the data. "
             "Check that the file is whole, and spells ids as the dumps do."
-        ]
-    if not summary["checkins"]:
+        )
+    summary = PrepareSummary(
+        as_of=iso(as_of),
+        **counts,
+        opted_out_users=len(opted_out),
+        opted_out_digest=hashlib.sha256("\n".join(opted_out).encode()).hexdigest()[:16],
+        dumps=dumps,
+        warnings=warnings,
+    )
+    if not summary.checkins:
         raise UserError(
-            f"The filter leaves nothing of {summary['distinct_checkins']:,} check-ins "
-            f"of {summary['all_users']:,} users at {summary['all_pois']:,} POIs. Lower "
+            f"The filter leaves nothing of {summary.distinct_checkins:,} check-ins "
+            f"of {summary.all_users:,} users at {summary.all_pois:,} POIs. Lower "
             f"prepare.min_user_checkins (now {settings.prepare.min_user_checkins}) and "
             f"prepare.min_poi_checkins (now {settings.prepare.min_poi_checkins}), or add data.",
-            summary,
+            summary.to_dict(),
         )
     return summary
 

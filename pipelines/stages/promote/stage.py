@@ -5,16 +5,16 @@ from pipelines.errors import UserError
 from pipelines.scoring.lists import FALLBACK
 from pipelines.store.layout import Run
 from pipelines.store.registry import Registry, Version
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PrepareSummary, PromoteSummary, ServingModel, TrainSummary
 
 
-def promote(settings: Settings, run: Run) -> Summary:
+def promote(settings: Settings, run: Run) -> PromoteSummary:
     """Make the new model champion if it passes. If not, the champion or a counting rule serves."""
-    prepared, trained = run.summary["prepare"], run.summary["train"]
+    prepared, trained = run.summary_of(PrepareSummary), run.summary_of(TrainSummary)
     registry = Registry(settings, run.store)
-    candidate, champion = registry.version(trained["version"]), registry.champion()
+    candidate, champion = registry.version(trained.version), registry.champion()
     if candidate is None:
-        raise UserError(f"Version {trained['version']} is gone from MLflow. Run train again.")
+        raise UserError(f"Version {trained.version} is gone from MLflow. Run train again.")
     usable = champion if champion and champion.may_serve(prepared) else None
     faults = gate(settings.promote, trained, usable)
 
@@ -32,22 +32,22 @@ def promote(settings: Settings, run: Run) -> Summary:
 
     server = f"Version {serving.number}" if serving else f"The counting rule `{FALLBACK.name}`"
     reason = f"Version {candidate.number} {why}. {server} scores tonight's tables."
-    return {
-        "decision": decision,
-        "reason": reason,
-        "serving": {
-            "name": serving.tags["model"] if serving else FALLBACK.name,
-            "version": serving.number if serving else "rule",
-        },
-        "warnings": [] if serving is candidate else [reason],
-    }
+    return PromoteSummary(
+        decision=decision,
+        reason=reason,
+        serving=ServingModel(
+            name=serving.tags["model"] if serving else FALLBACK.name,
+            version=serving.number if serving else "rule",
+        ),
+        warnings=[] if serving is candidate else [reason],
+    )
 
 
-def gate(limits: PromoteSettings, trained: Summary, champion: Version | None) -> list[str]:
+def gate(limits: PromoteSettings, trained: TrainSummary, champion: Version | None) -> list[str]:
     """Why a model may not be promoted; nothing if it may."""
-    mrr, faults = trained["test"]["mrr"], []
-    bars = [("the counting rule's", trained["rules"]["counting"]["mrr"], "rule_tolerance")]
-    if champion and not trained["continued_from"]:
+    mrr, faults = trained.test["mrr"], []
+    bars = [("the counting rule's", trained.rules["counting"]["mrr"], "rule_tolerance")]
+    if champion and not trained.continued_from:
         bars.append(("the champion's recorded", float(champion.tags["mrr"]), "champion_tolerance"))
     for whose, bar, setting in bars:
         if not mrr >= bar * (1 - getattr(limits, setting)):

@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+from dataclasses import asdict
 from datetime import datetime
 
 from pipelines.config.settings import Settings
@@ -11,22 +12,27 @@ from pipelines.stages.publish.retention import kept_history, sweep
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.manifests import Manifest, is_whole, move_latest, replaced
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import (
+    PrepareSummary,
+    PromoteSummary,
+    PublishSummary,
+    RecommendSummary,
+)
 
 
-def publish(settings: Settings, run: Run) -> Summary:
+def publish(settings: Settings, run: Run) -> PublishSummary:
     """A run for an earlier night than the published one leaves `latest.json` alone."""
-    root, summary = run.store.published, run.summary
+    root = run.store.published
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
     manifest: Manifest = {
         "format": FORMAT,
         "run_id": run.id,
-        "as_of": summary["prepare"]["as_of"],
-        "model": summary["promote"]["serving"],
+        "as_of": run.summary_of(PrepareSummary).as_of,
+        "model": asdict(run.summary_of(PromoteSummary).serving),
         "store": run.store.id,
         "tables": {
             name: {**table, "files": [_upload(run, file, folder) for file in table["files"]]}
-            for name, table in summary["recommend"]["tables"].items()
+            for name, table in run.summary_of(RecommendSummary).tables.items()
         },
     }
     digest = hashlib.sha256(to_json(manifest).encode()).hexdigest()[:12]
@@ -49,12 +55,12 @@ def publish(settings: Settings, run: Run) -> Summary:
     except (UserError, ServiceError, OSError) as error:
         removed = 0
         warnings.append(f"Old files were not removed. {explain(error)}")
-    return {
-        "published": latest["run_id"] == run.id,
-        "location": root.url,
-        "removed_files": removed,
-        "warnings": warnings,
-    }
+    return PublishSummary(
+        published=latest["run_id"] == run.id,
+        location=root.url,
+        removed_files=removed,
+        warnings=warnings,
+    )
 
 
 def _upload(run: Run, file: Manifest, folder: str) -> Manifest:

@@ -14,7 +14,6 @@ from pipelines.io.disk import sha256_of
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
-from pipelines.scoring.popular import popular
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.delayed_evaluation import evaluate_published
 from pipelines.stages.recommend.evidence import with_evidence
@@ -24,12 +23,12 @@ from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PromoteSummary, RecommendSummary, Summary, TrainSummary
 
 ROW_GROUP = 20_000
 
 
-def recommend(settings: Settings, run: Run) -> Summary:
+def recommend(settings: Settings, run: Run) -> RecommendSummary:
     """Write the four tables into the run's folder, and check them."""
     checks, prepared = Checks(settings, run), Prepared.load(run.prepared)
     context = ServingContext.of(prepared.histories, prepared.user_ids, settings.recommend)
@@ -44,7 +43,7 @@ def recommend(settings: Settings, run: Run) -> Summary:
     for number, parts in enumerate(_score(settings, scorer, groups)):
         if number == 0:
             (run.folder / "samples.json").write_json(samples(context, groups[0], parts))
-            parts["popular"] = popular(context)
+            parts |= scorer.shared_tables()
         for name, part in parts.items():
             checks.run("recommendations", with_evidence(name, part, context), f"{name}-{number}")
             tables[name]["rows"] += len(part)
@@ -58,23 +57,24 @@ def recommend(settings: Settings, run: Run) -> Summary:
             f"The rules in recommend.* leave {len(everyone) - listed:,} users with no list."
         )
     try:
-        reality = evaluate_published(run.store.published, context, run.as_of)
+        delayed = evaluate_published(run.store.published, context, run.as_of)
     except (UserError, FileNotFoundError) as error:
-        reality = None
+        delayed = None
         warnings.append(f"The last published tables could not be scored: {error}")
-    if reality:
-        registry.log(run.summary["train"]["mlflow_run"], {"reality": reality})
-    return checks.conclude({
-        "users": listed,
-        "model_share": float(from_model / max(tables["next"]["rows"], 1)),
-        "tables": tables,
-        "reality": reality,
-        "warnings": warnings,
-    })  # fmt: skip
+    if delayed:
+        registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": delayed})
+    summary = RecommendSummary(
+        users=listed,
+        model_share=float(from_model / max(tables["next"]["rows"], 1)),
+        tables=tables,
+        reality=delayed,
+        warnings=warnings,
+    )
+    return checks.conclude(summary)
 
 
 def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
-    number = run.summary["promote"]["serving"]["version"]
+    number = run.summary_of(PromoteSummary).serving.version
     if number == "rule":
         return FALLBACK
     if (version := registry.version(number)) is None:
@@ -107,7 +107,7 @@ def _score(
 def _write(table: pa.Table, run: Run, name: str) -> Summary:
     table = table.replace_schema_metadata({"nextpoi.format": str(FORMAT)})
     with (run.folder / "tables" / name).writing() as path:
-        pq.write_table(table, path, ROW_GROUP, compression="zstd")
+        pq.write_table(table, path, row_group_size=ROW_GROUP, compression="zstd")
         file = {"path": name, "bytes": path.stat().st_size, "sha256": sha256_of(path)}
     if "user_id" in table.column_names and len(table):
         file |= {

@@ -5,12 +5,14 @@ from datetime import datetime
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.layout import Run
+from pipelines.store.summaries import TrainSummary
 
 
 def page(run: Run, links: dict[str, str]) -> bytes:
-    summary = run.summary
-    curve = [(n, e["validation_mrr"]) for n, e in enumerate(summary["train"].get("curve", []), 1)]
+    summary, epochs = run.summary, run.summary_of(TrainSummary).curve
+    curve = [(n, e["validation_mrr"]) for n, e in enumerate(epochs, 1)]
     curve = [point for point in curve if point[1] is not None]
+    # Other runs may have failed part of the way, so their summaries are read as plain JSON.
     scored = (other.get("recommend", {}).get("reality") for other in run.store.summaries())
     nights = {datetime.fromisoformat(each["as_of"]): each for each in scored if each}
     past = {

@@ -4,10 +4,10 @@ from pipelines.config.settings import Settings
 from pipelines.stages import has_finished
 from pipelines.stages.report import quality, recommendations
 from pipelines.store.layout import Run
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import ReportSummary, TrainSummary
 
 
-def report(settings: Settings, run: Run) -> Summary:
+def report(settings: Settings, run: Run) -> ReportSummary:
     """Write `quality.html` and `quality.json`, and `recommendations.html` if there are tables."""
     summary, facts = run.summary, quality.facts(run)
     links = {"Data quality": "quality.html"}
@@ -15,7 +15,7 @@ def report(settings: Settings, run: Run) -> Summary:
         links["Recommendations"] = "recommendations.html"
     if (run.folder / "data_docs/index.html").stat():
         links["Data Docs"] = "data_docs/index.html"
-    if page := summary.get("train", {}).get("mlflow_page"):
+    if has_finished(summary, "train") and (page := run.summary_of(TrainSummary).mlflow_page):
         links["MLflow"] = page
 
     (run.folder / "quality.json").write_json(facts)
@@ -23,4 +23,4 @@ def report(settings: Settings, run: Run) -> Summary:
     if "Recommendations" in links:
         (run.folder / "recommendations.html").write_bytes(recommendations.page(run, links))
     run.save({**summary, "status": "failed" if facts["failure"] else "succeeded"})
-    return {"verdict": facts["verdict"], "quality": (run.folder / "quality.html").url}
+    return ReportSummary(verdict=facts["verdict"], quality=(run.folder / "quality.html").url)

@@ -21,53 +21,69 @@ from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps
 from pipelines.store.prepared import read_shards
 from pipelines.store.registry import Registry, Version
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 FEWEST_NEW_CHECKINS = 400  # for a warm start, at different times: the later half is held out
 
 
-def train(settings: Settings, run: Run) -> Summary:
+def train(settings: Settings, run: Run) -> TrainSummary:
     """Register a model, unless one was trained on these very check-ins with these settings."""
     if settings.model.leak or settings.model.name in BASELINES:
         what = "model.leak shows a model its target" if settings.model.leak else settings.model.name
         raise UserError(
             f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
         )
-    device, prepared = pick_device(settings.train.device), run.summary["prepare"]
+    device, prepared = pick_device(settings.train.device), run.summary_of(PrepareSummary)
     model, training = (
         settings_record("model", settings.model),
         settings_record("train", settings.train),
     )
-    fingerprint = digest(prepared["fingerprint"], model, training)
+    fingerprint = digest(prepared.fingerprint, model, training)
     registry = Registry(settings, run.store)
     logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
-    data = {key: prepared[key] for key in ("fingerprint", "as_of", "checkins", "users", "pois")}
+    data = {
+        "fingerprint": prepared.fingerprint,
+        "as_of": prepared.as_of,
+        "checkins": prepared.checkins,
+        "users": prepared.users,
+        "pois": prepared.pois,
+    }
     mlflow_run = registry.open_run(run.id, {**logged, "data": data})
-    summary: Summary = {"model": settings.model.name, "mlflow_run": mlflow_run}
-    summary |= {"registered_as": registry.name, "mlflow_page": registry.page_of(mlflow_run)}
     try:
         if version := registry.trained_on(fingerprint):
-            warning = "The check-ins and the settings are unchanged, so nothing was trained."
-            summary |= {
-                **json.loads(version.tags["figures"]),
-                "trained": False,
-                "warnings": [warning],
-            }
+            trained, figures = False, json.loads(version.tags["figures"])
+            warnings = ["The check-ins and the settings are unchanged, so nothing was trained."]
         else:
             version, figures = _train(settings, run, registry, mlflow_run, fingerprint)
-            summary |= {**figures, "trained": True, "device": str(device)}
+            trained, warnings = True, []
     except Exception:
         with suppress(ServiceError):
             registry.close_run(mlflow_run, "FAILED")
         raise
     registry.close_run(mlflow_run)
-    return {**summary, "version": version.number}
+    return TrainSummary(
+        model=settings.model.name,
+        mlflow_run=mlflow_run,
+        registered_as=registry.name,
+        mlflow_page=registry.page_of(mlflow_run),
+        version=version.number,
+        trained=trained,
+        test=figures["test"],
+        rules=figures["rules"],
+        best_epoch=figures["best_epoch"],
+        update_seconds=figures["update_seconds"],
+        continued_from=figures["continued_from"],
+        curve=figures.get("curve", []),
+        full_because=figures.get("full_because"),
+        device=str(device) if trained else None,
+        warnings=warnings,
+    )
 
 
 def _train(
     settings: Settings, run: Run, registry: Registry, mlflow_run: str, fingerprint: str
 ) -> tuple[Version, Summary]:
-    prepared, shards = run.summary["prepare"], read_shards(run.prepared)
+    prepared, shards = run.summary_of(PrepareSummary), read_shards(run.prepared)
     champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
     warm, full_because = _warm_start(settings, run, registry, champion, shards)
     parent = champion if warm else None
@@ -94,12 +110,12 @@ def _train(
         "fingerprint": fingerprint,
         "settings": _settings_digest(settings),
         "model": settings.model.name,
-        "as_of": prepared["as_of"],
-        "opted_out": prepared["opted_out_digest"],
+        "as_of": prepared.as_of,
+        "opted_out": prepared.opted_out_digest,
         "withdrawn": _withdrawn(run),
         # A warm start's cases are of another kind, so the last full training's record stays.
         "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
-        "full_as_of": parent.tags["full_as_of"] if parent else prepared["as_of"],
+        "full_as_of": parent.tags["full_as_of"] if parent else prepared.as_of,
         "figures": json.dumps(figures),
     }
     version = registry.register(mlflow_run, fitted.final, tags)
@@ -114,7 +130,7 @@ def _warm_start(
     if not champion:
         return None, "There is no champion."
     since, days = int(champion.as_of.timestamp()), settings.train.full_every_days
-    if not champion.may_serve(run.summary["prepare"]):
+    if not champion.may_serve(run.summary_of(PrepareSummary)):
         return None, "The champion is of a later night, or the opt-out list changed."
     if run.as_of - datetime.fromisoformat(champion.tags["full_as_of"]) >= timedelta(days=days):
         return None, f"A full training is due: train.full_every_days is {days}."

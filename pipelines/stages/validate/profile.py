@@ -10,7 +10,7 @@ from pipelines.spark.tables import read_table
 from pipelines.stages import has_finished
 from pipelines.stages.prepare.stage import CLOCK_SLACK
 from pipelines.store.layout import Run
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PrepareSummary, Summary
 
 FASTEST_KMH, SHORTEST_FLIGHT_KM = 1000, 10
 SCATTERED_KM = 100
@@ -23,16 +23,16 @@ Histogram = dict[float, int]
 
 def profile(raw: DataFrame, run: Run) -> Summary:
     """`figures` for the checks, and the rest for the report's plots."""
-    spark, prepared = raw.sparkSession, run.summary["prepare"]
+    spark, prepared = raw.sparkSession, run.summary_of(PrepareSummary)
     history, pois = read_table(spark, run, "history"), read_table(spark, run, "pois")
     previous = _previous(run)
-    since = datetime.fromisoformat(previous["as_of"]) if previous else run.as_of
+    since = previous.cutoff if previous else run.as_of
     counts = _histograms(history, since)
     total = {name: _merged(*periods.values()) for name, periods in counts.items()}
     scattered = pois.where(F.col("spread_km") > SCATTERED_KM)
     worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select("poi_id", "spread_km")
     figures = {
-        "hours_since_newest": (run.as_of - datetime.fromisoformat(prepared["newest"]))
+        "hours_since_newest": (run.as_of - datetime.fromisoformat(prepared.newest))
         / timedelta(hours=1),
         "future_rows": raw.where(
             F.col("timestamp") > F.lit(datetime.now(UTC) + CLOCK_SLACK)
@@ -67,11 +67,13 @@ def drift(new: Histogram, usual: Histogram) -> float | None:
     )
 
 
-def _previous(run: Run) -> Summary | None:
+def _previous(run: Run) -> PrepareSummary | None:
     """What the latest published run for an earlier moment prepared."""
-    done = [s["prepare"] for s in run.store.summaries() if has_finished(s, "publish")]
-    earlier = [p for p in reversed(done) if datetime.fromisoformat(p["as_of"]) < run.as_of]
-    return max(earlier, key=lambda p: datetime.fromisoformat(p["as_of"]), default=None)
+    published = [summary for summary in run.store.summaries() if has_finished(summary, "publish")]
+    newest_first = [PrepareSummary.from_dict(summary["prepare"]) for summary in reversed(published)]
+    cutoff = run.as_of
+    earlier = [prepared for prepared in newest_first if prepared.cutoff < cutoff]
+    return max(earlier, key=lambda prepared: prepared.cutoff, default=None)
 
 
 def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Histogram]]:
@@ -103,8 +105,8 @@ def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Hist
 def _changes(
     history: DataFrame,
     counts: dict[str, dict[str, Histogram]],
-    now: Summary,
-    previous: Summary | None,
+    now: PrepareSummary,
+    previous: PrepareSummary | None,
 ) -> dict[str, float | None]:
     changes: dict[str, float | None] = {
         f"{name}_drift": drift(counts[name]["new"], counts[name]["usual"])
@@ -113,8 +115,8 @@ def _changes(
     changes |= dict.fromkeys(["size_ratio", "volume_ratio", "new_user_share", "new_poi_share"])
     if not previous:
         return changes
-    since, as_of = (datetime.fromisoformat(run["as_of"]) for run in (previous, now))
-    changes["size_ratio"] = now["distinct_checkins"] / previous["distinct_checkins"]
+    since, as_of = previous.cutoff, now.cutoff
+    changes["size_ratio"] = now.distinct_checkins / previous.distinct_checkins
     new, usual = (sum(counts["day"][period].values()) for period in ("new", "usual"))
     # Within a day the rate follows the clock, so a shorter stretch says nothing.
     if usual and as_of - since > timedelta(hours=20):

@@ -11,14 +11,14 @@ from pipelines.stages.checks import Checks
 from pipelines.stages.prepare.stage import KEY
 from pipelines.stages.validate.profile import profile
 from pipelines.store.layout import Run
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import PrepareSummary, ValidateSummary
 
 
-def validate(settings: Settings, run: Run) -> Summary:
+def validate(settings: Settings, run: Run) -> ValidateSummary:
     """Check the raw rows, the prepared check-ins, and their profile against earlier runs."""
     checks = Checks(settings, run)
     with spark_session(settings) as spark:
-        raw = read_raw(spark, run.store, run.summary["prepare"]["dumps"])
+        raw = read_raw(spark, run.store, run.summary_of(PrepareSummary).dumps)
         checks.run("raw", raw)
         prepared = with_evidence(read_table(spark, run, "checkins")).persist()
         try:
@@ -28,7 +28,7 @@ def validate(settings: Settings, run: Run) -> Summary:
         found = profile(raw, run)
     (run.folder / "profile.json").write_json(found)
     checks.run("profile", pd.DataFrame([found["figures"]], dtype=float))
-    return checks.conclude({"figures": found["figures"]})
+    return checks.conclude(ValidateSummary(figures=found["figures"]))
 
 
 def with_evidence(checkins: DataFrame) -> DataFrame:
