@@ -16,7 +16,7 @@ from pipelines.experiments.synthetic import CENTRE, City
 
 
 def synthetic_histories(users: int, pois: int, checkins: int) -> Histories:
-    """The synthetic city's check-ins, all kept, with every one of `pois` visited at least once."""
+    """Histories of a synthetic city. Every place is in vocabulary and has at least one visit."""
     rows = City(users, pois, checkins - pois, days=365).table().to_pandas()
     place, visited = rows["poi_id"].factorize()
     random = np.random.default_rng(0)
@@ -48,7 +48,7 @@ def synthetic_histories(users: int, pois: int, checkins: int) -> Histories:
 
 
 def best_seconds(*works: Callable[[], Any], rounds: int = 3) -> list[float]:
-    """Each one's least time. They take turns, so a busy moment hits them alike."""
+    """The fastest time of each function. They take turns, so background load hits all alike."""
     best = [np.inf] * len(works)
     for _ in range(rounds):
         for at, work in enumerate(works):
@@ -59,7 +59,7 @@ def best_seconds(*works: Callable[[], Any], rounds: int = 3) -> list[float]:
 
 
 def nextpoi(*arguments: object) -> dict[str, Any]:
-    """A command's JSON, from a process of its own."""
+    """Run a `nextpoi` command in a new process, and return its parsed `--json` output."""
     command = [sys.executable, "-m", "pipelines.cli", *map(str, arguments), "--json"]
     return json.loads(subprocess.check_output(command))
 

@@ -29,7 +29,7 @@ Curve = list[tuple[float, float]]  # seconds of updates so far, and test MRR
 
 
 def ours(name: str, histories: Histories, test: Cases) -> tuple[Curve, float]:
-    """Also the test MRR at the epoch that validation picks."""
+    """Train one of nextpoi's models. Return its curve, and the best-validated epoch's test MRR."""
     settings, task = TrainSettings(), Task()
     validation = split_cases(histories, Part.VALIDATION, task, CASES)
     trainer = make_trainer(

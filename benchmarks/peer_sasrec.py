@@ -17,7 +17,7 @@ LENGTH, MOST_EPOCHS, PATIENCE = 100, 100, 5
 
 
 class Watch(lightning.Callback):
-    """Test MRR after each epoch, off the clock. Revisits are allowed."""
+    """Records test MRR after each epoch, without counting that time. Revisits are allowed."""
 
     curve: ClassVar[list[tuple[float, float]]] = []  # RecTools trains with a copy of the callback
 

@@ -1,4 +1,4 @@
-"""Replay past nights: the published tables against what people did next, beside a counting rule.
+"""Replay past nights: the published tables against what people did next, beside a heuristic.
 
 Each night is run in an empty store. With `--warm DAYS` it is run again in a store whose champion
 is that many days old, and goes on from it. `--set` is passed on to every run.
@@ -32,24 +32,32 @@ def outcomes(past: pd.DataFrame, future: pd.DataFrame, night: datetime, table: s
 
 
 def counted(past: pd.DataFrame, table: str) -> pd.DataFrame:
-    """Recent favourites, then unvisited places by visitors; for `discover`, only the latter."""
+    """The heuristic's lists: recent favourites, then unvisited places by number of visitors.
+
+    For `discover`, only the unvisited places are listed.
+    """
     worth = DECAY ** past.groupby("user_id").cumcount(ascending=False)
-    own = past.assign(worth=worth).groupby(PAIR)["worth"].sum().reset_index()
-    crowded = own["poi_id"].value_counts().head(K + own["user_id"].value_counts().max()).index
-    others = (
-        own[["user_id"]]
-        .drop_duplicates()
-        .merge(pd.DataFrame({"poi_id": crowded, "worth": -1.0 - np.arange(len(crowded))}), "cross")
+    visited = past.assign(worth=worth).groupby(PAIR)["worth"].sum().reset_index()
+    most_visited = (
+        visited["poi_id"].value_counts().head(K + visited["user_id"].value_counts().max()).index
     )
-    rows = pd.concat([own, others]).drop_duplicates(PAIR).sort_values("worth", ascending=False)
+    others = (
+        visited[["user_id"]]
+        .drop_duplicates()
+        .merge(
+            pd.DataFrame({"poi_id": most_visited, "worth": -1.0 - np.arange(len(most_visited))}),
+            "cross",
+        )
+    )
+    rows = pd.concat([visited, others]).drop_duplicates(PAIR).sort_values("worth", ascending=False)
     rows = rows[rows["worth"] < 0] if table == "discover" else rows
     return rows.assign(rank=rows.groupby("user_id").cumcount() + 1)
 
 
-def over_counting(ours: np.ndarray, rule: np.ndarray) -> dict[str, float]:
+def over_counting(ours: np.ndarray, heuristic: np.ndarray) -> dict[str, float]:
     """The ratio of two MRRs on the same cases, and its 95% margin by the delta method."""
-    ratio = ours.mean() / rule.mean()
-    margin = 1.96 * np.std(ours - ratio * rule) / np.sqrt(len(rule)) / rule.mean()
+    ratio = ours.mean() / heuristic.mean()
+    margin = 1.96 * np.std(ours - ratio * heuristic) / np.sqrt(len(heuristic)) / heuristic.mean()
     return {"over_counting": ratio, "margin": margin}
 
 
@@ -75,9 +83,9 @@ def main() -> None:
             plans = {"full": [night]}
             if options.warm:
                 plans["warm"] = [night - timedelta(days=options.warm), night]
-            for name, moments in plans.items():
-                for moment in moments:
-                    flags = "--store", Path(folder, name), "--as-of", moment.isoformat()
+            for name, cutoffs in plans.items():
+                for cutoff in cutoffs:
+                    flags = "--store", Path(folder, name), "--as-of", cutoff.isoformat()
                     summary = nextpoi("run", "--input", options.dump, *flags, *settings)
                 seconds[name] += summary["train"]["seconds"]
             rows = pd.read_parquet(f"{folder}/full/raw/checkins", columns=[*PAIR, "timestamp"])

@@ -1,4 +1,4 @@
-"""The plain ST-CLSTM's training rate against a textbook loop, and its cell against an LSTM."""
+"""The recurrent ST-CLSTM's training rate against a textbook loop, and its cell against an LSTM."""
 
 import argparse
 from collections.abc import Callable
@@ -84,13 +84,13 @@ def main() -> None:
             make_trainer(RECURRENT, SETTINGS, histories, Task()).update, textbook(histories)
         )
         rate, slow_rate = CHECKINS / ours, TEXTBOOK_BATCHES * LANES * STEPS / slow
-        head = make_trainer(ModelSettings(), SETTINGS, histories, Task(night=0))
+        ranker = make_trainer(ModelSettings(), SETTINGS, histories, Task(night=0))
         figures |= {
             f"speedup_{name}": rate / slow_rate,
             f"checkins_per_second_{name}": {
                 "textbook": slow_rate,
                 "st-clstm": rate,
-                "default": CHECKINS / best_seconds(head.update, rounds=1)[0],
+                "default": CHECKINS / best_seconds(ranker.update, rounds=1)[0],
             },
             f"share_of_peak_{name}": rate * operations / peak,
         }

@@ -39,7 +39,10 @@ _FIELDS: dict[str, tuple[str, str, dict[str, Any]]] = {
 
 
 def form(*names: str) -> dict[str, Param]:
-    """These fields, and one for any other setting. A field left empty changes nothing."""
+    """The Airflow params for the named fields, and `settings` for any other setting.
+
+    A field that is left empty keeps the deployment's value.
+    """
     described, params = dict(fields()), {}
     for name in names:
         setting, title, schema = _FIELDS[name]
@@ -49,7 +52,11 @@ def form(*names: str) -> dict[str, Param]:
 
 
 def settings_from(values: Mapping[str, Any]) -> Settings:
-    """The deployment's settings under a run's configuration."""
+    """The deployment's settings, overridden by the values of a DAG run's form.
+
+    Raises:
+        UserError: If a field is unknown, or a setting is invalid or not allowed in the form.
+    """
     if unknown := set(values) - {*_FIELDS, "settings"}:
         raise UserError(f"The form has no field {min(unknown)!r}. Put KEY=VALUE under `settings`.")
     lines = [line for line in values.get("settings") or [] if line.strip()]

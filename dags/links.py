@@ -10,7 +10,7 @@ PREFIX = "/nextpoi"
 
 
 def page_url(dag_id: str, run_id: str, page: str, absolute: bool = False) -> str:
-    """Where the plugin serves a run's page."""
+    """The URL at which the plugin serves a run's page. It names the host only if `absolute`."""
     base = conf.get("api", "base_url", fallback="").rstrip("/")
     root = base if absolute else urlsplit(base).path
     return f"{root}{PREFIX}/{dag_id}/{quote(run_id, safe='{}')}/{page}"

@@ -20,7 +20,7 @@ from pipelines.store.summaries import Summary
 
 @contextmanager
 def no_retry_of_mistakes() -> Iterator[None]:
-    """A user's mistake fails the task at once. Anything else is retried."""
+    """Fail the task without retries on an error that a retry cannot fix."""
     try:
         yield
     except Exception as error:
@@ -30,7 +30,7 @@ def no_retry_of_mistakes() -> Iterator[None]:
 
 
 def settings_of(dag_run: Any) -> Settings:
-    """A scheduled run makes the tables for its own time."""
+    """The settings of a DAG run. A scheduled or backfill run's cutoff is its logical date."""
     settings = settings_from(dag_run.conf or {})
     if dag_run.run_type in ("scheduled", "backfill"):
         return settings.model_copy(update={"as_of": dag_run.logical_date})
@@ -54,7 +54,7 @@ class Stage(BaseOperator):
 
 
 class Report(BaseOperator):
-    """Runs last, whatever happened. It fails if the run did, so that the DAG run shows red."""
+    """Writes the reports, even after a failure. It then fails too, so the DAG run shows red."""
 
     operator_extra_links = QualityLink(), RecommendationsLink(), MlflowLink()
 

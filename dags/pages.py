@@ -15,7 +15,10 @@ _HEADERS = {
 
 
 class LazyApp:
-    """Every Airflow process loads the plugins. Only the API server should pay for the routes."""
+    """An ASGI app that builds its routes on the first request.
+
+    Every Airflow process loads the plugins, but only the API server should import FastAPI for them.
+    """
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
         await self._app(scope, receive, send)

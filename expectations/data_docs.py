@@ -44,6 +44,7 @@ def render(outcome: Any) -> str:
 
 
 def index(pages: Iterable[str]) -> str:
+    """The HTML page that links to the Data Docs pages with these file names."""
     links = (f'<li><a href="{quote(page)}">{html.escape(page)}</a></li>' for page in pages)
     return f"{_HEAD}<body><h1>Data Docs</h1><ul>{''.join(links)}</ul></body></html>"
 

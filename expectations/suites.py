@@ -29,9 +29,14 @@ class Check:
 
 
 def load_suites(own: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, list[Check]]:
-    """`own` is a user's parsed file. A check under a built-in name changes that check.
+    """The checks of each suite: the built-in ones, merged with a user's own.
 
-    `values` fill in the arguments that begin with `$`.
+    Args:
+        own: The user's parsed TOML file. An entry with a built-in name changes that check.
+        values: The values for arguments that begin with `$`, such as `$k`.
+
+    Raises:
+        SuiteError: If the user's file is invalid.
     """
     for suite, entries in own.items():
         if suite not in SUITES or not isinstance(entries, list):

@@ -19,7 +19,7 @@ _LIMITS = {"min_value": "lower limit", "max_value": "upper limit"}
 
 @dataclass(frozen=True)
 class Result:
-    """How one check went."""
+    """The outcome of one check. `observed` says in words what was measured."""
 
     suite: str
     name: str
@@ -34,7 +34,7 @@ class Result:
 
     @property
     def blocks(self) -> bool:
-        """A check that crashed has shown nothing, so it blocks whatever its severity."""
+        """Whether this result stops the run. A crashed check does, whatever its severity."""
         return self.status == "crashed" or (self.is_bad and self.severity == "blocking")
 
     def __str__(self) -> str:
@@ -42,7 +42,7 @@ class Result:
 
 
 def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result], str]:
-    """Each check's result, and the Data Docs page.
+    """Run checks on a Spark or pandas DataFrame. Return their results and the Data Docs HTML.
 
     On pandas, a check of a column's minimum or maximum is skipped if that column has no values.
     """
@@ -79,6 +79,7 @@ def _has_nothing_to_judge(check: Check, frame: pd.DataFrame) -> bool:
 
 
 def _read(found: Any) -> tuple[str, str]:
+    """The status of a Great Expectations result, and what it observed in words."""
     if found is None:
         return "crashed", "it gave no result"
     info = found.exception_info or {}

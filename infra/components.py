@@ -13,7 +13,10 @@ from pipelines.config.settings import Settings
 
 
 def command(name: str, settings: Settings, host: str, folder: Path) -> list[str]:
-    """The databases' URLs hold passwords, so they come from variables, not from arguments."""
+    """The command line of the server `name`, which listens on `host` and writes to `folder`.
+
+    Database URLs hold passwords, so they are passed in variables and not as arguments.
+    """
     ports = settings.services
     worker = [airflow(), "celery", "worker", "--queues"]
     return {

@@ -26,7 +26,7 @@ def state_folder() -> Path:
 
 
 def credentials() -> dict[str, str]:
-    """Generated once, and readable by the owner alone."""
+    """The local services' secrets. They are generated once, into a file only its owner reads."""
     path = state_folder() / "credentials.json"
     if not path.exists():
         made = {name: secrets.token_hex(32 if name == "jwt" else 12) for name in _SECRETS}
@@ -36,13 +36,20 @@ def credentials() -> dict[str, str]:
 
 
 def write_private(path: Path, text: str) -> Path:
+    """Write text to a file. If the file is new, only its owner may read it."""
     path.touch(0o600)
     path.write_text(text)
     return path
 
 
 def use_local_airflow(home: Path, city_ends: date | None, defaults: dict[str, str]) -> Settings:
-    """Set this process's variables. `defaults` are settings that give way to the user's own."""
+    """Set this process's variables for a local Airflow, and return the resulting settings.
+
+    Args:
+        home: The folder to use as `AIRFLOW_HOME`.
+        city_ends: The end date of the synthetic city, which is the input if the user gave none.
+        defaults: Values for settings that the user has not set.
+    """
     home.mkdir(exist_ok=True)
     secret = credentials()
     # Another Airflow's variables must not lead this one to that one's database.
@@ -79,6 +86,7 @@ def migrate_airflow(settings: Settings, log: Path) -> None:
 
 
 def airflow() -> str:
+    """The path of the `airflow` program beside this Python, or else its bare name."""
     return shutil.which("airflow", path=Path(sys.executable).parent) or "airflow"
 
 

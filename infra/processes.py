@@ -21,14 +21,18 @@ START_SECONDS, STOP_SECONDS = 240, 10
 
 @dataclass(frozen=True)
 class Server:
+    """A running server process and its log file."""
+
     process: subprocess.Popen[bytes]
     log: Path
 
     def check(self) -> None:
+        """Raise a ServiceError if the process has ended."""
         if self.process.poll() is not None:
             raise ServiceError(f"{self.log.stem} has stopped. Its log is {self.log}.")
 
     def wait_until(self, is_ready: Callable[[], Any]) -> None:
+        """Poll `is_ready`. Raise a ServiceError if the server ends or `START_SECONDS` pass."""
         deadline = time.monotonic() + START_SECONDS
         while not is_ready():
             self.check()
@@ -39,7 +43,10 @@ class Server:
 
 @contextmanager
 def serving(command: Sequence[str], log: Path, **options: Any) -> Iterator[Server]:
-    """Ctrl-C does not reach the server: it is stopped when the block ends, in good order."""
+    """Run a server for the duration of the block. `options` are passed to `Popen`.
+
+    The server has its own session, so Ctrl-C does not reach it and servers are stopped in order.
+    """
     with log.open("ab") as file:
         process = subprocess.Popen(
             command,
@@ -72,6 +79,7 @@ def stop(process: subprocess.Popen[bytes], seconds: float = STOP_SECONDS) -> Non
 
 
 def answers(url: str) -> bool:
+    """Whether an HTTP server answers at `url` with a status below 500."""
     with requests.Session() as session, suppress(requests.RequestException):
         session.trust_env = False  # no proxy
         return session.get(url, timeout=5).status_code < 500
@@ -85,6 +93,7 @@ def free_ports(count: int) -> list[int]:
 
 
 def check_port(port: int, setting: str) -> None:
+    """Raise a UserError that names the setting's variable if the loopback port is taken."""
     try:
         socket.create_server((LOOPBACK, port)).close()
     except OSError:

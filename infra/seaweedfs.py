@@ -16,7 +16,12 @@ _OWN_COPY = "put `weed` from https://github.com/seaweedfs/seaweedfs/releases on 
 
 
 def weed(home: Path = HOME) -> str:
-    """The one on the PATH, or else conda-forge's, which is installed into `home` on first use."""
+    """The path of `weed`: on the PATH, or else installed from conda-forge into `home`.
+
+    Raises:
+        UserError: If neither `weed` nor micromamba is installed.
+        ServiceError: If the installation fails.
+    """
     if found := shutil.which("weed") or shutil.which("weed", path=home / "bin"):
         return found
     if not (micromamba := shutil.which("micromamba")):
@@ -42,7 +47,10 @@ def weed(home: Path = HOME) -> str:
 
 
 def check_build(program: str, data: Path) -> None:
-    """The standard and the large_disk build cannot read each other's volumes."""
+    """Raise a UserError if the volumes in `data` were written by another build of SeaweedFS.
+
+    The standard build and the large_disk build cannot read each other's volumes.
+    """
     version = subprocess.run([program, "version"], capture_output=True, text=True).stdout
     width = 5 if "8000GB" in version else 4
     for volume in data.glob("*.vif"):

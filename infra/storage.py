@@ -23,6 +23,7 @@ DATABASES = ("airflow", "mlflow")
 
 
 def s3_variables(port: int, key: str, secret: str) -> dict[str, str]:
+    """The environment variables that point an S3 client at the local server."""
     return {
         "AWS_ENDPOINT_URL": f"http://{LOOPBACK}:{port}",
         "AWS_ACCESS_KEY_ID": key,
@@ -34,7 +35,7 @@ def s3_variables(port: int, key: str, secret: str) -> dict[str, str]:
 
 @contextmanager
 def s3_server(folder: Path, port: int, key: str, secret: str) -> Iterator[Server]:
-    """With the bucket `nextpoi`."""
+    """Run SeaweedFS on loopback, with its data in `folder` and the bucket `nextpoi` ready."""
     (folder / "s3").mkdir(parents=True, exist_ok=True)
     keys = [{"accessKey": key, "secretKey": secret}]
     identity = {
@@ -74,7 +75,7 @@ def s3_server(folder: Path, port: int, key: str, secret: str) -> Iterator[Server
 
 @contextmanager
 def postgres_server(folder: Path, port: int, password: str) -> Iterator[Server]:
-    """A cluster of our own, with a database each for Airflow and MLflow."""
+    """Run PostgreSQL on loopback, with its data in `folder` and the `DATABASES` created."""
     found = [
         shutil.which("initdb"),
         *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))[::-1],

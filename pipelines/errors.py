@@ -1,4 +1,4 @@
-"""Failures that a user can mend, and how any failure is put into words."""
+"""The errors that users can act on, and how any error is turned into a message."""
 
 import errno
 import os
@@ -12,9 +12,13 @@ _SECRET_NAME = re.compile(r"SECRET|PASSWORD|TOKEN|ACCESS_KEY|FERNET")
 
 
 class UserError(Exception):
-    """Trying again will not help. The message names the cause and the mend.
+    """A mistake in the input or the settings. Retrying will not help.
 
-    `summary` is what the stage had found out by then; it goes into the run's report.
+    The message names the cause and the remedy.
+
+    Attributes:
+        summary: The stage's results up to the failure, as plain JSON values. The runner writes them
+            to `summary.json`, so that the report can show them.
     """
 
     def __init__(self, message: str, summary: dict[str, Any] | None = None) -> None:
@@ -41,7 +45,7 @@ def explain(error: BaseException) -> str:
 
 
 def is_expected(error: BaseException) -> bool:
-    """Whether `explain` says all there is to say. Anything else deserves its traceback."""
+    """Whether the message from `explain` is enough, so that no traceback needs to be shown."""
     has_path = isinstance(error, OSError) and bool(error.filename)
     return (
         isinstance(error, UserError | TrainingError | ServiceError)
@@ -51,7 +55,7 @@ def is_expected(error: BaseException) -> bool:
 
 
 def is_final(error: BaseException) -> bool:
-    """Whether another try is sure to end the same way."""
+    """Whether a retry is certain to fail in the same way."""
     return isinstance(error, UserError | TrainingError)
 
 

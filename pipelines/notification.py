@@ -1,4 +1,4 @@
-"""Wake someone when a run fails."""
+"""Notify the operator when a run fails."""
 
 import logging
 
@@ -9,7 +9,10 @@ log = logging.getLogger(__name__)
 
 
 def notify(settings: Settings, run_id: str, cause: str, report: str | None) -> None:
-    """A notifier that fails is logged by its number: its URL is a secret."""
+    """Send the cause of a failure, and the report's location, to each of `notify.urls`.
+
+    A URL that cannot be reached is logged by its position in the list, since it holds a secret.
+    """
     if not settings.notify.urls:
         return
     import apprise

@@ -18,7 +18,11 @@ __all__ = ["Night", "UserError", "latest"]
 
 
 def latest(where: str | os.PathLike[str]) -> "Night":
-    """The night that is published now in a folder or under an `s3://` URL."""
+    """Open the night that is currently published in a folder or under an `s3://` URL.
+
+    Raises:
+        UserError: If nothing is published there, or if `latest.json` cannot be read.
+    """
     root = locate(where)
     manifest = read_latest(root)
     if manifest is None:
@@ -30,13 +34,14 @@ def latest(where: str | os.PathLike[str]) -> "Night":
 
 @dataclass(frozen=True)
 class Night:
-    """One night's tables. It stays that night, whatever is published meanwhile."""
+    """The tables of one published run. Later publications do not change what it reads."""
 
     root: Location
     manifest: Manifest
 
     @property
     def as_of(self) -> datetime:
+        """The time that the tables are for, in UTC."""
         return datetime.fromisoformat(self.manifest["as_of"])
 
     def urls(self, table: str = "next") -> list[str]:
@@ -44,13 +49,22 @@ class Night:
         return [(self.root / file["path"]).url for file in self._files(table)]
 
     def read(self, table: str = "next", user_id: str | None = None) -> pa.Table:
-        """The whole table, or one user's rows."""
+        """Read a whole table, or only one user's rows. It raises what `parts` raises."""
         return pa.concat_tables(self.parts(table, user_id))
 
     def parts(
         self, table: str = "next", user_id: str | None = None, columns: list[str] | None = None
     ) -> Iterator[pa.Table]:
-        """The table file by file, each checked against its SHA-256."""
+        """Read a table one file at a time, checking each file against its SHA-256.
+
+        Args:
+            user_id: Read only this user's rows. An unknown user has none.
+            columns: Read only these columns.
+
+        Raises:
+            UserError: If there is no such table, if a user is given for a table that is not by
+                user, or if a file was changed after it was published.
+        """
         files, only = self._files(table), None
         if user_id is not None:
             if table in TABLES and table not in USER_TABLES:

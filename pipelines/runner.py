@@ -1,4 +1,4 @@
-"""The stages in order, and the one way to run them. Importing this loads none of them."""
+"""Run the stages and record their summaries. Importing this module loads none of the stages."""
 
 import importlib
 import logging
@@ -21,7 +21,20 @@ log = logging.getLogger(__name__)
 
 
 def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summary:
-    """Run one stage, and record its result or its failure in the run's `summary.json`."""
+    """Run one stage, and record its result or its failure in the run's `summary.json`.
+
+    The recorded results of all later stages are dropped, because they are now out of date.
+
+    Args:
+        name: A key of `STAGES`.
+        options: Further arguments for the stage's function.
+
+    Returns:
+        The stage's summary as a dict, with `seconds` and `peak_memory_mb` added.
+
+    Raises:
+        UserError: If an earlier stage has not finished. The stage's own errors are passed on too.
+    """
     order = list(STAGES)
     earlier, outdated = order[: order.index(name)], order[order.index(name) :]
     summary = {key: value for key, value in run.summary.items() if key not in outdated}
@@ -52,7 +65,7 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
 
 
 def run_all(settings: Settings) -> Run:
-    """Every stage, as a new run."""
+    """Run every stage in a new run. After a failure, write the report and raise the error."""
     from pipelines.spark.session import kept_open
 
     run_id = new_run_id()
@@ -75,9 +88,16 @@ def run_all(settings: Settings) -> Run:
 def conclude(
     settings: Settings, run_id: str, cause: str | None = None, link: str | None = None
 ) -> str | None:
-    """Write the reports. If the run failed, tell the notifier and return the cause.
+    """Write the reports, and notify the operator if the run failed.
 
-    The notifier is told even when the store cannot be written.
+    The notification is sent even when the store cannot be written.
+
+    Args:
+        cause: Why the run failed, if the caller knows. Otherwise it is read from the summary.
+        link: The report's URL for the notification. By default it is its place in the store.
+
+    Returns:
+        The cause of the failure, or None if the run succeeded.
     """
     report = None
     try:

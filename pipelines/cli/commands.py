@@ -47,12 +47,12 @@ def evaluate(settings: Settings, arguments: Namespace) -> None:
     benchmark = None
     if arguments.cases:
         try:
-            moment = TypeAdapter(UtcTime).validate_python(arguments.train_before)
+            cutoff = TypeAdapter(UtcTime).validate_python(arguments.train_before)
         except ValidationError:
             raise UserError(
                 "--train-before is no time. Write it like 2012-11-09T21:54:47Z."
             ) from None
-        benchmark = Benchmark(arguments.cases, moment)
+        benchmark = Benchmark(arguments.cases, cutoff)
     with tempfile.TemporaryDirectory(prefix="nextpoi-") as scratch:
         # A configured store holds other dumps, and this input must not end up in it.
         if not getattr(arguments, "setting:store"):

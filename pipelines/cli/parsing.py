@@ -56,6 +56,7 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that `argv` names, and return the exit code."""
     arguments = _parser().parse_args(argv)
     show_progress()
     flags = {
@@ -72,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def guarded(work: Callable[[], None]) -> int:
-    """The exit code. A failure that can be put into words gets no traceback."""
+    """Call `work` and return an exit code. An expected error is printed without a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack an id's letters
     try:
@@ -91,7 +92,7 @@ def guarded(work: Callable[[], None]) -> int:
 
 
 def show_progress() -> None:
-    """Our own log goes to stderr; the libraries' stays as quiet as they make it."""
+    """Send nextpoi's log to stderr, and leave the logs of other libraries as they are."""
     log = logging.getLogger("pipelines")
     log.handlers, log.propagate = [logging.StreamHandler()], False
     log.setLevel(logging.INFO)

@@ -12,11 +12,11 @@ FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
 
 
 def columns(rows: Sequence[Sequence[Any]]) -> str:
-    """Rows lined up. Control characters in the data are shown, not obeyed.
+    """Format rows as aligned columns. Control characters in the data are escaped.
 
-    >>> print(columns([["a", 0.5], ["b\\x1b", None]]))
+    >>> print(columns([["a", 0.5], ["b\x1b", None]]))
     a      0.500
-    b\\x1b
+    b\x1b
     """
     cells = [[_text(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -24,12 +24,14 @@ def columns(rows: Sequence[Sequence[Any]]) -> str:
 
 
 def user_list(rows: list[Summary]) -> str:
+    """Format one user's rows of a published table. There must be at least one row."""
     names = ["rank", "poi_id", "category", "score", "distance_km", "source", "reason"]
     names = ["slot_start"] * ("slot_start" in rows[0]) + names
     return columns([names, *([row[name] for name in names] for row in rows)])
 
 
 def evaluation(result: Summary) -> str:
+    """Format the result of `pipelines.experiments.evaluate.evaluate` as a table of metrics."""
     label = result["model"] + " (LEAKING: it saw its targets' intervals)" * result["leaking"]
     spans = [f"{low:.3f}-{high:.3f}" for low, high in map(result["intervals"].get, FIGURES)]
     parts = {
@@ -47,7 +49,7 @@ def evaluation(result: Summary) -> str:
 
 
 def closing_words(run: Run) -> str:
-    """A few users' lists, and where everything is."""
+    """The text shown after a successful run: sample lists, metrics and the outputs' locations."""
     trained = run.summary_of(TrainSummary)
     blocks = [
         f"{_text(user['user_id'])}, {user['checkins']:,} check-ins\n{user_list(user['next'][:5])}"
@@ -60,7 +62,7 @@ def closing_words(run: Run) -> str:
         f"{heuristic['acc@10']:.3f} and {heuristic['mrr']:.3f}.\n"
         f"{run.summary_of(PromoteSummary).reason}"
     )
-    places = [
+    places: list[list[Any]] = [
         ["Tables", run.store.published / "latest.json"],
         ["Recommendations", run.folder / "recommendations.html"],
         ["Data quality", run.folder / "quality.html"],

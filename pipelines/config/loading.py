@@ -23,7 +23,17 @@ CONFIG_VARIABLE = "NEXTPOI_CONFIG"
 def load_settings(
     config: str | None = None, overrides: Mapping[str, Any] | None = None
 ) -> Settings:
-    """`config` is a TOML file or a preset's name; `overrides` has keys such as `train.epochs`."""
+    """Build the settings from the defaults, a file, the environment and the overrides.
+
+    Each of these takes precedence over those before it.
+
+    Args:
+        config: A TOML file or the name of a preset. By default it is `$NEXTPOI_CONFIG`.
+        overrides: Values by dotted key, such as `train.epochs`.
+
+    Raises:
+        UserError: If the file cannot be read, a key is unknown or a value is invalid.
+    """
     config = config or os.environ.get(CONFIG_VARIABLE)
     layers = [
         (f"in {config}", dict(flatten(_read_config(config))) if config else {}),
@@ -51,7 +61,8 @@ def load_settings(
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
-    """
+    """Split `KEY=VALUE` strings into a dict. One without `=` raises a UserError.
+
     >>> parse_assignments(["train.epochs=3"])
     {'train.epochs': '3'}
     """
@@ -72,6 +83,7 @@ def fields(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[tupl
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value of a nested mapping with its dotted key."""
     for name, value in values.items():
         if isinstance(value, dict):
             yield from flatten(value, f"{prefix}{name}.")
@@ -80,6 +92,7 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def read_toml(path: str, setting: str) -> dict[str, Any]:
+    """Parse a TOML file. If that fails, raise a UserError that may name `setting`."""
     try:
         return tomllib.loads(read_text(locate(path), setting))
     except tomllib.TOMLDecodeError as error:
@@ -87,7 +100,7 @@ def read_toml(path: str, setting: str) -> dict[str, Any]:
 
 
 def input_label(inputs: list[str]) -> str:
-    """A folder's name that stands for these inputs and no others.
+    """A folder name that is unique to this list of inputs.
 
     >>> input_label(["/dumps/New York.csv.gz"])
     'New-York-b3c8e555'
@@ -116,7 +129,8 @@ def _read_config(config: str) -> dict[str, Any]:
 
 
 def variable_of(setting: str) -> str:
-    """
+    """The name of the environment variable for a setting.
+
     >>> variable_of("train.epochs")
     'NEXTPOI_TRAIN__EPOCHS'
     """

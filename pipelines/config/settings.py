@@ -1,4 +1,4 @@
-"""Every setting, as one typed object. `pipelines.configuration` fills it."""
+"""Every setting, as one typed object. `pipelines.config.loading` fills it."""
 
 import json
 import zoneinfo
@@ -28,8 +28,8 @@ def _as_list(value: Any) -> Any:
     return [value] if value else []
 
 
-def _as_utc(moment: datetime) -> datetime:
-    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+def _as_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
 
 
 def _known_zone(name: str) -> str:
@@ -60,6 +60,8 @@ Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
 class Section(BaseModel):
+    """A group of settings. It is immutable and refuses unknown keys."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
@@ -107,8 +109,8 @@ class IngestSettings(Section):
 
 
 class PrepareSettings(Section):
-    min_user_checkins: int = Field(10, ge=1, description="The filter's threshold for users.")
-    min_poi_checkins: int = Field(10, ge=1, description="The filter's threshold for places.")
+    min_user_checkins: int = Field(10, ge=1, description="The k-core's threshold for users.")
+    min_poi_checkins: int = Field(10, ge=1, description="The k-core's threshold for places.")
     count_visitors: bool = Field(
         False, description="Count a place's distinct visitors instead, as the paper does."
     )
@@ -141,7 +143,10 @@ class TrackingSettings(Section):
 
 class PromoteSettings(Section):
     rule_tolerance: float = Field(
-        0.02, ge=0, le=1, description="How far MRR may lie below the counting rule's, as a share."
+        0.02,
+        ge=0,
+        le=1,
+        description="How far MRR may lie below the `counting` heuristic's, as a share.",
     )
     champion_tolerance: float = Field(
         0.1, ge=0, le=1, description="How far MRR may lie below the champion's record, as a share."
@@ -211,7 +216,7 @@ class StudySettings(Section):
 
 
 class Settings(BaseSettings):
-    """Build it with `pipelines.configuration.load_settings`."""
+    """All settings. Build them with `pipelines.config.loading.load_settings`."""
 
     model_config = SettingsConfigDict(
         env_prefix="NEXTPOI_", env_nested_delimiter="__", env_ignore_empty=True, frozen=True
@@ -226,7 +231,7 @@ class Settings(BaseSettings):
         None, description="Where the tables go. The store's `recommendations/` if unset."
     )
     as_of: UtcTime | None = Field(
-        None, description="The moment the tables are for. Just after the newest check-in if unset."
+        None, description="The cutoff the tables are for. Just after the newest check-in if unset."
     )
     ingest: IngestSettings = IngestSettings()
     prepare: PrepareSettings = PrepareSettings()

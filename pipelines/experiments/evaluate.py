@@ -29,7 +29,7 @@ from pipelines.store.summaries import Summary
 
 @dataclass(frozen=True)
 class Benchmark:
-    """Check-ins to predict, and the moment before which a model may learn."""
+    """A file of check-ins to predict, and the cutoff before which the model may be trained."""
 
     cases: str
     train_before: datetime
@@ -38,7 +38,18 @@ class Benchmark:
 def evaluate(
     settings: Settings, query_time: bool = False, benchmark: Benchmark | None = None
 ) -> Summary:
-    """The model's figures, with the counting rules' on the same cases under `rules`."""
+    """Ingest and prepare the input, train one model, and measure it.
+
+    Args:
+        query_time: Whether the model is told the time of each target check-in.
+        benchmark: Cases to predict in place of the test part of the per-user split.
+
+    Returns:
+        The model's metrics and `curve`, with the heuristics' on the same cases under `rules`.
+
+    Raises:
+        UserError: If the cases cannot be used, or `model.leak` does not apply.
+    """
     if settings.model.leak and (benchmark or settings.model.name not in RECURRENT):
         raise UserError(
             "model.leak needs one of the paper's recurrent models and the per-user split."
@@ -67,6 +78,7 @@ def evaluate(
 
 
 def prepare_only(settings: Settings, run: Run, train_before: datetime | None = None) -> None:
+    """Run the stages ingest and prepare, and no others."""
     run_stage("ingest", settings, run)
     with kept_open():
         run_stage("prepare", settings, run, train_before=train_before)
@@ -102,7 +114,10 @@ def _read_cases(benchmark: Benchmark, settings: Settings) -> pd.DataFrame:
 def _benchmark_cases(
     wanted: pd.DataFrame, prepared: Prepared, place_stats: PlaceStatistics, task: Task
 ) -> Cases:
-    """Each case from its user's strictly earlier check-ins. One that has none is a miss."""
+    """Make a query of each case from its user's strictly earlier check-ins.
+
+    A case with no such check-in, or at an unknown place, counts as a miss.
+    """
     histories = prepared.histories
     user = pd.Index(prepared.user_ids).get_indexer(wanted["user_id"])
     target = pd.Index(histories.places.ids).get_indexer(wanted["poi_id"])
@@ -120,7 +135,7 @@ def _benchmark_cases(
             "No case has a known place and a user with earlier check-ins. Check the ids."
         )
     queries = next_queries(histories, step, np.maximum(time, histories.time[step]), task)
-    # No place is numbered like this, and -1 pads the lists of own places.
+    # A miss gets an index that no place has. It cannot be -1, which pads the revisit candidates.
     target[target < 0] = len(histories.places)
     return Cases(
         histories, place_stats, queries, target, is_revisit, np.ones(len(histories.places), bool)

@@ -25,7 +25,7 @@ PLACES_PER_DISTRICT = 120
 
 @dataclass(frozen=True)
 class City:
-    """Its size. The same values always give the same check-ins."""
+    """The parameters of a synthetic city. The same values always give the same check-ins."""
 
     users: int = 300
     pois: int = 1200
@@ -35,6 +35,7 @@ class City:
     seed: int = 0
 
     def table(self) -> pa.Table:
+        """Generate the check-ins of the `days` days before `end`, sorted by time."""
         random = np.random.default_rng(self.seed)
         districts, kinds = max(1, self.pois // PLACES_PER_DISTRICT), len(CATEGORIES)
         # Place p is of kind p % kinds, in district p // kinds % districts. Low numbers are popular.
@@ -85,6 +86,7 @@ class City:
         }).sort_by("timestamp")  # fmt: skip
 
     def write(self, path: Path) -> Path:
+        """Write the check-ins to `path` as CSV, and return the path."""
         path.parent.mkdir(parents=True, exist_ok=True)
         pyarrow.csv.write_csv(self.table(), path)
         return path

@@ -58,7 +58,11 @@ class Location(ABC):
 
     @abstractmethod
     def replace(self, content: bytes, version: str | None) -> bool:
-        """Write only if the file is still at `version` (None: still absent)."""
+        """Write `content` only if the file is unchanged, and return whether it was written.
+
+        Args:
+            version: What `read_version` gave, or None if the file must not exist yet.
+        """
 
     @abstractmethod
     def delete(self) -> None:
@@ -86,4 +90,5 @@ class Location(ABC):
 
 
 def to_json(value: Any) -> str:
+    """Format a value as indented JSON. NaN raises a ValueError, and unknown types become text."""
     return json.dumps(value, indent=2, default=str, allow_nan=False) + "\n"

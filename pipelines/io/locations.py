@@ -1,4 +1,4 @@
-"""A file or folder, on disk or in S3, behind one interface. Every write is all or nothing."""
+"""Turn a path or a URL into a `Location` on disk or in S3."""
 
 import os
 
@@ -8,7 +8,7 @@ from pipelines.io.disk import DiskLocation
 
 
 def locate(where: str | os.PathLike[str]) -> Location:
-    """The location that a user's path or URL names."""
+    """The location of a local path or an `s3://` URL. Any other URL raises a UserError."""
     text = os.fspath(where).removeprefix("file://")
     if text.startswith(("s3://", "s3a://")):
         from pipelines.io.s3 import S3Location

@@ -28,6 +28,7 @@ class S3Location(Location):
 
     @staticmethod
     def parse(url: str) -> "S3Location":
+        """Read an `s3://` or `s3a://` URL. One that holds credentials raises a UserError."""
         path = url.partition("://")[2].rstrip("/")
         if "@" in path and ":" in path.partition("/")[0]:
             raise UserError(

@@ -35,7 +35,18 @@ DUMPS = {
 
 
 def download(name: str, folder: Path, url: str | None = None) -> Path:
-    """The file gets its name only when it is whole. A broken transfer goes on where it stopped."""
+    """Download a public dump into `folder`, unless it is there already, and return its path.
+
+    The file gets its final name only when it is complete. An interrupted download is resumed.
+
+    Args:
+        name: A key of `DUMPS`.
+        url: A mirror to use in place of the publisher's URL.
+
+    Raises:
+        UserError: If the server answers with an error or a web page.
+        ServiceError: If the transfer breaks off.
+    """
     target, url = folder / DUMPS[name].url.rpartition("/")[2], url or DUMPS[name].url
     if target.exists():
         return target
@@ -56,7 +67,7 @@ def download(name: str, folder: Path, url: str | None = None) -> Path:
 
 
 def _fetch(url: str, partial: Path, stamp: Path) -> bool:
-    """False if the server cannot go on from what is there."""
+    """Download the rest of the file `partial`. Return False if the server cannot resume it."""
     headers, have = {"Accept-Encoding": "identity"}, 0
     if partial.exists() and stamp.exists() and stamp.read_text():
         have = partial.stat().st_size

@@ -11,7 +11,19 @@ from pipelines.store.registry import Registry
 
 
 def rollback(settings: Settings, to: str | None = None) -> Manifest:
-    """`to` is a run id or a date. Without it: the night before, skipping any rolled back from."""
+    """Publish an earlier night's tables again, and move the champion alias to its model.
+
+    Args:
+        to: A run id, or a date such as `2024-05-20`. By default it is the most recent earlier night
+            that was not itself rolled back.
+
+    Returns:
+        The new content of `latest.json`.
+
+    Raises:
+        UserError: If there is no such night, if its files or its model are gone, if it came from
+            another store, or if a run publishes at the same time.
+    """
     current = latest(published_location(settings).url).manifest
     store = Store.open(settings)
     entry = _choose(current.get("history", []), to)
@@ -37,8 +49,8 @@ def rollback(settings: Settings, to: str | None = None) -> Manifest:
         return {**target, "history": [{**replaced(current), "rolled_back": True}, *others]}
 
     restored = move_latest(store.published, change)
-    if (deposed := registry.champion()) and deposed.number != number:
-        registry.tag(deposed, "rolled_back", "yes")
+    if (champion := registry.champion()) and champion.number != number:
+        registry.tag(champion, "rolled_back", "yes")
     if version:
         registry.tag(version, "rolled_back", "no")
     registry.set_champion(version)

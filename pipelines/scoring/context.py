@@ -1,4 +1,4 @@
-"""Who has been where, and what each user may be shown."""
+"""The serving context: the histories to score, and the filters on what users may be shown."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,17 +19,29 @@ from pipelines.io.text_files import read_ids
 
 @dataclass(frozen=True)
 class ServingContext:
-    """Tonight's histories under the business's rules."""
+    """The users' histories at the cutoff, with the filters of the `recommend.*` settings.
+
+    Attributes:
+        histories: Every check-in before the cutoff.
+        user_ids: [users] Each user's id, by user index.
+        rules: The settings that define the filters and the length of a list.
+        is_open: [places] True if the place is not closed and its category is allowed.
+    """
 
     histories: Histories
     user_ids: np.ndarray
     rules: RecommendSettings
-    is_open: np.ndarray  # for each place: not closed, and of a wanted category
+    is_open: np.ndarray
 
     @staticmethod
     def of(
         histories: Histories, user_ids: np.ndarray, rules: RecommendSettings
     ) -> "ServingContext":
+        """Build the context, reading the file of closed places if the settings name one.
+
+        Raises:
+            UserError: If that file cannot be read, or if the filters leave no place.
+        """
         places = histories.places
         closed = set[str]()
         if rules.closed_places:
@@ -52,16 +64,20 @@ class ServingContext:
 
     @cached_property
     def is_public(self) -> np.ndarray:
-        """A place with few visitors may be someone's home."""
+        """[places] True if a place has enough visitors to be shown to anyone.
+
+        A place with few visitors may be someone's home, so only its own visitors are shown it.
+        """
         return self.place_stats.visitors >= self.rules.min_visitors
 
     @cached_property
     def last_row(self) -> np.ndarray:
+        """[users] The row in `histories` of each user's latest check-in."""
         return np.flatnonzero(self.histories.is_last)
 
     @cached_property
     def last_point(self) -> np.ndarray:
-        """Each user's last known location."""
+        """[users, 3] Each user's last known location, in km from the Earth's centre, or NaN."""
         histories, points = self.histories, self.histories.places.points
         located = ~np.isnan(points[:, 0])[histories.place] | histories.is_first
         latest = np.maximum.accumulate(np.where(located, np.arange(len(histories)), 0))
@@ -69,35 +85,45 @@ class ServingContext:
 
     @cached_property
     def visits(self) -> sparse.csr_array:
-        """[user, place]: how often."""
+        """[users, places] How many times each user has checked in at each place."""
         h, shape = self.histories, (len(self.user_ids), len(self.histories.places))
         return sparse.csr_array((np.ones(len(h), np.int32), (h.user, h.place)), shape)
 
     def unknown_categories(self) -> list[str]:
+        """The categories that the settings name but no place has, which are probably typos."""
         known = _folded(list(set(self.histories.places.category)))
         named = self.rules.categories + self.rules.exclude_categories
         return [name for name in named if _fold(name) not in known]
 
     def apply_filters(self, scores: Scores, queries: Queries) -> None:
-        """Set to -inf what must not be listed. The catalogue must have only open places."""
-        asked, size = queries[scores.queries], len(scores.catalogue)
-        user, wants_new = self.histories.user[asked.step], asked.kind == Kind.NEW
+        """Set the score of every candidate that must not be listed to -inf, in place.
+
+        Args:
+            scores: One batch of scores. Its catalogue must hold only open places.
+            queries: All the queries, which `scores.queries` indexes.
+        """
+        batch, size = queries[scores.queries], len(scores.catalogue)
+        user, wants_new = self.histories.user[batch.step], batch.kind == Kind.NEW
         values = scores.values.numpy()
         values[:, size:][~self.is_open[scores.revisits] | wants_new[:, None]] = -np.inf
-        # Of the catalogue, users get the public places and their own; under `discover`, no own.
+        # In the catalogue, a user may be shown public places and places they have visited.
+        # A query for new places excludes the visited ones.
         row, place = self.visits[user].nonzero()
         at, column = scores.find(place)
-        own = np.where(wants_new[row[at]], -np.inf, values[row[at], column])
+        visited_scores = np.where(wants_new[row[at]], -np.inf, values[row[at], column])
         values[:, np.flatnonzero(~self.is_public[scores.catalogue])] = -np.inf
-        values[row[at], column] = own
+        values[row[at], column] = visited_scores
         if self.rules.radius_km is not None:
             values[self._too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
 
     def _too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:
-        """A place with no location is too far. A user with none has no radius."""
+        """[queries, candidates] True where a candidate is outside the radius around `here`.
+
+        A place with no location counts as too far. A user with no location has no radius.
+        """
         points = self.histories.places.points
-        own = np.einsum("qc,qoc->qo", here, points[scores.revisits])
-        cosine = np.hstack([here @ points[scores.catalogue].T, own]) / EARTH_RADIUS_KM**2
+        to_revisits = np.einsum("qc,qoc->qo", here, points[scores.revisits])
+        cosine = np.hstack([here @ points[scores.catalogue].T, to_revisits]) / EARTH_RADIUS_KM**2
         is_near = cosine >= np.cos(min(radius_km / EARTH_RADIUS_KM, np.pi)) - 1e-15
         return ~is_near & ~np.isnan(here[:, :1])
 

@@ -1,4 +1,4 @@
-"""Each query's top k under the rules, as rows of a published table."""
+"""The top k places for each query after filtering, and their rows in a published table."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,13 @@ FALLBACK = Heuristic("favourites")
 
 @dataclass(frozen=True)
 class Lists:
-    """[query, k], best first. The place is -1 past the end of a short list."""
+    """One ranked list for each query, best place first.
+
+    Attributes:
+        place: [queries, k] Place indices, with -1 after the end of a short list.
+        score: [queries, k] The model's probability, or a filler that keeps the list descending.
+        from_model: [queries, k] False where a heuristic chose the place.
+    """
 
     place: np.ndarray
     score: np.ndarray
@@ -32,7 +38,7 @@ class Lists:
 
 
 def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
-    """The model's lists, filled up by the counting rule where the model runs out."""
+    """Rank places for each query. Lists that are too short are filled up by `FALLBACK`."""
     place, log_p = _best(model, context, queries)
     k, from_model = place.shape[1], (place >= 0) & (not isinstance(model, Heuristic))
     short = np.flatnonzero(place[:, -1] < 0)
@@ -41,16 +47,21 @@ def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
         for row, extra in zip(short, more, strict=True):
             have = np.count_nonzero(place[row] >= 0)
             place[row, have:] = np.append(extra[~np.isin(extra, place[row])], [-1] * k)[: k - have]
-    # A rule gives no probability. Its rows get scores that only keep the list in falling order.
-    chance = np.exp(np.where(from_model, log_p, 0), dtype=np.float64)
-    filler = chance.min(1, keepdims=True) / np.arange(1, k + 1)
-    return Lists(place, np.where(from_model, chance, filler), from_model)
+    # A heuristic gives no probability. Its rows get scores that only keep the list descending.
+    probability = np.exp(np.where(from_model, log_p, 0), dtype=np.float64)
+    filler = probability.min(axis=1, keepdims=True) / np.arange(1, k + 1)
+    return Lists(place, np.where(from_model, probability, filler), from_model)
 
 
 def to_table(
     lists: Lists, context: ServingContext, user: np.ndarray, slot_start: np.ndarray | None = None
 ) -> pa.Table:
-    """`user` and `slot_start` have a value for each list."""
+    """Turn lists into the rows of a published table, one row for each listed place.
+
+    Args:
+        user: [lists] The index of each list's user, in ascending order.
+        slot_start: [lists] The start of each list's time slot in epoch seconds, for `by_time`.
+    """
     listed = lists.place >= 0
     query, position = np.nonzero(listed)
     user, place, places = user[query], lists.place[listed], context.histories.places
@@ -71,6 +82,13 @@ def to_table(
 def place_columns(
     places: Places, rank: np.ndarray, place: np.ndarray, score: np.ndarray
 ) -> dict[str, pa.Array]:
+    """The columns that all published tables share.
+
+    Args:
+        rank: [rows] The position in the list, from 1.
+        place: [rows] Indices into `places`.
+        score: [rows] The value of the column `score`.
+    """
     return {
         "rank": pa.array(rank, pa.int32()),
         "poi_id": pa.array(places.ids[place], pa.string()),
@@ -82,17 +100,19 @@ def place_columns(
 
 
 def next_places(model: Model, histories: Histories, user_ids: np.ndarray, as_of: int) -> pa.Table:
-    """The `next` table under the default rules."""
+    """The `next` table under the default filters, for the cutoff `as_of` in epoch seconds."""
     context = ServingContext.of(histories, user_ids, RecommendSettings())
     queries = Queries.of(Kind.AFTER, context.last_row, as_of)
     return to_table(top_lists(model, context, queries), context, np.arange(len(user_ids)))
 
 
 def _best(model: Model, context: ServingContext, queries: Queries) -> tuple[np.ndarray, np.ndarray]:
+    """The top places and their log-probabilities, each [queries, k], after applying filters."""
     histories = context.histories
     k = min(context.rules.k, int(context.is_open.sum()))
     place, log_p = np.full((len(queries), k), -1), np.zeros((len(queries), k), np.float32)
-    # The other models score a user's own places apart, so their catalogue needs no private place.
+    # Other models score revisit candidates separately, so their catalogue needs only the places
+    # that anyone may be shown.
     offered = histories.places.kept if isinstance(model, KCoreNetwork) else context.is_public
     catalogue = np.flatnonzero(offered & context.is_open)
     for scores in model.scores(histories, context.place_stats, queries, catalogue):

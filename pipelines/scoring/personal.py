@@ -1,4 +1,8 @@
-"""The three tables that have lists for each user."""
+"""The rows of every published table.
+
+To add a table, name it in `pipelines.store.manifests.TABLES`, and return its rows from
+`Scorer.tables` if it has lists for each user, or else from `Scorer.shared_tables`.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -21,7 +25,14 @@ KINDS = [Kind.AFTER, Kind.NEW, *[Kind.SLOT] * SLOTS]
 
 @dataclass(frozen=True)
 class Scorer:
-    """All that scoring needs. It can be sent to a Spark executor."""
+    """Makes the published tables from a model. It can be sent to a Spark executor.
+
+    Attributes:
+        model: The model or heuristic that serves.
+        context: The histories and the filters.
+        zones: [places] The name of each place's time zone.
+        as_of: The cutoff, which is the time that the tables are for.
+    """
 
     model: Model
     context: ServingContext
@@ -29,14 +40,17 @@ class Scorer:
     as_of: datetime
 
     def tables(self, users: range) -> dict[str, pa.Table]:
-        """One pass answers all of a user's questions, so the history is read once."""
+        """The rows of each per-user table, by its name, for a range of user indices.
+
+        All of a user's queries are scored together, so each history is encoded only once.
+        """
         histories, user = self.context.histories, np.asarray(users)
         last = self.context.last_row[user]
         zones, zone = np.unique(self.zones[histories.place[last]], return_inverse=True)
-        starts, offsets = np.array([slots(self.as_of, name) for name in zones])[zone].transpose(
-            2, 0, 1
-        )
-        # The model reads the clock at the last check-in's offset, which may be last season's.
+        zone_slots = np.array([slots(self.as_of, name) for name in zones])
+        starts, offsets = zone_slots[zone].transpose(2, 0, 1)  # each [users, SLOTS]
+        # The model derives local time from the UTC offset of the last check-in. Daylight saving
+        # may have changed since, so the middle of each slot is shifted by the difference.
         middles = starts + SLOT // 2 + offsets - histories.utc_offset[last, None]
         times = np.column_stack([np.full((len(user), 2), int(self.as_of.timestamp())), middles])
         queries = Queries(np.repeat(last, len(KINDS)), times.ravel(), np.tile(KINDS, len(user)))
@@ -57,7 +71,11 @@ class Scorer:
 
 
 def slots(as_of: datetime, zone: str) -> list[tuple[int, int]]:
-    """The start and UTC offset of the coming slots, which begin at 0, 6, 12 and 18 local time."""
+    """The next four time slots in a zone. Slots begin at 0, 6, 12 and 18 o'clock local time.
+
+    Returns:
+        For each slot, its start in epoch seconds and its UTC offset in seconds.
+    """
     midnight = as_of.astimezone(ZoneInfo(zone)).replace(hour=0, minute=0, second=0, microsecond=0)
     starts = (midnight + timedelta(seconds=SLOT * n) for n in range(2 * SLOTS + 1))
     coming = [start for start in starts if start.timestamp() >= as_of.timestamp()][:SLOTS]

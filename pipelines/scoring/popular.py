@@ -1,4 +1,4 @@
-"""The table for people whom the other tables do not know."""
+"""The table `popular`, for users who have no history and so no list of their own."""
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,8 @@ def popular(context: ServingContext) -> pa.Table:
 
 
 def geohash(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """
+    """The geohash of each location, `LETTERS` characters long. Coordinates are in degrees.
+
     >>> geohash(np.array([57.64911, 90]), np.array([10.40744, 180])).tolist()
     ['u4pru', 'zzzzz']
     """

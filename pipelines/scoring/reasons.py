@@ -1,4 +1,4 @@
-"""Why a place is on a list: facts of the user's history, not an account of the model's insides."""
+"""The column `reason`. It states facts about past visits, and does not explain the model."""
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +21,13 @@ _UNVISITED = ["not yet visited", "nearby, not yet visited", "popular", "popular 
 def reasons(
     context: ServingContext, user: np.ndarray, place: np.ndarray, km: np.ndarray
 ) -> pa.Array:
-    """A reason for each pair of a user and a place. `user` is sorted."""
+    """A short text for each listed place, such as "visited 3 times" or "popular nearby".
+
+    Args:
+        user: [rows] User indices, in ascending order.
+        place: [rows] Place indices.
+        km: [rows] The distance from the user's last known location, or NaN.
+    """
     if not len(user):
         return pa.array([], pa.string())
     counts = _visits_by_time(context, user, place)
@@ -33,6 +39,7 @@ def reasons(
     detail = np.where(
         visits > 0, is_habit * (1 + counts.argmax(1)), 2 * is_popular + (km <= NEARBY_KM)
     )
+    # Encode (visits, detail) as one number, so that each distinct text is built only once.
     codes, code = np.unique(visits * 10 + detail, return_inverse=True)
     return pa.array([_words(*divmod(each, 10)) for each in codes.tolist()]).take(code)
 
@@ -44,7 +51,7 @@ def _words(visits: int, detail: int) -> str:
 
 
 def _visits_by_time(context: ServingContext, user: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """[pair, part of the week], in the order of `_WHEN`."""
+    """[rows, 8] The user's visits to the place in each part of the week, ordered as `_WHEN`."""
     histories = context.histories
     rows = slice(histories.start[context.last_row[user[0]]], context.last_row[user[-1]] + 1)
     clock, size = histories.local_time[rows], np.int64(len(histories.places))

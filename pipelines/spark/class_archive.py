@@ -1,6 +1,7 @@
-"""Java's archive of the classes that Spark loads. Each JVM that has it starts seconds sooner.
+"""A Java class-data archive of Spark's classes, which makes each JVM start seconds sooner.
 
-Like numba's compiled kernels, it lies in `__pycache__`, and is done without if that is read-only.
+Like numba's compiled kernels, it is kept in `__pycache__`. If that folder is read-only, Spark
+starts without it.
 """
 
 import os
@@ -20,7 +21,10 @@ OWN_CLASS_PATH = ("SPARK_HOME", "SPARK_CONF_DIR", "HADOOP_CONF_DIR", "YARN_CONF_
 
 @dataclass(frozen=True)
 class ClassArchive:
-    """The first JVM writes it as it exits, under a name of its own until it is whole."""
+    """The archive for one version of Java and Spark.
+
+    The first JVM writes it to `draft` as it exits, and `keep` then moves it to `path`.
+    """
 
     java: str  # what `java -version` says
     draft: Path = field(default_factory=lambda: FOLDER / f"{uuid.uuid4().hex}.jsa")
@@ -33,6 +37,7 @@ class ClassArchive:
         )
 
     def java_options(self) -> str:
+        """The JVM flags that use the archive or create it. Empty if neither is possible."""
         # Without "sharing", this Java lacks the base archive that ours would extend.
         if "sharing" not in self.java or any(name in os.environ for name in OWN_CLASS_PATH):
             return ""
@@ -46,7 +51,7 @@ class ClassArchive:
         return ""
 
     def keep(self) -> None:
-        """Call after the JVM has ended well. It replaces the archives of other versions."""
+        """After a clean exit of the JVM, keep its archive and delete those of other versions."""
         with suppress(OSError):
             self.draft.replace(self.path)
             for other in set(FOLDER.glob("*.jsa")) - {self.path}:

@@ -30,14 +30,19 @@ _archive: ClassArchive | None = None
 
 @contextmanager
 def spark_session(settings: Settings) -> Iterator[SparkSession]:
-    """The session that is open already, or a new one."""
+    """Yield the active Spark session, or start one.
+
+    Raises:
+        UserError: If Java is missing or too old, or an S3 store has no s3a connector.
+        ServiceError: If Spark does not start.
+    """
     with kept_open():
         yield SparkSession.getActiveSession() or _start(settings)
 
 
 @contextmanager
 def kept_open() -> Iterator[None]:
-    """A JVM that starts within lives until the outermost such block ends."""
+    """Keep any Spark session that starts in this block alive until the outermost block ends."""
     global _holders
     _holders += 1
     try:
@@ -49,13 +54,13 @@ def kept_open() -> Iterator[None]:
 
 
 def spark_path(location: Location) -> str:
-    """A path to write to."""
+    """The location as a URL that Spark can write to."""
     url = location.url
     return url.replace("s3://", "s3a://", 1) if url.startswith("s3://") else f"file://{url}"
 
 
 def spark_glob(location: Location) -> str:
-    """A path to read from, where Hadoop would take brackets and stars for a pattern."""
+    """The location as a URL for Spark to read, with Hadoop's glob characters escaped."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", spark_path(location))
 
 
@@ -99,10 +104,10 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
         "spark.log.level": "ERROR",
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
-        # The plans need no second thoughts, and the files then do not depend on the core count.
+        # These plans do not need adaptive execution, which makes the files depend on the cores.
         "spark.sql.adaptive.enabled": "false",
         "spark.sql.inMemoryColumnarStorage.compressed": "false",
-        "spark.sql.broadcastTimeout": "-1",  # it would count the scan that a vocabulary needs
+        "spark.sql.broadcastTimeout": "-1",  # it would include the scan that numbers the ids
         "spark.sql.shuffle.partitions": str(2 + size // BYTES_PER_PARTITION),
         "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
     }
@@ -116,7 +121,7 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
 
 
 def _stop() -> None:
-    """PySpark would keep its JVM, and that JVM's memory, until Python exits."""
+    """Stop the session and its JVM, which PySpark would keep in memory until Python exits."""
     gateway = SparkContext._gateway
     if session := SparkSession.getActiveSession():
         session.stop()

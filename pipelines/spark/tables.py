@@ -7,8 +7,10 @@ from pipelines.store.layout import Run, Store
 
 
 def read_raw(spark: SparkSession, store: Store, dumps: list[str]) -> DataFrame:
+    """Read the accepted rows of the dumps with these ids."""
     return spark.read.parquet(*(spark_glob(store.checkins / f"{dump}.parquet") for dump in dumps))
 
 
 def read_table(spark: SparkSession, run: Run, name: str) -> DataFrame:
+    """Read one of a run's prepared tables: `users`, `pois`, `history` or `checkins`."""
     return spark.read.parquet(spark_glob(run.prepared / name))

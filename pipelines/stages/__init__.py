@@ -19,11 +19,12 @@ STAGES = {
 
 
 def has_finished(summary: Summary, stage: str) -> bool:
+    """Whether a run's `summary.json` records that the stage ended without an error."""
     return stage in summary and "error" not in summary[stage]
 
 
 def failure(summary: Summary) -> tuple[str, str] | None:
-    """The stage at which a run stopped, and why."""
+    """The stage at which a run stopped and the cause, or None if all before `report` finished."""
     for stage in list(STAGES)[:-1]:
         if not has_finished(summary, stage):
             killed = "It did not finish: it was killed, timed out or could not start. See its log."

@@ -17,7 +17,11 @@ _Checked = TypeVar("_Checked", ValidateSummary, RecommendSummary)
 
 
 class Checks:
-    """Made before the work begins, so that a wrong file of checks stops the stage at once."""
+    """Runs a stage's Great Expectations suites and collects their results.
+
+    Create it before the stage's work, so that a mistake in `quality.expectations` raises its
+    UserError at once.
+    """
 
     def __init__(self, settings: Settings, run: Run) -> None:
         path = settings.quality.expectations
@@ -30,13 +34,22 @@ class Checks:
         self._results: list[Result] = []
 
     def run(self, suite: str, frame: Any, page: str | None = None) -> None:
+        """Run a suite on a Spark or pandas DataFrame, and write its Data Docs page.
+
+        Args:
+            page: The page's name, for a suite that runs on several frames. By default the suite's.
+        """
         results, html = run_suite(suite, self._suites[suite], frame)
         where = f", in {page}" if page else ""
         self._results += [replace(result, observed=result.observed + where) for result in results]
         (self._docs / f"{page or suite}.html").write_bytes(html.encode())
 
     def conclude(self, summary: _Checked) -> _Checked:
-        """`summary` with each check's worst result. Raises if one of them blocks."""
+        """Return `summary` with each check's worst result and its warnings added.
+
+        Raises:
+            UserError: If a blocking check failed or any check crashed. It carries the summary.
+        """
         pages = [e.path for e in self._docs.files() if e.path != "index.html" and e.path[0] != "."]
         (self._docs / "index.html").write_bytes(data_docs.index(pages).encode())
         worst: dict[tuple[str, str], Result] = {}

@@ -12,7 +12,7 @@ _STEADY_SECONDS = 5 * 86400  # no zone changes its offset twice within this
 
 
 def zones_at(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Each location's zone name; None where the location is unknown."""
+    """The time zone's name for each location in degrees, or None where a coordinate is NaN."""
     known = ~np.isnan(latitude + longitude)
     spots, spot = np.unique((latitude + 1j * longitude)[known].round(3), return_inverse=True)
     zones = np.full(len(latitude), None, object)
@@ -21,7 +21,10 @@ def zones_at(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
 
 
 def offset_periods(zone: str, begin: int, end: int) -> list[tuple[int, int, int]]:
-    """The epoch seconds from `begin` up to `end`, cut wherever the zone's UTC offset changes.
+    """Split the epoch seconds from `begin` up to `end` wherever the zone's UTC offset changes.
+
+    Returns:
+        For each period, its start, its end and its offset, all in seconds.
 
     >>> offset_periods("America/New_York", 1330000000, 1340000000)
     [(1330000000, 1331449200, -18000), (1331449200, 1340000000, -14400)]

@@ -10,6 +10,7 @@ FORMAT = 1
 
 
 def check_format(stored: dict[str, Any], location: Location) -> dict[str, Any]:
+    """Return the JSON read from `location`, or raise a UserError if it has another format."""
     if stored.get("format") != FORMAT:
         raise UserError(
             f"{location} has format {stored.get('format')}; this release reads format {FORMAT}. "
@@ -18,9 +19,11 @@ def check_format(stored: dict[str, Any], location: Location) -> dict[str, Any]:
     return stored
 
 
-def iso(moment: datetime) -> str:
-    return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
+def iso(time: datetime) -> str:
+    """A time as ISO 8601 text in UTC, ending in `Z`."""
+    return time.astimezone(UTC).isoformat().replace("+00:00", "Z")
 
 
 def now() -> str:
+    """The current time as ISO 8601 text of a fixed width, so that it sorts correctly."""
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")

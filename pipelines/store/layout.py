@@ -26,7 +26,11 @@ class Store:
 
     @staticmethod
     def open(settings: Settings) -> "Store":
-        """Create the store if it is new; refuse one that a later release wrote."""
+        """Open the store, creating it if it does not exist.
+
+        Raises:
+            UserError: If the location is a file, or the store has a format of another release.
+        """
         root = locate(settings.store)
         if root.stat():
             raise UserError(f"The store {root} is a file. Give a folder as --store.")
@@ -65,7 +69,7 @@ class Store:
 
 @dataclass(frozen=True)
 class Run:
-    """One pass through the stages. They hand their results on through its folder alone."""
+    """One pass through the stages. Stages share their results only through the run's folder."""
 
     store: Store
     id: str
@@ -85,6 +89,7 @@ class Run:
 
     @property
     def summary(self) -> Summary:
+        """The whole of `summary.json` as plain JSON, read afresh. See also `summary_of`."""
         location = self.folder / "summary.json"
         found = location.read_json() or {"format": FORMAT, "run_id": self.id, "started": now()}
         return check_format(found, location)
@@ -106,10 +111,12 @@ class Run:
         return self.summary_of(PrepareSummary).cutoff
 
     def save(self, summary: Summary) -> None:
+        """Replace the whole of `summary.json`."""
         (self.folder / "summary.json").write_json(summary)
 
 
 def published_location(settings: Settings) -> Location:
+    """Where the tables go: the setting `publish`, or else the store's `recommendations/`."""
     return (
         locate(settings.publish) if settings.publish else locate(settings.store) / "recommendations"
     )
@@ -120,7 +127,7 @@ def new_run_id() -> str:
 
 
 def safe_run_id(run_id: str) -> str:
-    """Airflow's run ids hold colons, which Hadoop paths cannot.
+    """Make a run id usable as a folder name. Airflow's ids hold colons, which Hadoop refuses.
 
     >>> safe_run_id("scheduled__2024-05-01T03:00:00+00:00")
     'scheduled__2024-05-01T03-00-00-00-00'

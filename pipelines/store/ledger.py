@@ -13,7 +13,12 @@ from pipelines.store.layout import Store
 
 
 class Dump(BaseModel):
-    """One plain file's content. `read` is always `accepted` plus `rejected`."""
+    """The record of one unpacked input file, identified by its content.
+
+    The counts are of rows, and `read` is always `accepted` plus `rejected`. `reasons` counts the
+    rejected rows by reason, and `examples` shows a few of each. `detected` describes the layout
+    that the file was read with.
+    """
 
     format: int = FORMAT
     id: str  # the start of the SHA-256 of the unpacked content
@@ -31,11 +36,12 @@ class Dump(BaseModel):
     detected: dict[str, Any] = {}
 
     def refused(self, cause: str) -> "Dump":
+        """A copy of this record that is marked as refused for this cause."""
         return self.model_copy(update={"status": "refused", "error": cause})
 
 
 def list_dumps(store: Store) -> list[Dump]:
-    """Oldest first."""
+    """The record of every dump, whatever its status, oldest first."""
     records = [store.dumps / e.path for e in store.dumps.files() if e.path.endswith(".json")]
     dumps = [Dump(**check_format(found, at)) for at in records if (found := at.read_json())]
     return sorted(dumps, key=lambda dump: dump.ingested)
@@ -46,7 +52,14 @@ def record(store: Store, dump: Dump) -> None:
 
 
 def withdraw(store: Store, name: str) -> Dump:
-    """Take a dump's rows out of the store, and keep them out while its file is still around."""
+    """Remove a dump's rows from the store, and stop later runs from reading its file again.
+
+    Args:
+        name: The dump's file name, or at least the first four characters of its id.
+
+    Raises:
+        UserError: If `name` does not match exactly one dump.
+    """
     dump = _find(store, name).model_copy(update={"status": "withdrawn"})
     record(store, dump)
     _remove_rows(store, dump)
@@ -54,7 +67,11 @@ def withdraw(store: Store, name: str) -> Dump:
 
 
 def readmit(store: Store, name: str) -> Dump:
-    """Forget a withdrawn dump, so that the next ingest reads its file anew."""
+    """Delete the record of a withdrawn or refused dump, so that ingest reads its file again.
+
+    Raises:
+        UserError: If `name` does not match exactly one dump, or that dump is accepted.
+    """
     dump = _find(store, name)
     if dump.status == "accepted":
         raise UserError(f"{dump.file} is in the store. To read it anew, withdraw it first.")

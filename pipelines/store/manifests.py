@@ -1,4 +1,4 @@
-"""`latest.json`: the one file that says which night is published."""
+"""The published tables, and `latest.json`, the manifest that says which night is current."""
 
 import json
 from collections.abc import Callable
@@ -23,11 +23,20 @@ MOST_TRIES = 10
 
 
 def read_latest(root: Location) -> Manifest | None:
+    """The content of `latest.json` under `root`, or None if nothing is published there."""
     return _read(root / "latest.json")[0]
 
 
 def move_latest(root: Location, change: Callable[[Manifest | None], Manifest]) -> Manifest:
-    """Replace the manifest by `change` of it. If another run gets in between, decide again."""
+    """Update `latest.json` with a compare-and-swap, and return its new content.
+
+    Args:
+        change: Takes the current manifest, or None, and returns the wanted one. It is called again
+            if another run writes the file in the meantime.
+
+    Raises:
+        ServiceError: If other runs got in between `MOST_TRIES` times.
+    """
     location = root / "latest.json"
     for _ in range(MOST_TRIES):
         current, version = _read(location)
@@ -50,7 +59,7 @@ def _read(location: Location) -> tuple[Manifest | None, str | None]:
 
 
 def replaced(manifest: Manifest) -> Manifest:
-    """A night as the history records it."""
+    """The entry in the manifest's `history` for a night that is being replaced now."""
     return {**{key: manifest[key] for key in ("run_id", "as_of", "manifest")}, "replaced": now()}
 
 

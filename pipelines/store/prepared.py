@@ -27,14 +27,21 @@ SHARD_ROWS = 1_000_000
 
 @dataclass(frozen=True)
 class Prepared:
-    """Every check-in at 30 bytes each. No table of text is ever whole in memory."""
+    """A run's whole history in memory, as numeric arrays of about 30 bytes per check-in.
+
+    Attributes:
+        histories: Every check-in before the cutoff.
+        user_ids: [users] Each user's id, by user index.
+        zones: [places] The name of each place's time zone.
+    """
 
     histories: Histories
     user_ids: np.ndarray
-    zones: np.ndarray  # of each place
+    zones: np.ndarray
 
     @staticmethod
     def load(folder: Location) -> "Prepared":
+        """Read a run's `prepared` folder. Raise a UserError if rows of `history` are missing."""
         users, pois = _vocabularies(folder)
         counts = users["checkins"].to_numpy()
         batches = _batches(folder / "history", _history_files(folder, counts), _COLUMNS)
@@ -43,9 +50,10 @@ class Prepared:
 
 
 def read_shards(folder: Location) -> Shards:
-    """The history, to be read about `SHARD_ROWS` at a time.
+    """Split a run's history into shards of about `SHARD_ROWS` rows, each read on demand.
 
-    Spark deals users out to its tasks by a hash, and numbers each task's files alike.
+    A shard holds whole users: Spark assigns users to its tasks by a hash, and the files of one task
+    have the same number in their names.
     """
     users, pois = _vocabularies(folder)
     places, counts = _places(pois), users["checkins"].to_numpy()
@@ -67,10 +75,16 @@ def read_shards(folder: Location) -> Shards:
 
 
 def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
-    """Some users' rows of the `history` table, and those users' ids."""
+    """Convert rows of the table `history`, numbering their users and places afresh from 0.
+
+    Returns:
+        The histories, and [users] each user's id by the new index.
+    """
     rows = rows.sort_by([("user_id", "ascending"), ("position", "ascending")])
-    ids, starts, user, counts = np.unique(rows["user_id"], True, True, True)
-    _, first, place = np.unique(rows["poi_id"], True, True)
+    ids, starts, user, counts = np.unique(
+        rows["user_id"], return_index=True, return_inverse=True, return_counts=True
+    )
+    _, first, place = np.unique(rows["poi_id"], return_index=True, return_inverse=True)
     places = _places(rows.take(first))
     numbers = {
         "user_index": user,

@@ -1,4 +1,4 @@
-"""MLflow: the runs, the registered model and its champion."""
+"""Tracking runs, model versions and the champion alias in MLflow."""
 
 import logging
 import os
@@ -42,7 +42,7 @@ _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 @dataclass(frozen=True)
 class Version:
-    """A registered model, and what its tags record."""
+    """One version of the registered model, with the id of its MLflow run and its tags."""
 
     number: str
     run_id: str
@@ -50,16 +50,23 @@ class Version:
 
     @property
     def as_of(self) -> datetime:
+        """The cutoff of the run that trained this version."""
         return datetime.fromisoformat(self.tags["as_of"])
 
     def may_serve(self, prepared: PrepareSummary) -> bool:
-        """Not if it has seen that run's future, or was trained under another list of opt-outs."""
+        """Whether this version may score the run that prepared this data.
+
+        It may not if it was trained with a later cutoff, or with another list of opt-outs.
+        """
         same_opt_outs = self.tags["opted_out"] == prepared.opted_out_digest
         return same_opt_outs and self.as_of <= prepared.cutoff
 
 
 class Registry:
-    """One store's experiment and registered model, which share a name."""
+    """One store's MLflow experiment and registered model, which share a name.
+
+    Its methods raise a ServiceError when MLflow fails.
+    """
 
     def __init__(self, settings: Settings, store: Store) -> None:
         # MLflow would otherwise wait minutes for a server that is down.
@@ -85,7 +92,7 @@ class Registry:
         self.experiment_id = experiment.experiment_id
 
     def open_run(self, name: str, parameters: Mapping[str, Any]) -> str:
-        """A new MLflow run. An earlier try under that name that never ended is marked killed."""
+        """Start an MLflow run and return its id. Unfinished runs of that name are marked killed."""
         with self._explaining_errors():
             for run in self._client.search_runs([self.experiment_id], "status = 'RUNNING'"):
                 if run.info.run_name == name:
@@ -102,7 +109,7 @@ class Registry:
         return page if server.startswith(("http://", "https://")) else None
 
     def log(self, run_id: str, figures: Mapping[str, Any], step: int = 0) -> None:
-        """Every number in a nested mapping, under its dotted key."""
+        """Log every number in a nested mapping as a metric, under its dotted key."""
         metrics = [
             Metric(key.replace("@", "_at_"), value, int(time.time() * 1000), step)
             for key, value in flatten(figures)
@@ -116,6 +123,7 @@ class Registry:
             self._client.set_terminated(run_id, status)
 
     def register(self, run_id: str, model: catalog.Model, tags: dict[str, str]) -> Version:
+        """Save the model as an artifact of the MLflow run, and register it as a new version."""
         with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
             catalog.save(model, Path(folder, "model.pt"))
             mlflow.pyfunc.save_model(
@@ -137,16 +145,19 @@ class Registry:
         return None
 
     def trained_on(self, fingerprint: str) -> Version | None:
+        """The version that was trained with this digest of data and settings, if there is one."""
         wanted = f"name = '{self.name}' and tag.fingerprint = '{fingerprint}'"
         with self._explaining_errors():
             return next(map(_version, self._client.search_model_versions(wanted)), None)
 
     def champion(self) -> Version | None:
+        """The version that has the champion alias, if there is one."""
         with self._explaining_errors(), _unless(*_ABSENT):
             return _version(self._client.get_model_version_by_alias(self.name, CHAMPION))
         return None
 
     def set_champion(self, version: Version | None) -> None:
+        """Move the champion alias to this version. None removes the alias."""
         with self._explaining_errors():
             if version:
                 self._client.set_registered_model_alias(self.name, CHAMPION, version.number)
@@ -158,7 +169,7 @@ class Registry:
             self._client.set_model_version_tag(self.name, version.number, key, value)
 
     def load(self, version: Version) -> catalog.Model:
-        """Only the weights are fetched: no code from the registry is run."""
+        """Load a version's model. Only weights are fetched, so no code from MLflow is run."""
         with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
             path = self._client.download_artifacts(version.run_id, _WEIGHTS, folder)
             return catalog.load(Path(path))
@@ -192,6 +203,7 @@ def _version(found: Any) -> Version:
 
 @contextmanager
 def _unless(*codes: str) -> Iterator[None]:
+    """Suppress the MLflow errors that have one of these codes."""
     try:
         yield
     except MlflowException as error:
@@ -218,7 +230,7 @@ def _own_database(store: Store) -> tuple[str, str]:
 
 
 def _follow_a_move(database: Path, artifacts: str) -> None:
-    """MLflow records absolute paths, which go stale when the store is moved or restored."""
+    """Rewrite the absolute paths in MLflow's database after the store has been moved."""
     columns = [
         ("experiments", "artifact_location"), ("runs", "artifact_uri"),
         ("model_versions", "source"), ("model_versions", "storage_location"),

@@ -10,7 +10,6 @@ summaries of earlier runs lack it. Times are ISO 8601 text in UTC, such as `2024
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
-from functools import cache
 from typing import Any, ClassVar, Self
 
 from pydantic import TypeAdapter
@@ -32,7 +31,7 @@ class StageSummary:
         Raises:
             pydantic.ValidationError: If a required field is missing or has the wrong type.
         """
-        return _adapter(cls).validate_python(stored)
+        return TypeAdapter(cls).validate_python(stored)
 
     def to_dict(self) -> Summary:
         """The fields as plain values, ready to be written as JSON."""
@@ -149,7 +148,7 @@ class TrainSummary(StageSummary):
         trained: False if a version with the same data and settings was reused.
         test: The model's metrics, as `models.evaluation.protocols.measure` returns them.
         rules: The same metrics for each heuristic, by its name.
-        best_epoch: The epoch with the best validation MRR, counted from 1.
+        best_epoch: The epoch with the best validation MRR, counted from 1. 0 for a heuristic.
         update_seconds: Seconds spent on weight updates, in both fits together.
         continued_from: The version that a warm start began from, or None after a full training.
         curve: The record of each epoch of the first fit. Empty if nothing was trained.
@@ -266,8 +265,3 @@ class ReportSummary(StageSummary):
 
     verdict: str
     quality: str
-
-
-@cache
-def _adapter(kind: type) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)

@@ -18,7 +18,7 @@ Finished = dict[str, tuple[Variant, dict[str, np.ndarray]]]
 
 
 def write_report(settings: Settings) -> dict[str, str]:
-    """Gives the two files' locations."""
+    """Write the study's HTML page and its CSV file, and return their locations by label."""
     pages: dict[str, list[Summary]] = {}
     every, missing = [], set()
     for dataset, each in datasets(settings).items():
@@ -46,7 +46,7 @@ def write_report(settings: Settings) -> dict[str, str]:
 
 
 def to_csv(rows: list[Summary]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Format rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def inert(value: object) -> object:
         if isinstance(value, float):
@@ -89,7 +89,9 @@ def _images(experiment: str, rows: list[Summary]) -> list[str]:
     if experiment in ("units", "batch"):
         sized = sorted((int(row["variant"].split()[0]), row) for row in rows)
         return [
-            plots.lines({"st-clstm": [(n, row[key]) for n, row in sized]}, experiment, label, True)
+            plots.lines(
+                {"st-clstm": [(n, row[key]) for n, row in sized]}, experiment, label, doubling=True
+            )
             for key, label in {"acc@10": "Acc@10", "seconds": "seconds of training"}.items()
         ]
     spans = [[row["acc@10_low"], row["acc@10_high"]] for row in rows]

@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 def datasets(settings: Settings) -> dict[str, Settings]:
-    """Each has a store of its own below `study/`, apart from the nightly data."""
+    """The settings for each data set, by its name. Each has its own store below `study/`."""
     named = {name: [path] for name, path in parse_assignments(settings.study.datasets).items()}
     named = named or {input_label(settings.input).rpartition("-")[0]: settings.input}
     folder = locate(settings.store) / "study"
@@ -47,7 +47,11 @@ def datasets(settings: Settings) -> dict[str, Settings]:
 
 
 def plan(settings: Settings) -> list[tuple[str, str]]:
-    """Prepare the data. Gives the data set and the `experiment/label` of each trial."""
+    """Prepare every data set, and list the trials as (data set, `experiment/label`).
+
+    Raises:
+        UserError: If the chosen models take part in none of the chosen experiments.
+    """
     distinct = {
         repr(variant): f"{name}/{label}"
         for name, variants in experiments(settings).items()
@@ -62,6 +66,7 @@ def plan(settings: Settings) -> list[tuple[str, str]]:
 
 
 def run_trial(settings: Settings, dataset: str, path: str) -> None:
+    """Run one trial from `plan`, log it to MLflow and store its result, unless that exists."""
     experiment, _, label = path.partition("/")
     trial = Trial(datasets(settings)[dataset], experiments(settings)[experiment][label])
     if trial.result.stat():
@@ -80,7 +85,9 @@ def run_trial(settings: Settings, dataset: str, path: str) -> None:
 
 @dataclass(frozen=True)
 class Trial:
-    settings: Settings  # of its data set
+    """One variant on one data set. `settings` are that data set's, from `datasets`."""
+
+    settings: Settings
     variant: Variant
 
     @cached_property
@@ -104,10 +111,17 @@ class Trial:
 
     @property
     def result(self) -> Location:
+        """The file of this trial's result. Its name is a digest of the data and the settings."""
         return self._file("npz", self.settings.train, self.seeds, self.settings.study.rates)
 
     def measure(self) -> dict[str, np.ndarray]:
-        """Ranks [seed, case] and each case's user, for the test part and for cold users."""
+        """Train the variant with each seed, and rank the targets of the cases.
+
+        Returns:
+            `test` and `cold`, the ranks [seeds, cases] for the test part and for cold-start users;
+            `test_user` and `cold_user`, the user [cases] of each case; and the learning `rate`, the
+            best `epoch` and the mean `seconds` of training.
+        """
         task, rate = Task(self.variant.query_time), self._tuned_rate()
         fits = [self._fit(rate, seed) for seed in self.seeds]
         result: Summary = {
@@ -123,6 +137,7 @@ class Trial:
         return {key: np.asarray(value) for key, value in result.items()}
 
     def _tuned_rate(self) -> float:
+        """The learning rate with which the unchanged model has the best validation MRR."""
         rates, seed = self.settings.study.rates, self.settings.train.seed
         if self.variant.name in HEURISTICS or len(rates) == 1:
             return rates[0]

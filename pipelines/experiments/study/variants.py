@@ -22,7 +22,14 @@ TITLES = {
 
 @dataclass(frozen=True)
 class Variant:
-    """A model, and what is changed about it. It takes the learning rate of the unchanged one."""
+    """A model with some settings changed. It uses the unchanged model's learning rate.
+
+    Attributes:
+        name: The model's name.
+        model: Changes to the `model.*` settings.
+        train: Changes to the `train.*` settings.
+        query_time: Whether the model is told the time of each target check-in.
+    """
 
     name: str
     model: dict[str, Any] = field(default_factory=dict)

@@ -1,4 +1,8 @@
-"""The repeated filter: dropping a rare place can leave a user short, and the other way round."""
+"""The k-core filter, which drops users and places with too few check-ins.
+
+It is repeated until nothing changes, because dropping a place can take a user below the threshold,
+and the other way round.
+"""
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
@@ -9,7 +13,7 @@ ROUNDS_PER_JOB = 3
 
 
 def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame:
-    """The (user, place) pairs that are left when no user or place is under its threshold."""
+    """The distinct pairs of `user_index` and `poi_index` that are in the k-core."""
     pairs = checkins.groupBy("user_index", "poi_index").agg(F.count("*").alias("visits"))
     weight = F.lit(1) if settings.count_visitors else F.col("visits")
     before = None

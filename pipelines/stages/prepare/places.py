@@ -10,7 +10,10 @@ from pipelines.stages.zones import offset_periods, zones_at
 
 
 def describe_places(checkins: DataFrame) -> DataFrame:
-    """The median location, the commonest category, and how far apart the rows' coordinates lie."""
+    """One row for each `poi_index`, with its median location and its commonest category.
+
+    The column `spread_km` is the diagonal of the bounding box of the place's coordinates.
+    """
     # Medians are slow, and a place's rows mostly repeat one another: so count those first.
     spots = checkins.groupBy("poi_index", "latitude", "longitude", "category").count()
     spots = spots.repartition("poi_index")
@@ -36,7 +39,12 @@ def describe_places(checkins: DataFrame) -> DataFrame:
 
 
 def with_zones(places: DataFrame, timezone: str) -> tuple[DataFrame, list[str]]:
-    """Add `zone`, and name the zones. A place with no location takes the commonest one."""
+    """Add the column `zone`, and return the places with the sorted names of their zones.
+
+    Args:
+        timezone: One zone for all places, or `local` to look each up from its location. A place
+            with no location then gets the commonest zone.
+    """
     if timezone != "local":
         return places.withColumn("zone", F.lit(timezone)), [timezone]
     places = places.withColumns({"north": F.round("latitude", 2), "east": F.round("longitude", 2)})
@@ -51,7 +59,14 @@ def with_zones(places: DataFrame, timezone: str) -> tuple[DataFrame, list[str]]:
 
 
 def with_utc_offsets(checkins: DataFrame, zones: list[str], span: tuple[int, int]) -> DataFrame:
-    """Add `utc_offset_seconds`. Spark's own conversion parses the zone's name for each row."""
+    """Add the column `utc_offset_seconds` by joining each zone's periods of constant offset.
+
+    Spark's own conversion is slower, since it parses the zone's name for each row.
+
+    Args:
+        zones: Every value of the column `zone`.
+        span: The first epoch second to cover and the one after the last. Other rows are dropped.
+    """
     periods = [
         {"zone": zone, "begin": begin, "end": end, "utc_offset_seconds": offset}
         for zone in zones
@@ -64,7 +79,7 @@ def with_utc_offsets(checkins: DataFrame, zones: list[str], span: tuple[int, int
 
 
 def great_circle_km(north: Column, east: Column, to_north: Column, to_east: Column) -> Column:
-    """The haversine formula; null if a location is."""
+    """The haversine distance between two locations in degrees. Null if either is null."""
     across = F.cos(F.radians(north)) * F.cos(F.radians(to_north))
     half = F.sin(F.radians(to_north - north) / 2) ** 2
     half += across * F.sin(F.radians(to_east - east) / 2) ** 2

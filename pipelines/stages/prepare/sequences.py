@@ -7,14 +7,16 @@ from pyspark.sql import functions as F
 
 from pipelines.stages.prepare.places import great_circle_km
 
-# Equal times go by `tie`, a hash: an order by id or by file would be a pattern to learn.
+# Check-ins with equal times are ordered by `tie`, a hash. An order by id or by file would be a
+# pattern that a model could learn.
 ORDER = ["user_index", "timestamp", "tie", "poi_index"]
 
 
 def distinct_checkins(rows: DataFrame) -> DataFrame:
-    """A repeat may differ in its other columns. The least values are kept, in any file order.
+    """Keep one row for each user, place and time.
 
-    They come out in `ORDER`, so that no later step has to shuffle or sort them again.
+    Where duplicates differ in location or category, the least value is kept, so the order of the
+    files does not matter. The rows come out in `ORDER`, which saves later steps a shuffle.
     """
     known = (F.col("latitude") != 0) | (F.col("longitude") != 0)
     rows = rows.withColumn("tie", tie()).repartition("user_index")
@@ -26,11 +28,15 @@ def distinct_checkins(rows: DataFrame) -> DataFrame:
 
 
 def tie() -> Column:
+    """A hash that orders a user's check-ins with equal times."""
     return F.xxhash64("user_id", "poi_id", "timestamp")
 
 
 def with_intervals(checkins: DataFrame) -> DataFrame:
-    """Add `position` from 0, and Δt and Δd from the check-in before: 0 if first or unknown."""
+    """Add `position` (from 0), and `gap_hours` and `distance_km` from the previous check-in.
+
+    Both are 0 for a user's first check-in, and the distance is 0 if a location is unknown.
+    """
     order, micros = _in_order(), F.unix_micros("timestamp")
     before = (F.lag(name).over(order) for name in ("latitude", "longitude"))
     km = great_circle_km(F.col("latitude"), F.col("longitude"), *before)
@@ -42,16 +48,16 @@ def with_intervals(checkins: DataFrame) -> DataFrame:
 
 
 def with_split(history: DataFrame, train_before: datetime | None = None) -> DataFrame:
-    """Add `part`, by the check-ins that passed the filter.
+    """Add the column `part`, splitting each user's check-ins in the k-core by time.
 
     | Of 20 such check-ins | Part |
     |---|---|
     | 1 to 13 | `train` |
     | 14 | `validation`: the last tenth of the first floor(7n/10), at least one |
-    | 15 to 20 | `test`, or with `train_before` all from that moment on |
+    | 15 to 20 | `test`, or with `train_before` all from that cutoff on |
 
-    A filtered-out check-in joins the part of the next one that passed, so that it is never
-    trained on ahead of a held-out one. A filtered-out user is split on all their check-ins.
+    A check-in outside the k-core joins the part of the next one inside it, so that it is never
+    trained on ahead of a held-out one. A user outside the k-core is split on all their check-ins.
     """
     user = Window.partitionBy("user_index")
     counts = (F.col("kept") | ~F.col("user_kept")).cast("int")

@@ -38,9 +38,14 @@ COLUMNS = [
 
 
 def prepare(settings: Settings, run: Run, train_before: datetime | None = None) -> PrepareSummary:
-    """Write `users`, `pois`, `history` (every check-in) and `checkins` (those past the filter).
+    """Write the tables `users`, `pois`, `history` (all check-ins) and `checkins` (the k-core).
 
-    With `train_before`, the filter and the training part know only what came before it.
+    Args:
+        train_before: If given, the k-core and the training part use only earlier check-ins, and all
+            later ones are the test part.
+
+    Raises:
+        UserError: If the cutoff is in the future, no check-in is before it, or the k-core is empty.
     """
     opted_out: list[str] = []
     if path := settings.prepare.opted_out:
@@ -83,16 +88,16 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
 
 
 def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime, Summary]:
-    """The as-of time, and how many rows lie on each side of it."""
+    """Choose the cutoff, and count the rows: in all, and before the cutoff."""
     horizon, second = datetime.now(UTC) + CLOCK_SLACK, F.unix_seconds("timestamp")
     if settings.as_of and settings.as_of > horizon:
         raise UserError(
             f"The as-of time {iso(settings.as_of)} is in the future. Its tables would outrank "
             "every night until then. Correct --as-of."
         )
-    counts = F.col("timestamp") < F.lit(settings.as_of or horizon)
+    is_before = F.col("timestamp") < F.lit(settings.as_of or horizon)
     rows, used, oldest, newest = raw.agg(
-        F.count("*"), F.count_if(counts), F.min(second), F.max(F.when(counts, second))
+        F.count("*"), F.count_if(is_before), F.min(second), F.max(F.when(is_before, second))
     ).collect()[0]
     if not rows:
         raise UserError("Every user has opted out. Check the file named by prepare.opted_out.")
@@ -104,7 +109,8 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
     as_of = settings.as_of or datetime.fromtimestamp(newest + 1, UTC)
     latest = None if settings.as_of else read_latest(store.published)
     if latest and latest.get("store") == store.id:
-        # Or a run by hand could never replace the tables of a scheduled one.
+        # Otherwise a manual run could never replace the tables of a scheduled one, whose cutoff
+        # is later than its newest check-in.
         as_of = max(as_of, datetime.fromisoformat(latest["as_of"]))
     oldest, newest = (iso(datetime.fromtimestamp(each, UTC)) for each in (oldest, newest))
     return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
@@ -152,7 +158,7 @@ def _numbered(rows: DataFrame, kind: str) -> DataFrame:
 
 
 def _vocabulary(facts: DataFrame, ids: DataFrame, pairs: DataFrame) -> DataFrame:
-    """Each id with its facts, whether it passed the filter, and its number."""
+    """The table `users` or `pois`: each id with its attributes, `kept` and its index."""
     key, index = ids.columns
     kept = pairs.select(index).distinct().withColumn("kept", F.lit(True))
     table = facts.join(ids, index).join(kept, index, "left").fillna(False, "kept")

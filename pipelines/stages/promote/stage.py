@@ -9,7 +9,13 @@ from pipelines.store.summaries import PrepareSummary, PromoteSummary, ServingMod
 
 
 def promote(settings: Settings, run: Run) -> PromoteSummary:
-    """Make the new model champion if it passes. If not, the champion or a counting rule serves."""
+    """Give the new version the champion alias if it passes the gate, and choose what serves.
+
+    If it does not pass, the current champion serves, or else the fallback heuristic.
+
+    Raises:
+        UserError: If the new version is no longer in MLflow.
+    """
     prepared, trained = run.summary_of(PrepareSummary), run.summary_of(TrainSummary)
     registry = Registry(settings, run.store)
     candidate, champion = registry.version(trained.version), registry.champion()
@@ -44,14 +50,20 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
 
 
 def gate(limits: PromoteSettings, trained: TrainSummary, champion: Version | None) -> list[str]:
-    """Why a model may not be promoted; nothing if it may."""
+    """The reasons why a model may not be promoted. The list is empty if it passes.
+
+    Its test MRR is compared with that of the heuristic `counting` and, after a full training, with
+    the MRR recorded for the champion.
+    """
     mrr, faults = trained.test["mrr"], []
-    bars = [("the counting rule's", trained.rules["counting"]["mrr"], "rule_tolerance")]
+    references = [("the counting rule's", trained.rules["counting"]["mrr"], "rule_tolerance")]
     if champion and not trained.continued_from:
-        bars.append(("the champion's recorded", float(champion.tags["mrr"]), "champion_tolerance"))
-    for whose, bar, setting in bars:
-        if not mrr >= bar * (1 - getattr(limits, setting)):
+        references.append(
+            ("the champion's recorded", float(champion.tags["mrr"]), "champion_tolerance")
+        )
+    for whose, reference, setting in references:
+        if not mrr >= reference * (1 - getattr(limits, setting)):
             faults.append(
-                f"its MRR {mrr:.3f} is under {whose} {bar:.3f} by more than promote.{setting}"
+                f"its MRR {mrr:.3f} is under {whose} {reference:.3f} by more than promote.{setting}"
             )
     return faults

@@ -1,4 +1,4 @@
-"""Remove old runs and abandoned files: never what is current, recent, or not of our making."""
+"""Remove old runs and abandoned files. Current, recent and foreign files are never removed."""
 
 import re
 import time
@@ -18,7 +18,10 @@ _OURS = re.compile(
 
 
 def kept_history(history: list[Manifest], limits: RetentionSettings) -> list[Manifest]:
-    """The newest nights, and any that a reader may still be in the middle of."""
+    """The entries of a manifest's `history` to keep, newest first.
+
+    They are the newest nights, and any replaced so recently that a reader may still be using them.
+    """
     return [
         night
         for age, night in enumerate(history)
@@ -28,7 +31,7 @@ def kept_history(history: list[Manifest], limits: RetentionSettings) -> list[Man
 
 
 def sweep(store: Store, limits: RetentionSettings) -> int:
-    """The number of files removed."""
+    """Remove expired tables, drafts, checkpoints and runs. Return the number of files removed."""
     cutoff = _cutoff(limits)
     published = store.published.files()
     latest = read_latest(store.published)
@@ -50,6 +53,7 @@ def sweep(store: Store, limits: RetentionSettings) -> int:
 
 
 def _cutoff(limits: RetentionSettings) -> float:
+    """The start of the grace period, in epoch seconds."""
     return time.time() - limits.grace_hours * 3600
 
 
@@ -58,7 +62,7 @@ def _except(entries: list[Entry], folders: list[str]) -> list[Entry]:
 
 
 def _remove(root: Location, entries: list[Entry], depth: int, cutoff: float) -> int:
-    """Files go folder by folder, at `depth`: one recent file keeps its whole folder."""
+    """Remove the files of each folder at `depth` in which no file is as new as `cutoff`."""
     folders = defaultdict(list)
     for entry in entries:
         folders[tuple(entry.path.split("/")[:depth])].append(entry)

@@ -21,7 +21,13 @@ from pipelines.store.summaries import (
 
 
 def publish(settings: Settings, run: Run) -> PublishSummary:
-    """A run for an earlier night than the published one leaves `latest.json` alone."""
+    """Upload the run's tables, make them current, and remove old files.
+
+    If a night with a later cutoff is published already, `latest.json` is left as it is.
+
+    Raises:
+        ServiceError: If an uploaded file does not match its checksum.
+    """
     root = run.store.published
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
     manifest: Manifest = {

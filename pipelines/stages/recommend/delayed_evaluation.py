@@ -1,4 +1,4 @@
-"""The last published tables against the check-ins that have arrived since."""
+"""Delayed evaluation: score the published tables on the check-ins that have arrived since."""
 
 from datetime import datetime
 
@@ -16,7 +16,18 @@ from pipelines.store.summaries import Summary
 def evaluate_published(
     published: Location, context: ServingContext, as_of: datetime
 ) -> Summary | None:
-    """For each user known then: the rank of their first check-in since, and first new place."""
+    """Measure how well the published lists predicted what their users did afterwards.
+
+    Only users who had a history at that night's cutoff count. The target for `next` is their first
+    check-in since then, and for `discover` their first one at a place new to them.
+
+    Args:
+        as_of: The current run's cutoff.
+
+    Returns:
+        That night's `run_id` and `as_of`, with the metrics for `next` and for `discover`. None if
+        no night with an earlier cutoff is published.
+    """
     manifest = read_latest(published)
     if manifest is None or (night := Night(published, manifest)).as_of >= as_of:
         return None

@@ -1,4 +1,7 @@
-"""What the checks of a table judge, worked out from its rows and not from how they were made."""
+"""The columns that the suite `recommendations` checks.
+
+They are computed from a table's rows alone, so that a fault in scoring cannot hide itself.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,11 @@ FEWEST_LISTS = 20  # with fewer, equal lists are no sign of a fault
 
 
 def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.DataFrame:
+    """The rows of the published table `name`, with the columns for the checks added.
+
+    `is_exposed` marks a place with few visitors that is shown to someone who has not been there.
+    `commonest_list_share` is the share of users who have the most frequent `next` list.
+    """
     rows = table.to_pandas()
     keys = list(TABLES[name])
     lists = rows.groupby(keys, sort=False)

@@ -12,7 +12,12 @@ RECENT = 300
 
 
 def samples(context: ServingContext, users: range, tables: dict[str, pa.Table]) -> list[Summary]:
-    """A busy, a middling and a quiet user."""
+    """The recent locations and the lists of a very active, an average and a quiet user.
+
+    Args:
+        users: The user indices to choose from.
+        tables: Those users' rows, by the table's name.
+    """
     histories, last = context.histories, context.last_row[np.asarray(users)]
     counts = last - histories.start[last] + 1
     by_activity = np.argsort(counts, kind="stable")

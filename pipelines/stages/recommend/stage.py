@@ -29,7 +29,11 @@ ROW_GROUP = 20_000
 
 
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
-    """Write the four tables into the run's folder, and check them."""
+    """Write every table into the run's folder and check it, then run the delayed evaluation.
+
+    Raises:
+        UserError: If a blocking check fails, the filters leave no place, or the model is gone.
+    """
     checks, prepared = Checks(settings, run), Prepared.load(run.prepared)
     context = ServingContext.of(prepared.histories, prepared.user_ids, settings.recommend)
     registry = Registry(settings, run.store)
@@ -89,6 +93,7 @@ def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
 def _score(
     settings: Settings, scorer: Scorer, groups: list[range]
 ) -> Iterator[dict[str, pa.Table]]:
+    """Yield the per-user tables of each group of users in order, scored here or on Spark."""
     if not settings.recommend.on_spark:
         yield from map(scorer.tables, groups)
         return
@@ -105,6 +110,7 @@ def _score(
 
 
 def _write(table: pa.Table, run: Run, name: str) -> Summary:
+    """Write one Parquet file of a table, and return its entry for the manifest."""
     table = table.replace_schema_metadata({"nextpoi.format": str(FORMAT)})
     with (run.folder / "tables" / name).writing() as path:
         pq.write_table(table, path, row_group_size=ROW_GROUP, compression="zstd")

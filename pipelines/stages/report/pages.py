@@ -17,4 +17,5 @@ _TEMPLATES.filters["figure"] = lambda value: (
 
 
 def render(template: str, **values: Any) -> bytes:
+    """Fill the named Jinja template with `values`, and return the page as UTF-8."""
     return _TEMPLATES.get_template(template).render(**values).encode(errors="replace")

@@ -15,6 +15,7 @@ Series = Mapping[str, Sequence[tuple[Any, float]]]
 
 
 def volume(days: list[list[float]]) -> str:
+    """A bar chart of check-ins per day, from pairs of a day since 1970 and a count."""
     day, count = np.transpose(days)
     axes = _axes("", "check-ins a day (UTC)", (10, 2.6))
     axes.bar(day.astype(int).astype("M8[D]"), count, 1, color=BLUE, edgecolor=BLUE, linewidth=0.3)
@@ -23,7 +24,10 @@ def volume(days: list[list[float]]) -> str:
 
 
 def histogram(bins: list[list[float]], label: str, logarithmic: bool = True) -> str:
-    """Logarithmic bins are half a decade wide, and named by their lower exponent."""
+    """A histogram from pairs of a bin's lower edge and a count.
+
+    Logarithmic bins are half a decade wide, and their edges are given as powers of ten.
+    """
     axes = _axes(label, "check-ins", (3.4, 2.6))
     if bins:
         axes.bar(*np.transpose(bins), 0.45 if logarithmic else 0.9, color=BLUE, align="edge")
@@ -34,6 +38,7 @@ def histogram(bins: list[list[float]], label: str, logarithmic: bool = True) -> 
 
 
 def lines(series: Series, x_label: str, y_label: str, doubling: bool = False) -> str:
+    """A line chart of named series of (x, y). With `doubling`, the x axis is in powers of 2."""
     axes = _axes(x_label, y_label, (5, 2.8))
     for (name, points), colour in zip(
         series.items(), [BLUE, ORANGE, GREY, "k"] * len(series), strict=False
@@ -55,6 +60,7 @@ def lines(series: Series, x_label: str, y_label: str, doubling: bool = False) ->
 
 
 def ranges(names: list[str], means: list[float], spans: list[list[float]], label: str) -> str:
+    """A dot for each name's mean, on a bar from the low to the high end of its span."""
     axes = _axes(label, "", (6, 0.8 + 0.27 * len(names)))
     axes.hlines(names, *np.transpose(spans), color=GREY, linewidth=3)
     axes.plot(means, names, "o", color=BLUE)
@@ -64,6 +70,7 @@ def ranges(names: list[str], means: list[float], spans: list[list[float]], label
 
 
 def density_map(cells: list[list[float]]) -> str:
+    """A map of check-ins, from rows of latitude, longitude and count, busiest first."""
     north, east, count = np.transpose(cells[::-1])
     axes = _map(north, (8, 5.5))
     dots = axes.scatter(
@@ -74,6 +81,12 @@ def density_map(cells: list[list[float]]) -> str:
 
 
 def user_map(history: list[list[float]], listed: list[dict[str, Any]]) -> str | None:
+    """A map of a user's check-ins and listed places, or None if no check-in has a location.
+
+    Args:
+        history: Pairs of latitude and longitude, oldest first.
+        listed: The user's rows of a published table.
+    """
     listed = [row for row in listed if row["latitude"] is not None]
     if not history:
         return None
@@ -89,6 +102,7 @@ def user_map(history: list[list[float]], listed: list[dict[str, Any]]) -> str | 
 
 
 def _unwrapped(east: np.ndarray) -> np.ndarray:
+    """Longitudes from 0 to 360, if that keeps points near the 180° meridian together."""
     return east % 360 if np.ptp(east % 360) < np.ptp(east) - 1 else east
 
 

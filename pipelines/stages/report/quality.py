@@ -20,7 +20,10 @@ _PREPARED_STEPS = {
 
 
 def facts(run: Run) -> Summary:
-    """All that the page shows, however far the run came."""
+    """The content of `quality.json`, which is all that the quality page shows.
+
+    The run may have failed at any stage, so its partial summaries are read as plain JSON.
+    """
     summary = run.summary
     stages = {name: summary[name] for name in STAGES if name in summary}
     met = {dump["id"] for dump in stages.get("ingest", {}).get("dumps", [])}
@@ -58,6 +61,7 @@ def facts(run: Run) -> Summary:
 
 
 def page(found: Summary, links: dict[str, str]) -> bytes:
+    """Render `quality.html` from the result of `facts`. `links` maps labels to URLs."""
     images = {}
     if profile := found["profile"]:
         counts = profile["histograms"]

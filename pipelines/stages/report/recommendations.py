@@ -9,6 +9,7 @@ from pipelines.store.summaries import TrainSummary
 
 
 def page(run: Run, links: dict[str, str]) -> bytes:
+    """Render `recommendations.html` for a run that has tables. `links` maps labels to URLs."""
     summary, epochs = run.summary, run.summary_of(TrainSummary).curve
     curve = [(n, e["validation_mrr"]) for n, e in enumerate(epochs, 1)]
     curve = [point for point in curve if point[1] is not None]

@@ -22,11 +22,13 @@ from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.errors import ServiceError
 from pipelines.io.base import Location
 
-WARM_LR_FACTOR = 0.25  # of the learning rate
+WARM_LR_FACTOR = 0.25  # the learning-rate factor of a warm start
 
 
 @dataclass(frozen=True)
 class StoredCheckpoint:
+    """A training checkpoint that is kept as a file in the store."""
+
     location: Location
 
     def read(self) -> bytes | None:
@@ -39,15 +41,29 @@ class StoredCheckpoint:
 
 @dataclass(frozen=True)
 class Fitted:
-    measured: catalog.Model  # has not seen the held-out check-ins
+    """The result of a night's two fits.
+
+    Attributes:
+        measured: The model of the first fit, which has not seen the held-out check-ins.
+        final: The model of the second fit, on all check-ins. It is the one that is registered.
+        curve: The epochs of the first fit.
+        seconds: The time spent on weight updates, in both fits together.
+    """
+
+    measured: catalog.Model
     final: catalog.Model
     curve: list[Epoch]
-    seconds: float  # of updates, in both fits
+    seconds: float
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All that decides the weights, but the check-ins."""
+    """Everything that determines a night's weights, apart from the check-ins.
+
+    Attributes:
+        checkpoints: The folder in which both fits keep their checkpoints.
+        warm: The model to continue from, or None for a full training.
+    """
 
     model: ModelSettings
     train: TrainSettings
@@ -56,15 +72,20 @@ class Plan:
     warm: WarmStart | None = None
 
     def held_out(self, shards: Shards) -> Cases:
+        """The test cases, whose targets the first fit was not trained on."""
         return split_cases(self._split(shards), Part.TEST, self.task, self.train.test_cases)
 
     def fit(self, shards: Shards) -> Fitted:
-        """Whatever the checkpoints hold is not done again."""
+        """Run both fits, resuming from their checkpoints.
+
+        The second fit runs for as many epochs as were best in the first. A warm start runs each for
+        one epoch, at `WARM_LR_FACTOR` times the learning rate.
+        """
         first, second = (StoredCheckpoint(self.checkpoints / f"{n}.pt") for n in ("split", "final"))
         train = self.train
         if self.warm:
-            pace = train.learning_rate * WARM_LR_FACTOR
-            train = train.model_copy(update={"epochs": 1, "learning_rate": pace})
+            learning_rate = train.learning_rate * WARM_LR_FACTOR
+            train = train.model_copy(update={"epochs": 1, "learning_rate": learning_rate})
             training = self._split(shards).map(training_part)
             measured, curve = fit(self.model, train, training, self.task, None, first, self.warm)
         else:
@@ -81,7 +102,16 @@ class Plan:
         return shards.map(lambda h: replace(h, part=np.where(h.time > cut, Part.TEST, Part.TRAIN)))
 
     def fit_in_processes(self, prepared: Location) -> None:
-        """Fill the checkpoints under torchrun. The processes meet through files, not a port."""
+        """Run both fits under torchrun, leaving checkpoints that `fit` then loads.
+
+        The processes rendezvous through files, not through a port.
+
+        Args:
+            prepared: The run's `prepared` folder.
+
+        Raises:
+            ServiceError: If a process fails.
+        """
         with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
             if self.warm:
                 catalog.save(self.warm.parent, Path(folder, "parent.pt"))
@@ -108,9 +138,13 @@ class Plan:
 
 
 def times_since(shards: Shards, since: int) -> np.ndarray:
-    """The times of the filtered check-ins from `since` on."""
+    """The times of the k-core's check-ins from `since` on. Both are in epoch seconds."""
     return np.concatenate([shard.time[(shard.time >= since) & shard.kept] for shard in shards])
 
 
 def warm_start(parent: catalog.Model, since: int) -> WarmStart | None:
+    """A warm start from `parent`, whose cutoff is `since` in epoch seconds.
+
+    It is None if the parent has no network weights to continue from.
+    """
     return WarmStart(parent, since) if isinstance(parent, Network) else None

@@ -23,11 +23,17 @@ from pipelines.store.prepared import read_shards
 from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
-FEWEST_NEW_CHECKINS = 400  # for a warm start, at different times: the later half is held out
+# A warm start needs new check-ins at this many different times. The later half is held out.
+FEWEST_NEW_CHECKINS = 400
 
 
 def train(settings: Settings, run: Run) -> TrainSummary:
-    """Register a model, unless one was trained on these very check-ins with these settings."""
+    """Fit, evaluate and register a model, or reuse one with the same data and settings.
+
+    Raises:
+        UserError: If the model is one that is only for experiments.
+        TrainingError: If the model cannot be trained on this data.
+    """
     if settings.model.leak or settings.model.name in BASELINES:
         what = "model.leak shows a model its target" if settings.model.leak else settings.model.name
         raise UserError(
@@ -83,6 +89,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
 def _train(
     settings: Settings, run: Run, registry: Registry, mlflow_run: str, fingerprint: str
 ) -> tuple[Version, Summary]:
+    """Fit and register a new version. Return it with its metrics and its learning curve."""
     prepared, shards = run.summary_of(PrepareSummary), read_shards(run.prepared)
     champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
     warm, full_because = _warm_start(settings, run, registry, champion, shards)
@@ -113,7 +120,7 @@ def _train(
         "as_of": prepared.as_of,
         "opted_out": prepared.opted_out_digest,
         "withdrawn": _withdrawn(run),
-        # A warm start's cases are of another kind, so the last full training's record stays.
+        # A warm start is tested on other cases, so it keeps the MRR of the last full training.
         "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
         "full_as_of": parent.tags["full_as_of"] if parent else prepared.as_of,
         "figures": json.dumps(figures),
@@ -126,7 +133,7 @@ def _train(
 def _warm_start(
     settings: Settings, run: Run, registry: Registry, champion: Version | None, shards: Shards
 ) -> tuple[WarmStart, None] | tuple[None, str]:
-    """Where to go on from, or why the training is full."""
+    """A warm start from the champion, or else the reason why a full training is needed."""
     if not champion:
         return None, "There is no champion."
     since, days = int(champion.as_of.timestamp()), settings.train.full_every_days
@@ -146,12 +153,12 @@ def _warm_start(
 
 
 def _settings_digest(settings: Settings) -> str:
-    """Changes with the settings that a warm start must share with its parent."""
+    """A digest of the settings that a warm start must share with its parent."""
     return digest(
         settings_record("model", settings.model), settings_record("prepare", settings.prepare)
     )
 
 
 def _withdrawn(run: Run) -> str:
-    """Changes when a dump is withdrawn: a model that learned from it must not be carried on."""
+    """A digest of the withdrawn dumps. A model trained on one must not be warm-started."""
     return digest([dump.id for dump in list_dumps(run.store) if dump.status == "withdrawn"])

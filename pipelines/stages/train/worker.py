@@ -18,6 +18,7 @@ from pipelines.store.prepared import read_shards
 
 
 def main(folder: Path) -> None:
+    """Join the process group, and run the fits that `plan.json` in `folder` describes."""
     given = json.loads((folder / "plan.json").read_text())
     warm = (
         warm_start(catalog.load(folder / "parent.pt"), given["since"]) if given["since"] else None

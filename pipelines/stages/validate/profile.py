@@ -22,7 +22,12 @@ Histogram = dict[float, int]
 
 
 def profile(raw: DataFrame, run: Run) -> Summary:
-    """`figures` for the checks, and the rest for the report's plots."""
+    """Describe a run's data, as it is stored in `profile.json`.
+
+    Returns:
+        `figures` for the checks. For the report: `histograms`, the cells of the `map`, places whose
+        coordinates are `scattered`, and users who are `bursting` with check-ins.
+    """
     spark, prepared = raw.sparkSession, run.summary_of(PrepareSummary)
     history, pois = read_table(spark, run, "history"), read_table(spark, run, "pois")
     previous = _previous(run)
@@ -54,7 +59,9 @@ def profile(raw: DataFrame, run: Run) -> Summary:
 
 
 def drift(new: Histogram, usual: Histogram) -> float | None:
-    """The share of one histogram that would have to move to make it the other.
+    """The total variation distance between two histograms, from 0 to 1.
+
+    It is None if either holds fewer than `FEWEST_FOR_DRIFT` check-ins.
 
     >>> drift({0: 300, 1: 100}, {0: 200, 1: 200})
     0.25
@@ -68,7 +75,7 @@ def drift(new: Histogram, usual: Histogram) -> float | None:
 
 
 def _previous(run: Run) -> PrepareSummary | None:
-    """What the latest published run for an earlier moment prepared."""
+    """The prepare summary of the published run with the latest cutoff before this run's."""
     published = [summary for summary in run.store.summaries() if has_finished(summary, "publish")]
     newest_first = [PrepareSummary.from_dict(summary["prepare"]) for summary in reversed(published)]
     cutoff = run.as_of
@@ -77,7 +84,7 @@ def _previous(run: Run) -> PrepareSummary | None:
 
 
 def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Histogram]]:
-    """By name, then by period: `new` from `since` on, `usual` just before it, and `old`."""
+    """Histograms by name and period: `new` from `since` on, `usual` just before, and `old`."""
     time, hours, km = F.col("timestamp"), F.col("gap_hours"), F.col("distance_km")
     second, follows = F.unix_seconds(time), F.col("position") > 0
     bins = {
@@ -118,7 +125,7 @@ def _changes(
     since, as_of = previous.cutoff, now.cutoff
     changes["size_ratio"] = now.distinct_checkins / previous.distinct_checkins
     new, usual = (sum(counts["day"][period].values()) for period in ("new", "usual"))
-    # Within a day the rate follows the clock, so a shorter stretch says nothing.
+    # The rate of check-ins varies with the hour, so much less than a day cannot be compared.
     if usual and as_of - since > timedelta(hours=20):
         usual_days = min(
             USUAL.days, since.timestamp() / 86400 - min(_merged(*counts["day"].values()))

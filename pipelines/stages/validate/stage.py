@@ -15,7 +15,11 @@ from pipelines.store.summaries import PrepareSummary, ValidateSummary
 
 
 def validate(settings: Settings, run: Run) -> ValidateSummary:
-    """Check the raw rows, the prepared check-ins, and their profile against earlier runs."""
+    """Check the raw rows, the prepared check-ins, and their profile against earlier runs.
+
+    Raises:
+        UserError: If a blocking check fails.
+    """
     checks = Checks(settings, run)
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, run.summary_of(PrepareSummary).dumps)
@@ -32,7 +36,7 @@ def validate(settings: Settings, run: Run) -> ValidateSummary:
 
 
 def with_evidence(checkins: DataFrame) -> DataFrame:
-    """Add what the checks judge, counted afresh from the rows that were written."""
+    """Add the columns that the suite `prepared` checks, recomputed from the written rows."""
     user, second = Window.partitionBy("user_index"), F.unix_seconds("timestamp")
     is_test = F.col("part") == "test"
     first_test, last_training = F.min(F.when(is_test, second)), F.max(F.when(~is_test, second))
