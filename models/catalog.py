@@ -1,6 +1,5 @@
-"""Every network by name: building one, growing one, and keeping one in a file."""
+"""Every model by its name: building one, saving it to a file, and loading it."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 import torch
@@ -16,9 +15,10 @@ from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.recommenders.ranked import RankedNetwork
 from models.recommenders.recurrent import RecurrentNetwork
+from models.recommenders.weights import FORMAT_1_FEATURES, export_weights, import_weights
 from models.settings import RANKED, RECURRENT, ModelSettings
 
-FORMAT = 1
+FORMAT = 2
 NETWORKS: dict[str, type[Network]] = {
     **dict.fromkeys(RANKED, RankedNetwork),
     **dict.fromkeys(RECURRENT, RecurrentNetwork),
@@ -31,32 +31,43 @@ Model = Network | Heuristic
 
 
 def build(settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> Network:
-    """An untrained network."""
+    """An untrained network of the kind that `settings.name` names."""
     return NETWORKS[settings.name](settings, vocabulary, task)
 
 
 def save(model: Model, path: Path) -> None:
-    """The weights with their vocabularies, as plain data: loading runs no code."""
+    """Write a model as plain data under literal keys, so that loading it runs no code."""
     if isinstance(model, Heuristic):
         torch.save({"format": FORMAT, "rule": model.name}, path)
         return
+    known, task = model.vocabulary, model.task
+    vocabulary = {"places": known.places, "categories": known.categories, "users": known.users}
     torch.save({
         "format": FORMAT,
         "settings": model.settings.model_dump(),
-        "vocabulary": asdict(model.vocabulary),
-        "task": asdict(model.task),
-        "weights": model.state_dict(),
+        "vocabulary": vocabulary,
+        "task": {"query_time": task.query_time, "night": task.night},
+        "features": model.feature_names(),
+        "weights": export_weights(model),
     }, path)  # fmt: skip
 
 
 def load(path: Path) -> Model:
-    """On the CPU, wherever it was trained."""
+    """Read a model of this or any earlier format onto the CPU, wherever it was trained.
+
+    Raises:
+        TrainingError: If a later release wrote it.
+    """
     saved = torch.load(path, "cpu", weights_only=True)
-    if saved["format"] != FORMAT:
+    if saved["format"] > FORMAT:
         raise TrainingError(f"The model has format {saved['format']}. Upgrade nextpoi to load it.")
     if "rule" in saved:
         return Heuristic(saved["rule"])
-    vocabulary, task = Vocabulary(**saved["vocabulary"]), Task(**saved["task"])
-    network = build(ModelSettings(**saved["settings"]), vocabulary, task)
-    network.load_state_dict(saved["weights"])
+    known, task = saved["vocabulary"], saved["task"]
+    network = build(
+        ModelSettings(**saved["settings"]),
+        Vocabulary(known["places"], known["categories"], known["users"]),
+        Task(task["query_time"], task["night"]),
+    )
+    import_weights(network, saved["weights"], saved.get("features", FORMAT_1_FEATURES))
     return network.eval()

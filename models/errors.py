@@ -1,4 +1,4 @@
-"""The one failure that a caller is expected to put before a user."""
+"""The one exception of this package whose message is meant for a user."""
 
 
 class TrainingError(Exception):

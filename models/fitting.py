@@ -7,7 +7,8 @@ from models.data.shards import Shards
 from models.evaluation.protocols import Cases, split_cases
 from models.recommenders.heuristics import Heuristic
 from models.settings import HEURISTICS, ModelSettings, TrainSettings
-from models.training.loop import Checkpoint, Epoch, Trainer, WarmStart, is_over
+from models.training.checkpoints import Checkpoint, Epoch
+from models.training.loop import Trainer, WarmStart, is_over
 
 
 def fit(

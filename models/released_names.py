@@ -51,7 +51,7 @@ MOVED: dict[str, list[str]] = {
     "models.scores": ["models.recommenders.scores"],
     "models.shards": ["models.data.shards"],
     "models.standard_cells": ["models.nn.standard_cells"],
-    "models.training": ["models.training.loop", "models.fitting"],
+    "models.training": ["models.training.loop", "models.training.checkpoints", "models.fitting"],
     "pipelines.class_archive": ["pipelines.spark.class_archive"],
     "pipelines.cli": ["pipelines.cli.parsing"],
     "pipelines.commands": ["pipelines.cli.commands"],
@@ -133,9 +133,13 @@ MOVED: dict[str, list[str]] = {
 RENAMED: dict[str, dict[str, str]] = {
     "models.batches": {"Pass": "EpochPlan"},
     "models.counting": {"CountingRule": "Heuristic"},
-    "models.crowd": {"Crowd": "PlaceStatistics"},
+    "models.crowd": {"AREA": "NEIGHBOURHOOD", "Crowd": "PlaceStatistics"},
     "models.filtered": {"FilteredNetwork": "KCoreNetwork"},
-    "models.head": {"HeadNetwork": "RankedNetwork", "EMBEDDING_PACE": "EMBEDDING_LR_FACTOR"},
+    "models.head": {
+        "HeadNetwork": "RankedNetwork",
+        "OWN_QUERIES_AT_ONCE": "REVISIT_QUERIES_AT_ONCE",
+        "EMBEDDING_PACE": "EMBEDDING_LR_FACTOR",
+    },
     "models.head_inputs": {
         "Discoveries": "ExploreExamples",
         "Examples": "RankerExamples",

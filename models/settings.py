@@ -17,7 +17,7 @@ Gate = Literal["T1", "T2", "D1", "D2"]
 
 
 def as_words(value: Any) -> Any:
-    """A flag gives a list of names as `a,b`."""
+    """Split `a,b` into a list, which is how a flag or a variable gives one."""
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
@@ -28,14 +28,14 @@ class ModelSettings(BaseModel):
 
     name: ModelName = Field("st-clstm-head", description="The model to train.")
     units: int | None = Field(
-        None, ge=1, description="Size of the recurrent state: 64 under a head, else 128."
+        None, ge=1, description="Size of the recurrent state: 64 with the ranker, else 128."
     )
     embedding: int | None = Field(
-        None, ge=1, description="Size of a place's embedding: 32 under a head, else 64."
+        None, ge=1, description="Size of a place's embedding: 32 with the ranker, else 64."
     )
     dropout: float = Field(0.3, ge=0, lt=1, description="Dropout on embeddings and states.")
     negatives: int = Field(
-        256, ge=0, description="Shared negatives of a plain model's softmax; 0 is the full one."
+        256, ge=0, description="Sampled negatives of a recurrent baseline; 0 is the full softmax."
     )
     closed_gates: Annotated[tuple[Gate, ...], NoDecode, BeforeValidator(as_words)] = Field(
         (), description="Gates fixed at 1, of `T1,T2,D1,D2`."
@@ -46,7 +46,7 @@ class ModelSettings(BaseModel):
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """The embedding's size and the state's."""
+        """The size of a place's embedding and of the recurrent state, with defaults filled in."""
         embedding, units = (32, 64) if self.name in RANKED else (64, 128)
         return self.embedding or embedding, self.units or units
 

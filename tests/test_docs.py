@@ -10,7 +10,7 @@ from pipelines.config.loading import fields
 from pipelines.reader import latest
 from tests.made import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page, language):

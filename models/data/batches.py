@@ -1,4 +1,4 @@
-"""One pass over the training rows, cut into batches."""
+"""Cutting an epoch's training examples into batches."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,13 +12,27 @@ from models.data.histories import Histories
 from models.data.queries import Queries, Task, training_queries
 from models.settings import TrainSettings
 
-REHEARSED = 0.25  # of the windows with nothing new in them, when a trained network goes on
+REHEARSED = 0.25  # the share of the windows with nothing new that a warm start trains on again
+IGNORED_LABEL = -100  # the label that `cross_entropy` skips
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class Batch:
+    """Windows of consecutive check-ins, and the training examples whose step lies in them."""
+
+    windows: np.ndarray  # [time, window]: rows of the histories
+    queries: Queries
+    position: np.ndarray  # [query]: where its step lies in the flattened windows
+    target: np.ndarray  # [query]: the place to predict
+
+
+@dataclass(frozen=True)
 class EpochPlan:
-    """Windows at a random offset. Users lie end to end, so no work goes into padding."""
+    """One pass over the histories, cut into windows at a random offset and dealt into batches.
+
+    A window may span several users, so no work goes into padding.
+    """
 
     rows: int
     window: int
@@ -34,6 +48,7 @@ class EpochPlan:
         random: np.random.Generator,
         new_since: int | None = None,
     ) -> "EpochPlan":
+        """For a warm start, `new_since` is the epoch second from which check-ins are new."""
         queries, target = training_queries(histories, task, random)
         window = settings.window
         begins = random.permutation(np.arange(-random.integers(window), len(histories), window))
@@ -49,7 +64,8 @@ class EpochPlan:
         batches = np.array_split(begins[wanted], count) if count else []
         return EpochPlan(len(histories), window, queries, target, batches)
 
-    def batch(self, begin: np.ndarray) -> "Batch":
+    def batch(self, begin: np.ndarray) -> Batch:
+        """The batch of the windows that begin at these rows."""
         low, high = np.searchsorted(self.queries.step, [begin, begin + self.window])
         lane = np.repeat(np.arange(len(begin)), high - low)
         asked = np.arange(len(lane)) + (high - np.cumsum(high - low))[lane]
@@ -59,7 +75,7 @@ class EpochPlan:
 
 
 def prefetched(makers: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
-    """Their results in order, each made by another thread before it is wanted."""
+    """Call each function in a background thread, a little ahead, and yield the results in order."""
     with ThreadPoolExecutor(threads) as pool:
         ahead: deque[Future[T]] = deque()
         for make in makers:
@@ -68,16 +84,3 @@ def prefetched(makers: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
                 yield ahead.popleft().result()
         while ahead:
             yield ahead.popleft().result()
-
-
-IGNORED_LABEL = -100  # the label that `cross_entropy` skips
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Windows of consecutive rows [time, window], and the questions asked in them."""
-
-    windows: np.ndarray
-    queries: Queries
-    position: np.ndarray  # of each query's step in the flattened windows
-    target: np.ndarray

@@ -6,14 +6,14 @@ EARTH_RADIUS_KM = 6371.0088
 
 
 def points_km(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Locations as 3-D points, where the 180° meridian and the poles are nothing special."""
+    """Degrees as points in space [..., 3], where the 180° meridian needs no special care."""
     phi, lam = np.radians(latitude), np.radians(longitude)
     axes = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
     return EARTH_RADIUS_KM * np.stack(axes, axis=-1)
 
 
 def arc_km(chord_km: np.ndarray) -> np.ndarray:
-    """The great-circle length over a straight line through the Earth."""
+    """The great-circle distance that belongs to a straight-line distance through the Earth."""
     return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord_km / (2 * EARTH_RADIUS_KM), 1))
 
 
@@ -28,7 +28,7 @@ def distance_km(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def grid_cells(latitude: np.ndarray, longitude: np.ndarray, size_km: float) -> np.ndarray:
-    """Number the roughly square cells that hold a location from 1; 0 is for unknown ones."""
+    """Each location's cell in a grid of rough squares. Cells count from 1; 0 is for unknown."""
     known = ~np.isnan(latitude)
     step = np.degrees(size_km / EARTH_RADIUS_KM)
     row = np.floor(latitude[known] / step)

@@ -12,11 +12,12 @@ from models.data.geography import distance_km, grid_cells, points_km
 
 HOUR, DAY = 3600, 86400
 CELL_SIZES_KM = (0.3, 1.2, 5.0)
+NEIGHBOURHOOD = 1  # the position of the cell size that counts as "the same area"
 
 
 @register_jitable(inline="always")
 def weekday(local_time: Any) -> Any:
-    """0 for Monday. Of seconds since 1970, alone or in an array."""
+    """The day of the week, from 0 for Monday, of local epoch seconds (a number or an array)."""
     return (local_time // DAY + 3) % 7
 
 
@@ -30,19 +31,20 @@ class Part(IntEnum):
 
 @dataclass(frozen=True)
 class Places:
-    """Every known place. Elsewhere a place is its position in these arrays."""
+    """Every known place, one entry each. Other arrays refer to a place by its position here."""
 
-    ids: np.ndarray
-    latitude: np.ndarray
+    ids: np.ndarray  # text, as in the dumps
+    latitude: np.ndarray  # degrees; NaN if unknown, like the longitude
     longitude: np.ndarray
     category: np.ndarray  # text, or None
-    kept: np.ndarray  # passed the filter
+    kept: np.ndarray  # whether it is in the k-core: it passed the filter of `prepare`
 
     def __len__(self) -> int:
         return len(self.ids)
 
     @cached_property
     def points(self) -> np.ndarray:
+        """[place, 3]: locations as points in space, in km."""
         return points_km(self.latitude, self.longitude)
 
     @cached_property
@@ -64,21 +66,21 @@ class Places:
 
 @dataclass(frozen=True)
 class Histories:
-    """One row for each check-in."""
+    """Check-ins, one entry each. A user's check-ins are consecutive and in time order."""
 
     places: Places
-    user: np.ndarray
-    place: np.ndarray
+    user: np.ndarray  # a number from 0
+    place: np.ndarray  # the position in `places`
     time: np.ndarray  # epoch seconds as int64: float32 cannot tell two seconds apart
     utc_offset: np.ndarray  # seconds, in the zone of the place
     gap_hours: np.ndarray  # Δt from the row before
     distance_km: np.ndarray  # Δd from the row before
-    part: np.ndarray
-    kept: np.ndarray  # the user and the place both passed the filter
+    part: np.ndarray  # a `Part`
+    kept: np.ndarray  # whether both the user and the place are in the k-core
 
     @staticmethod
     def join(pieces: list["Histories"]) -> "Histories":
-        """Pieces with different users, end to end."""
+        """Concatenate histories that have different users and the same places."""
         names = [field.name for field in fields(Histories)][1:]
         columns = (np.concatenate([getattr(piece, name) for piece in pieces]) for name in names)
         return Histories(pieces[0].places, *columns)
@@ -88,10 +90,12 @@ class Histories:
 
     @cached_property
     def is_first(self) -> np.ndarray:
+        """Whether each row is its user's first."""
         return np.diff(self.user, prepend=-1) != 0
 
     @cached_property
     def is_last(self) -> np.ndarray:
+        """Whether each row is its user's last."""
         return np.diff(self.user, append=-1) != 0
 
     @cached_property
@@ -101,6 +105,7 @@ class Histories:
 
     @cached_property
     def local_time(self) -> np.ndarray:
+        """Epoch seconds, shifted so that they show the clock at the place."""
         return self.time + self.utc_offset
 
     @cached_property
@@ -125,6 +130,7 @@ class Histories:
 
 
 def training_part(histories: Histories) -> Histories:
+    """The check-ins in the training part of the per-user split."""
     return histories.select(histories.part == Part.TRAIN)
 
 

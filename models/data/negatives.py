@@ -1,4 +1,4 @@
-"""Negatives among the places of a vocabulary: by frequency, and from nearby."""
+"""Drawing negative examples from a vocabulary's places, by frequency or from nearby."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +13,14 @@ POWER = 0.75
 
 @dataclass(frozen=True)
 class Sampler:
-    """Works on tokens. Token 0, "any other place", is never drawn."""
+    """Draws tokens, the rows of an embedding table. Token 0, "any other place", is never drawn."""
 
-    chance: np.ndarray  # by frequency to the `POWER`
-    cell: np.ndarray  # of the widest grid
+    chance: np.ndarray  # [token]: in proportion to its check-ins to the `POWER`
+    cell: np.ndarray  # [token]: its cell in the widest grid
 
     @staticmethod
     def of(histories: Histories, token: np.ndarray) -> "Sampler":
+        """Count the check-ins. `token` [place] is each place's token."""
         weight = np.bincount(token[histories.place], minlength=token.max() + 1) ** POWER
         cell = np.zeros(len(weight), np.int64)
         cell[token] = 1 + histories.places.cells[:, -1]
@@ -27,10 +28,11 @@ class Sampler:
         return Sampler(weight / weight.sum(), cell)
 
     def frequent(self, shape: int | tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        """An array of tokens, drawn by `chance`."""
         return 1 + np.searchsorted(self._cumulative[1:-1], random.random(shape))
 
     def nearby(self, near: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """For each of `near`, any place of its cell."""
+        """For each token of `near`, one drawn evenly from its cell."""
         tokens, starts, sizes = self._by_cell
         cell = self.cell[near]
         return tokens[starts[cell] + random.integers(sizes[cell])]
@@ -38,12 +40,15 @@ class Sampler:
     def for_softmax(
         self, targets: np.ndarray, count: int, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Candidates for windows whose answers are `targets` [window, time].
+        """Draw the candidates of a sampled softmax, for windows with `targets` [window, time].
 
-        A window's own answers all take part: a user's other haunts are the hard negatives. The
-        rest of the catalogue is stood in for by one nearby draw for each step, and by `count`
-        draws that all windows share. Gives the windows' own candidates, the shared ones, and what
-        to add to their logits: less log Q, or -inf for a repeat of one of the answers.
+        All of a window's targets take part, since a user's other places are the hard negatives.
+        One nearby draw for each step, and `count` draws that all windows share, stand in for the
+        rest of the catalogue.
+
+        Returns:
+            Each window's own candidates [window, 2 × time], the shared ones [count], and what to
+            add to their logits [window, 2 × time + count]: -log Q, or -inf for a repeated target.
         """
         own = np.concatenate([targets, self.nearby(targets, random)], axis=1)
         shared = self.frequent(count, random)

@@ -1,4 +1,4 @@
-"""The questions a model is asked, and how training draws questions like them."""
+"""Queries, which are what a model is asked, and how training draws them from past check-ins."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -7,30 +7,33 @@ import numpy as np
 
 from models.data.histories import DAY, HOUR, Histories
 
-SLOT = 6 * HOUR
-# A gap counts once for each night in it, but a long silence must not outweigh the active users.
+SLOT = 6 * HOUR  # `by_time` has a list for each quarter of the day
+# A gap between check-ins gives queries for each night in it. The limit keeps a long silence from
+# outweighing the active users.
 MOST_NIGHTS = 7
+# The shares of past nights that an epoch replays for `next`, `by_time` and `discover`.
 NIGHT_SHARE, SLOT_SHARE, NEW_SHARE = 0.5, 0.25, 0.25
-# Sparse histories give five questions a check-in. Beyond this many, a pass asks a sample of one.
+# Sparse histories give five queries for each check-in. An epoch with more than this many is
+# sampled down to this many, or to one for each check-in if that is more.
 MAX_QUERIES = 500_000
 
 
 class Kind(IntEnum):
-    """What is asked about the query's time."""
+    """The prediction task of a query."""
 
-    AFTER = 0  # the first check-in from then on; at the last check-in's time, simply "the next"
-    AT = 1  # the next check-in, known to happen then
-    SLOT = 2  # a check-in in the part of the day that has this time as its middle
-    NEW = 3  # the first place from then on that is new to the user
+    AFTER = 0  # the first check-in at or after the query's time
+    AT = 1  # the next check-in, which is known to happen at the query's time
+    SLOT = 2  # a check-in in the slot whose middle is the query's time
+    NEW = 3  # the first place from the query's time on that is new to the user
 
 
 @dataclass(frozen=True)
 class Queries:
-    """Questions without their answers. A model may read the rows up to `step` and no later one."""
+    """Requests for a prediction, one entry each. They hold no targets."""
 
-    step: np.ndarray
-    time: np.ndarray
-    kind: np.ndarray
+    step: np.ndarray  # the row of the user's latest check-in; a model may read no later one
+    time: np.ndarray  # epoch seconds
+    kind: np.ndarray  # a `Kind`
 
     def __len__(self) -> int:
         return len(self.step)
@@ -40,15 +43,16 @@ class Queries:
 
     @staticmethod
     def of(kind: Kind, step: np.ndarray, time: np.ndarray | int) -> "Queries":
+        """Queries of one kind, at one time or with a time each."""
         return Queries(step, np.full(len(step), time, np.int64), np.full(len(step), kind, np.int64))
 
 
 @dataclass(frozen=True)
 class Task:
-    """What a model is trained to answer."""
+    """Which queries a model is trained for."""
 
     query_time: bool = False  # the target's time is known
-    night: int | None = None  # the second of the UTC day at which tables are made, if they are
+    night: int | None = None  # the second of the UTC day at which tables are made; None if none are
 
 
 def next_queries(
@@ -63,7 +67,7 @@ def next_queries(
 def training_queries(
     histories: Histories, task: Task, random: np.random.Generator
 ) -> tuple[Queries, np.ndarray]:
-    """One epoch's questions, sorted by step, and the place that answers each."""
+    """One epoch's training examples: queries sorted by step, and the target place of each."""
     step = np.flatnonzero(~histories.is_last)
     drawn = [(next_queries(histories, step, histories.time[step + 1], task), step + 1)]
     if task.night is not None:
@@ -81,7 +85,7 @@ def training_queries(
 def _night_queries(
     histories: Histories, step: np.ndarray, night: int, random: np.random.Generator
 ) -> list[tuple[Queries, np.ndarray]]:
-    """Replay a sample of past nights: what would each table have been asked, and what came?"""
+    """For each table, its queries on a sample of past nights, and the rows of their targets."""
     time, user = histories.time, histories.user
     last_night = (time[step + 1] - night) // DAY
     nights = np.minimum(last_night - (time[step] - night) // DAY, MOST_NIGHTS)

@@ -9,9 +9,9 @@ Reader = Callable[[], Histories]
 
 
 class Shards:
-    """Each piece has whole users, a fair sample of them, and the same `places`.
+    """A sequence of histories. Each has a random share of the users, and the same `places`.
 
-    A piece is read anew whenever it is wanted, unless it is the only one.
+    A shard is read anew whenever it is wanted, unless it is the only one.
     """
 
     def __init__(self, readers: Sequence[Reader]) -> None:
@@ -19,6 +19,7 @@ class Shards:
 
     @staticmethod
     def of(histories: "Histories | Shards") -> "Shards":
+        """Shards as they are, or histories as a single shard."""
         return histories if isinstance(histories, Shards) else Shards([lambda: histories])
 
     def __len__(self) -> int:
@@ -31,4 +32,5 @@ class Shards:
         return (read() for read in self._readers)
 
     def map(self, change: Callable[[Histories], Histories]) -> "Shards":
+        """Shards to which `change` is applied as they are read."""
         return Shards([partial(lambda read: change(read()), read) for read in self._readers])

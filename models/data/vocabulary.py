@@ -18,6 +18,7 @@ class Vocabulary:
 
     @staticmethod
     def of(training: Histories | Shards) -> "Vocabulary":
+        """The places of the k-core that occur in `training`, and all categories that do."""
         kept, seen, users = [], [], 1
         for shard in Shards.of(training):
             kept.append(np.unique(shard.place[shard.kept]))

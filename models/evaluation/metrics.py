@@ -10,7 +10,10 @@ RESAMPLES = 1000
 
 
 def target_ranks(scores: Scores, target: np.ndarray) -> np.ndarray:
-    """1 for the best. A tie counts against the model; a target with no score has rank inf."""
+    """The rank of each query's `target` place, from 1.
+
+    A tie counts against the model, and a target with no score has the rank inf.
+    """
     values, size = scores.values.numpy(), len(scores.catalogue)
     own = np.max(
         values[:, size:], axis=1, where=scores.revisits == target[:, None], initial=-np.inf
@@ -23,7 +26,7 @@ def target_ranks(scores: Scores, target: np.ndarray) -> np.ndarray:
 
 
 def best_places(scores: Scores, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """[query, at most k] places and scores, best first; the place is -1 where scores run out."""
+    """The top k places and their scores, each [query, at most k]. Short lists end in place -1."""
     values, columns = _largest(scores.values.numpy(), min(k, scores.values.shape[1]))
     return np.where(np.isfinite(values), scores.places(columns), -1), values
 
@@ -47,11 +50,12 @@ def _largest(values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def per_case(ranks: np.ndarray) -> dict[str, np.ndarray]:
+    """Each metric's value for each case, in the shape of `ranks`."""
     return {**{f"acc@{k}": ranks <= k for k in CUTOFFS}, "mrr": 1 / ranks}
 
 
 def accuracy(ranks: np.ndarray) -> dict[str, float]:
-    """The number of cases and, if there are any, the means.
+    """The number of cases and, if there are any, their mean Acc@K and MRR.
 
     >>> figures = accuracy(np.array([1, 4, np.inf, 20]))
     >>> figures["acc@1"], figures["acc@5"], figures["mrr"]
@@ -62,9 +66,12 @@ def accuracy(ranks: np.ndarray) -> dict[str, float]:
 
 
 def intervals(figures: dict[str, np.ndarray], user: np.ndarray) -> dict[str, list[float]]:
-    """95% intervals of means. One user's cases are alike, so users are resampled, not cases."""
+    """Bootstrap a 95% interval for the mean of each figure [case]. `user` [case] is whose it is.
+
+    One user's cases are alike, so whole users are resampled.
+    """
     _, group, cases = np.unique(user, return_inverse=True, return_counts=True)
-    sums = np.stack([np.bincount(group, each) for each in figures.values()], axis=1)
+    sums = np.stack([np.bincount(group, weights=each) for each in figures.values()], axis=1)
     random = np.random.default_rng(0)
     means = []
     for _ in range(RESAMPLES):

@@ -1,4 +1,4 @@
-"""Held-out cases, and a model's figures on them."""
+"""Test cases from the per-user split, and a model's accuracy on them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,19 +20,19 @@ from models.evaluation.metrics import (
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Recommender
 
-COLD = 5
+COLD = 5  # a user with fewer check-ins is a cold-start user
 
 
 @dataclass(frozen=True)
 class Cases:
-    """Questions, their answers, and all that a model may read to answer them."""
+    """Queries with their targets, and all that a model may read to answer them."""
 
     histories: Histories
     place_stats: PlaceStatistics  # of the training rows alone
     queries: Queries
-    target: np.ndarray
-    is_revisit: np.ndarray
-    allowed: np.ndarray  # for each place, whether it is ranked
+    target: np.ndarray  # [query]: the place to predict
+    is_revisit: np.ndarray  # [query]: whether the user had been there before
+    allowed: np.ndarray  # [place]: whether it takes part in the ranking
 
     def __len__(self) -> int:
         return len(self.target)
@@ -41,9 +41,13 @@ class Cases:
 def split_cases(
     histories: Histories | Shards, part: Part, task: Task, most: int | None = None
 ) -> Cases:
-    """The filtered check-ins of one part, each from all before it, among the filtered places.
+    """Make a case of each k-core check-in in one part of the split.
 
-    With `most`, they are a sample from as few shards as have that many.
+    It is predicted from all of the user's earlier check-ins, and ranked among the k-core's places.
+    With `most`, the cases are a sample from as few shards as have that many.
+
+    Raises:
+        TrainingError: If that part has no case.
     """
 
     def is_case(rows: Histories) -> np.ndarray:
@@ -68,9 +72,9 @@ def split_cases(
 
 
 def cold_cases(histories: Histories, task: Task) -> Cases:
-    """The test check-ins of filtered-out users with fewer than `COLD` in all.
+    """Cases from the test check-ins of users outside the k-core who have fewer than `COLD`.
 
-    The target and an earlier check-in are at filtered places, so that every model can answer.
+    The target and an earlier check-in are at k-core places, so that every model can answer.
     """
     user, at_kept = histories.user, histories.places.kept[histories.place]
     is_cold = (np.bincount(user) < COLD) & (np.bincount(user, histories.kept) == 0)
@@ -94,7 +98,7 @@ def _cases(
 
 
 def rank(model: Recommender, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
-    """Each target's rank, and for each place whether it was in anyone's top 20."""
+    """Each target's rank [case], and whether each place was in anyone's top 20 [place]."""
     ranks, listed = np.full(len(cases), np.inf), np.zeros(len(cases.allowed), bool)
     catalogue = np.flatnonzero(cases.allowed)
     for scores in model.scores(cases.histories, cases.place_stats, cases.queries, catalogue):

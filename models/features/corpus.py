@@ -14,7 +14,7 @@ from models.features.place_statistics import PlaceStatistics
 
 @dataclass(frozen=True)
 class Corpus:
-    """Histories as one network reads them. Their places need not be those it was trained on."""
+    """Histories, place statistics and one network's vocabulary. They need not share all places."""
 
     histories: Histories
     place_stats: PlaceStatistics
@@ -22,15 +22,17 @@ class Corpus:
 
     @cached_property
     def token(self) -> np.ndarray:
+        """[place]: its row in the table of places; 0 if it is not in the vocabulary."""
         return 1 + pd.Index(self.vocabulary.places).get_indexer(self.histories.places.ids)
 
     @cached_property
     def category(self) -> np.ndarray:
+        """[place]: its category's row in the table of categories; 0 if it has none."""
         return 1 + pd.Index(self.vocabulary.categories).get_indexer(self.histories.places.category)
 
     @cached_property
     def points(self) -> np.ndarray:
-        """Each token's location."""
+        """[token, 3]: each token's location as a point in space, in km."""
         points = np.full((1 + len(self.vocabulary.places), 3), np.nan)
         points[self.token] = self.histories.places.points
         return points

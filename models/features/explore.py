@@ -1,4 +1,8 @@
-"""Features that relate a user to places they have not been to."""
+"""Features of explore candidates: they relate a user to places that they have not been to.
+
+To add one, name it in `NAMES` and fill its row in `_fill`. The names are stored with each model,
+so never change a name or what it means.
+"""
 
 from dataclasses import dataclass
 
@@ -8,21 +12,28 @@ from numba import njit
 from models.data.histories import CELL_SIZES_KM, Places
 from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
 
-# The log of a squared distance plus one of these is a decay that is flat inside that radius.
 FROM_LAST_KM, FROM_HOME_KM = (0.05, 0.5, 5.0), (0.3, 3.0)
-DECAYS, GROUPINGS = len(FROM_LAST_KM + FROM_HOME_KM), len(CELL_SIZES_KM) + 1
-FEATURES = DECAYS + GROUPINGS
-UNFAMILIAR = 0.5
+NAMES = [
+    # log(d² + r²) for the distance d from the latest check-in, or from the most visited place.
+    # It is flat within the radius r, and beyond it gives a power law of distance.
+    *(f"from_last_{km}_km" for km in FROM_LAST_KM),
+    *(f"from_home_{km}_km" for km in FROM_HOME_KM),
+    # The log of how much the user has been in the candidate's grid cell, or at its category.
+    *(f"familiar_{km}_km" for km in CELL_SIZES_KM),
+    "familiar_category",
+]
+DECAYS, GROUPINGS, FEATURES = len(FROM_LAST_KM + FROM_HOME_KM), len(CELL_SIZES_KM) + 1, len(NAMES)
+UNFAMILIAR = 0.5  # the amount that a cell or category starts from, which keeps its log finite
 
 
 @dataclass(frozen=True)
 class ExploreCandidates:
-    """Places [row, column], with a row for each user or one that they all share."""
+    """Candidate places [row, column], with a row for each query or one that they all share."""
 
     place: np.ndarray
     points: np.ndarray  # [row, axis, column], so that a loop over the columns vectorises
     groups: np.ndarray  # [row, grouping, column]
-    prior: np.ndarray
+    prior: np.ndarray  # [row, column]: the logit that an untrained ranker gives
 
     @staticmethod
     def of(places: Places, place: np.ndarray, prior: np.ndarray) -> "ExploreCandidates":
@@ -35,24 +46,35 @@ class ExploreCandidates:
 
 def explore_features(
     places: Places,
-    own: RevisitCandidates,
+    revisits: RevisitCandidates,
     query: np.ndarray,
     last: np.ndarray,
     candidates: ExploreCandidates,
 ) -> np.ndarray:
-    """[query, FEATURES + 1, candidate]. The last is the prior, or -inf at a user's own place."""
+    """Compute the features of every candidate for some queries.
+
+    Args:
+        places: All places.
+        revisits: The users' own places, for a batch of queries.
+        query: [query]: positions in that batch.
+        last: [query]: the place of the user's latest check-in.
+        candidates: One row for each query, or one that they all share.
+
+    Returns:
+        [query, NAMES + 1, candidate]. The last is the prior, or -inf at a revisit candidate.
+    """
     out = np.empty((len(query), FEATURES + 1, candidates.place.shape[1]), np.float32)
     _fill(
-        out, query, places.points[last], places.points[own.home[query]], own.starts, own.place,
-        own.features, places.groups, candidates.place, candidates.points, candidates.groups,
-        candidates.prior,
+        out, query, places.points[last], places.points[revisits.home[query]], revisits.starts,
+        revisits.place, revisits.features[:, SLOW].copy(), places.groups, candidates.place,
+        candidates.points, candidates.groups, candidates.prior,
     )  # fmt: skip
     return out
 
 
 @njit(inline="always", error_model="numpy")
 def _log(x: np.float32) -> np.float32:
-    """Of a positive number, within 1e-6. Unlike the C library's log, it vectorises."""
+    """The log of a positive number, within 1e-6. Unlike the C library's log, it vectorises."""
     f = np.float32
     # x = m * 2**e with m between √½ and √2; then log m = 2 artanh((m - 1) / (m + 1)).
     bits = f(x).view(np.int32)
@@ -65,6 +87,7 @@ def _log(x: np.float32) -> np.float32:
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _decays(out: np.ndarray, points: np.ndarray, origin: np.ndarray, radii: tuple) -> None:
+    """Fill the first rows of `out` with log(d² + r²). Its last row is used as scratch space."""
     squared, x, y, z = out[-1], points[0], points[1], points[2]
     a, b, c = origin[0], origin[1], origin[2]
     for column in range(len(squared)):
@@ -83,8 +106,8 @@ def _fill(
     last: np.ndarray,
     home: np.ndarray,
     starts: np.ndarray,
-    own: np.ndarray,
-    own_features: np.ndarray,
+    own_place: np.ndarray,
+    visits: np.ndarray,
     groups: np.ndarray,
     places: np.ndarray,
     points: np.ndarray,
@@ -104,19 +127,19 @@ def _fill(
         for kind in range(GROUPINGS):
             weight, log = weights[kind], logs[kind]
             for pair in pairs:
-                group = groups[own[pair], kind]
-                weight[group] += 0.3 + min(own_features[pair, SLOW], 2)
+                group = groups[own_place[pair], kind]
+                weight[group] += 0.3 + min(visits[pair], 2)
                 log[group] = _log(np.float32(weight[group] + UNFAMILIAR)) - floor
             feature, theirs = out[at, DECAYS + kind], their_groups[row, kind]
             for column in range(len(feature)):
                 feature[column] = floor + log[theirs[column]]
             for pair in pairs:
-                weight[groups[own[pair], kind]] = log[groups[own[pair], kind]] = 0
+                weight[groups[own_place[pair], kind]] = log[groups[own_place[pair], kind]] = 0
 
         for pair in pairs:
-            visited[own[pair]] = True
+            visited[own_place[pair]] = True
         offset, place, prior = out[at, FEATURES], places[row], priors[row]
         for column in range(len(offset)):
             offset[column] = -np.inf if visited[place[column]] else prior[column]
         for pair in pairs:
-            visited[own[pair]] = False
+            visited[own_place[pair]] = False

@@ -1,4 +1,8 @@
-"""What everybody had done at a place before a given moment. It holds no user ids."""
+"""Point-in-time place statistics: what all users had done at a place before a cutoff.
+
+To add one, name it in `NAMES` and compute it in `_statistics`. The names are stored with each
+model, so never change a name or what it means.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,23 +10,39 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from models.data.histories import DAY, Histories, Places
+from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places
 from models.data.shards import Shards
+from models.features.columns import column_numbers
 
 TREND_DAYS = (2.0, 10.0, 60.0)
-VISITS, VISITORS, TRENDS, AGE_DAYS, IDLE_DAYS, AREA_VISITORS = 0, 1, 2, 5, 6, 7
-STATISTICS = 8
-AREA = 1  # which of the grid sizes counts as "nearby"
+NAMES = {
+    "visits": "Check-ins at the place.",
+    "visitors": "Different users among them.",
+    **{
+        f"trend_{days:.0f}_days": f"Visitors, each as exp(-days since their first visit / {days})."
+        for days in TREND_DAYS
+    },
+    "age_days": "Since the first check-in; 0 if there was none.",
+    "idle_days": "Since the latest check-in; 0 if there was none.",
+    "area_visitors": "The sum of `visitors` over the places in the same 1.2 km cell.",
+}
+COLUMN, STATISTICS = column_numbers(NAMES), len(NAMES)
+VISITS, VISITORS, TRENDS = COLUMN.visits, COLUMN.visitors, COLUMN.trend_2_days
+AGE_DAYS, IDLE_DAYS, AREA_VISITORS = COLUMN.age_days, COLUMN.idle_days, COLUMN.area_visitors
 
 
 @dataclass(frozen=True)
 class PlaceStatistics:
-    """Check-ins sorted by place and time. Every reading counts only those before its moment."""
+    """An index of all check-ins by place and time. It holds no user ids.
+
+    A cutoff is in epoch seconds, and only check-ins strictly before it are counted. So a training
+    example sees the statistics of its own time, and nothing of the future.
+    """
 
     places: Places
     place: np.ndarray
     time: np.ndarray
-    first_visit: np.ndarray
+    first_visit: np.ndarray  # whether it was the user's first check-in at that place
 
     @staticmethod
     def of(histories: Histories | Shards) -> "PlaceStatistics":
@@ -40,17 +60,19 @@ class PlaceStatistics:
 
     @cached_property
     def end(self) -> int:
+        """The second after the newest check-in."""
         return int(self.time.max(initial=0)) + 1
 
     def nightly_cutoff(self, time: np.ndarray, night: int) -> np.ndarray:
-        """The moment whose statistics a nightly job would have had at `time`.
+        """The latest time up to each `time` at which a job that runs at second `night` had run.
 
-        It stops at the end of the data: silence after that is missing data, not falling interest.
+        It is never after the end of the data: silence from then on is missing data, and must not
+        look like falling interest.
         """
         return np.minimum((time - night) // DAY * DAY + night, self.end)
 
     def statistics(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
-        """[pair, STATISTICS] for pairs of a place and a moment."""
+        """[pair, NAMES] for the pairs of `place` [pair] and `cutoff` [pair]."""
         area_starts, area_time, _ = self._by_area
         return _statistics(
             place.astype(np.int64), cutoff, self._starts, self.time, self._running,
@@ -68,7 +90,10 @@ class PlaceStatistics:
     def sample(
         self, near: np.ndarray, cutoff: np.ndarray, count: int, random: np.random.Generator
     ) -> np.ndarray:
-        """[query, count] places drawn by visitors: half from anywhere, half from around `near`."""
+        """Draw negatives [query, count] in proportion to their visitors before `cutoff` [query].
+
+        Half come from anywhere, and half from the cell of the place `near` [query].
+        """
         everywhere, start, nearby = self._pools(near, cutoff)
         draws = random.random((len(near), count))
         drawn = self._by_time[1][(draws * everywhere[:, None]).astype(np.int64)]
@@ -80,13 +105,14 @@ class PlaceStatistics:
     def chance(
         self, near: np.ndarray, cutoff: np.ndarray, place: np.ndarray, visitors: np.ndarray
     ) -> np.ndarray:
-        """How likely one draw of `sample` is to give each place."""
+        """How likely one draw of `sample` is to give each `place` [query, any] with `visitors`."""
         everywhere, _, nearby = (pool[:, None] for pool in self._pools(near, cutoff))
         is_near = self._area[place] == self._area[near, None]
         wide = 1 / everywhere
         return visitors * (wide + np.where(nearby > 0, is_near / np.maximum(nearby, 1), wide)) / 2
 
     def _pools(self, near: np.ndarray, cutoff: np.ndarray) -> tuple[np.ndarray, ...]:
+        """How many first visits there were anywhere; where the cell's begin; how many it had."""
         starts, time, _ = self._by_area
         area = self._area[near]
         nearby = _count_before(starts, time, area, cutoff)
@@ -94,7 +120,7 @@ class PlaceStatistics:
 
     @cached_property
     def _area(self) -> np.ndarray:
-        return np.ascontiguousarray(self.places.cells[:, AREA])
+        return np.ascontiguousarray(self.places.cells[:, NEIGHBOURHOOD])
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -141,6 +167,7 @@ def _running_totals(starts: np.ndarray, time: np.ndarray, first_visit: np.ndarra
 
 @njit(cache=True, inline="always")
 def _before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) -> int:
+    """How many of a group's sorted times lie before the cutoff."""
     low, high = starts[group], starts[group + 1]
     while low < high:
         middle = (low + high) // 2

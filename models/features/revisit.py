@@ -1,7 +1,10 @@
-"""Features of the places a user has been to. Training, evaluation and serving all call this.
+"""Features of revisit candidates: the places that a user has already been to.
 
-A query reads its user's rows backwards from `step`, `LOOK_BACK` of them at most. So it cannot see
-the future, and a history's cost grows linearly with its length.
+A query reads its user's check-ins backwards from its `step`, `LOOK_BACK` of them at most. So it
+cannot see the future, and the cost of a history grows linearly with its length.
+
+To add a feature, name it in `VISIT_SUMS` or `PLACE_FACTS` and compute it in `_compute`. The names
+are stored with each model, so never change a name or what it means. The order is free.
 """
 
 from dataclasses import dataclass, replace
@@ -10,21 +13,80 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from models.data.histories import DAY, HOUR, Histories, weekday
+from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, weekday
 from models.data.queries import Kind, Queries
+from models.features.columns import column_numbers
 
-LOOK_BACK = 1000
+LOOK_BACK = 1000  # check-ins
 MAX_CANDIDATES = 100
 UNKNOWN_KM = 5.0  # stands in for the distance to a place with no location
 WEEK = 7 * DAY
 
-# Sums over a place's visits, in the order in which `_own_features` adds them.
-SUMS = 31
-VISITS, FAST, MEDIUM, SLOW = 0, 1, 2, 3
-# Facts about the place and its latest visit, after the sums.
-FACTS = 11
-FEATURES = SUMS + FACTS
-USER_FEATURES = SUMS + 3
+# Each of these is a sum over the user's visits to the candidate. The words in the descriptions:
+#   fast, medium, slow   a visit counts 0.7, 0.93 or 0.985 to the power of the check-ins since
+#   narrow, wide         it counts exp(-m / 25) or exp(-m / 100), m minutes from a time of day
+#   type of day          weekday or weekend
+#   here                 the place of the user's latest check-in
+#   like gap             from 0 to 1: how well the gap before the visit fits the query's wait
+#   first of day         the first check-in after the query's time of day came round
+VISIT_SUMS = {
+    "visits": "Every visit counts 1.",
+    "visits_fast": "Fast.",
+    "visits_medium": "Medium.",
+    "visits_slow": "Slow.",
+    "within_1_day": "1 / (1 + d)², for a visit d days before the latest check-in.",
+    "within_10_days": "1 / (1 + d / 10)².",
+    "within_60_days": "1 / (1 + d / 60)².",
+    "days_visited": "The number of local dates with a visit.",
+    "visits_today": "Visits on the query's local date.",
+    "same_minute_same_day_type": "Narrow around the query's time, slow, on its type of day.",
+    "same_hour": "Wide around the query's time.",
+    "same_hour_same_day_type": "Wide around the query's time, slow, on its type of day.",
+    "same_hour_medium": "Wide around the query's time, medium.",
+    "same_hour_same_weekday": "Wide around the query's time, on its day of the week.",
+    "same_day_type": "Slow, on the query's type of day.",
+    "same_weekday": "Visits on the query's day of the week.",
+    "before_here": "Visits just before a check-in here.",
+    "after_here": "Visits just after a check-in here.",
+    "after_here_slow": "The same, slow.",
+    "after_here_like_gap": "The same, slow, by like gap.",
+    "after_here_same_hour": "The same, slow, wide around the time of the latest check-in.",
+    "after_same_two": "Visits just after the same two places as the latest two, in that order.",
+    "two_after_here": "Slow, two check-ins after one here.",
+    "after_same_category": "Slow, just after a place of the same category as here.",
+    "after_same_area": "Slow, just after a place in the same 1.2 km cell as here.",
+    "like_gap": "Slow, by like gap.",
+    "after_same_hour": "Slow, after a check-in at the latest one's hour (wide) and type of day.",
+    "first_of_day": "Visits that were the first of the day.",
+    "first_of_day_medium": "The same, medium.",
+    "first_of_day_same_day_type": "The same, slow, on the query's type of day.",
+    "first_of_day_same_weekday": "The same, slow, on the query's day of the week.",
+}
+# Facts about the candidate and the user's latest visit to it.
+PLACE_FACTS = {
+    "lifetime_visits": "All visits, those beyond `LOOK_BACK` too.",
+    "checkins_since": "The user's check-ins since the latest visit.",
+    "hours_since": "From the latest visit to the query's time.",
+    "days_since_first": "From the earliest visit to the query's time.",
+    "days_per_visit": "From the earliest visit to the latest, divided by the number of visits.",
+    "km_from_here": "The straight-line distance from here.",
+    "km_from_home": "The straight-line distance from the candidate with the most `visits_slow`.",
+    "gap_hours": "From the check-in before the latest visit to that visit.",
+    "same_category": "1 if the candidate has the same category as here.",
+    "hours_off_daily_cycle": "How far the time since the latest visit is from whole days.",
+    "days_off_weekly_cycle": "How far the time since the latest visit is from whole weeks.",
+}
+# Facts about the user. They follow the totals of `VISIT_SUMS` over all of the user's places.
+USER_FACTS = {
+    "first_visits_medium": "Check-ins at a place that was new to the user, medium.",
+    "first_visits_slow": "The same, slow.",
+    "places": "The number of different places.",
+}
+NAMES, USER_NAMES = [*VISIT_SUMS, *PLACE_FACTS], [*VISIT_SUMS, *USER_FACTS]
+COLUMN, USER_COLUMN = column_numbers(NAMES), column_numbers(USER_NAMES)
+SUMS, FACTS, FEATURES, USER_FEATURES = map(len, (VISIT_SUMS, PLACE_FACTS, NAMES, USER_NAMES))
+VISITS, FAST = COLUMN.visits, COLUMN.visits_fast
+MEDIUM, SLOW = COLUMN.visits_medium, COLUMN.visits_slow
 
 _DECAY = np.array([0.7, 0.93, 0.985], np.float32) ** np.arange(LOOK_BACK, dtype=np.float32)[:, None]
 _MINUTES = np.minimum(np.arange(1440), 1440 - np.arange(1440))
@@ -33,33 +95,35 @@ _CLOCK = np.exp(-_MINUTES[:, None] / np.array([25.0, 100.0])).astype(np.float32)
 
 @dataclass(frozen=True)
 class RevisitCandidates:
-    """Each query's candidates, end to end: query q has pairs `starts[q]` to `starts[q + 1]`."""
+    """Pairs of a query and a candidate. Query q has the pairs `starts[q]` to `starts[q + 1]`."""
 
-    starts: np.ndarray
-    place: np.ndarray
-    features: np.ndarray  # [pair, FEATURES], none negative
-    user_features: np.ndarray  # [query, USER_FEATURES], none negative
-    home: np.ndarray  # each query's most visited place
+    starts: np.ndarray  # [query + 1]
+    place: np.ndarray  # [pair]
+    features: np.ndarray  # [pair, NAMES], none negative
+    user_features: np.ndarray  # [query, USER_NAMES], none negative
+    home: np.ndarray  # [query]: the place with the most `visits_slow`
 
     @cached_property
     def query(self) -> np.ndarray:
+        """[pair]: the query of each pair."""
         return np.repeat(np.arange(len(self.home)), np.diff(self.starts))
 
     @cached_property
     def slot(self) -> np.ndarray:
-        """Each pair's position among its query's candidates."""
+        """[pair]: each pair's position among its query's candidates."""
         return np.arange(len(self.place)) - self.starts[self.query]
 
     def select(self, pairs: np.ndarray) -> "RevisitCandidates":
+        """Only the pairs of a boolean mask. Every query stays."""
         starts = np.concatenate([[0], np.cumsum(pairs)])[self.starts]
-        features = self.features.compress(pairs, 0)
+        features = self.features.compress(pairs, axis=0)
         return replace(self, starts=starts, place=self.place[pairs], features=features)
 
 
 def revisit_candidates(histories: Histories, queries: Queries) -> RevisitCandidates:
-    """The candidates of each query among its user's own places."""
+    """Up to `MAX_CANDIDATES` of the user's places for each query, with their features."""
     h, places = histories, histories.places
-    return RevisitCandidates(*_own_features(
+    return RevisitCandidates(*_compute(
         queries.step, queries.time, queries.kind, h.start, h.place, h.time, h.local_time,
         h.gap_hours, h.visit_number, places.points, places.cells, places.category_code,
     ))  # fmt: skip
@@ -67,14 +131,14 @@ def revisit_candidates(histories: Histories, queries: Queries) -> RevisitCandida
 
 @njit(cache=True, inline="always")
 def squared_km(points: np.ndarray, a: int, b: int) -> float:
-    """The squared straight-line distance between two places."""
+    """The squared straight-line distance between the places `a` and `b`."""
     x, y, z = points[a, 0] - points[b, 0], points[a, 1] - points[b, 1], points[a, 2] - points[b, 2]
     total = x * x + y * y + z * z
     return UNKNOWN_KM**2 if np.isnan(total) else total
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _own_features(
+def _compute(
     steps: np.ndarray,
     times: np.ndarray,
     kinds: np.ndarray,
@@ -88,11 +152,13 @@ def _own_features(
     cells: np.ndarray,
     category: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `RevisitCandidates`, in one pass over each query's history."""
     starts = np.zeros(len(steps) + 1, np.int64)
     chosen = np.empty(len(steps) * MAX_CANDIDATES, np.int64)
     features = np.empty((len(chosen), FEATURES), np.float32)
     user = np.zeros((len(steps), USER_FEATURES), np.float32)
     homes = np.empty(len(steps), np.int64)
+    # Scratch space for one query. Its places get slots in the order in which they are met.
     slot_of = np.full(len(points), -1, np.int32)
     sums = np.empty((LOOK_BACK, SUMS), np.float32)
     latest, earliest = np.empty(LOOK_BACK, np.int64), np.empty(LOOK_BACK, np.int64)
@@ -111,105 +177,105 @@ def _own_features(
                 for column in range(SUMS):
                     sums[found, column] = 0
                 found += 1
-            at = slot_of[visited]
-            s = sums[at]
+            slot = slot_of[visited]
+            total = sums[slot]
             medium, slow = _DECAY[step - row, 1], _DECAY[step - row, 2]
             days = (time[step] - time[row]) / DAY
-            new_day = row == latest[at] or local[row] // DAY != local[earliest[at]] // DAY
-            earliest[at] = row
+            new_day = row == latest[slot] or local[row] // DAY != local[earliest[slot]] // DAY
+            earliest[slot] = row
 
             # How often and how lately.
-            s[VISITS] += 1
-            s[FAST] += _DECAY[step - row, 0]
-            s[MEDIUM] += medium
-            s[SLOW] += slow
-            s[4] += 1 / (1 + days) ** 2
-            s[5] += 1 / (1 + days / 10) ** 2
-            s[6] += 1 / (1 + days / 60) ** 2
-            s[7] += new_day
-            s[8] += local[row] // DAY == clock // DAY
+            total[COLUMN.visits] += 1
+            total[COLUMN.visits_fast] += _DECAY[step - row, 0]
+            total[COLUMN.visits_medium] += medium
+            total[COLUMN.visits_slow] += slow
+            total[COLUMN.within_1_day] += 1 / (1 + days) ** 2
+            total[COLUMN.within_10_days] += 1 / (1 + days / 10) ** 2
+            total[COLUMN.within_60_days] += 1 / (1 + days / 60) ** 2
+            total[COLUMN.days_visited] += new_day
+            total[COLUMN.visits_today] += local[row] // DAY == clock // DAY
 
-            # At this time of day, and on this kind of day.
+            # At this time of day, and on this type of day.
             minutes = (clock - local[row]) % DAY // 60
             narrow, wide = _CLOCK[minutes, 0], _CLOCK[minutes, 1]
-            same_day = weekday(local[row]) == today
-            same_kind = (weekday(local[row]) > 4) == (today > 4)
-            s[9] += narrow * slow * same_kind
-            s[10] += wide
-            s[11] += wide * slow * same_kind
-            s[12] += wide * medium
-            s[13] += wide * same_day
-            s[14] += slow * same_kind
-            s[15] += same_day
+            same_weekday = weekday(local[row]) == today
+            same_type = (weekday(local[row]) > 4) == (today > 4)
+            total[COLUMN.same_minute_same_day_type] += narrow * slow * same_type
+            total[COLUMN.same_hour] += wide
+            total[COLUMN.same_hour_same_day_type] += wide * slow * same_type
+            total[COLUMN.same_hour_medium] += wide * medium
+            total[COLUMN.same_hour_same_weekday] += wide * same_weekday
+            total[COLUMN.same_day_type] += slow * same_type
+            total[COLUMN.same_weekday] += same_weekday
 
-            # Just before the current place.
             since_here = 0 if visited == here else since_here + 1
-            s[16] += since_here == 1
+            total[COLUMN.before_here] += since_here == 1
             if visit_number[row] == 1:
-                user[query, SUMS] += medium
-                user[query, SUMS + 1] += slow
+                user[query, USER_COLUMN.first_visits_medium] += medium
+                user[query, USER_COLUMN.first_visits_slow] += slow
             if row == first:
                 continue
 
-            # After a moment like this one.
+            # After a situation like the present one.
             previous, gap = place[row - 1], gap_hours[row]
+            two_before = place[row - 2] if row - 1 > first else -2
             if kinds[query] == Kind.AT:
                 like_gap = ((min(gap, elapsed) + 0.02) / (max(gap, elapsed) + 0.02)) ** 2
             else:
                 like_gap = 1.0 if gap >= elapsed else gap / elapsed
             like_hour = _CLOCK[(local[step] - local[row - 1]) % DAY // 60, 1]
+            like_day = (weekday(local[row - 1]) > 4) == (weekday(local[step]) > 4)
+            same_area = cells[previous, NEIGHBOURHOOD] == cells[here, NEIGHBOURHOOD]
             if previous == here:
-                s[17] += 1
-                s[18] += slow
-                s[19] += like_gap * slow
-                s[20] += like_hour * slow
-                s[21] += row - 1 > first and place[row - 2] == came_from
-            s[22] += slow * (row - 1 > first and place[row - 2] == here)
-            s[23] += slow * (category[previous] == category[here])
-            s[24] += slow * (cells[previous, 1] == cells[here, 1])
-            s[25] += like_gap * slow
-            s[26] += (
-                like_hour * slow * ((weekday(local[row - 1]) > 4) == (weekday(local[step]) > 4))
-            )
+                total[COLUMN.after_here] += 1
+                total[COLUMN.after_here_slow] += slow
+                total[COLUMN.after_here_like_gap] += like_gap * slow
+                total[COLUMN.after_here_same_hour] += like_hour * slow
+                total[COLUMN.after_same_two] += two_before == came_from
+            total[COLUMN.two_after_here] += slow * (two_before == here)
+            total[COLUMN.after_same_category] += slow * (category[previous] == category[here])
+            total[COLUMN.after_same_area] += slow * same_area
+            total[COLUMN.like_gap] += like_gap * slow
+            total[COLUMN.after_same_hour] += like_hour * slow * like_day
 
-            # The first check-in after this time of day: at night, the first of the day.
+            # The first check-in after this time of day. For a query at night, the day's first.
             waited = (local[row] - clock - 1) % DAY + 1
             if waited <= time[row] - time[row - 1]:
                 then = weekday(local[row] - waited)
-                s[27] += 1
-                s[28] += medium
-                s[29] += slow * ((then > 4) == (today > 4))
-                s[30] += slow * (then == today)
+                total[COLUMN.first_of_day] += 1
+                total[COLUMN.first_of_day_medium] += medium
+                total[COLUMN.first_of_day_same_day_type] += slow * ((then > 4) == (today > 4))
+                total[COLUMN.first_of_day_same_weekday] += slow * (then == today)
 
         home = 0
-        for at in range(found):
-            slot_of[place[latest[at]]] = -1
+        for slot in range(found):
+            slot_of[place[latest[slot]]] = -1
             for column in range(SUMS):
-                user[query, column] += sums[at, column]
-            if sums[at, SLOW] > sums[home, SLOW]:
-                home = at
-        homes[query], user[query, SUMS + 2] = place[latest[home]], found
+                user[query, column] += sums[slot, column]
+            if sums[slot, SLOW] > sums[home, SLOW]:
+                home = slot
+        homes[query], user[query, USER_COLUMN.places] = place[latest[home]], found
 
         # Past the limit, a rare place from long ago gives way to a frequent or a recent one.
         worth = sums[:found, SLOW] + np.float32(0.05) * sums[:found, VISITS]
         pair = starts[query]
-        for at in _largest(worth, MAX_CANDIDATES):
-            row, f = latest[at], features[pair]
+        for slot in _largest(worth, MAX_CANDIDATES):
+            row, out = latest[slot], features[pair]
             chosen[pair] = place[row]
             for column in range(SUMS):
-                f[column] = sums[at, column]
-            since = now - time[row]
-            f[SUMS] = visit_number[row]
-            f[SUMS + 1] = step - row
-            f[SUMS + 2] = since / HOUR
-            f[SUMS + 3] = (now - time[earliest[at]]) / DAY
-            f[SUMS + 4] = (time[row] - time[earliest[at]]) / DAY / sums[at, VISITS]
-            f[SUMS + 5] = np.sqrt(squared_km(points, place[row], here))
-            f[SUMS + 6] = np.sqrt(squared_km(points, place[row], homes[query]))
-            f[SUMS + 7] = gap_hours[row]
-            f[SUMS + 8] = category[place[row]] == category[here]
-            f[SUMS + 9] = min(since % DAY, DAY - since % DAY) / HOUR
-            f[SUMS + 10] = min(since % WEEK, WEEK - since % WEEK) / DAY
+                out[column] = sums[slot, column]
+            since, began = now - time[row], time[earliest[slot]]
+            out[COLUMN.lifetime_visits] = visit_number[row]
+            out[COLUMN.checkins_since] = step - row
+            out[COLUMN.hours_since] = since / HOUR
+            out[COLUMN.days_since_first] = (now - began) / DAY
+            out[COLUMN.days_per_visit] = (time[row] - began) / DAY / sums[slot, VISITS]
+            out[COLUMN.km_from_here] = np.sqrt(squared_km(points, place[row], here))
+            out[COLUMN.km_from_home] = np.sqrt(squared_km(points, place[row], homes[query]))
+            out[COLUMN.gap_hours] = gap_hours[row]
+            out[COLUMN.same_category] = category[place[row]] == category[here]
+            out[COLUMN.hours_off_daily_cycle] = min(since % DAY, DAY - since % DAY) / HOUR
+            out[COLUMN.days_off_weekly_cycle] = min(since % WEEK, WEEK - since % WEEK) / DAY
             pair += 1
         starts[query + 1] = pair
     return starts, chosen[: starts[-1]], features[: starts[-1]], user, homes
@@ -217,6 +283,7 @@ def _own_features(
 
 @njit(cache=True)
 def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The positions of the `count` largest values, or of all if there are no more than that."""
     if len(values) <= count:
         return np.arange(len(values))
     return np.argsort(-values)[:count]

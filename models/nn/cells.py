@@ -1,12 +1,14 @@
 """ST-LSTM and ST-CLSTM, from Zhao et al., "Where to Go Next" (2018), under the paper's names.
 
-This is the reference, to be read beside the paper. `models.fused` is its tuned equal.
+This is the reference, to be read beside the paper. `fused.py` is its tuned equal.
 """
 
 from collections.abc import Collection
 
 import torch
 from torch import Tensor, nn, sigmoid, tanh
+
+from models.nn.storage import Parts
 
 State = tuple[Tensor, Tensor]
 GATES = ("T1", "T2", "D1", "D2")
@@ -36,8 +38,20 @@ class SpatioTemporalCell(nn.Module):
         self.w_d2 = nn.Parameter(0.5 * torch.randn(units))
         self.w_to, self.w_do = nn.Parameter(torch.zeros(units)), nn.Parameter(torch.zeros(units))
 
+    def stored_parts(self) -> Parts:
+        return {
+            "W_x": self.W_x, "W_h": self.W_h,
+            "W_xt1": self.W_xt1, "W_xt2": self.W_xt2, "W_xd1": self.W_xd1, "W_xd2": self.W_xd2,
+            "w_t1": self.w_t1, "w_t2": self.w_t2, "w_d1": self.w_d1, "w_d2": self.w_d2,
+            "w_to": self.w_to, "w_do": self.w_do,
+        }  # fmt: skip
+
+    def input_weights(self) -> list[Tensor]:
+        """The matrices that multiply x."""
+        return [w.weight for w in (self.W_x, self.W_xt1, self.W_xt2, self.W_xd1, self.W_xd2)]
+
     def forward(self, x: Tensor, dt: Tensor, dd: Tensor, state: State) -> State:
-        """The next (h, c). ĉ shapes h, and is not carried on."""
+        """The next (h, c) from x [lane, input], Δt and Δd [lane]. ĉ shapes h and is not carried."""
         (h, c), dt, dd = state, dt.unsqueeze(-1), dd.unsqueeze(-1)
         linear = (self.W_x(x) + self.W_h(h)).split(self.units, dim=-1)
         i, g = sigmoid(linear[0]), tanh(linear[1])
@@ -56,7 +70,18 @@ class SpatioTemporalCell(nn.Module):
         return o * tanh(c_hat), c_next
 
     def unroll(self, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State) -> State:
-        """Every step's (h, c) as [time, lane, unit]. Where `carry` is 0, a new history begins."""
+        """Run the cell along several sequences side by side. Each of them is a lane.
+
+        Args:
+            x: [time, lane, input].
+            dt: [time, lane]: log1p of Δt in hours.
+            dd: [time, lane]: log1p of Δd in km.
+            carry: [time, lane]: 0 where a new user's history begins, which clears the state.
+            state: (h, c) before the first step, each [lane, unit].
+
+        Returns:
+            (h, c) after every step, each [time, lane, unit].
+        """
         states = []
         for *inputs, keep in zip(x, dt, dd, carry.unsqueeze(-1), strict=True):
             state = self(*inputs, (state[0] * keep, state[1] * keep))

@@ -1,4 +1,4 @@
-"""The cell's tuned path for the CPU, tested equal to `models.cells` in outputs and gradients.
+"""The cell's tuned path for the CPU, tested equal to `cells.py` in outputs and gradients.
 
 All that depends on x alone is one product for the whole sequence. A step is then one recurrent
 product and one compiled pass over the gates. The backward pass is written by hand, and works the

@@ -21,6 +21,7 @@ Cell = SpatioTemporalCell | StandardCell
 
 
 def make_cell(settings: ModelSettings, inputs: int) -> Cell:
+    """The cell of the model `settings.name`, for inputs x of that many values."""
     name, units = settings.name.removesuffix("-head"), settings.sizes[1]
     if name in ("st-clstm", "st-lstm"):
         return SpatioTemporalCell(inputs, units, name == "st-clstm", settings.closed_gates)
@@ -29,20 +30,21 @@ def make_cell(settings: ModelSettings, inputs: int) -> Cell:
 
 @dataclass(frozen=True)
 class Recurrence:
-    """Δd is always from the check-in before. So is Δt, unless it runs `to_query`.
+    """A cell with the histories that it reads. It decides which Δt and Δd each step is given.
 
-    Then a past step takes the time to the check-in that followed it, and the query's own step is
-    taken apart from the chain, with the time to the query. The target's time is in neither.
+    Δd is always from the check-in before. So is Δt, unless `to_query` is set. Then a past step
+    gets the time to the check-in that followed it, and the user's latest step is run once for each
+    query, with the time to that query. The time of the target is never given.
     """
 
     cell: Cell
     histories: Histories
-    embed: Callable[[np.ndarray], Tensor]  # rows to x
+    embed: Callable[[np.ndarray], Tensor]  # gives the input x for rows of the histories
     to_query: bool
     leak: bool = False  # the paper's form: both run to the next check-in, which is the target
 
     def in_windows(self, windows: np.ndarray, queries: Queries, position: np.ndarray) -> Tensor:
-        """For training: each column of `windows` [time, window] starts from a blank state.
+        """h [query, unit] for training. Each column of `windows` [time, window] starts from zeros.
 
         `position` is where each query's step lies in the flattened windows.
         """
@@ -50,7 +52,7 @@ class Recurrence:
         return self._answer(self._pick(states, position), queries)
 
     def from_the_start(self, queries: Queries) -> Tensor:
-        """For scoring: the state has read the user's whole history."""
+        """h [query, unit] for scoring, after the cell has read the user's whole history."""
         firsts, lane = np.unique(self.histories.start[queries.step], return_inverse=True)
         if len(firsts) > LANES_AT_ONCE:
             early = lane < len(firsts) // 2

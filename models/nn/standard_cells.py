@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from models.nn.cells import State
+from models.nn.storage import Parts
 
 
 class StandardCell(nn.Module):
@@ -13,6 +14,13 @@ class StandardCell(nn.Module):
         super().__init__()
         self.units = units
         self.step = {"lstm": nn.LSTMCell, "gru": nn.GRUCell, "rnn": nn.RNNCell}[name](inputs, units)
+
+    def stored_parts(self) -> Parts:
+        return {"step": self.step}
+
+    def input_weights(self) -> list[Tensor]:
+        """The matrices that multiply x."""
+        return [self.step.weight_ih]
 
     def unroll(self, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State) -> State:
         """As `SpatioTemporalCell.unroll`."""

@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 def to_device(values: np.ndarray, device: torch.device) -> Tensor:
-    """A pinned copy does not wait for the GPU, so the host makes the next batch meanwhile."""
+    """Copy through pinned memory, so that the host can go on without waiting for a GPU."""
     tensor = torch.as_tensor(values)
     if device.type == "cuda":
         tensor = tensor.contiguous().pin_memory()

@@ -1,4 +1,4 @@
-"""Rules that only count. They are the yardstick for the networks, and the fallback."""
+"""Heuristics that only count check-ins. They are the yardstick for networks, and the fallback."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,13 +19,13 @@ LOOK_BACK = 5000  # check-ins: keeps the cost of a very long history linear
 
 @dataclass(frozen=True)
 class Heuristic(Recommender):
-    """Places by their number of visitors, after the user's own places if the rule lists those.
+    """Lists the user's own places first, and then the others by their number of visitors.
 
-    | Rule | The user's own places come first, ordered by |
+    | Name | Orders the user's own places by |
     |---|---|
     | `counting` | how often they followed the current place, then visits |
     | `favourites` | visits, each worth `DECAY` of the one after it |
-    | `popularity` | (they do not) |
+    | `popularity` | visitors, together with all other places |
     """
 
     name: HeuristicName
@@ -37,8 +37,8 @@ class Heuristic(Recommender):
         queries: Queries,
         catalogue: np.ndarray,
     ) -> Iterator[Scores]:
-        # Below 0, and so below every own place. Equal counts are told apart by position, as a
-        # published list must: left as ties, they would all count against the rule.
+        # Below 0, and so below every revisit. Equal counts are told apart by position, as a
+        # published list must: left as ties, they would all count against the heuristic.
         order = np.argsort(-place_stats.visitors, kind="stable")
         popularity = -1 - np.argsort(order).astype(np.float32)
         column = np.full(len(popularity) + 1, len(catalogue))
@@ -48,7 +48,9 @@ class Heuristic(Recommender):
             own = np.empty((len(block), 0), np.int64)
             if self.name != "popularity":
                 steps, transitions = queries.step[block], self.name == "counting"
-                own = _own_order(steps, histories.start, histories.place, len(column), transitions)
+                own = _revisit_order(
+                    steps, histories.start, histories.place, len(column), transitions
+                )
                 np.put_along_axis(shared, column[own], -np.inf, axis=1)
             listed = (own >= 0) & (queries.kind[block, None] != Kind.NEW)
             ranked = np.where(listed, 1 / np.arange(1, own.shape[1] + 1), -np.inf)
@@ -57,10 +59,10 @@ class Heuristic(Recommender):
 
 
 @njit(cache=True)
-def _own_order(
+def _revisit_order(
     steps: np.ndarray, start: np.ndarray, place: np.ndarray, places: int, transitions: bool
 ) -> np.ndarray:
-    """[query, own place], best first; of equals, the one visited last."""
+    """[query, place]: the user's places, best first, padded with -1. The latest wins a tie."""
     slot_of = np.full(places, -1, np.int64)
     longest = (steps - start[steps]).max() + 1
     own, weight = np.empty(longest, np.int64), np.empty(longest)

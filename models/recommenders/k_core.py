@@ -1,4 +1,4 @@
-"""The base of the paper's models, which know only the places that passed the filter."""
+"""The base of the paper's models, which know only the places in the k-core."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from models.recommenders.scores import Scores, blocks
 
 
 class KCoreNetwork(Network):
-    """It neither reads nor recommends a place outside its vocabulary."""
+    """A network that neither reads nor recommends a place outside its vocabulary."""
 
     @abstractmethod
     def states(self, corpus: Corpus, queries: Queries) -> Tensor:
@@ -25,7 +25,7 @@ class KCoreNetwork(Network):
 
     @abstractmethod
     def logits(self, corpus: Corpus, queries: Queries, states: Tensor) -> Tensor:
-        """[query, token], token 0 included."""
+        """[query, token], from the result of `states`. Token 0 has a column too."""
 
     @property
     def training_task(self) -> Task:
@@ -60,5 +60,5 @@ class KCoreNetwork(Network):
                 values = self.logits(corpus, queries[group[block]], states[self.tensor(block)])
                 values[:, 0] = -torch.inf
                 values = values.log_softmax(1).gather(1, columns.expand(len(block), -1))
-                no_own = np.empty((len(block), 0), np.int64)
-                yield Scores(asked[group[block]], values.cpu(), catalogue, no_own)
+                no_revisits = np.empty((len(block), 0), np.int64)
+                yield Scores(asked[group[block]], values.cpu(), catalogue, no_revisits)

@@ -1,4 +1,4 @@
-"""What the neural models share: a vocabulary, embedding tables, and the interface of training."""
+"""The base class of every trained model: what the training loop and the catalog need of it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,6 +14,8 @@ from models.data.queries import Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
 from models.nn.cells import SpatioTemporalCell
+from models.nn.embeddings import EmbeddingTable
+from models.nn.storage import FeatureAxis, Parts
 from models.nn.tensors import to_device
 from models.recommenders.scores import FEWEST_QUERIES, Recommender
 from models.settings import ModelSettings
@@ -22,25 +24,45 @@ QUERIES_AT_ONCE = 640 * FEWEST_QUERIES
 
 
 class Network(nn.Module, Recommender, ABC):
-    """A model that `models.training` can fit."""
+    """A model with weights. A subclass implements the abstract methods here, and `scores`."""
 
-    vector_lr_factor: float = 1  # of the learning rate, for biases and the cell's interval weights
+    vector_lr_factor: float = 1  # multiplies the learning rate of biases and other vectors
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__()
         self.settings, self.vocabulary, self.task = settings, vocabulary, task
 
+    @abstractmethod
+    def stored_parts(self) -> Parts:
+        """Every layer and weight, under the key that it is saved with. Keys never change."""
+
+    def feature_names(self) -> dict[str, list[str]]:
+        """The named features that it reads, by group. They are saved with the weights."""
+        return {}
+
+    def feature_axes(self) -> list[FeatureAxis]:
+        """Where those features lie in the weights, so that a saved model is matched by name."""
+        return []
+
+    def vocabulary_rows(self) -> list[tuple[Tensor, list[str]]]:
+        """The weights with a row for each place or category, and the ids of the rows from 1."""
+        return [(table.weight, self.vocabulary.places) for table in self.tables()]
+
+    def tables(self) -> list[EmbeddingTable]:
+        """The embedding tables, which the optimizer may update row by row."""
+        return [module for module in self.modules() if isinstance(module, EmbeddingTable)]
+
     @property
     def training_task(self) -> Task:
-        """What it is asked in training."""
+        """Which queries training draws for it."""
         return self.task
 
     @abstractmethod
     def training_rows(self, training: Histories) -> Histories:
-        """The rows that this network learns from."""
+        """Those of the training check-ins that this network learns from."""
 
     def examples(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Any:
-        """What `forward` takes. Another thread makes it ahead, so it must not read the weights."""
+        """Prepare the input of `forward`. It runs ahead in a thread, so it may read no weight."""
         return batch
 
     @abstractmethod
@@ -52,9 +74,11 @@ class Network(nn.Module, Recommender, ABC):
         return next(self.parameters()).device
 
     def tensor(self, values: np.ndarray) -> Tensor:
+        """The array on this network's device."""
         return to_device(values, self.device)
 
     def project(self) -> None:
+        """Put the weights back within their constraints, after an update."""
         for module in self.children():
             if isinstance(module, SpatioTemporalCell):
                 module.project()

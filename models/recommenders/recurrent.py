@@ -1,4 +1,4 @@
-"""The paper's model: an embedding, a cell, and a softmax over the filtered places."""
+"""The recurrent baselines: an embedding, a cell, and a softmax over the places in the k-core."""
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
 from models.nn.embeddings import EmbeddingTable
 from models.nn.recurrence import Recurrence, make_cell
+from models.nn.storage import Parts
 from models.recommenders.k_core import KCoreNetwork
 from models.settings import ModelSettings
 
@@ -18,7 +19,7 @@ from models.settings import ModelSettings
 class RecurrentNetwork(KCoreNetwork):
     """ST-CLSTM, ST-LSTM, LSTM, GRU or RNN. Training samples the softmax; scoring never does."""
 
-    # At the pace of the rest, the tables overfit before Δt and Δd have any hold on the gates.
+    # At the common learning rate, the tables overfit before Δt and Δd have any hold on the gates.
     vector_lr_factor = 10
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
@@ -29,6 +30,14 @@ class RecurrentNetwork(KCoreNetwork):
         self.dropout = nn.Dropout(settings.dropout)
         self.output = EmbeddingTable(places, units, scale=0.05)
         self.bias = EmbeddingTable(places, 1, scale=0)
+
+    def stored_parts(self) -> Parts:
+        return {
+            "embedding": self.embedding,
+            "cell": self.cell,
+            "output": self.output,
+            "bias": self.bias,
+        }
 
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
         h = self._recurrence(corpus).in_windows(batch.windows, batch.queries, batch.position)

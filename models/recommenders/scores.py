@@ -1,4 +1,4 @@
-"""What every model gives back, and the one interface behind which they all stand."""
+"""The interface that every model has, and the scores that it returns."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from models.data.queries import Queries
 from models.features.place_statistics import PlaceStatistics
 
 PAIRS_AT_ONCE = 500_000  # queries × places: bounds the memory of scoring
-# In a block, however large the catalogue: a thinner product is slow. Blocks are multiples of it,
-# so that the six questions of a user's tables stay together.
+# The least size of a block, since a thinner matrix product is slow. Blocks are multiples of it,
+# so that the six queries of a user's tables stay together.
 FEWEST_QUERIES = 24
 
 
@@ -21,21 +21,21 @@ FEWEST_QUERIES = 24
 class Scores:
     """Scores for a block of queries, higher first. A place with no score has -inf.
 
-    The first columns are the catalogue that was asked for. Those after it are each user's own
-    places, in the catalogue or not. No place has a score in both.
+    The first columns are the catalogue that was asked for. Those after it are each query's revisit
+    candidates, in the catalogue or not. No place has a score in both.
     """
 
     queries: np.ndarray  # positions among the queries that were asked
-    values: Tensor  # [query, catalogue + own], on the CPU
-    catalogue: np.ndarray
-    revisits: np.ndarray  # [query, own]; -1 pads
+    values: Tensor  # [query, catalogue + revisits], on the CPU
+    catalogue: np.ndarray  # places, sorted
+    revisits: np.ndarray  # [query, revisits]: places, padded with -1
 
     def places(self, columns: np.ndarray) -> np.ndarray:
         """The places in `columns` [query, any number]."""
         size, found = len(self.catalogue), np.empty(columns.shape, np.int64)
-        is_own = columns >= size
-        found[~is_own] = self.catalogue[columns[~is_own]]
-        found[is_own] = self.revisits[np.nonzero(is_own)[0], columns[is_own] - size]
+        is_revisit = columns >= size
+        found[~is_revisit] = self.catalogue[columns[~is_revisit]]
+        found[is_revisit] = self.revisits[np.nonzero(is_revisit)[0], columns[is_revisit] - size]
         return found
 
     def find(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +47,7 @@ class Scores:
 
 
 class Recommender(Protocol):
-    """A trained network or a counting rule."""
+    """A trained network or a heuristic."""
 
     def scores(
         self,
@@ -56,7 +56,14 @@ class Recommender(Protocol):
         queries: Queries,
         catalogue: np.ndarray,
     ) -> Iterator[Scores]:
-        """Score every query once, in blocks of any order. `catalogue` is sorted."""
+        """Score every query once, in blocks of any order.
+
+        Args:
+            histories: The check-ins that the queries' steps refer to.
+            place_stats: What is known about the places from all users.
+            queries: What to predict.
+            catalogue: The places to score, sorted. A model may add the user's own places.
+        """
 
 
 def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Where a network runs, and how arrays get there."""
+"""Which device trains a network, and at what precision."""
 
 import os
 from contextlib import AbstractContextManager
@@ -10,7 +10,11 @@ from models.errors import TrainingError
 
 
 def pick_device(name: str) -> torch.device:
-    """Under torchrun, `cuda` is the GPU of this process's local rank."""
+    """The device for the setting `train.device`. Under torchrun, `cuda` is the local rank's GPU.
+
+    Raises:
+        TrainingError: If that GPU does not exist.
+    """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)

@@ -1,13 +1,12 @@
 """The training loop: Adam with the projection, averaged weights, early stopping, checkpoints."""
 
 import copy
-import io
 import sys
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,6 +25,8 @@ from models.features.place_statistics import PlaceStatistics
 from models.recommenders.network import Network
 from models.recommenders.weights import inherit
 from models.settings import TrainSettings
+from models.training import checkpoints
+from models.training.checkpoints import Epoch
 from models.training.devices import mixed_precision, pick_device
 from models.training.optimizers import Optimizer
 
@@ -38,32 +39,24 @@ GPU_FEEDERS = 6  # the most threads that make batches
 
 
 @dataclass(frozen=True)
-class Epoch:
-    """One point of the learning curve."""
-
-    loss: float
-    validation_mrr: float | None
-    seconds: float  # of the updates, without validation
-
-
-@dataclass(frozen=True)
 class WarmStart:
-    """A trained network to go on from, and the moment before which it has seen everything."""
+    """A trained network to go on from. It has seen every check-in before the second `since`."""
 
     parent: Network
     since: int
 
 
-class Checkpoint(Protocol):
-    """Where the state after the last whole epoch is kept."""
-
-    def read(self) -> bytes | None: ...
-
-    def write(self, state: bytes) -> None: ...
-
-
 class Trainer:
-    """Under torchrun, each process takes its share of the batches and all hold equal weights."""
+    """Trains one network, an epoch at a time. `best` holds the weights to keep.
+
+    Under torchrun, each process takes its share of the batches, and all hold equal weights.
+
+    Args:
+        build: Makes the untrained network for a vocabulary.
+        settings: The settings of the loop.
+        training: All the check-ins that the network may learn from.
+        warm: A trained network to take the first weights from.
+    """
 
     def __init__(
         self,
@@ -101,6 +94,7 @@ class Trainer:
         self.optimizer = Optimizer(network, settings.learning_rate, sparse)
 
     def epoch(self, validation: Cases | None = None) -> None:
+        """Train for one epoch, score the averaged weights, and keep them if they are the best."""
         started = time.perf_counter()
         loss = float(self.update())
         if not np.isfinite(loss):
@@ -115,7 +109,7 @@ class Trainer:
             self.best.load_state_dict(self.averaged.state_dict())
 
     def update(self) -> torch.Tensor:
-        """An epoch's updates, and their mean loss. Nothing in here waits for the device."""
+        """Run an epoch's updates and return their mean loss, without waiting for the device."""
         seed, epoch = self.settings.seed, len(self.curve) + 1
         # Seeded by the epoch, so that a resumed run goes on exactly as an unbroken one.
         shared = np.random.default_rng([seed, epoch])
@@ -140,15 +134,13 @@ class Trainer:
         self, corpus: Corpus, shared: np.random.Generator, random: np.random.Generator, label: str
     ) -> Iterable[Any]:
         """This process's batches of one shard."""
-        settings, training_rows = self.settings, corpus.histories
-        if training_rows.is_last.all():
+        settings, rows = self.settings, corpus.histories
+        if rows.is_last.all():
             return []
         fewest_rows = FEWEST_UPDATES * settings.batch * settings.window
-        repeats = -(-fewest_rows // (len(training_rows) * len(self.training_rows)))
+        repeats = -(-fewest_rows // (len(rows) * len(self.training_rows)))
         passes = [
-            EpochPlan.draw(
-                training_rows, self.network.training_task, settings, shared, self.new_since
-            )
+            EpochPlan.draw(rows, self.network.training_task, settings, shared, self.new_since)
             for _ in range(min(repeats, FEWEST_UPDATES))
         ]
         plan = [(each, begin) for each in passes for begin in each.begins]
@@ -168,23 +160,19 @@ class Trainer:
         return tqdm(prefetched(makers, threads), label, steps, unit="batch", **bar)
 
     def state(self) -> bytes:
-        buffer = io.BytesIO()
-        parts = self.network, self.averaged, self.best, self.optimizer
-        curve = [asdict(epoch) for epoch in self.curve]
-        torch.save([[part.state_dict() for part in parts], curve, self.updates], buffer)
-        return buffer.getvalue()
+        """A checkpoint of the training so far."""
+        networks = [self.network, self.averaged, self.best]
+        return checkpoints.pack(networks, self.optimizer, self.curve, self.updates)
 
     def restore(self, state: bytes) -> None:
-        states, curve, self.updates = torch.load(io.BytesIO(state), self.device, weights_only=True)
-        parts: list[Any] = [self.network, self.averaged, self.best, self.optimizer]
-        for part, saved in zip(parts, states, strict=True):
-            part.load_state_dict(saved)
-        self.curve = [Epoch(**epoch) for epoch in curve]
-        print(f"resumed after epoch {len(curve)}", file=sys.stderr)
+        """Go on from a checkpoint, whichever release and device wrote it."""
+        networks = [self.network, self.averaged, self.best]
+        self.curve, self.updates = checkpoints.unpack(state, networks, self.optimizer)
+        print(f"resumed after epoch {len(self.curve)}", file=sys.stderr)
 
     @torch.no_grad()
     def _average(self) -> None:
-        """Follow about the last tenth of the updates. That damps the noise of large steps."""
+        """Average the weights over about the last tenth of the updates, which damps their noise."""
         share = 10 / (self.updates / AVERAGE_EVERY + 9)
         for mean, value in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
             mean.lerp_(value, share)

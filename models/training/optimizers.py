@@ -1,5 +1,6 @@
 """Adam for a whole network. On the CPU, a table's rows are updated only when a batch uses them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,25 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from models.nn.embeddings import EmbeddingTable
 from models.recommenders.network import Network
 
 BETAS, EPSILON = (0.9, 0.999), 1e-8
 
 
+@dataclass(frozen=True)
+class Moments:
+    """Adam's state for one weight: its running means of the gradient and of its square."""
+
+    steps: int
+    mean: Tensor
+    square: Tensor
+
+
 class Optimizer:
-    """One step is: clip, Adam, then the network's projection."""
+    """Updates a network. With `sparse`, only the rows of its tables that a batch used."""
 
     def __init__(self, network: Network, learning_rate: float, sparse: bool) -> None:
-        tables = [module for module in network.modules() if isinstance(module, EmbeddingTable)]
+        tables = network.tables()
         for table in tables:
             table.sparse = sparse
         groups = [{"params": [t.weight], "lr": learning_rate * t.lr_factor} for t in tables]
@@ -36,6 +45,7 @@ class Optimizer:
             self._parts.append(RowAdam(groups, {}))
 
     def step(self, loss: Tensor) -> None:
+        """Back-propagate, clip the gradients, take one step, and restore the constraints."""
         self._network.zero_grad()
         loss.backward()
         if self._dense:
@@ -44,16 +54,36 @@ class Optimizer:
             part.step()
         self._network.project()
 
-    def state_dict(self) -> list[dict[str, Any]]:
-        return [part.state_dict() for part in self._parts]
+    def moments(self, weight: Tensor) -> Moments | None:
+        """Adam's state for one weight, in the same form on every device. None before a step."""
+        state = self._owner(weight).state.get(weight)
+        if not state:
+            return None
+        if "moments" in state:
+            return Moments(state["count"], *state["moments"].unbind(1))
+        return Moments(int(state["step"]), state["exp_avg"], state["exp_avg_sq"])
 
-    def load_state_dict(self, states: list[dict[str, Any]]) -> None:
-        for part, state in zip(self._parts, states, strict=True):
-            part.load_state_dict(state)
+    def set_moments(self, weight: Tensor, moments: Moments) -> None:
+        """Restore what `moments` gave."""
+        owner, mean, square = self._owner(weight), moments.mean, moments.square
+        if isinstance(owner, RowAdam):
+            owner.state[weight] = {
+                "count": moments.steps,
+                "moments": torch.stack([mean, square], 1),
+            }
+        else:
+            owner.state[weight] = {
+                "step": torch.tensor(float(moments.steps), device=weight.device),
+                "exp_avg": mean.contiguous(),
+                "exp_avg_sq": square.contiguous(),
+            }
+
+    def _owner(self, weight: Tensor) -> torch.optim.Optimizer:
+        return self._parts[0 if any(weight is each for each in self._dense) else -1]
 
 
 class RowAdam(torch.optim.Optimizer):
-    """`torch.optim.SparseAdam` in one compiled pass: that one costs as much as all the rest."""
+    """`torch.optim.SparseAdam` in one compiled pass. That one would double the training time."""
 
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:

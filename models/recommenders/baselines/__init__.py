@@ -1,1 +1,1 @@
-"""The paper's baselines that are not a plain recurrent cell. They are measured, never published."""
+"""The paper's baselines other than the recurrent ones. They are measured, never published."""

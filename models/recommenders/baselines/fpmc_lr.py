@@ -8,6 +8,7 @@ from models.data.queries import Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
 from models.nn.embeddings import EmbeddingTable
+from models.nn.storage import Parts
 from models.recommenders.baselines.pairwise import NEGATIVES, PairwiseNetwork, dot, km_from_last
 from models.settings import ModelSettings
 
@@ -27,6 +28,9 @@ class FpmcLr(PairwiseNetwork):
         )
         self.candidate = EmbeddingTable(places, 2 * size, 0.02)
         self.dropout = torch.nn.Dropout(settings.dropout)
+
+    def stored_parts(self) -> Parts:
+        return {"user": self.user, "last": self.last, "candidate": self.candidate}
 
     def states(self, corpus: Corpus, queries: Queries) -> Tensor:
         last = self.last(self.tensor(corpus.visited(queries.step)))

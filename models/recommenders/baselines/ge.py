@@ -14,6 +14,7 @@ from models.data.queries import Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
 from models.nn.embeddings import EmbeddingTable
+from models.nn.storage import Parts
 from models.recommenders.k_core import KCoreNetwork
 from models.settings import ModelSettings
 
@@ -23,7 +24,7 @@ REGION_GRID = 1
 
 
 class GraphEmbedding(KCoreNetwork):
-    """Each check-in gives one edge of each graph, so edges are drawn by their weight."""
+    """Trained on four graphs. Each check-in gives one edge of each, so edges count by weight."""
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
@@ -36,6 +37,9 @@ class GraphEmbedding(KCoreNetwork):
             EmbeddingTable(24, size, 0.02),
             EmbeddingTable(int(self._words.max()), size, 0.02),
         )
+
+    def stored_parts(self) -> Parts:
+        return {"place": self.place, "region": self.region, "hour": self.hour, "word": self.word}
 
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
         histories, step = corpus.histories, batch.queries.step

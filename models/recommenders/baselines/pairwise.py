@@ -23,7 +23,7 @@ class PairwiseNetwork(KCoreNetwork):
     def compare(
         self, corpus: Corpus, queries: Queries, states: Tensor, tokens: np.ndarray
     ) -> Tensor:
-        """[query, candidate]. `tokens` has one row that all share, or a column with one each."""
+        """Scores [query, candidate] of `tokens`, which is [1, candidate] or [query, 1]."""
 
     def negatives(
         self, corpus: Corpus, queries: Queries, random: np.random.Generator
@@ -50,12 +50,12 @@ class PairwiseNetwork(KCoreNetwork):
 
 
 def dot(states: Tensor, vectors: Tensor) -> Tensor:
-    """[query, size] with [1 or query, candidate, size]."""
+    """Dot products [query, candidate] of [query, size] with [1 or query, candidate, size]."""
     return states @ vectors[0].T if len(vectors) == 1 else torch.sum(states[:, None] * vectors, 2)
 
 
 def km_from_last(corpus: Corpus, queries: Queries, tokens: np.ndarray) -> np.ndarray:
-    """[query, candidate]; 0 where a location is unknown."""
+    """[query, candidate]: km from the user's latest check-in; 0 where a location is unknown."""
     last, there = corpus.points[corpus.visited(queries.step)], corpus.points[tokens]
     chord = torch.cdist(torch.from_numpy(last[:, None] if len(there) > 1 else last[None]),
                         torch.from_numpy(there)).reshape(len(queries), -1)  # fmt: skip

@@ -9,6 +9,7 @@ from models.data.queries import Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
 from models.nn.embeddings import EmbeddingTable
+from models.nn.storage import Parts
 from models.recommenders.baselines.pairwise import PairwiseNetwork, dot, km_from_last
 from models.settings import ModelSettings
 
@@ -16,7 +17,10 @@ ALPHA, SESSION_HOURS = 0.2, 6
 
 
 class PrmeG(PairwiseNetwork):
-    """The gap is known only with a query time; without one, the sequential term always counts."""
+    """Ranks by nearness to the user and to the last place, or after a long gap by the user alone.
+
+    The gap is known only with a query time. Without one, the last place always counts.
+    """
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
@@ -26,6 +30,9 @@ class PrmeG(PairwiseNetwork):
             EmbeddingTable(places, size, 0.02),
             EmbeddingTable(places, size, 0.02),
         )
+
+    def stored_parts(self) -> Parts:
+        return {"user": self.user, "preference": self.preference, "sequence": self.sequence}
 
     def states(self, corpus: Corpus, queries: Queries) -> Tensor:
         last = self.sequence(self.tensor(corpus.visited(queries.step)))

@@ -10,6 +10,7 @@ from models.data.queries import Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
 from models.nn.embeddings import EmbeddingTable
+from models.nn.storage import Parts
 from models.recommenders.baselines.pairwise import PairwiseNetwork, dot
 from models.settings import ModelSettings
 
@@ -32,6 +33,9 @@ class StRnn(PairwiseNetwork):
         self.S = nn.Parameter(torch.eye(size).repeat(1, len(KM_EDGES)))
         self.C = nn.Linear(size, size, bias=False)
         self.dropout = nn.Dropout(settings.dropout)
+
+    def stored_parts(self) -> Parts:
+        return {"q": self.q, "user": self.user, "T": self.T, "S": self.S, "C": self.C}
 
     def states(self, corpus: Corpus, queries: Queries) -> Tensor:
         histories = corpus.histories

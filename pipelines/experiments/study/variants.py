@@ -13,7 +13,7 @@ TITLES = {
     "models": "Every model",
     "cold": "Cold start: users with fewer than 5 check-ins",
     "gates": "Gates: the others are fixed at 1",
-    "heads": "What the cell adds under the head",
+    "heads": "What the cell adds under the ranker",
     "leak": "Which intervals the cell is given",
     "units": "Cell size",
     "batch": "Batch size, in windows",

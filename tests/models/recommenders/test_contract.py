@@ -14,7 +14,7 @@ from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
 from models.recommenders.heuristics import Heuristic
 from models.settings import HEURISTICS, ModelSettings, TrainSettings
-from tests.made import habitual, make_histories
+from tests.made import habitual, make_histories, make_places
 
 HISTORIES, STEPS = habitual(), 50
 TRAINING, STEP = training_part(HISTORIES), np.arange(40) * STEPS + 40
@@ -73,13 +73,20 @@ def test_questions_after_one_step_get_the_answers_they_would_get_alone(model):
         np.testing.assert_allclose(row, best(queries[at : at + 1])[0], atol=1e-4)
 
 
-def test_it_beats_popularity(model):
-    cases = split_cases(HISTORIES, Part.TEST, Task())
-    popularity = Heuristic("popularity")
-    assert (
-        measure(model, cases)["mrr"]
-        >= (1 if model == popularity else 1.5) * measure(popularity, cases)["mrr"]
+def test_it_does_far_better_than_popularity(model):
+    """Each user has four places among 60, and popularity knows nothing of users."""
+    mrr = measure(model, split_cases(HISTORIES, Part.TEST, Task()))["mrr"]
+    assert mrr < 0.11 if model == Heuristic("popularity") else mrr > 0.16
+
+
+def test_popularity_orders_places_by_visitors_and_not_by_visits():
+    place = np.array([[0, 0, 0, 0, 1], [1, 2, 1, 2, 2], [2, 1, 3, 1, 1]])
+    histories = make_histories(place, np.tile(np.arange(5), (3, 1)), make_places(4))
+    queries = Queries.of(Kind.AFTER, np.array([4]), 9)
+    (scores,) = Heuristic("popularity").scores(
+        histories, PlaceStatistics.of(histories), queries, np.arange(4)
     )
+    assert best_places(scores, 4)[0].tolist() == [[1, 2, 0, 3]]
 
 
 def test_it_scores_alike_after_saving_and_loading(model, tmp_path):

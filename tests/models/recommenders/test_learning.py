@@ -15,7 +15,7 @@ from tests.made import START, make_histories, make_places
 SHAPE = (80, 60)
 
 
-def accuracy(name, histories, epochs=3, **changes):
+def accuracy(name, histories, epochs=6, **changes):
     model = ModelSettings(name=name, units=24, embedding=8, dropout=0, **changes)
     settings = TrainSettings(epochs=epochs, batch=8, window=12, learning_rate=0.03)
     trained, _ = fit(model, settings, training_part(histories), Task())
@@ -34,17 +34,17 @@ def planted():
 
 @pytest.mark.parametrize("name", ["st-clstm", "st-lstm"])
 def test_the_cells_learn_a_pattern_in_time_and_distance(name):
-    assert accuracy(name, planted(), 6) > 0.95
+    assert accuracy(name, planted()) > 0.95
 
 
-def test_an_lstm_cannot_see_that_pattern():
+def test_an_lstm_trained_as_long_cannot_see_that_pattern():
     assert accuracy("lstm", planted()) < 0.3
 
 
 @pytest.mark.parametrize("name", ["st-clstm", "st-lstm", "st-clstm-head"])
 @pytest.mark.parametrize("longest_gap", [1, 50_000], ids=["all at one time", "spread out"])
 def test_noise_leaves_a_model_at_chance(name, longest_gap):
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(5)
     time = START + random.integers(longest_gap, size=SHAPE).cumsum(1)
     histories = make_histories(random.integers(20, size=SHAPE), time, make_places(20))
     assert 0.03 < accuracy(name, histories, 2) < 0.07

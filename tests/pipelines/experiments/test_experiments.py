@@ -21,16 +21,20 @@ def test_cases_are_predicted_from_strictly_earlier_check_ins(spark, tmp_path, ca
             f"{user},{poi},{START + hour * 3600},1,2\n" for user, poi, hour in visits
         )
 
-    before = [("u", "often", hour) for hour in range(20)] + [("u", "once", 20)]
-    cases = [("u", "often", 100), ("u", "never before", 101)]
-    (tmp_path / "dump.csv").write_text(rows(*before, *cases))
-    (tmp_path / "cases.csv").write_text(rows(*cases, ("stranger", "often", 102)))
+    # By recent visits, "old" leads "new" by 9.01 to 8.75 at hour 100, and trails it at hour 102.
+    # So both are second. Either would be first if the case's own check-in were counted.
+    before = [("u", "old", hour) for hour in range(15)]
+    later = [("u", "new", 60 + n) for n in range(10)]
+    later += [("u", "new", 100), ("u", "first time", 100), ("u", "old", 102)]
+    cases = [("u", "new", 100), ("u", "first time", 100), ("u", "old", 102), ("nobody", "old", 102)]
+    (tmp_path / "dump.csv").write_text(rows(*before, *later))
+    (tmp_path / "cases.csv").write_text(rows(*cases))
     command = f"evaluate --input {tmp_path}/dump.csv --cases {tmp_path}/cases.csv"
     command += " --model favourites --json"
     assert main([*command.split(), "--train-before", str(START + 50 * 3600)]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert (result["cases"], result["revisits"]["cases"]) == (3, 1)
-    assert (result["acc@1"], result["mrr"]) == pytest.approx((1 / 3, (1 + 1 / 3 + 0) / 3))
+    assert (result["cases"], result["revisits"]["cases"]) == (4, 2)
+    assert (result["acc@1"], result["mrr"]) == pytest.approx((0, (1 / 2 + 1 / 3 + 1 / 2 + 0) / 4))
 
 
 def test_cases_that_would_be_trained_on_are_refused(tmp_path):

@@ -1,0 +1,100 @@
+"""The state of a training after a whole epoch, as bytes. Any device can resume from it."""
+
+import io
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from models.errors import TrainingError
+from models.nn.storage import stored_weights
+from models.recommenders.network import Network
+from models.recommenders.weights import (
+    FORMAT_1_FEATURES,
+    export_weights,
+    import_weights,
+    in_todays_order,
+)
+from models.training.optimizers import Moments, Optimizer
+
+FORMAT = 2
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One point of the learning curve."""
+
+    loss: float
+    validation_mrr: float | None
+    seconds: float  # of the updates, without validation
+
+
+class Checkpoint(Protocol):
+    """Where the state after the last whole epoch is kept."""
+
+    def read(self) -> bytes | None: ...
+
+    def write(self, state: bytes) -> None: ...
+
+
+def pack(networks: list[Network], optimizer: Optimizer, curve: list[Epoch], updates: int) -> bytes:
+    """Save a training. `networks` are the one in training, its running average, and the best."""
+    moments = {key: optimizer.moments(w) for key, w in stored_weights(networks[0]).items()}
+    buffer = io.BytesIO()
+    torch.save({
+        "format": FORMAT,
+        "features": networks[0].feature_names(),
+        "weights": [export_weights(network) for network in networks],
+        "moments": {key: [m.steps, m.mean, m.square] for key, m in moments.items() if m},
+        "curve": [[epoch.loss, epoch.validation_mrr, epoch.seconds] for epoch in curve],
+        "updates": updates,
+    }, buffer)  # fmt: skip
+    return buffer.getvalue()
+
+
+def unpack(state: bytes, networks: list[Network], optimizer: Optimizer) -> tuple[list[Epoch], int]:
+    """Restore the arguments of `pack` in place. Returns the curve and the number of updates."""
+    network = networks[0]
+    saved = torch.load(io.BytesIO(state), network.device, weights_only=True)
+    if isinstance(saved, list):
+        saved = _from_format_1(saved, network)
+    if saved["format"] != FORMAT:
+        raise TrainingError(f"The checkpoint has format {saved['format']}. Upgrade nextpoi.")
+    for each, weights in zip(networks, saved["weights"], strict=True):
+        import_weights(each, weights, saved["features"])
+    for key, weight in stored_weights(network).items():
+        if key in saved["moments"]:
+            steps, *averages = saved["moments"][key]
+            mean, square = (
+                in_todays_order(network, weight, a, saved["features"]) for a in averages
+            )
+            optimizer.set_moments(weight, Moments(steps, mean, square))
+    return [Epoch(*epoch) for epoch in saved["curve"]], saved["updates"]
+
+
+def _from_format_1(saved: list[Any], network: Network) -> dict[str, Any]:
+    """Format 1 numbered the optimizer's weights: matrices, vectors, then embedding tables."""
+    (*weights, optimizers), curve, updates = saved
+    today: dict[str, Tensor] = stored_weights(network)
+    tables = [key for key in weights[0] if any(today[key] is t.weight for t in network.tables())]
+    dense = sorted(set(weights[0]) - set(tables), key=list(weights[0]).index)
+    dense.sort(key=lambda key: weights[0][key].dim() == 1)
+    moments = {}
+    for number, state in optimizers[0]["state"].items():
+        moments[[*dense, *tables][number]] = (
+            int(state["step"]),
+            state["exp_avg"],
+            state["exp_avg_sq"],
+        )
+    for sparse in optimizers[1:]:
+        for number, state in sparse["state"].items():
+            moments[tables[number]] = state["count"], *state["moments"].unbind(1)
+    return {
+        "format": FORMAT,
+        "features": FORMAT_1_FEATURES,
+        "weights": weights,
+        "moments": moments,
+        "curve": [[epoch["loss"], epoch["validation_mrr"], epoch["seconds"]] for epoch in curve],
+        "updates": updates,
+    }

@@ -1,0 +1,58 @@
+"""Every module and top-level name of the released code still imports."""
+
+import ast
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+
+from tests.made import ROOT
+
+
+def top_level_names(path):
+    for node in ast.parse(path.read_text()).body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
+                yield from (n.id for n in ast.walk(target) if isinstance(n, ast.Name))
+
+
+@pytest.mark.stack
+def test_every_released_name_imports(released_code):
+    missing, found = [], 0
+    for path in sorted(released_code.rglob("*.py")):
+        parts = path.relative_to(released_code).with_suffix("").parts
+        # Importing a DAG needs Airflow's database. Nothing in `dags` has moved.
+        if parts[0] in ("models", "pipelines", "expectations", "infra"):
+            module = import_module(".".join(parts).removesuffix(".__init__"))
+            names = [name for name in top_level_names(path) if not name.startswith("_")]
+            missing += [f"{module.__name__}.{name}" for name in names if not hasattr(module, name)]
+            found += len(names)
+    assert (missing, found > 400) == ([], True)
+
+
+@pytest.mark.parametrize(
+    ("statement", "warning"),
+    [
+        ("from pipelines.settings import Settings", "is now pipelines.config.settings.Settings"),
+        ("from pipelines.store import Run", "is now pipelines.store.layout.Run"),
+        ("from pipelines import manifests", "is now pipelines.store.manifests"),
+        ("from pipelines.manifests import *; TABLES", "is now pipelines.store.manifests"),
+        ("import pipelines.ingest.ledger", "is now pipelines.store.ledger"),
+        ("from models.settings import HEADS", "is now models.settings.RANKED"),
+        ("from pipelines.reader import latest; from pipelines.store import layout", None),
+    ],
+)
+def test_an_old_name_warns_its_caller_and_a_current_one_does_not(statement, warning):
+    command = [sys.executable, "-W", "always", "-c", statement]
+    said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stderr
+    assert warning in said and "<string>:1: DeprecationWarning" in said if warning else not said
+
+
+def test_a_renamed_attribute_is_forwarded():
+    from models.recommenders.scores import Scores
+
+    with pytest.warns(DeprecationWarning, match="Scores.revisits"):
+        assert Scores(None, None, None, "places").own == "places"
