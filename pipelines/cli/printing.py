@@ -14,9 +14,9 @@ FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
 def columns(rows: Sequence[Sequence[Any]]) -> str:
     """Format rows as aligned columns. Control characters in the data are escaped.
 
-    >>> print(columns([["a", 0.5], ["b\x1b", None]]))
+    >>> print(columns([["a", 0.5], ["b\\x1b", None]]))
     a      0.500
-    b\x1b
+    b\\x1b
     """
     cells = [[_text(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

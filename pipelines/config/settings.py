@@ -39,9 +39,9 @@ def _known_zone(name: str) -> str:
 
 
 def _separator(text: str) -> str:
-    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    text = {"tab": "\t", "\\t": "\t", "space": " ", "ctrl-a": "\x01"}.get(text, text)
     if len(text.encode()) != 1 or text in '"\r\n':
-        raise ValueError("give one ASCII character, `tab` or `space`")
+        raise ValueError("give one ASCII character, `tab`, `space` or `ctrl-a`")
     return text
 
 
@@ -76,10 +76,14 @@ class Columns(Section):
     date: str | None = Field(None, description="The date, when the time of day stands apart.")
     day: str | None = Field(None, description="A day number, counted from `ingest.start_date`.")
     clock: str | None = Field(None, description="The time of day that goes with `date` or `day`.")
+    am_pm: str | None = Field(None, description="AM or PM, when it stands apart from the time.")
+    zone: str | None = Field(None, description="Each row's time zone, or its offset from UTC.")
     latitude: str | None = Field(None, description="Degrees north.")
     longitude: str | None = Field(None, description="Degrees east.")
     lat_lon: str | None = Field(None, description="Both in one field, latitude first.")
-    lon_lat: str | None = Field(None, description="Both in one field, longitude first.")
+    lon_lat: str | None = Field(
+        None, description="Both in one field, longitude first, as in a geometry."
+    )
     category: str | None = Field(None, description="The kind of place.")
 
 
@@ -87,7 +91,7 @@ class IngestSettings(Section):
     columns: Columns = Columns()
     poi_columns: Columns = Columns()
     separator: Annotated[str, AfterValidator(_separator)] | None = Field(
-        None, description="One character, `tab` or `space`. Detected if unset."
+        None, description="One character, `tab`, `space` or `ctrl-a`. Detected if unset."
     )
     encoding: Annotated[str, AfterValidator(_text_encoding)] | None = Field(
         None, description="Such as `cp1251`. Detected if unset."
@@ -102,6 +106,13 @@ class IngestSettings(Section):
         None, description="The zone of times that carry none; `local` is each row's own place."
     )
     start_date: date = Field(date(2010, 8, 1), description="The date of day number 0.")
+    coordinate_scale: float = Field(
+        1, gt=0, description="What the coordinates are degrees times, such as `1e7`."
+    )
+    ids_as_written: bool = Field(False, description='Do not read `101.0` and `="101"` as `101`.')
+    reread: bool = Field(
+        False, description="Read anew the input's dumps that were read with other settings."
+    )
     max_bad_share: float = Field(
         0.1, ge=0, le=1, description="A dump with a larger share of bad rows is refused whole."
     )

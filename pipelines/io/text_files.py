@@ -8,6 +8,7 @@ from pathlib import Path
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.column_names import column_named
+from pipelines.io.ids import clean_id
 
 CHUNK = 1 << 22
 _MARKS = [
@@ -61,7 +62,23 @@ def read_text(location: Location, setting: str) -> str:
 
 
 def read_ids(location: Location, role: str, setting: str) -> list[str]:
-    """Ids one to a line, or the `role` column of a table with a header."""
+    """Read ids one to a line, or the `role` column of a table with a header. They come sorted.
+
+    An id such as `101.0` is also given as `101`, since the store may have it either way.
+
+    Raises:
+        UserError: If the file that `setting` names is missing, or could be misread.
+    """
+    ids = _written_ids(location, role, setting)
+    if rounded := [each for each in ids if clean_id(each) is None]:
+        raise UserError(
+            f"{location} ({setting}) has the id {min(rounded)!r}, whose last digits a spreadsheet "
+            "has thrown away. Export the ids as text."
+        )
+    return sorted(ids | {cleaned for each in ids if (cleaned := clean_id(each))})
+
+
+def _written_ids(location: Location, role: str, setting: str) -> set[str]:
     lines = [line for line in read_text(location, setting).split("\n") if line.strip(' \t,;"')]
     if any("\0" in line for line in lines):
         raise UserError(f"{location} ({setting}) is not a text file. List one id to a line.")
@@ -70,7 +87,7 @@ def read_ids(location: Location, role: str, setting: str) -> list[str]:
         rows = csv.reader(lines[at:], delimiter=separator, skipinitialspace=True)
         column = column_named(role, next(rows))
         if column is not None:
-            return sorted({row[column].strip() for row in rows if len(row) > column} - {""})
+            return {row[column].strip() for row in rows if len(row) > column} - {""}
     ids = {line.strip(" \t,;") for line in lines}
     # A list that is misread would let an opted-out user through, so a table is not guessed at.
     for line in ids:
@@ -79,4 +96,4 @@ def read_ids(location: Location, role: str, setting: str) -> list[str]:
                 f"{location} ({setting}) has several fields in the line {line[:80]!r}. "
                 f"List one id to a line, or add a header that names the column {role}."
             )
-    return sorted({next(csv.reader([line]))[0].strip() for line in ids})
+    return {next(csv.reader([line]))[0].strip() for line in ids}

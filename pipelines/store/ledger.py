@@ -34,6 +34,10 @@ class Dump(BaseModel):
     reasons: dict[str, int] = {}
     examples: dict[str, list[dict[str, Any]]] = {}
     detected: dict[str, Any] = {}
+    warnings: list[str] = []
+    # The settings of reading that were not at their defaults. None if the record does not say.
+    read_with: dict[str, Any] | None = None
+    rereads: int = 0  # how often its rows have been replaced
 
     def refused(self, cause: str) -> "Dump":
         """A copy of this record that is marked as refused for this cause."""

@@ -148,7 +148,7 @@ def test_a_model_is_not_carried_on_past_an_opt_out_or_a_withdrawal(night, tmp_pa
 
     assert "opt-out list changed" in cause(1, opted_out_digest="other")
     withdraw(night.store, night.summary["ingest"]["dumps"][0]["id"])
-    assert cause(2) == "A dump was withdrawn."
+    assert cause(2) == "A dump was withdrawn or read anew."
 
 
 def test_a_night_with_nothing_new_trains_nothing(night, tmp_path):

@@ -1,204 +1,167 @@
-"""CSV and TSV. Arrow splits the fields; this finds the header and fences off bad lines."""
+"""CSV, TSV and the like: finding the separator and the headers. `splitting.py` splits the rows."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from pipelines.errors import UserError
-from pipelines.stages.ingest.layouts import Layout, Wanted, from_content, from_header, header_score
-from pipelines.stages.ingest.lines import BAD_BYTES, MOST_LINE_BYTES, joined, line_blocks
-from pipelines.stages.ingest.tables import Block, check_width
+from pipelines.io.column_names import column_named, plain
+from pipelines.stages.ingest.layouts import Wanted, header_score
+from pipelines.stages.ingest.lines import MOST_LINE_BYTES, line_blocks
+from pipelines.stages.ingest.splitting import BACKSLASHES, RowSplitter
+from pipelines.stages.ingest.tables import SAMPLE_ROWS, Block, NoRows, check_width, matches
 
-SAMPLE_LINES, MOST_TITLE_LINES, MOST_LINES_IN_A_ROW = 300, 30, 50
+SAMPLE_LINES, MOST_TITLE_LINES = 300, 30
+SEPARATORS = "\t\x01,;| "
 csv.field_size_limit(max(csv.field_size_limit(), MOST_LINE_BYTES))
 
 
 class DelimitedTable:
-    """A text file with one separator."""
+    """A text file with one separator. Files that were joined end to end may repeat the header."""
 
     def __init__(self, path: Path, encoding: str, separator: str | None, wanted: Wanted) -> None:
-        self._path, self._encoding = path, encoding
-        sample = next(line_blocks(path, encoding))[:SAMPLE_LINES].to_pylist()
-        if sum("\0" in line for line in sample) > len(sample) / 4:
-            raise UserError("It is not text. Give CSV, TSV, JSON Lines or Parquet.")
-        tried = [_split(sample, each) for each in separator or "\t,;| "]
-        self._separator, rows = max(tried, key=lambda pair: _fitness(pair[0], pair[1], wanted))
+        self._path, self._encoding, self._wanted = path, encoding, wanted
+        self._beginning = next(line_blocks(path, encoding))
+        lines = self._beginning[:SAMPLE_LINES].to_pylist()
+        if sum("\0" in line for line in lines) > len(lines) / 4:
+            raise UserError("It is not text. Give CSV, TSV, JSON, Parquet or a spreadsheet.")
+        tried = {each: _rows(lines, each) for each in separator or SEPARATORS}
+        self._separator = max(tried, key=lambda each: _fitness(each, tried[each], wanted))
+        rows = tried[self._separator]
         if not rows:
-            raise UserError("It is empty. Check the export that wrote it.")
+            raise NoRows()
         check_width(max(map(len, rows.values())))
 
-        top = {at: header_score(row, wanted) for at, row in list(rows.items())[:MOST_TITLE_LINES]}
-        header_at = max(top, key=top.__getitem__)
-        if top[header_at] < 2:
-            header_at = -1
+        header_at = _find_header(rows, wanted)
         below = [row for at, row in rows.items() if at > header_at]
-        widths = Counter(map(len, below))
-        header = rows.get(header_at, [])
-        self._width = widths.most_common(1)[0][0] if below else len(header)
-        # Rows may all end in a spare separator, or the header may; any other difference is a fault.
-        surplus = [header, *below[:20]][self._width > len(header) :]
-        if header and any(any(row[min(self._width, len(header)) :]) for row in surplus):
-            self._width = len(header)
+        header, self._width = _fit_header(rows.get(header_at, []), below)
+        self.has_header, self._skip = bool(header), header_at + 1
         self.names = header or [str(number + 1) for number in range(self._width)]
-        self.layout, header_at = self._find_layout(rows, header_at, wanted)
-        self._skip = header_at + 1
-        self._is_padded = any(f'{self._separator} "' in line for line in sample[: self._skip + 1])
+        self._is_padded = any(f'{self._separator} "' in line for line in lines[: self._skip + 1])
         self.detected: dict[str, Any] = {
             "format": "text",
             "encoding": encoding,
             "separator": self._separator,
+            **({"header_line": self._skip} if header else {}),
         }
-        if header_at >= 0:
-            self.detected["header_line"] = self._skip
 
-        mark = re.escape(self._separator)
-        field = rf'(?:"(?:[^"]|"")*" *|[^"{mark}\n][^{mark}\n]*|)'
-        self._any_width = rf"^{field}(?:{mark}{field})*\n$"
-        self._quoted = rf'(^|{mark})"(?:[^"]|"")*"'
+    def sample(self) -> list[list[str]]:
+        lines = self._beginning[self._skip : self._skip + SAMPLE_ROWS]
+        lines = lines[: next((at for at, _ in self._headers(lines)), len(lines))]
+        splitter = self._splitter(self._width, {str(at): at for at in range(len(self.names))})
+        columns: list[list[str]] = [[] for _ in self.names]
+        for block in [*splitter.split(lines, np.arange(len(lines))), *splitter.finish()]:
+            good = ~np.any(list(block.faults.values()), axis=0)
+            for column, field in zip(columns, block.fields.values(), strict=True):
+                column += field.filter(good).to_pylist()
+        return columns
 
-    def _find_layout(
-        self, rows: dict[int, list[str]], header_at: int, wanted: Wanted
-    ) -> tuple[Layout, int]:
-        data = {at: row for at, row in rows.items() if at > header_at and len(row) == self._width}
-        if header_at >= 0:
-            try:
-                return from_header(self.names[: self._width], wanted), header_at
-            except UserError as error:
-                try:
-                    return from_content(list(data.values()) or [[]], wanted, True), header_at
-                except UserError:
-                    raise error from None
-        first, *others = data.values()
-        is_header = bool(others) and not any(re.match(r"\W*\d", field) for field in first)
-        layout = from_content(others if is_header else [first, *others], wanted, is_header)
-        return layout, next(iter(data)) if is_header else -1
-
-    def blocks(self) -> Iterator[Block]:
-        read, waiting, waiting_numbers = 0, pa.array([], pa.string()), np.empty(0, np.int64)
+    def blocks(self, columns: dict[str, int]) -> Iterator[Block]:
+        read, splitter = 0, self._splitter(self._width, columns)
         for lines in line_blocks(self._path, self._encoding):
             numbers = np.arange(read + 1, read + len(lines) + 1)
             skip = max(self._skip - read, 0)
             lines, numbers, read = lines[skip:], numbers[skip:], read + len(lines)
-            if not len(waiting) and (block := self._clean_block(lines, numbers)):
+            block = splitter.clean_block(lines, numbers)
+            headers = [] if block and _has_no_header(block) else list(self._headers(lines))
+            if block and not headers:
                 yield block
                 continue
-            # The last lines wait for the next block, in case a quoted field runs on into it.
-            lines, numbers, whole = self._join_quoted(
-                pa.concat_arrays([waiting, lines]), np.concatenate([waiting_numbers, numbers])
-            )
-            unclosed = np.flatnonzero(~whole & (numbers > read - MOST_LINES_IN_A_ROW))
-            cut = unclosed[0] if len(unclosed) else len(lines)
-            yield self._mixed_block(lines[:cut], numbers[:cut], whole[:cut])
-            waiting, waiting_numbers = lines[cut:], numbers[cut:]
-        if len(waiting):
-            yield self._mixed_block(*self._join_quoted(waiting, waiting_numbers))
+            begin = 0
+            for at, header in headers:
+                yield from splitter.split(lines[begin:at], numbers[begin:at])
+                yield from splitter.finish()
+                splitter, begin = self._splitter_below(header, numbers[at], columns), at + 1
+            yield from splitter.split(lines[begin:], numbers[begin:])
+        yield from splitter.finish()
 
-    def _clean_block(self, lines: pa.StringArray, numbers: np.ndarray) -> Block | None:
-        """The quick way, for a block in which every line is one whole row."""
-        data = joined(lines).to_pybytes()
-        if b'"' in data or b"\0" in data or (not data.isascii() and BAD_BYTES.encode() in data):
-            return None
-        try:
-            fields = self._fields(lines)
-        except pa.ArrowInvalid:
-            return None
-        ids = fields["poi_id"]
-        if (
-            len(ids) != len(lines)
-            or not pc.min(pc.binary_length(pc.ascii_trim_whitespace(ids))).as_py()
-        ):
-            return None
-        return Block(numbers, fields, lines.filter, {})
+    def _headers(self, lines: pa.StringArray) -> Iterator[tuple[int, list[str]]]:
+        """The further headers among these lines. Any row has two digits together; names do not."""
+        own = {plain(name) for name in self.names} - {""} if self.has_header else set()
+        for at in np.flatnonzero(~matches(lines, r"\d\d|\d[.,]\d") & matches(lines, r"\pL")):
+            row = _fields(lines[at].as_py(), self._separator)
+            if header_score(row, self._wanted) >= 3 or len(own & set(map(plain, row))) >= 3:
+                yield int(at), row
 
-    def _mixed_block(self, lines: pa.StringArray, numbers: np.ndarray, whole: np.ndarray) -> Block:
-        filled = ~_matches(lines, rf'^[\s"{re.escape(self._separator)}]*$')
-        lines, numbers, whole = lines.filter(filled), numbers[filled], whole[filled]
-        faults = {
-            "unclosed quote": ~whole,
-            "unreadable characters": _matches(lines, rf"\x00|{BAD_BYTES}"),
-            "wrong number of fields": self._widths(lines) != self._width,
-        }
-        good = ~np.any(list(faults.values()), axis=0)
-        position = pa.array(np.cumsum(good) - 1, mask=~good)
-        fields = self._fields(self._unpadded(lines.filter(good)))
-        return Block(
-            numbers, {r: f.take(position) for r, f in fields.items()}, lines.filter, faults
-        )
+    def _splitter_below(self, header: list[str], line: int, columns: dict[str, int]) -> RowSplitter:
+        """Find the same columns under a further header, by their names or else by their roles."""
+        names, own = list(map(plain, header)), list(map(plain, self.names))
+        if [name for name in names if name] == [name for name in own if name]:
+            return self._splitter(self._width, columns)
+        moved = {}
+        for role, at in columns.items():
+            found = names.index(own[at]) if own[at] in names else column_named(role, header)
+            if found is not None:
+                moved[role] = found
+            elif role != "category":
+                raise UserError(
+                    f"Line {line} is a second header, with no column for the {role}: "
+                    f"{', '.join(header)[:300]}. Split the file there into two files."
+                )
+        return self._splitter(len(header), moved)
 
-    def _join_quoted(
-        self, lines: pa.StringArray, numbers: np.ndarray
-    ) -> tuple[pa.StringArray, np.ndarray, np.ndarray]:
-        """Join the lines of fields that hold line breaks, and say which rows close their quotes.
-
-        A line that is a full row by itself is never joined, so a stray quote costs one row.
-        """
-        whole = _matches(self._unpadded(lines), self._any_width)
-        if whole.all():
-            return lines, numbers, whole
-        text, keep = lines.to_pylist(), np.ones(len(lines), bool)
-        stands_alone = whole & (self._widths(lines) == self._width)
-        for first in np.flatnonzero(~whole).tolist():
-            row = text[first]
-            for last in range(first + 1, min(first + MOST_LINES_IN_A_ROW, len(text))):
-                if not keep[first] or stands_alone[last]:
-                    break
-                row += text[last]
-                if text[last].count('"') % 2:
-                    one = pa.array([row])
-                    if _matches(one, self._any_width)[0] and self._widths(one)[0] == self._width:
-                        text[first], whole[first], keep[first + 1 : last + 1] = row, True, False
-                    break
-        return pa.array(text).filter(keep), numbers[keep], whole[keep]
-
-    def _unpadded(self, lines: pa.StringArray) -> pa.StringArray:
-        mark = re.escape(self._separator)
-        return (
-            pc.replace_substring_regex(lines, f'(^|{mark}) +"', r'\1"')
-            if self._is_padded
-            else lines
-        )
-
-    def _widths(self, lines: pa.StringArray) -> np.ndarray:
-        if b'"' in joined(lines).to_pybytes():
-            lines = pc.replace_substring_regex(self._unpadded(lines), self._quoted, r"\1")
-        return pc.count_substring(lines, self._separator).to_numpy() + 1
-
-    def _fields(self, lines: pa.StringArray) -> dict[str, pa.Array]:
-        if not len(lines):
-            return dict.fromkeys(self.layout.columns, lines)
-        used = sorted({str(at) for at in self.layout.columns.values()})
-        data = joined(lines)
-        table = pyarrow.csv.read_csv(
-            data,
-            pyarrow.csv.ReadOptions(
-                column_names=[str(at) for at in range(self._width)],
-                block_size=data.size + 1,
-                use_threads=False,
-            ),
-            pyarrow.csv.ParseOptions(delimiter=self._separator, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(used, pa.string()),
-                include_columns=used,
-                check_utf8=False,
-            ),
-        )
-        return {role: table[str(at)].combine_chunks() for role, at in self.layout.columns.items()}
+    def _splitter(self, width: int, columns: dict[str, int]) -> RowSplitter:
+        return RowSplitter(self._separator, width, columns, self._is_padded)
 
 
-def _split(sample: list[str], separator: str) -> tuple[str, dict[int, list[str]]]:
-    """The sample's rows by line, each line alone, so that a stray quote spoils only its own."""
-    rows = (next(csv.reader([line], delimiter=separator, skipinitialspace=separator != " "), [])
-            for line in sample)  # fmt: skip
-    tidy = ([field.strip() for field in row] for row in rows)
-    return separator, {at: row for at, row in enumerate(tidy) if any(row)}
+def _has_no_header(block: Block) -> bool:
+    """A quick proof that often works: in one field, every value begins with a digit."""
+    field = block.fields.get("timestamp", block.fields.get("latitude"))
+    return field is not None and all(
+        "0" <= v[:1] <= "9" for v in pc.min_max(field).as_py().values()
+    )
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    options: dict[str, Any] = {"delimiter": separator, "skipinitialspace": separator != " "}
+    row = next(csv.reader([line], **options), [])
+    if '\\"' in line:
+        with suppress(csv.Error):
+            row = next(csv.reader([line], **options, **BACKSLASHES))
+    return [field.strip() for field in row]
+
+
+def _rows(lines: list[str], separator: str) -> dict[int, list[str]]:
+    """The rows by line. Each line is split alone, so that a stray quote spoils only its own."""
+    return {at: row for at, line in enumerate(lines) if any(row := _fields(line, separator))}
+
+
+def _find_header(rows: dict[int, list[str]], wanted: Wanted) -> int:
+    """The header's line from 0, or -1. One with no usual name is known by having no number."""
+    top = {at: header_score(row, wanted) for at, row in list(rows.items())[:MOST_TITLE_LINES]}
+    width = Counter(map(len, rows.values())).most_common(1)[0][0]
+    whole = [at for at, row in rows.items() if len(row) == width]
+    is_text = not any(re.match(r"\W*\d", field) for field in rows[whole[0]])
+    best = max(top.values())
+    # Of two good headers, the second belongs to another file that was joined to this one.
+    found = next(at for at in top if top[at] == best or (top[at] >= 3 and at in whole))
+    is_below_data = not is_text and sum(at < found for at in whole) >= 3
+    if best >= 2 and not is_below_data:
+        return found
+    return whole[0] if len(whole) > 1 and is_text else -1
+
+
+def _fit_header(header: list[str], below: list[list[str]]) -> tuple[list[str], int]:
+    """The names, and the number of fields in a row."""
+    width = Counter(map(len, below)).most_common(1)[0][0] if below else len(header)
+    rows = [row for row in below if len(row) == width]
+    numbers = {row[0] for row in rows if row[0].isdecimal()}
+    # R writes each row's number first, and gives that column no name.
+    if header and width == len(header) + 1 and len(numbers) == len(rows) and rows[0][-1]:
+        return ["", *header], width
+    # Rows may all end in a spare separator, or the header may; any other difference is a fault.
+    surplus = [header, *below[:20]][width > len(header) :]
+    if header and any(any(row[min(width, len(header)) :]) for row in surplus):
+        width = len(header)
+    return header[:width], width
 
 
 def _fitness(separator: str, rows: dict[int, list[str]], wanted: Wanted) -> tuple[int, bool, bool]:
@@ -213,7 +176,3 @@ def _fitness(separator: str, rows: dict[int, list[str]], wanted: Wanted) -> tupl
         separator == "," and all(";" in "".join(r) for r in rows.values())
     )
     return header if header >= 2 and (separator != " " or is_regular) else 0, is_regular, is_whole
-
-
-def _matches(lines: pa.StringArray, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(lines, pattern).to_numpy(zero_copy_only=False, writable=True)

@@ -17,6 +17,7 @@ codecs.register_error("nextpoi", lambda error: (BAD_BYTES, error.end))
 
 
 def choose_encoding(path: Path, setting: str | None) -> str:
+    """The encoding that was set, or else the one that the bytes show."""
     encoding = setting or detect_encoding(path)
     if encoding is None:
         raise UserError(
@@ -27,7 +28,7 @@ def choose_encoding(path: Path, setting: str | None) -> str:
 
 
 def line_blocks(path: Path, encoding: str) -> Iterator[pa.StringArray]:
-    """Every line ends in one line feed."""
+    """The file's lines, about `BLOCK_BYTES` at a time. Every line ends in one line feed."""
     decoder = codecs.getincrementaldecoder(encoding)("nextpoi")
     is_ascii_superset = codecs.lookup(encoding).name in ("utf-8", "cp1252")
     rest = b""
@@ -51,8 +52,7 @@ def line_blocks(path: Path, encoding: str) -> Iterator[pa.StringArray]:
             rest = data[offsets[-1] :]
             if max(len(rest), np.diff(offsets).max(initial=0)) > MOST_LINE_BYTES:
                 raise UserError(
-                    "It has a line of more than 1 MB. Check that it is CSV, TSV or JSON Lines, "
-                    "with one check-in to a line."
+                    "It has a line beyond the limit of 1 MB. Give one check-in to a line."
                 )
             if len(ends):
                 yield pa.StringArray.from_buffers(
@@ -66,4 +66,4 @@ def joined(lines: pa.StringArray) -> pa.Buffer:
     """The lines' bytes, end to end, without a copy."""
     _, offsets, data = lines.buffers()
     bounds = np.frombuffer(offsets, np.int32)[lines.offset :]
-    return data[int(bounds[0]) : int(bounds[len(lines)])]
+    return (data or pa.py_buffer(b""))[int(bounds[0]) : int(bounds[len(lines)])]

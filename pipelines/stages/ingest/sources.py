@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
+from urllib.parse import unquote
 
 from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
@@ -13,9 +14,14 @@ _PASSED_OVER = {
     "hidden": r"(^|/)(\.|_|~\$)|(^|/)(thumbs\.db|desktop\.ini)$",
     "not data": r"(^|/|[_ .-])(read[_ -]?me|licen[cs]e|citation)[^/]*$"
     r"|\.(md|rst|pdf|html?|docx?|md5|sha\d*|crc|log)$",
+    "a manifest": r"(manifest(\.json)?|-manifest\.csv|\.metadata|_\$folder\$)$",
     "unfinished": r"(\.(part|partial|filepart|tmp|temp|crdownload|download|upload|uploading"
     r"|inprogress|incomplete|swp)|\._copying_|~)$",
 }
+
+
+# How Spark, Hive, Athena, Redshift, Snowflake and BigQuery name the parts of one export.
+_PART = r"part[-_.]?\d+|\d{6}_\d+|\d{8}_\d{6}_\d{5}_\w{5}|data_\d+(_\d+)*\.|\d{12}(\.|$)"
 
 
 @dataclass(frozen=True)
@@ -23,26 +29,43 @@ class Source:
     """A file to read."""
 
     location: Location
-    stamp: str
+    stamp: str  # changes whenever the content does
 
 
 def why_passed_over(path: str) -> str | None:
-    """
+    """Why a file in a folder or an archive is not read as a dump; None if it is.
+
     >>> [why_passed_over(p) for p in ("a/.DS_Store", "README.txt", "may.csv.part", "may.csv")]
     ['hidden', 'not data', 'unfinished', None]
     """
     return next((why for why, rule in _PASSED_OVER.items() if re.search(rule, path, re.I)), None)
 
 
+def is_part(path: str) -> bool:
+    """Whether a file is named like one part of a larger export. Such a part may be empty."""
+    return bool(re.search(_PART, re.split("[/!]", path)[-1]))
+
+
+def partitions_of(path: str) -> dict[str, str]:
+    """The columns that the folders above a file hold, as Hive and Spark write them.
+
+    >>> partitions_of("s3://bucket/dt=2024-03-04/user_id=a%2Fb/part-0.parquet")
+    {'dt': '2024-03-04', 'user_id': 'a/b'}
+    """
+    pairs = (folder.split("=", 1) for folder in re.split("[/!]", path)[:-1] if "=" in folder)
+    return {k: unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "") for k, v in pairs}
+
+
 def find_sources(inputs: list[str], ours: list[Location]) -> tuple[list[Source], dict[str, str]]:
     """The files to read, and why each other one is passed over. Nothing in `ours` is input."""
-    sources, passed_over = {}, {}
+    sources, passed_over = {}, dict[str, str]()
     for text in inputs:
         named = locate(text)
-        if entry := named.stat():
+        is_folder = text.endswith("/")
+        if entry := None if is_folder and _is_s3(named) else named.stat():
             sources[named] = Source(named, entry.stamp)
             continue
-        folder, entries = _listing(named)
+        folder, entries = _listing(named, is_folder, passed_over)
         inside = tuple(f"{own}/" for own in ours if not f"{folder}/".startswith(f"{own}/"))
         for entry in entries:
             location = folder / entry.path
@@ -53,25 +76,41 @@ def find_sources(inputs: list[str], ours: list[Location]) -> tuple[list[Source],
     return list(sources.values()), passed_over
 
 
-def _listing(named: Location) -> tuple[Location, list[Entry]]:
+def _listing(
+    named: Location, is_folder: bool, passed_over: dict[str, str]
+) -> tuple[Location, list[Entry]]:
+    """The files that a folder, a glob or an S3 prefix stands for, and the folder above them."""
     entries = named.files()
-    is_s3 = named.url.startswith("s3://")
-    if entries or (not is_s3 and Path(named.url).is_dir()):
+    if entries or (not _is_s3(named) and Path(named.url).is_dir()):
         return named, entries
     parts = named.url.split("/")
     wild = next((at for at, part in enumerate(parts) if re.search(r"[*?\[]", part)), None)
-    if wild is None and is_s3 and len(parts) > 3:  # a prefix may end in the middle of a name
-        wild, parts = len(parts) - 1, [*parts[:-1], parts[-1] + "*"]
     if wild is not None:
-        folder = locate("/".join(parts[:wild]) or "/")
-        entries = [e for e in folder.files() if _matches(e.path.split("/"), parts[wild:])]
-        if entries:
+        folder, pattern = locate("/".join(parts[:wild]) or "/"), parts[wild:] + ["*"] * is_folder
+        if entries := [e for e in folder.files() if _matches(e.path.split("/"), pattern)]:
             return folder, entries
-    if is_s3:  # S3 has no empty folders: an empty prefix is a landing place with nothing new
+    elif _is_s3(named) and len(parts) > 3 and not is_folder:
+        # A prefix may end within a name, as `2024-05` does. But if it ends in a letter, it is more
+        # likely an empty folder, and `landing` must not take in `landing-quarantine/`.
+        folder = locate("/".join(parts[:-1]))
+        for entry in (e for e in folder.files() if e.path.startswith(named.name)):
+            if "/" in entry.path and named.name[-1].isalpha():
+                other = folder / entry.path.partition("/")[0]
+                passed_over[f"{other}/"] = f"another folder; {named}* would take it in"
+            else:
+                entries.append(entry)
+        return folder, entries
+    if _is_s3(
+        named
+    ):  # S3 has no empty folders: an empty prefix is a landing place with nothing new
         return named, []
     raise UserError(
         f"Nothing found at {named}. Give a file, folder, glob or s3:// prefix as input."
     )
+
+
+def _is_s3(location: Location) -> bool:
+    return location.url.startswith("s3://")
 
 
 def _matches(path: list[str], pattern: list[str]) -> bool:

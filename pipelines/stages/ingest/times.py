@@ -1,5 +1,7 @@
 """Times in their usual spellings, a whole column at once. What is not a real time becomes NaT."""
 
+import re
+import shlex
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -18,7 +20,8 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _UNITS = {"epoch_s": 1e6, "epoch_ms": 1e3, "epoch_us": 1.0, "epoch_ns": 1e-3}
 
 _CLOCK = (
-    r"(?P<H>\d\d?)[:.](?P<M>\d\d)(?:[:.](?P<S>\d\d)(?:[.,](?P<f>\d+))?)?\s*(?:(?P<p>[ap])\.?m\.?)?"
+    r"(?P<H>\d\d?)[:.](?P<M>\d\d?)(?:[:.](?P<S>\d\d?)(?:[.,](?P<f>\d+))?)?"
+    r"\s*(?:(?P<p>[ap])\.?m\.?)?"
 )
 _ZONE = r"\s*(?P<z>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<zH>\d\d?):?(?P<zM>\d\d)?)?(?: utc)?"
 _TIME = rf"(?:(?:t|_|,?\s+(?:at\s+)?){_CLOCK}{_ZONE})?"
@@ -32,8 +35,26 @@ _SPELLINGS = {
     "day and month name": rf"{_WEEKDAY}{_DAY}[-/ ]?{_MONTH}[-/, ]*(?P<y>\d{{4}}|\d\d){_TIME}",
     "month name and day": rf"{_WEEKDAY}{_MONTH}[- ]{_DAY}[-, ]+(?P<y>\d{{4}}){_TIME}",
     "digits only": r"(?P<y>19[89]\d|20\d\d)(?P<m>[01]\d)(?P<d>[0-3]\d)"
-    rf"(?:[t ]?(?P<H>\d\d):?(?P<M>\d\d):?(?P<S>\d\d){_ZONE})?",
+    rf"(?:[t _-]?(?P<H>\d\d)(?::?(?P<M>\d\d)(?::?(?P<S>\d\d)(?:\.?(?P<f>\d{{3}}))?)?)?{_ZONE})?",
 }
+
+
+# What Go, Java and JavaScript add after an offset, and which says nothing more.
+_REMARKS = r"([-+]\d\d:?\d\d|z)(?:\[[^]]*\]| \([^)]*\)| [a-z]{2,5}| [-+]\d+)?(?: m=[-+][\d.]+)?$"
+# A zone's name or abbreviation after the clock. Only a year may follow it.
+_NAMED_ZONE = (
+    r"^(?P<time>.*\d:\d[\d:.]*(?: ?[ap]m)?)[ \[](?P<zone>[a-z]+(?:/[\w+-]+)+|[a-z]{1,4}t|msk)\]?"
+    r"(?P<year> \d{4})?$"
+)
+
+
+@dataclass(frozen=True)
+class Times:
+    """The times of a column."""
+
+    values: np.ndarray  # NaT where there is none
+    naive: np.ndarray  # whether each has no offset, and so is not yet UTC
+    zones: pa.Array | None = None  # the name of a zone that followed each time, if any did
 
 
 @dataclass
@@ -43,28 +64,40 @@ class TimeReader:
     settings: IngestSettings
     whole_column: Callable[[], Iterable[pa.Array]]
     spellings: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
 
-    def read(self, text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-        """The times, and which of them carry no zone and so are not yet UTC."""
+    def read(self, text: pa.Array) -> Times:
+        """Read a column of trimmed text."""
         if pattern := self.settings.time_format:
             self.spellings[pattern] += len(text)
-            return (
-                _numbers(text, _UNITS[pattern]) if pattern in _UNITS else _strptime(text, pattern)
-            )
+            if pattern in _UNITS:
+                return Times(*_numbers(text, _UNITS[pattern]))
+            return Times(*_strptime(text, pattern))
         for zone in ("UTC", None):
-            try:  # far quicker than the patterns, but one odd row fails the whole block
+            try:  # This is far quicker than the patterns, but one odd row fails the whole block.
                 text[:1].cast(pa.timestamp("us", zone))
                 times = text.cast(pa.timestamp("us", zone)).to_numpy(zero_copy_only=False)
             except pa.ArrowInvalid:
                 continue
             self.spellings["year first"] += len(text)
-            return times.copy(), np.full(len(text), zone is None)
+            return Times(times.copy(), np.full(len(text), zone is None))
 
+        text = _tidy(text)
+        times, naive = self._by_patterns(text)
+        if not (left := np.isnat(times)).any():
+            return Times(times, naive)
+        simpler, zones = _without_extras(text.filter(left))
+        times[left], naive[left] = self._by_patterns(simpler)
+        zones = pc.replace_with_mask(pa.nulls(len(text), pa.string()), pa.array(left), zones)
+        return Times(times, naive, zones)
+
+    def _by_patterns(self, text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         times, naive = np.full(len(text), NOT_A_TIME), np.zeros(len(text), bool)
-        left, text = np.arange(len(text)), _tidy(text)
+        left = np.arange(len(text))
         for name in [*_SPELLINGS, "number"]:
             if name == "number":
-                found, no_zone = _numbers(text)
+                # Twelve digits that begin with a year are a wrong date, not a time in 1976.
+                found, no_zone = _numbers(pc.replace_substring_regex(text, r"^20\d{10}$", ""))
             else:
                 found, no_zone = self._spelled(pc.extract_regex(text, f"^{_SPELLINGS[name]}$"))
             times[left], naive[left], missing = found, no_zone, np.isnat(found)
@@ -76,6 +109,7 @@ class TimeReader:
 
     @cached_property
     def day_first(self) -> bool:
+        """Whether 03/04/2012 is in April, going by the setting or else by the whole file."""
         if self.settings.day_first is not None:
             return self.settings.day_first
         day_first = month_first = 0
@@ -90,8 +124,13 @@ class TimeReader:
             short_years |= set(np.unique(year[(a > 0) & (year < 100)]))
         if len(short_years) > max(len(firsts), 2):
             raise UserError(
-                f"In {example!r} the year could be first or last. "
-                "Say which, as in --set 'ingest.time_format=%y-%m-%d %H:%M:%S'."
+                f"In {example!r} the year could be first or last. Say which, with "
+                f"--set {_pattern(example, 'ymd')} or --set {_pattern(example, 'dmy')}."
+            )
+        if short_years and len(firsts) == 1 and example:
+            self.warnings.append(
+                f"in dates such as {example!r}, the year was taken to be last. If it is first, "
+                f"add --set {_pattern(example, 'ymd')} --set ingest.reread=true."
             )
         # One mistyped date must not decide, so the rarer reading has to be far rarer.
         if example and min(day_first, month_first) * 20 >= max(day_first, month_first):
@@ -128,16 +167,35 @@ class TimeReader:
 
 
 def looks_like_time(text: pa.Array) -> np.ndarray:
-    """For telling columns apart. Short numbers do not count: they are more often ids."""
+    """Whether each value is spelled like a time. Short numbers are more often ids, and are not."""
     pattern = "|".join([*list(_SPELLINGS.values())[:-1], r"\d{9,19}(\.\d*)?", r"\d{8}t\d{6}z?"])
-    matches = pc.match_substring_regex(_tidy(text), f"^(?:{pattern})$")
-    return matches.to_numpy(zero_copy_only=False)
+    found = pc.match_substring_regex(_without_extras(_tidy(text))[0], f"^(?:{pattern})$")
+    return found.to_numpy(zero_copy_only=False)
 
 
-def to_utc(times: np.ndarray, zone: str) -> np.ndarray:
-    """An hour that happens twice is the first; one that is skipped is the moment after."""
-    zoned = pc.assume_timezone(pa.array(times), zone, ambiguous="earliest", nonexistent="latest")
-    return zoned.to_numpy(zero_copy_only=False)
+def _without_extras(text: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """The times in one of `_SPELLINGS`, and the names of the zones that were taken off them."""
+    text = pc.replace_substring_regex(text, _REMARKS, r"\1")
+    text = pc.replace_substring_regex(
+        text, r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?", r"\1-\2-\3 "
+    )
+    parts = pc.extract_regex(pc.utf8_rtrim_whitespace(text), _NAMED_ZONE)
+    time, zone, year = (pc.struct_field(parts, name) for name in ("time", "zone", "year"))
+    return pc.coalesce(
+        pc.binary_join_element_wise(time, year, ""), pc.utf8_rtrim_whitespace(text)
+    ), zone
+
+
+def _pattern(example: str | None, order: str) -> str:
+    """The flag that reads times like this one, with the parts of their date in that order.
+
+    >>> _pattern("24/03/04 00:07", "ymd")
+    "'ingest.time_format=%y/%m/%d %H:%M'"
+    """
+    text = example or ""
+    codes = iter([*order, "I" if re.search(r"(?i)[ap]m", text) else "H", *"MSf"])
+    pattern = re.sub(r"\d+", lambda _: f"%{next(codes, 'z')}", re.sub(r"(?i)[ap]m", "%p", text))
+    return shlex.quote(f"ingest.time_format={pattern}")
 
 
 def _numbers(text: pa.Array, unit: float | None = None) -> tuple[np.ndarray, np.ndarray]:

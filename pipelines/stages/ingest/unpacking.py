@@ -29,6 +29,10 @@ _STREAMS: dict[bytes, Callable[[Path], Any]] = {
 }
 
 
+class CannotUnpack(UserError):
+    """An archive is damaged, or beyond a limit."""
+
+
 def unpack(path: Path, name: str, most_gb: float) -> Iterator[tuple[str, Path]]:
     """Each plain file within, with its name. A file lasts until the next one is asked for.
 
@@ -36,14 +40,26 @@ def unpack(path: Path, name: str, most_gb: float) -> Iterator[tuple[str, Path]]:
     """
     room = min(most_gb * 1e9, FREE_BYTES + MOST_RATIO * path.stat().st_size)
 
+    too_large = CannotUnpack(
+        f"It unpacks to more than the limit of {most_gb:g} GB (ingest.max_unpacked_gb). Raise that."
+        if room == most_gb * 1e9
+        else f"It unpacks to more than the limit of {MOST_RATIO} times its size plus "
+        f"{FREE_BYTES >> 20} MB. If it is a real dump, unpack it first."
+    )
+
     def walk(path: Path, name: str, depth: int) -> Iterator[tuple[str, Path]]:
         nonlocal room
-        members = _members(path, name)
+        size = _workbook_size(path)
+        if size is not None and size > room:
+            raise too_large
+        members = _members(path, name) if size is None else None
         if members is None:
             yield name, path
             return
         if depth == MOST_LAYERS:
-            raise UserError(f"It is packed more than {MOST_LAYERS} layers deep. Unpack it first.")
+            raise CannotUnpack(
+                f"It is packed beyond the limit of {MOST_LAYERS} layers. Unpack it first."
+            )
         for inner_name, stream in members:
             with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
                 inner = Path(folder, "unpacked")
@@ -51,10 +67,7 @@ def unpack(path: Path, name: str, most_gb: float) -> Iterator[tuple[str, Path]]:
                     while chunk := stream.read(1 << 20):
                         room -= len(chunk)
                         if room < 0:
-                            raise UserError(
-                                f"It unpacks to more than {most_gb:g} GB (ingest.max_unpacked_gb) "
-                                f"or {MOST_RATIO} times its size. If it is real, unpack it first."
-                            )
+                            raise too_large
                         out.write(chunk)
                 yield from walk(inner, inner_name, depth + 1)
 
@@ -63,7 +76,7 @@ def unpack(path: Path, name: str, most_gb: float) -> Iterator[tuple[str, Path]]:
     except _DAMAGED as error:
         if is_disk_full(error) or getattr(error, "filename", None):
             raise
-        raise UserError(
+        raise CannotUnpack(
             f"It cannot be unpacked ({error}). It may be cut short or encrypted: copy it again."
         ) from None
 
@@ -81,10 +94,18 @@ def _members(path: Path, name: str) -> Iterator[tuple[str, Any]] | None:
     return None
 
 
+def _workbook_size(path: Path) -> int | None:
+    """The unpacked bytes of a zip file that is a spreadsheet, and is read as it is; else None."""
+    with path.open("rb") as file:
+        if file.read(4) != b"PK\3\4":
+            return None
+    with zipfile.ZipFile(path) as archive:
+        is_workbook = {"[Content_Types].xml", "mimetype"} & set(archive.namelist())
+        return sum(member.file_size for member in archive.infolist()) if is_workbook else None
+
+
 def _zip_members(path: Path, name: str) -> Iterator[tuple[str, Any]]:
     with zipfile.ZipFile(path) as archive:
-        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            raise UserError("It is a spreadsheet or a document. Save the sheet as CSV.")
         for member in archive.infolist():
             if member.file_size and not why_passed_over(member.filename.removeprefix("./")):
                 yield f"{name}!{member.filename}", archive.open(member)

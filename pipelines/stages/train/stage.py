@@ -144,7 +144,7 @@ def _warm_start(
     if champion.tags["settings"] != _settings_digest(settings):
         return None, "The model or prepare settings changed."
     if champion.tags["withdrawn"] != _withdrawn(run):
-        return None, "A dump was withdrawn."
+        return None, "A dump was withdrawn or read anew."
     if (new := len(set(times_since(shards, since)))) < FEWEST_NEW_CHECKINS:
         needs = f"a warm start needs {FEWEST_NEW_CHECKINS}"
         return None, f"The new check-ins have {new} different times, and {needs}."
@@ -160,5 +160,7 @@ def _settings_digest(settings: Settings) -> str:
 
 
 def _withdrawn(run: Run) -> str:
-    """A digest of the withdrawn dumps. A model trained on one must not be warm-started."""
-    return digest([dump.id for dump in list_dumps(run.store) if dump.status == "withdrawn"])
+    """A digest of the dumps whose rows were taken back. A warm start must not carry those on."""
+    dumps = list_dumps(run.store)
+    reread = [f"{dump.id} {dump.rereads}" for dump in dumps if dump.rereads]
+    return digest([dump.id for dump in dumps if dump.status == "withdrawn"] + reread)

@@ -15,6 +15,7 @@ class Landing:
 
     def put(self, content, name="dump.csv"):
         path = self.folder / "landing" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path
 

@@ -1,0 +1,190 @@
+"""Going through the input's files: which dumps they hold, and which of those must be read."""
+
+import hashlib
+import json
+import logging
+import re
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+
+from pipelines.config.loading import flatten
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError
+from pipelines.io.base import Location
+from pipelines.io.column_names import plain
+from pipelines.io.disk import sha256_of
+from pipelines.io.locations import locate
+from pipelines.stages.ingest.columns import partition_role
+from pipelines.stages.ingest.intake import StillBeingWritten, take_in
+from pipelines.stages.ingest.places import PlaceList
+from pipelines.stages.ingest.reader import CheckinReader
+from pipelines.stages.ingest.sources import Source, is_part, partitions_of
+from pipelines.stages.ingest.tables import NoRows
+from pipelines.stages.ingest.unpacking import CannotUnpack, unpack
+from pipelines.store.layout import Run
+from pipelines.store.ledger import Dump, record
+from pipelines.store.summaries import Summary
+
+log = logging.getLogger(__name__)
+ID_DIGITS = 20
+_PLACES_MEMBER = re.compile(r"(poi|venue|place)[^/!]*$|\.(item|geo)$", re.I)
+
+
+class Landing:
+    """One run's pass over the input.
+
+    Attributes:
+        known: Every dump of the store by its id, this run's included.
+        passed_over: Why each file was not read. This adds to it.
+        cleaned_ids: For `user_id` and `poi_id`, spellings that this run has changed.
+    """
+
+    def __init__(
+        self, settings: Settings, run: Run, earlier: list[Dump], passed_over: dict[str, str]
+    ) -> None:
+        self._settings, self._run = settings, run
+        self.known, self.passed_over = {dump.id: dump for dump in earlier}, passed_over
+        self.cleaned_ids: dict[str, set[str]] = {"user_id": set(), "poi_id": set()}
+
+    def take_in(self, sources: list[Source]) -> Iterator[Dump]:
+        """Yield the record of every dump in these files, after reading those that need it."""
+        # By URL and stamp, the ids of the dumps within a file. It only saves unpacking and
+        # hashing a landing folder's old files again every night.
+        seen_file = self._run.store.root / "raw/seen.json"
+        seen = seen_file.read_json() or {}
+        for source in sources:
+            url = source.location.url
+            ids = seen.get(url, {}).get(source.stamp, [])
+            if ids and not any(map(self._needs_reading, ids)):
+                yield from (self.known[each] for each in ids)
+                continue
+            try:
+                dumps = self._dumps_in(source)
+            except StillBeingWritten:
+                self.passed_over[url] = "still being written"
+                continue
+            seen[url] = {source.stamp: [dump.id for dump in dumps]}
+            yield from dumps
+        seen_file.write_json(seen)
+
+    @cached_property
+    def read_with(self) -> Summary:
+        """What decides a dump's rows: the places, and the settings that are not defaults."""
+        limits = {"reread", "max_bad_share", "max_unpacked_gb"}
+        changed = self._settings.ingest.model_dump(
+            mode="json", exclude_defaults=True, exclude=limits
+        )
+        values = dict(flatten(changed, "ingest."))
+        if self._settings.pois:
+            with self._places_file.reading() as path:
+                values["file of places"] = sha256_of(path)[:ID_DIGITS]
+        return values
+
+    def _needs_reading(self, dump_id: str) -> bool:
+        dump = self.known.get(dump_id)
+        if dump is None or dump.status != "accepted":
+            return dump is None or dump.status == "refused"
+        return self._settings.ingest.reread and dump.read_with != self.read_with
+
+    def _dumps_in(self, source: Source) -> list[Dump]:
+        url, (places, places_ids), dumps = source.location.url, self._places, []
+
+        def is_unchanged() -> bool:
+            entry = source.location.stat()
+            return entry is None or entry.stamp == source.stamp
+
+        with source.location.reading() as packed:
+            try:
+                for name, path in unpack(packed, url, self._settings.ingest.max_unpacked_gb):
+                    content = sha256_of(path)[:ID_DIGITS]
+                    if content in places_ids:
+                        continue
+                    dump = self._blank(self._id_of(content, name), name)
+                    if not self._needs_reading(dump.id):
+                        dumps.append(self.known[dump.id])
+                    elif read := self._read(dump, path, places, is_unchanged):
+                        dumps.append(read)
+            except CannotUnpack as error:
+                stand_in = hashlib.sha256(f"{url} {source.stamp}".encode()).hexdigest()[:ID_DIGITS]
+                dumps.append(self._record(self._blank(stand_in, url).refused(str(error))))
+        return dumps
+
+    def _id_of(self, content: str, name: str) -> str:
+        """A dump is known by its content, and by the `key=value` folders that add to its rows."""
+        given = {plain(column) for _, column in self._settings.ingest.columns if column}
+        added = {
+            k: v for k, v in partitions_of(name).items() if partition_role(k) or plain(k) in given
+        }
+        if not added or (content in self.known and self.known[content].status != "refused"):
+            return content
+        return hashlib.sha256(json.dumps([content, added]).encode()).hexdigest()[:ID_DIGITS]
+
+    def _read(
+        self, dump: Dump, path: Path, places: PlaceList | None, is_unchanged: Callable[[], bool]
+    ) -> Dump | None:
+        """The dump's record; None for an empty part of a larger export."""
+        options, before = self._settings.ingest, self.known.get(dump.id)
+        if before and before.status == "accepted":
+            dump = dump.model_copy(update={"rereads": before.rereads + 1})
+        try:
+            reader = CheckinReader(path, options, places, partitions_of(dump.file))
+            dump = take_in(dump, reader, options, self._run.store, is_unchanged)
+        except UserError as error:
+            if not is_unchanged():
+                raise StillBeingWritten from None
+            if isinstance(error, NoRows) and is_part(dump.file):
+                self.passed_over[dump.file] = "a part with no rows"
+                return None
+            dump = dump.refused(str(error))
+        if dump.status == "accepted":
+            for role, cleaner in reader.cleaners.items():
+                self.cleaned_ids[role] |= cleaner.changed
+        elif dump.rereads:
+            return dump.refused(f"{dump.error} Its rows stay as they were first read.")
+        return self._record(dump)
+
+    def _blank(self, dump_id: str, name: str) -> Dump:
+        file = name.encode(errors="replace").decode()
+        return Dump(id=dump_id, file=file, run_id=self._run.id, read_with=self.read_with)
+
+    def _record(self, dump: Dump) -> Dump:
+        before = self.known.get(dump.id)
+        if before and before.status == "withdrawn":
+            return before
+        if before and dump.status == "refused":
+            dump = dump.model_copy(update={"run_id": before.run_id})
+        record(self._run.store, dump)
+        self.known[dump.id] = dump
+        if dump.status == "accepted":
+            log.info("%s: %s rows accepted, %s rejected", dump.file, dump.accepted, dump.rejected)
+            log.info("  read as %s", "; ".join(f"{k}={v!r}" for k, v in dump.detected.items()))
+        return dump
+
+    @cached_property
+    def _places_file(self) -> Location:
+        location = locate(self._settings.pois or "")
+        if location.stat() is None:
+            raise UserError(f"There is no file {location}. Correct --pois.")
+        return location
+
+    @cached_property
+    def _places(self) -> tuple[PlaceList | None, set[str]]:
+        """The file of places, and its id, by which it is known if it lies among the dumps."""
+        if not self._settings.pois:
+            return None, set()
+        location, options, found = self._places_file, self._settings.ingest, {}
+        try:
+            with location.reading() as packed:
+                for name, path in unpack(packed, "", options.max_unpacked_gb):
+                    if not name or _PLACES_MEMBER.search(name):
+                        found[sha256_of(path)[:ID_DIGITS]] = PlaceList.read(path, options)
+            if len(found) != 1:
+                raise UserError(f"It holds {len(found)} files of places. Unpack it and name one.")
+        except UserError as error:
+            raise UserError(f"The places in {location} cannot be read. {error}") from None
+        (places,) = found.values()
+        log.info("%s: places read as %s", location, places.summary)
+        # A workbook that is also named as input has a sheet of check-ins too.
+        is_input = location in map(locate, self._settings.input)
+        return places, set() if is_input and "other_sheets" in places.summary else set(found)

@@ -1,0 +1,108 @@
+"""The first rows of a file, and what kind of value each of its columns holds."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from pipelines.config.settings import IngestSettings
+from pipelines.io.column_names import plain, words
+from pipelines.io.ids import NULLS
+from pipelines.stages.ingest.coordinates import GEOMETRY
+from pipelines.stages.ingest.time_zones import zone_named
+from pipelines.stages.ingest.times import TimeReader, looks_like_time
+
+MOST = 0.8  # the share of a column's values that decides its kind
+_TIME_WORDS = {"time", "date", "datetime", "timestamp", "at", "on", "ts", "epoch", "when"}
+_CLOCK = r"(?i)\d\d?:\d\d?(:\d\d?([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|[-+]\d\d(:?\d\d)?)?"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Columns are addressed by their position. Values are trimmed, and "" where there is none."""
+
+    names: list[str]
+    columns: list[list[str]]
+    _times: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @staticmethod
+    def of(names: list[str], columns: list[list[str]]) -> "Sample":
+        """Tidy the values that a table gave."""
+        tidy = ((re.sub(r'^="(.*)"$', r"\1", v.strip()) for v in column) for column in columns)
+        return Sample(names, [["" if v in NULLS else v for v in column] for column in tidy])
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def offer(self, positions: Iterable[int]) -> str:
+        """Columns for a user to choose from, each with one of its values."""
+        examples = {at: next(filter(None, self.columns[at]), "")[:40] for at in positions}
+        offers = [f"{self.names[at] or at + 1} (such as {v!r})" for at, v in examples.items()]
+        more = [f"and {len(offers) - 40} more"] if len(offers) > 40 else []
+        return ", ".join(offers[:40] + more)
+
+    def holds(self, at: int, pattern: str) -> bool:
+        """Whether most of a column's values, if it has any, match a regular expression."""
+        values = list(filter(None, self.columns[at]))[:200]
+        return sum(bool(re.fullmatch(pattern, value)) for value in values) > MOST * len(values)
+
+    def distinct(self, at: int) -> int:
+        """The number of different values in a column."""
+        return len(set(self.columns[at]) - {""})
+
+    def is_time(self, at: int) -> bool:
+        """Whether it holds dates or whole times. Long numbers count only under a time's name."""
+        values = list(filter(None, self.columns[at]))[:200]
+        if self.holds(at, r"[\d.,]+") and not self.holds(at, r"\d+\.\d+\.\d+"):
+            is_named = words(self.names[at]) & _TIME_WORDS or "time" in plain(self.names[at])
+            return bool(is_named) and (~np.isnat(self.times(at))).sum() > MOST * len(values)
+        return bool(values) and looks_like_time(pa.array(values)).mean() > MOST
+
+    def is_clock(self, at: int) -> bool:
+        """Whether it holds times of day without a date."""
+        name = plain(self.names[at])
+        is_hour = bool(re.search(r"hour(ofday)?$|^hr$", name)) and self.holds(at, r"[01]?\d|2[0-3]")
+        is_packed = bool(re.search("time$|hhmm", name)) and self.holds(
+            at, r"([01]\d|2[0-3])([0-5]\d){1,2}"
+        )
+        return is_hour or is_packed or self.holds(at, _CLOCK)
+
+    def is_am_pm(self, at: int) -> bool:
+        return self.holds(at, r"(?i)[ap]\.?m\.?")
+
+    def is_zone_name(self, at: int) -> bool:
+        """Whether it holds names such as America/New_York, or abbreviations under a zone's name."""
+        values = set(filter(None, self.columns[at]))
+        is_named = bool(re.search("zone|tz", plain(self.names[at])))
+        known = sum(
+            (is_named or "/" in value) and zone_named(value) is not None for value in values
+        )
+        return known > MOST * len(values)
+
+    def is_utc_offset(self, at: int) -> bool:
+        """Whether it holds a zone in some other form, going mostly by its name."""
+        name = plain(self.names[at])
+        if re.search(r"timezone|^tz|tz$|(utc|gmt|zone)offset", name):
+            return self.distinct(at) > 0
+        is_small = name == "offset" and self.distinct(at) < 30 and self.holds(at, r"[-+]?\d+")
+        return is_small or self.holds(at, r"(?i)(utc|gmt)?[-+]\d\d:\d\d")
+
+    def is_geometry(self, at: int) -> bool:
+        """Whether it holds points as WKT, WKB or GeoJSON, which all put the longitude first."""
+        parent, _, last = self.names[at].rpartition(".")
+        if last == "coordinates" and (kind := f"{parent}.type".lstrip(".")) in self.names:
+            return self.holds(self.names.index(kind), "Point")
+        return self.holds(at, f"(?is){GEOMETRY}.*")
+
+    def times(self, at: int) -> np.ndarray:
+        """A column as times, NaT where it has none. It is only good for comparing columns."""
+        if at not in self._times:
+            text = pa.array(self.columns[at], pa.string())
+            readings = (
+                TimeReader(IngestSettings(day_first=day_first), list).read(text).values
+                for day_first in (False, True)
+            )
+            self._times[at] = min(readings, key=lambda times: np.isnat(times).sum())
+        return self._times[at]

@@ -1,0 +1,96 @@
+"""What an operator should know after an ingest."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from pipelines.store.layout import Store
+from pipelines.store.ledger import Dump
+from pipelines.store.summaries import Summary
+
+MOST_ALIKE = 3  # A folder may have a thousand parts with the same fault.
+
+
+def about_dumps(new: list[Dump], refused: list[Dump], earlier: list[Dump]) -> list[str]:
+    """Warnings about this run's dumps. `earlier` is every dump that the store had before."""
+    warnings = [] if new else ["No new dump has arrived."]
+    warnings += [f"{dump.file} is still refused. {dump.error}" for dump in refused]
+    files: dict[str, list[str]] = {}
+    for dump in new:
+        for warning in dump.warnings:
+            files.setdefault(warning, []).append(dump.file)
+        if dump.without_location > dump.accepted / 10:
+            warnings.append(f"{dump.without_location:,} rows of {dump.file} have no location.")
+        same_name = [o for o in earlier if o.file == dump.file and o.id != dump.id]
+        if old := next((o for o in reversed(same_name) if o.status == "accepted"), None):
+            warnings.append(
+                f"{dump.file} has new content, and the rows of its earlier version are kept. If it "
+                f"corrects them, take those out with `nextpoi dumps withdraw {old.id}`."
+            )
+    return warnings + [f"{_some(names)}: {warning}" for warning, names in files.items()]
+
+
+def about_changed_settings(
+    known: list[Dump], earlier: list[Dump], now: Summary, is_any_new: bool
+) -> list[str]:
+    """Say how to apply changed settings to the `known` dumps of the input, which were not read.
+
+    It is said on the first run with these settings, and on any run with no new dump.
+    """
+    stale = [d for d in known if d.status == "accepted" and (d.read_with or {}) != now]
+    latest = next((d for d in reversed(earlier) if d.status == "accepted"), None)
+    if not stale or (is_any_new and latest and latest.read_with in (now, None)):
+        return []
+    then = stale[0].read_with or {}
+    changed = sorted(key for key in {*then, *now} if then.get(key) != now.get(key))
+    was = "was" if stale[0].read_with is not None else "may have been"
+    return [
+        f"{_some([dump.file for dump in stale])} {was} read with another {' and '.join(changed)}, "
+        "and the stored rows are unchanged. To read the input anew with today's settings and "
+        "places, run once more with --set ingest.reread=true."
+    ]
+
+
+def about_split_ids(store: Store, earlier: list[Dump], changed: dict[str, set[str]]) -> list[str]:
+    """Warn if the store holds, as they were written, ids that this run has cleaned.
+
+    Args:
+        store: The store.
+        earlier: Its dumps that were not read in this run.
+        changed: For `user_id` and `poi_id`, the written spellings of the cleaned ids.
+    """
+    spellings = {role: pa.array(list(ids)) for role, ids in changed.items() if ids}
+    for dump in earlier if spellings else []:
+        is_cleaned = dump.read_with is not None and "ingest.ids_as_written" not in dump.read_with
+        if dump.status != "accepted" or is_cleaned:
+            continue
+        with (
+            (store.checkins / f"{dump.id}.parquet").reading() as path,
+            pq.ParquetFile(path) as file,
+        ):
+            for batch in file.iter_batches(columns=list(spellings)):
+                for role, ids in spellings.items():
+                    if found := batch[role].filter(pc.is_in(batch[role], ids))[:1].to_pylist():
+                        return [
+                            f"The store has the {role} {found[0]!r} as {dump.file} wrote it, and "
+                            "this run has cleaned that id, so there are now two. To keep ids as "
+                            "written, set ingest.ids_as_written=true. Then, or to clean the old "
+                            "dumps instead, run once with those files as input and with "
+                            "--set ingest.reread=true."
+                        ]
+    return []
+
+
+def about_table_logs(passed_over: dict[str, str]) -> list[str]:
+    """A Delta table keeps the files of deleted and updated rows until it is vacuumed."""
+    folders = {path.partition("/_delta_log/")[0] for path in passed_over if "/_delta_log/" in path}
+    return [
+        f"{folder} is a Delta table. All its Parquet files were read, also those of rows that have "
+        "been deleted or updated. If it has such rows, export it as plain Parquet."
+        for folder in sorted(folders)
+    ]
+
+
+def _some(files: list[str]) -> str:
+    more = f" and {len(files) - MOST_ALIKE:,} more" if len(files) > MOST_ALIKE else ""
+    return ", ".join(files[:MOST_ALIKE]) + more
