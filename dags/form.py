@@ -32,6 +32,7 @@ _FIELDS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "epochs": ("train.epochs", "Epochs", _COUNT),
     "k": ("recommend.k", "List length", _COUNT),
     "radius_km": ("recommend.radius_km", "Radius in km", {"type": "number", "exclusiveMinimum": 0}),
+    "nights": ("backtest.nights", "Nights", _LIST),
     "datasets": ("study.datasets", "Data sets", _LIST),
     "experiments": ("study.experiments", "Experiments", _LIST),
     "models": ("study.models", "Models", _LIST),

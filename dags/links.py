@@ -35,5 +35,9 @@ class MlflowLink(_PageLink):
     name, page = "MLflow run", "mlflow"
 
 
+class BacktestLink(_PageLink):
+    name, page = "Backtest report", "backtest.html"
+
+
 class StudyLink(_PageLink):
     name, page = "Study report", "study.html"

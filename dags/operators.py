@@ -8,13 +8,20 @@ from airflow.sdk import BaseOperator
 from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 from dags.form import settings_from
-from dags.links import MlflowLink, QualityLink, RecommendationsLink, StudyLink, page_url
+from dags.links import (
+    BacktestLink,
+    MlflowLink,
+    QualityLink,
+    RecommendationsLink,
+    StudyLink,
+    page_url,
+)
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError, explain, is_final
 from pipelines.notification import notify
 from pipelines.runner import conclude, run_stage
-from pipelines.store.layout import Run
+from pipelines.store.layout import Run, safe_run_id
 from pipelines.store.summaries import Summary
 
 
@@ -68,6 +75,19 @@ class Report(BaseOperator):
             notify(load_settings(), run_id, cause, None)
         if cause:
             raise AirflowFailException(cause)
+
+
+class Backtest(BaseOperator):
+    """Replays past nights, and writes a page that is named after the DAG run."""
+
+    operator_extra_links = (BacktestLink(),)
+
+    def execute(self, context: Any) -> Summary:
+        from pipelines.experiments.backtest.replay import backtest
+
+        with no_retry_of_mistakes():
+            result = backtest(settings_of(context["dag_run"]), safe_run_id(context["run_id"]))
+        return {"tables": result["tables"], "report": result["report"]}
 
 
 class StudyReport(BaseOperator):

@@ -42,26 +42,28 @@ def _serve(dag_id: str, run_id: str, page: str) -> Any:
     from dags.form import settings_from
     from pipelines.errors import ServiceError, UserError, explain
     from pipelines.io.locations import locate
-    from pipelines.store.layout import safe_run_id
+    from pipelines.store.layout import backtest_location, safe_run_id
 
     runs = DagRun.find(dag_id=dag_id, run_id=run_id)
     try:
         if runs and dag_id.startswith("nextpoi"):
-            store = locate(settings_from(runs[0].conf or {}).store)
+            settings = settings_from(runs[0].conf or {})
+            store = locate(settings.store)
             folder = store / "runs" / safe_run_id(run_id)
+            reports = {
+                "study.html": store / "study/report.html",
+                "backtest.html": backtest_location(settings) / f"{safe_run_id(run_id)}.html",
+            }
             if page == "mlflow":
                 summary = (folder / "summary.json").read_json() or {}
                 if address := summary.get("train", {}).get("mlflow_page"):
                     return RedirectResponse(address)
-            elif page == "study.html" or _PAGES.fullmatch(page):
-                location = store / "study/report.html" if page == "study.html" else folder / page
-                if found := location.read_version():
-                    kind = "application/json" if page.endswith(".json") else "text/html"
-                    return Response(
-                        _MLFLOW_LINK.sub(b"", found[0]), headers=_HEADERS, media_type=kind
-                    )
+            is_page = page in reports or _PAGES.fullmatch(page)
+            if is_page and (found := reports.get(page, folder / page).read_version()):
+                kind = "application/json" if page.endswith(".json") else "text/html"
+                return Response(_MLFLOW_LINK.sub(b"", found[0]), headers=_HEADERS, media_type=kind)
         cause = (
-            "This run has no such page. The task `report` of nextpoi_nightly writes the pages, "
+            "This run has no such page. A DAG's last task writes its pages, "
             "and the MLflow link needs a server as tracking.uri."
         )
     except (UserError, ServiceError) as error:

@@ -88,7 +88,8 @@ MOVED: dict[str, list[str]] = {
     "pipelines.prepare.filtering": ["pipelines.stages.prepare.filtering"],
     "pipelines.prepare.places": ["pipelines.stages.prepare.places"],
     "pipelines.prepare.sequences": ["pipelines.stages.prepare.sequences"],
-    "pipelines.prepare.stage": ["pipelines.stages.prepare.stage", "pipelines.spark.tables"],
+    "pipelines.prepare.stage": [
+"pipelines.stages.prepare.stage", "pipelines.stages.prepare.tables", "pipelines.spark.tables",],
     "pipelines.prepared": ["pipelines.store.prepared"],
     "pipelines.printing": ["pipelines.cli.printing"],
     "pipelines.publishing": ["pipelines.stages.publish.stage", "pipelines.store.manifests"],

@@ -67,6 +67,9 @@ class TrainSettings(BaseModel):
     test_cases: int = Field(
         50_000, ge=1, description="The most test check-ins scored by a nightly run."
     )
+    holdout_days: int = Field(
+        7, ge=0, description="The last days, gaps not counted, on which the gate judges a model."
+    )
     full_every_days: float = Field(
         0, ge=0, description="Between full trainings, continue from the champion. 0 never does."
     )

@@ -1,4 +1,4 @@
-"""Notify the operator when a run fails."""
+"""Notify the operator when a run fails, or when the lists have become poor."""
 
 import logging
 
@@ -8,10 +8,15 @@ from pipelines.errors import redact
 log = logging.getLogger(__name__)
 
 
-def notify(settings: Settings, run_id: str, cause: str, report: str | None) -> None:
-    """Send the cause of a failure, and the report's location, to each of `notify.urls`.
+def notify(
+    settings: Settings, run_id: str, cause: str, report: str | None, news: str = "failed"
+) -> None:
+    """Send the cause of a problem, and the report's location, to each of `notify.urls`.
 
     A URL that cannot be reached is logged by its position in the list, since it holds a secret.
+
+    Args:
+        news: The end of the title, which begins "nextpoi run <id>".
     """
     if not settings.notify.urls:
         return
@@ -22,6 +27,6 @@ def notify(settings: Settings, run_id: str, cause: str, report: str | None) -> N
     for number, url in enumerate(settings.notify.urls, 1):
         sender = apprise.Apprise()
         if not sender.add(url.get_secret_value()) or not sender.notify(
-            body, f"nextpoi run {run_id} failed", "failure", body_format="text"
+            body, f"nextpoi run {run_id} {news}", "failure", body_format="text"
         ):
             log.warning("Notifier %d of notify.urls could not be reached. Check its URL.", number)

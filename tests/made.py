@@ -11,6 +11,7 @@ import pytest
 from models.data.histories import Histories, Places, intervals
 from pipelines.config.loading import load_settings
 from pipelines.experiments.synthetic import City
+from pipelines.store.prepared import Prepared
 
 ROOT = Path(__file__).parent.parent
 NEXTPOI = str(Path(sys.executable).with_name("nextpoi"))
@@ -76,3 +77,13 @@ def habitual(users=40, steps=50, count=60, seed=0):
 
 def read_frame(location):
     return pd.read_parquet(location.url)
+
+
+def prepared_of(checkins, places):
+    """From rows of a user's id, a place's number and an epoch second. All places are in UTC."""
+    ids, place, time = map(np.array, zip(*sorted(checkins, key=lambda c: c[::2]), strict=True))
+    ids, user = np.unique(ids.astype(object), return_inverse=True)
+    known, zeros = make_places(places), np.zeros(len(user), np.int32)
+    gaps = intervals(known, user, place, time, np.arange(len(user)))
+    rows = Histories(known, user, place, time, zeros, *gaps, zeros.astype(np.int8), zeros == 0)
+    return Prepared(rows, ids, np.full(places, "UTC", object))

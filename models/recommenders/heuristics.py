@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from numba import njit
 
-from models.data.histories import Histories
-from models.data.queries import Kind, Queries
+from models.data.histories import DAY, Histories
+from models.data.queries import SLOT, Kind, Queries
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Recommender, Scores, blocks
 from models.settings import HeuristicName
 
 DECAY = 0.97  # per check-in
+OTHER_HOURS = 0.1  # what a visit is worth outside a slot's hours; inside, it is worth 1 more
 LOOK_BACK = 5000  # check-ins: keeps the cost of a very long history linear
 
 
@@ -24,7 +25,7 @@ class Heuristic(Recommender):
     | Name | Orders the user's own places by |
     |---|---|
     | `counting` | how often they followed the current place, then visits |
-    | `favourites` | visits, each worth `DECAY` of the one after it |
+    | `favourites` | visits, each worth `DECAY` of the one after it; for a slot, those hours first |
     | `popularity` | visitors, together with all other places |
     """
 
@@ -47,10 +48,11 @@ class Heuristic(Recommender):
             shared = np.tile(np.append(popularity[catalogue], np.float32(0)), (len(block), 1))
             own = np.empty((len(block), 0), np.int64)
             if self.name != "popularity":
-                steps, transitions = queries.step[block], self.name == "counting"
+                asked, transitions = queries[block], self.name == "counting"
                 own = _revisit_order(
-                    steps, histories.start, histories.place, len(column), transitions
-                )
+                    asked.step, asked.time, (asked.kind == Kind.SLOT) & (not transitions),
+                    histories.start, histories.place, histories.time, len(column), transitions,
+                )  # fmt: skip
                 np.put_along_axis(shared, column[own], -np.inf, axis=1)
             listed = (own >= 0) & (queries.kind[block, None] != Kind.NEW)
             ranked = np.where(listed, 1 / np.arange(1, own.shape[1] + 1), -np.inf)
@@ -60,20 +62,28 @@ class Heuristic(Recommender):
 
 @njit(cache=True)
 def _revisit_order(
-    steps: np.ndarray, start: np.ndarray, place: np.ndarray, places: int, transitions: bool
+    steps: np.ndarray,
+    middles: np.ndarray,
+    for_slot: np.ndarray,
+    start: np.ndarray,
+    place: np.ndarray,
+    time: np.ndarray,
+    places: int,
+    transitions: bool,
 ) -> np.ndarray:
     """[query, place]: the user's places, best first, padded with -1. The latest wins a tie."""
     slot_of = np.full(places, -1, np.int64)
     longest = (steps - start[steps]).max() + 1
     own, weight = np.empty(longest, np.int64), np.empty(longest)
     lists, width = [], 0
-    for step in steps:
+    for query, step in enumerate(steps):
         found, worth = 0, 1.0
         for row in range(step, max(start[step], step - LOOK_BACK + 1) - 1, -1):
             if slot_of[place[row]] < 0:
                 slot_of[place[row]], own[found], weight[found] = found, place[row], 0
                 found += 1
-            weight[slot_of[place[row]]] += worth
+            in_slot = (time[row] - middles[query] + SLOT // 2) % DAY < SLOT
+            weight[slot_of[place[row]]] += worth * (OTHER_HOURS + in_slot if for_slot[query] else 1)
             if not transitions:
                 worth *= DECAY
             elif row > start[step] and place[row - 1] == place[step]:

@@ -37,6 +37,22 @@ def ingest(settings: Settings, arguments: Namespace) -> None:
     print(to_json(summary) if arguments.json else counts)
 
 
+def backtest(settings: Settings, arguments: Namespace) -> None:
+    """Replay past nights, and score their tables on what people did next."""
+    from pipelines.experiments.backtest.replay import backtest as replay
+
+    result = replay(settings)
+    print(to_json(result) if arguments.json else printing.backtest(result))
+
+
+def tune(settings: Settings, arguments: Namespace) -> None:
+    """Search for better settings on past nights, and write them to a file."""
+    from pipelines.experiments.tune import tune as search
+
+    result = search(settings, arguments.output)
+    print(to_json(result) if arguments.json else printing.tuning(result))
+
+
 def evaluate(settings: Settings, arguments: Namespace) -> None:
     """Train one model and score it."""
     if bool(arguments.cases) != bool(arguments.train_before):

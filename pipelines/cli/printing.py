@@ -48,6 +48,35 @@ def evaluation(result: Summary) -> str:
     return f"{columns(rows)}\n\nThe top 20 lists cover {result['coverage@20']:.0%} of the places."
 
 
+def beside_baseline(tables: Summary) -> str:
+    """Format the result of `pipelines.scoring.evaluation.figures`, a line for each table."""
+    names = ["metric", "cases", "model", "baseline"]
+    rows = [[table, *map(row.get, names), _ratio(row)] for table, row in tables.items()]
+    return columns([["table", *names, "ratio"], *rows])
+
+
+def backtest(result: Summary) -> str:
+    """Format the result of `pipelines.experiments.backtest.replay.backtest`."""
+    nights = [
+        [night["as_of"], *map(_ratio, night["tables"].values())] for night in result["nights"]
+    ]
+    by_night = columns([["night", *result["tables"]], *nights])
+    return f"{by_night}\n\n{beside_baseline(result['tables'])}\n\nReport  {result['report']}"
+
+
+def tuning(result: Summary) -> str:
+    """Format the result of `pipelines.experiments.tune.tune`."""
+    rows = [
+        ["Trials", result["trials"]],
+        ["Tuned on", ", ".join(result["tuned_on"])],
+        ["Confirmed on", ", ".join(result["confirmed_on"])],
+        *([f"Best {key}", f"{value:.3g}"] for key, value in result["best"].items()),
+        *([f"Gain on {name}", _ratio(row)] for name, row in result["tables"].items()),
+        ["File", result["output"]],
+    ]
+    return f"{columns(rows)}\n\n{result['verdict']}"
+
+
 def closing_words(run: Run) -> str:
     """The text shown after a successful run: sample lists, metrics and the outputs' locations."""
     trained = run.summary_of(TrainSummary)
@@ -56,12 +85,9 @@ def closing_words(run: Run) -> str:
         for user in (run.folder / "samples.json").read_json()
         if user["next"]
     ]
-    test, heuristic = trained.test, trained.rules["counting"]
-    blocks.append(
-        f"Test Acc@10 {test['acc@10']:.3f} and MRR {test['mrr']:.3f}; the counting rule has "
-        f"{heuristic['acc@10']:.3f} and {heuristic['mrr']:.3f}.\n"
-        f"{run.summary_of(PromoteSummary).reason}"
-    )
+    promoted = run.summary_of(PromoteSummary)
+    figures = f"\n{beside_baseline(trained.tables)}" if trained.tables else ""
+    blocks += [promoted.gate_note + figures, promoted.reason]
     places: list[list[Any]] = [
         ["Tables", run.store.published / "latest.json"],
         ["Recommendations", run.folder / "recommendations.html"],
@@ -75,6 +101,10 @@ def closing_words(run: Run) -> str:
 def night_heading(night: Night) -> str:
     model = night.manifest["model"]
     return f"As of {night.manifest['as_of']}, by {model['name']} (version {model['version']})"
+
+
+def _ratio(row: Summary) -> str:
+    return "" if row["ratio"] is None else f"{row['ratio']:.3f} ± {row['margin']:.3f}"
 
 
 def _text(value: Any) -> str:

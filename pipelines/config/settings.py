@@ -157,10 +157,10 @@ class PromoteSettings(Section):
         0.02,
         ge=0,
         le=1,
-        description="How far MRR may lie below the `counting` heuristic's, as a share.",
+        description="How far a table may lie below its baseline, as a share.",
     )
     champion_tolerance: float = Field(
-        0.1, ge=0, le=1, description="How far MRR may lie below the champion's record, as a share."
+        0.1, ge=0, le=1, description="How far `next` may lie below the champion's, as a share."
     )
 
 
@@ -189,7 +189,8 @@ class RetentionSettings(Section):
 
 class NotifySettings(Section):
     urls: Annotated[list[SecretStr], NoDecode, BeforeValidator(_as_list)] = Field(
-        [], description="Apprise URLs to tell of a failed run: mail, Slack, PagerDuty, a webhook."
+        [],
+        description="Apprise URLs to tell of a failed run or poor lists: mail, Slack, a webhook.",
     )
 
 
@@ -226,6 +227,23 @@ class StudySettings(Section):
     )
 
 
+class BacktestSettings(Section):
+    nights: Annotated[list[UtcTime], NoDecode, BeforeValidator(_as_list)] = Field(
+        [], description="The cutoffs to replay. Three recent ones, a week apart, if none are named."
+    )
+    folder: str | None = Field(
+        None, description="The local folder of backtests and tuning. `<store>-backtest` if unset."
+    )
+    warm_days: float | None = Field(
+        None, gt=0, description="Replay each night as a warm start from this many days before."
+    )
+
+
+class TuneSettings(Section):
+    trials: int = Field(20, ge=1, description="Trials in all, those of earlier attempts too.")
+    minutes: float = Field(60, gt=0, description="After this long, no further trial is begun.")
+
+
 class Settings(BaseSettings):
     """All settings. Build them with `pipelines.config.loading.load_settings`."""
 
@@ -256,5 +274,7 @@ class Settings(BaseSettings):
     retention: RetentionSettings = RetentionSettings()
     notify: NotifySettings = NotifySettings()
     study: StudySettings = StudySettings()
+    backtest: BacktestSettings = BacktestSettings()
+    tune: TuneSettings = TuneSettings()
     airflow: AirflowSettings = AirflowSettings()
     services: ServiceSettings = ServiceSettings()

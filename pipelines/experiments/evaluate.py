@@ -81,7 +81,7 @@ def prepare_only(settings: Settings, run: Run, train_before: datetime | None = N
     """Run the stages ingest and prepare, and no others."""
     run_stage("ingest", settings, run)
     with kept_open():
-        run_stage("prepare", settings, run, train_before=train_before)
+        run_stage("prepare", settings, run, train_before=train_before, hold_out=False)
 
 
 def _read_cases(benchmark: Benchmark, settings: Settings) -> pd.DataFrame:

@@ -12,10 +12,11 @@ import numpy as np
 import pyarrow as pa
 
 from models.catalog import Model
-from models.data.histories import DAY
+from models.data.histories import DAY, Histories
 from models.data.queries import SLOT, Kind, Queries
+from models.recommenders.heuristics import Heuristic
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.lists import Lists, to_table, top_lists
+from pipelines.scoring.lists import FALLBACK, Lists, to_table, top_lists
 from pipelines.scoring.popular import popular
 
 SLOTS = DAY // SLOT
@@ -32,29 +33,35 @@ class Scorer:
         context: The histories and the filters.
         zones: [places] The name of each place's time zone.
         as_of: The cutoff, which is the time that the tables are for.
+        baseline_tables: The tables that the heuristic `FALLBACK` serves in place of the model.
     """
 
     model: Model
     context: ServingContext
     zones: np.ndarray
     as_of: datetime
+    baseline_tables: tuple[str, ...] = ()
 
-    def tables(self, users: range) -> dict[str, pa.Table]:
-        """The rows of each per-user table, by its name, for a range of user indices.
+    def tables(self, users: range | np.ndarray) -> dict[str, pa.Table]:
+        """The rows of each per-user table, by its name, for user indices in ascending order."""
+        tables = self._made_by(self.model, np.asarray(users))
+        if self.baseline_tables:
+            counted = self._made_by(FALLBACK, np.asarray(users))
+            tables |= {name: counted[name] for name in self.baseline_tables}
+        return tables
 
-        All of a user's queries are scored together, so each history is encoded only once.
-        """
-        histories, user = self.context.histories, np.asarray(users)
-        last = self.context.last_row[user]
-        zones, zone = np.unique(self.zones[histories.place[last]], return_inverse=True)
-        zone_slots = np.array([slots(self.as_of, name) for name in zones])
-        starts, offsets = zone_slots[zone].transpose(2, 0, 1)  # each [users, SLOTS]
-        # The model derives local time from the UTC offset of the last check-in. Daylight saving
-        # may have changed since, so the middle of each slot is shifted by the difference.
-        middles = starts + SLOT // 2 + offsets - histories.utc_offset[last, None]
+    def _made_by(self, model: Model, user: np.ndarray) -> dict[str, pa.Table]:
+        """All of a user's queries are scored together, so each history is encoded only once."""
+        histories, last = self.context.histories, self.context.last_row[user]
+        starts, offsets = slots_of(histories, self.zones, self.as_of, last)
+        middles = starts + SLOT // 2
+        if not isinstance(model, Heuristic):
+            # A network derives local time from the UTC offset of the last check-in. Daylight
+            # saving may have changed since, so each middle is shifted by the difference.
+            middles += offsets - histories.utc_offset[last, None]
         times = np.column_stack([np.full((len(user), 2), int(self.as_of.timestamp())), middles])
         queries = Queries(np.repeat(last, len(KINDS)), times.ravel(), np.tile(KINDS, len(user)))
-        lists = top_lists(self.model, self.context, queries)
+        lists = top_lists(model, self.context, queries)
 
         def of(kind: Kind) -> Lists:
             return lists[queries.kind == kind]
@@ -68,6 +75,21 @@ class Scorer:
     def shared_tables(self) -> dict[str, pa.Table]:
         """The tables that are not by user, by name. They are made once for the whole run."""
         return {"popular": popular(self.context)}
+
+
+def slots_of(
+    histories: Histories, zones: np.ndarray, as_of: datetime, last: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and UTC offsets of `slots`, each [users, SLOTS], where each user was last.
+
+    Args:
+        zones: [places] The name of each place's time zone.
+        last: [users] The row of each user's latest check-in. By default, that of every user.
+    """
+    place = histories.place[histories.is_last if last is None else last]
+    names, zone = np.unique(zones[place], return_inverse=True)
+    found = np.array([slots(as_of, name) for name in names], np.int64).reshape(-1, SLOTS, 2)[zone]
+    return found[..., 0], found[..., 1]
 
 
 def slots(as_of: datetime, zone: str) -> list[tuple[int, int]]:

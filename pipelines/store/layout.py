@@ -60,6 +60,10 @@ class Store:
     def checkpoints(self) -> Location:
         return self.root / "checkpoints"
 
+    @property
+    def scorecard(self) -> Location:
+        return self.root / "scorecard.parquet"
+
     def summaries(self) -> list[Summary]:
         """Every kept run's summary, oldest first."""
         paths = [e.path for e in self.runs.files() if re.fullmatch(r"[^/]+/summary\.json", e.path)]
@@ -86,6 +90,11 @@ class Run:
     @property
     def prepared(self) -> Location:
         return self.folder / "prepared"
+
+    @property
+    def holdout(self) -> Location:
+        """The same check-ins as `prepared`, filtered and described without the held-out days."""
+        return self.folder / "holdout"
 
     @property
     def summary(self) -> Summary:
@@ -120,6 +129,11 @@ def published_location(settings: Settings) -> Location:
     return (
         locate(settings.publish) if settings.publish else locate(settings.store) / "recommendations"
     )
+
+
+def backtest_location(settings: Settings) -> Location:
+    """Where backtests and tuning work: `backtest.folder`, or else a folder beside the store."""
+    return locate(settings.backtest.folder or f"{locate(settings.store).url.rstrip('/')}-backtest")
 
 
 def new_run_id() -> str:

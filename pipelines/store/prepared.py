@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
@@ -47,6 +47,12 @@ class Prepared:
         batches = _batches(folder / "history", _history_files(folder, counts), _COLUMNS)
         histories = _histories(_places(pois), counts, batches)
         return Prepared(histories, users["user_id"].to_numpy(), pois["zone"].to_numpy())
+
+    def before(self, cutoff: float) -> "Prepared":
+        """Only the check-ins before an epoch second, with their users numbered afresh from 0."""
+        histories = self.histories.select(self.histories.time < cutoff)
+        known, user = np.unique(histories.user, return_inverse=True)
+        return Prepared(replace(histories, user=user), self.user_ids[known], self.zones)
 
 
 def read_shards(folder: Location) -> Shards:

@@ -86,6 +86,7 @@ class PrepareSummary(StageSummary):
         opted_out_users: How many ids the opt-out file holds.
         opted_out_digest: A hash of those ids.
         dumps: The ids of the dumps that were read.
+        holdout: When the days begin that the gate holds out. None if there is too little data.
         warnings: Messages for the operator.
     """
 
@@ -109,6 +110,7 @@ class PrepareSummary(StageSummary):
     opted_out_users: int
     opted_out_digest: str
     dumps: list[str]
+    holdout: str | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -154,6 +156,13 @@ class TrainSummary(StageSummary):
         curve: The record of each epoch of the first fit. Empty if nothing was trained.
         full_because: Why there was no warm start. None after one, or if nothing was trained.
         device: The torch device, or None if nothing was trained.
+        holdout: When the days begin on which `tables` was measured, or None.
+        tables: The figures of the first fit's tables on those days, as
+            `pipelines.scoring.evaluation.figures` returns them. A warm start has its parent's.
+            Empty if no days were held out.
+        final_tables: The same for the registered model on this run's held-out days. It was trained
+            on them, so these figures serve only to catch a final fit that went wrong.
+        is_finite: Whether the registered model's weights and scores are finite.
         warnings: Messages for the operator.
     """
 
@@ -173,6 +182,10 @@ class TrainSummary(StageSummary):
     curve: list[Summary] = field(default_factory=list)
     full_because: str | None = None
     device: str | None = None
+    holdout: str | None = None
+    tables: Summary = field(default_factory=dict)
+    final_tables: Summary = field(default_factory=dict)
+    is_finite: bool = True
     warnings: list[str] = field(default_factory=list)
 
 
@@ -198,7 +211,10 @@ class PromoteSummary(StageSummary):
             stays so) or `late` (it passed, but the champion has a later cutoff).
         reason: The decision in words.
         serving: The model that scores this run's tables.
-        warnings: The reason, if the model that serves is not this run's.
+        gate: For each table, the figures of this run's model on the held-out days.
+        gate_note: Which days those were, and which tables had too few cases to judge.
+        baseline_tables: The tables that the baseline serves in place of the model.
+        warnings: The reason, if this run's model does not serve every table.
     """
 
     stage = "promote"
@@ -206,6 +222,9 @@ class PromoteSummary(StageSummary):
     decision: str
     reason: str
     serving: ServingModel
+    gate: Summary = field(default_factory=dict)
+    gate_note: str = ""
+    baseline_tables: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -217,7 +236,7 @@ class RecommendSummary(StageSummary):
         users: How many users have a list in `next`.
         model_share: The share of the rows of `next`, from 0 to 1, that the model made. The
             fallback heuristic made the others.
-        tables: For each table, its number of `rows` and its `files`, as a manifest lists them.
+        tables: For each table, its `rows`, `files` and `served_by`, as a manifest lists them.
         reality: The delayed evaluation of the tables that were published before, or None.
         checks: Each check's worst result, as the fields of `expectations.validation.Result`.
         warnings: Messages for the operator.

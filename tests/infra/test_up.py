@@ -20,7 +20,7 @@ from playwright.sync_api import expect, sync_playwright
 from pyarrow.fs import S3FileSystem
 
 from infra.processes import free_ports, serving
-from tests.made import QUICK, ROOT, SMALL_CITY, needs_s3_server
+from tests.made import FIRST_NIGHT, QUICK, ROOT, SMALL_CITY, needs_s3_server
 
 pytestmark = pytest.mark.stack
 UP = [sys.executable, "-m", "infra.up"]
@@ -152,15 +152,18 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
 
 @pytest.mark.slow
 @needs_s3_server
-def test_both_dags_run_on_postgres():
+def test_the_dags_run_on_postgres():
     with services("postgres") as up:
         dump = [str(SMALL_CITY.write(up.folder / "city.csv"))]
         study = {"experiments": ["models"], "models": ["gru", "counting"]}
-        for dag_id, conf in {"nextpoi_nightly": {}, "nextpoi_study": study}.items():
+        backtest, runs = {"nights": [FIRST_NIGHT]}, {}
+        dags = {"nextpoi_nightly": {}, "nextpoi_study": study, "nextpoi_backtest": backtest}
+        for dag_id, conf in dags.items():
             body = {"logical_date": None, "conf": {"input": dump, **conf}}
             up.api.post(f"{up.url}/api/v2/dags/{dag_id}/dagRuns", json=body).raise_for_status()
-            run_id = finished(up, dag_id)
-        assert "gru" in up.api.get(f"{up.url}/nextpoi/nextpoi_study/{run_id}/study.html").text
+            runs[dag_id] = f"{up.url}/nextpoi/{dag_id}/{finished(up, dag_id)}"
+        assert "gru" in up.api.get(f"{runs['nextpoi_study']}/study.html").text
+        assert "ndcg@10" in up.api.get(f"{runs['nextpoi_backtest']}/backtest.html").text.lower()
         assert not list(up.folder.glob("**/*flow.db"))
 
 

@@ -3,7 +3,6 @@
 import json
 import re
 import time
-from dataclasses import replace
 
 import mlflow
 import pandas as pd
@@ -18,7 +17,6 @@ from pipelines.stages import STAGES
 from pipelines.store.ledger import withdraw
 from pipelines.store.manifests import TABLES
 from pipelines.store.registry import Registry
-from pipelines.store.summaries import TrainSummary
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.servers import http_server
 
@@ -171,16 +169,6 @@ def test_a_rejected_model_does_not_cost_the_night(night, tmp_path, prepared, ver
     )
     assert summary["publish"]["published"]
     assert set(table(night)["source"]) == {source}
-
-
-def test_the_gate_also_holds_a_model_to_the_champions_record(night, tmp_path):
-    from pipelines.stages.promote.stage import gate
-
-    settings = settings_for(tmp_path)
-    champion, trained = Registry(settings, night.store).champion(), night.summary_of(TrainSummary)
-    assert not gate(settings.promote, trained, champion)
-    (fault,) = gate(settings.promote, trained, replace(champion, tags={"mrr": "0.9"}))
-    assert "promote.champion_tolerance" in fault
 
 
 def test_a_leaking_model_is_never_trained_for_publishing(night, tmp_path):

@@ -1,5 +1,7 @@
 """One location, category and time zone for each place."""
 
+from datetime import datetime
+
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
@@ -7,6 +9,17 @@ from pyspark.sql import functions as F
 
 from models.data.geography import EARTH_RADIUS_KM
 from pipelines.stages.zones import offset_periods, zones_at
+
+
+def known_by(checkins: DataFrame, cutoff: datetime) -> DataFrame:
+    """The rows that may describe a place to a model that is trained before `cutoff`.
+
+    They are the earlier rows. A place that has none is described by its first row alone, so that
+    no check-in depends on a later one.
+    """
+    first = F.min("timestamp").over(Window.partitionBy("poi_index"))
+    rows, time = checkins.withColumn("first", first), F.col("timestamp")
+    return rows.where((time < cutoff) | (time == F.col("first")))
 
 
 def describe_places(checkins: DataFrame) -> DataFrame:
@@ -38,20 +51,28 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     )
 
 
-def with_zones(places: DataFrame, timezone: str) -> tuple[DataFrame, list[str]]:
+def with_zones(
+    places: DataFrame, timezone: str, voters: DataFrame | None = None
+) -> tuple[DataFrame, list[str]]:
     """Add the column `zone`, and return the places with the sorted names of their zones.
 
     Args:
         timezone: One zone for all places, or `local` to look each up from its location. A place
             with no location then gets the commonest zone.
+        voters: The `poi_index` of the places that decide which zone is the commonest. By default
+            all of them do.
     """
     if timezone != "local":
         return places.withColumn("zone", F.lit(timezone)), [timezone]
     places = places.withColumns({"north": F.round("latitude", 2), "east": F.round("longitude", 2)})
-    spots = places.dropna(subset="north").groupBy("north", "east").count().toArrow()
+    located = places.dropna(subset="north")
+    votes = (located if voters is None else voters).select("poi_index", F.lit(1).alias("vote"))
+    grouped = located.join(votes, "poi_index", "left").groupBy("north", "east")
+    spots = grouped.agg(F.count("vote").alias("count")).toArrow()
     zones = zones_at(spots["north"].to_numpy(), spots["east"].to_numpy())
     names, zone = np.unique(zones, return_inverse=True)
-    commonest = names[np.bincount(zone, spots["count"]).argmax()] if len(names) else "UTC"
+    counts = np.bincount(zone, spots["count"])
+    commonest = names[counts.argmax()] if counts.any() else "UTC"
     spots = spots.drop_columns("count").append_column("zone", pa.array(zones, pa.string()))
     known = F.broadcast(places.sparkSession.createDataFrame(spots))
     places = places.join(known, ["north", "east"], "left").drop("north", "east")

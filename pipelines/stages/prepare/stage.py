@@ -4,24 +4,21 @@ import hashlib
 from datetime import UTC, datetime, timedelta
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.base import Location
 from pipelines.io.locations import locate
 from pipelines.io.text_files import read_ids
-from pipelines.spark.session import spark_path, spark_session
-from pipelines.spark.tables import read_raw, read_table
-from pipelines.stages.prepare.filtering import surviving_pairs
-from pipelines.stages.prepare.places import describe_places, with_utc_offsets, with_zones
-from pipelines.stages.prepare.sequences import (
-    ORDER,
-    distinct_checkins,
-    tie,
-    with_intervals,
-    with_split,
+from pipelines.spark.session import spark_session
+from pipelines.spark.tables import read_raw
+from pipelines.stages.prepare.holdout import holdout_cutoff
+from pipelines.stages.prepare.tables import (
+    NumberedCheckins,
+    numbered_checkins,
+    write_k_core,
+    write_tables,
 )
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run, Store
@@ -30,19 +27,19 @@ from pipelines.store.manifests import read_latest
 from pipelines.store.summaries import PrepareSummary, Summary
 
 CLOCK_SLACK = timedelta(days=1)  # a time further ahead of the clock than this is a fault
-KEY = ["user_id", "poi_id", "timestamp"]
-COLUMNS = [
-    *KEY, "latitude", "longitude", "category", "utc_offset_seconds", "user_index", "poi_index",
-    "position", "gap_hours", "distance_km", "part",
-]  # fmt: skip
+FEWEST_HELD_OUT = 30  # check-ins in the k-core
 
 
-def prepare(settings: Settings, run: Run, train_before: datetime | None = None) -> PrepareSummary:
+def prepare(
+    settings: Settings, run: Run, train_before: datetime | None = None, hold_out: bool = True
+) -> PrepareSummary:
     """Write the tables `users`, `pois`, `history` (all check-ins) and `checkins` (the k-core).
 
     Args:
-        train_before: If given, the k-core and the training part use only earlier check-ins, and all
-            later ones are the test part.
+        train_before: If given, the k-core, the places' attributes and the training part use only
+            earlier check-ins, and all later ones are the test part.
+        hold_out: Whether to write the tables again for the gate, into `run.holdout`, with the start
+            of the held-out days as their `train_before`.
 
     Raises:
         UserError: If the cutoff is in the future, no check-in is before it, or the k-core is empty.
@@ -60,8 +57,14 @@ def prepare(settings: Settings, run: Run, train_before: datetime | None = None) 
             )
         as_of, counts = _survey(raw, settings, run.store)
         span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
-        _write_tables(raw.where(F.col("timestamp") < as_of), settings, run, span, train_before)
-        counts |= _count(read_table(spark, run, "history"))
+        run.prepared.delete()
+        run.holdout.delete()
+        with numbered_checkins(raw.where(F.col("timestamp") < as_of)) as checkins:
+            history = write_tables(checkins, settings.prepare, run.prepared, span, train_before)
+            write_k_core(history, run.prepared)
+            counts |= _count(history)
+            if hold_out and counts["checkins"]:
+                counts["holdout"] = _write_holdout(checkins, settings, run, span, as_of)
     warnings = []
     if path and counts["rows"] == sum(accepted.values()):
         warnings.append(
@@ -116,58 +119,19 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
     return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
 
 
-def _write_tables(
-    rows: DataFrame,
-    settings: Settings,
-    run: Run,
-    span: tuple[int, int],
-    train_before: datetime | None,
-) -> None:
-    spark = rows.sparkSession
-    run.prepared.delete()
-    # From here on ids are numbers, which Spark sorts and groups several times faster than text.
-    user_ids, poi_ids = (F.broadcast(_numbered(rows, kind)) for kind in ("user", "poi"))
-    distinct = distinct_checkins(rows.join(user_ids, "user_id").join(poi_ids, "poi_id")).persist()
-    try:
-        known = distinct.where(F.col("timestamp") < train_before) if train_before else distinct
-        pairs = surviving_pairs(known, settings.prepare)
-        users = distinct.groupBy("user_index").agg(F.count("*").alias("checkins"))
-        _write(_vocabulary(users, user_ids, pairs), run.prepared / "users")
-        places = describe_places(distinct).localCheckpoint(eager=False)
-        places, zones = with_zones(places, settings.prepare.timezone)
-        _write(_vocabulary(places, poi_ids, pairs), run.prepared / "pois")
-
-        users = read_table(spark, run, "users").withColumnRenamed("kept", "user_kept")
-        history = distinct.select(ORDER).join(F.broadcast(users), "user_index")
-        history = history.join(F.broadcast(read_table(spark, run, "pois")), "poi_index")
-        history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
-        history = with_split(with_intervals(with_utc_offsets(history, zones, span)), train_before)
-        _write(history.select(*COLUMNS, "kept"), run.prepared / "history")
-    finally:
-        distinct.unpersist()
-    checkins = read_table(spark, run, "history").where("kept").withColumn("tie", tie())
-    _write(with_intervals(checkins).select(COLUMNS), run.prepared / "checkins")
-
-
-def _numbered(rows: DataFrame, kind: str) -> DataFrame:
-    """Every id in order, and its number from 0."""
-    key = f"{kind}_id"
-    number = F.row_number().over(Window.orderBy(key)) - 1
-    ids = rows.select(key).distinct().withColumn(f"{kind}_index", number)
-    return ids.localCheckpoint(eager=False)
-
-
-def _vocabulary(facts: DataFrame, ids: DataFrame, pairs: DataFrame) -> DataFrame:
-    """The table `users` or `pois`: each id with its attributes, `kept` and its index."""
-    key, index = ids.columns
-    kept = pairs.select(index).distinct().withColumn("kept", F.lit(True))
-    table = facts.join(ids, index).join(kept, index, "left").fillna(False, "kept")
-    columns = [name for name in facts.columns if name != index]
-    return table.select(key, *columns, "kept", index).repartition(1).sortWithinPartitions(index)
-
-
-def _write(table: DataFrame, location: Location) -> None:
-    table.write.parquet(spark_path(location))
+def _write_holdout(
+    checkins: NumberedCheckins, settings: Settings, run: Run, span: tuple[int, int], as_of: datetime
+) -> str | None:
+    """Write the gate's tables and return their cutoff, or None if there is too little data."""
+    cutoff = holdout_cutoff(checkins.rows, as_of, settings.train.holdout_days)
+    if cutoff is None:
+        return None
+    history = write_tables(checkins, settings.prepare, run.holdout, span, cutoff)
+    parts = dict(map(tuple, history.where("kept").groupBy("part").count().collect()))
+    if "validation" in parts and parts.get("test", 0) >= FEWEST_HELD_OUT:
+        return iso(cutoff)
+    run.holdout.delete()
+    return None
 
 
 def _count(history: DataFrame) -> Summary:

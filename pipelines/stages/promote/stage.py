@@ -1,8 +1,12 @@
 """The promote stage: the gate, and the choice of what serves tonight."""
 
-from pipelines.config.settings import PromoteSettings, Settings
+import json
+
+from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.scoring.evaluation import can_judge, figures
 from pipelines.scoring.lists import FALLBACK
+from pipelines.stages.promote.gate import baseline_tables, gate
 from pipelines.store.layout import Run
 from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import PrepareSummary, PromoteSummary, ServingModel, TrainSummary
@@ -11,7 +15,8 @@ from pipelines.store.summaries import PrepareSummary, PromoteSummary, ServingMod
 def promote(settings: Settings, run: Run) -> PromoteSummary:
     """Give the new version the champion alias if it passes the gate, and choose what serves.
 
-    If it does not pass, the current champion serves, or else the fallback heuristic.
+    If it does not pass, the current champion serves, or else the fallback heuristic. A table on
+    which the serving model is behind its baseline is served by the baseline.
 
     Raises:
         UserError: If the new version is no longer in MLflow.
@@ -23,6 +28,11 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
         raise UserError(f"Version {trained.version} is gone from MLflow. Run train again.")
     usable = champion if champion and champion.may_serve(prepared) else None
     faults = gate(settings.promote, trained, usable)
+    # What was decided for a model with other settings says nothing about this one.
+    is_alike = champion and champion.tags["settings"] == candidate.tags["settings"]
+    so_far = _baseline_tables_of(champion if is_alike else None)
+    behind = baseline_tables(settings.promote, trained.tables, so_far)
+    registry.tag(candidate, "baseline_tables", json.dumps(behind))
 
     if faults:
         decision, serving, why = "rejected", usable, f"was rejected: {' and '.join(faults)}"
@@ -38,6 +48,10 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
 
     server = f"Version {serving.number}" if serving else f"The counting rule `{FALLBACK.name}`"
     reason = f"Version {candidate.number} {why}. {server} scores tonight's tables."
+    if serving is not candidate:
+        behind = _baseline_tables_of(serving)
+    if behind:
+        reason += f" It is behind the baseline on {_listed(behind)}, so the baseline serves there."
     return PromoteSummary(
         decision=decision,
         reason=reason,
@@ -45,25 +59,32 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
             name=serving.tags["model"] if serving else FALLBACK.name,
             version=serving.number if serving else "rule",
         ),
-        warnings=[] if serving is candidate else [reason],
+        gate=trained.tables or figures([]),
+        gate_note=_note(trained),
+        baseline_tables=behind,
+        warnings=[] if serving is candidate and not behind else [reason],
     )
 
 
-def gate(limits: PromoteSettings, trained: TrainSummary, champion: Version | None) -> list[str]:
-    """The reasons why a model may not be promoted. The list is empty if it passes.
+def _baseline_tables_of(version: Version | None) -> list[str]:
+    return json.loads(version.tags.get("baseline_tables", "[]")) if version else []
 
-    Its test MRR is compared with that of the heuristic `counting` and, after a full training, with
-    the MRR recorded for the champion.
-    """
-    mrr, faults = trained.test["mrr"], []
-    references = [("the counting rule's", trained.rules["counting"]["mrr"], "rule_tolerance")]
-    if champion and not trained.continued_from:
-        references.append(
-            ("the champion's recorded", float(champion.tags["mrr"]), "champion_tolerance")
+
+def _note(trained: TrainSummary) -> str:
+    """Say which days the gate judged on, and what it could not judge."""
+    if not trained.tables:
+        return (
+            "No days were held out for this model: the data is too little to judge the tables, "
+            "train.holdout_days is 0, or an earlier release trained it. It was compared with the "
+            "counting rule on single check-ins instead."
         )
-    for whose, reference, setting in references:
-        if not mrr >= reference * (1 - getattr(limits, setting)):
-            faults.append(
-                f"its MRR {mrr:.3f} is under {whose} {reference:.3f} by more than promote.{setting}"
-            )
-    return faults
+    note = f"The gate held out the check-ins from {trained.holdout} on."
+    if trained.continued_from:
+        note += " These are the figures of the last full training, which this model goes on from."
+    if few := [name for name, table in trained.tables.items() if not can_judge(table)]:
+        note += f" They were too little to judge {_listed(few)}."
+    return note
+
+
+def _listed(tables: list[str]) -> str:
+    return " and ".join(f"`{name}`" for name in tables)

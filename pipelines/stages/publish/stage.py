@@ -34,6 +34,7 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         "format": FORMAT,
         "run_id": run.id,
         "as_of": run.summary_of(PrepareSummary).as_of,
+        "newest": run.summary_of(PrepareSummary).newest,
         "model": asdict(run.summary_of(PromoteSummary).serving),
         "store": run.store.id,
         "tables": {

@@ -18,9 +18,10 @@ from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.delayed_evaluation import evaluate_published
 from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.samples import samples
+from pipelines.stages.recommend.scorecard import keep_scorecard
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
-from pipelines.store.manifests import TABLES
+from pipelines.store.manifests import TABLES, USER_TABLES
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import PromoteSummary, RecommendSummary, Summary, TrainSummary
@@ -29,7 +30,7 @@ ROW_GROUP = 20_000
 
 
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
-    """Write every table into the run's folder and check it, then run the delayed evaluation.
+    """Write every table into the run's folder and check it, then score the earlier nights.
 
     Raises:
         UserError: If a blocking check fails, the filters leave no place, or the model is gone.
@@ -37,12 +38,20 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     checks, prepared = Checks(settings, run), Prepared.load(run.prepared)
     context = ServingContext.of(prepared.histories, prepared.user_ids, settings.recommend)
     registry = Registry(settings, run.store)
-    scorer = Scorer(_serving(settings, run, registry), context, prepared.zones, run.as_of)
+    model, behind = (
+        _serving(settings, run, registry),
+        run.summary_of(PromoteSummary).baseline_tables,
+    )
+    scorer = Scorer(model, context, prepared.zones, run.as_of, tuple(behind))
     everyone, size = range(len(prepared.user_ids)), settings.recommend.users_per_file
     groups = [everyone[begin : begin + size] for begin in everyone[::size]]
 
     (run.folder / "tables").delete()
-    tables: Summary = {name: {"rows": 0, "files": []} for name in TABLES}
+    by_model = set(USER_TABLES) - set(behind) if model != FALLBACK else set()
+    tables: Summary = {
+        name: {"rows": 0, "served_by": "model" if name in by_model else "baseline", "files": []}
+        for name in TABLES
+    }
     listed = from_model = 0
     for number, parts in enumerate(_score(settings, scorer, groups)):
         if number == 0:
@@ -67,6 +76,10 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         warnings.append(f"The last published tables could not be scored: {error}")
     if delayed:
         registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": delayed})
+    try:
+        warnings += keep_scorecard(settings, run, prepared)
+    except UserError as error:  # The lists matter more than their figures.
+        warnings.append(f"The scorecard was not updated. {error}")
     summary = RecommendSummary(
         users=listed,
         model_share=float(from_model / max(tables["next"]["rows"], 1)),

@@ -14,6 +14,7 @@ _TEMPLATES.filters["count"] = lambda value: f"{value:,}"
 _TEMPLATES.filters["figure"] = lambda value: (
     f"{value:.3f}" if isinstance(value, int | float) else "–"
 )
+_TEMPLATES.filters["percent"] = lambda value: "–" if value is None else f"{value:.0%}"
 
 
 def render(template: str, **values: Any) -> bytes:

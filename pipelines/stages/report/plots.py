@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,37 @@ def lines(series: Series, x_label: str, y_label: str, doubling: bool = False) ->
     if doubling:
         axes.set_xscale("log", base=2)
         axes.set_xticks(every, map(str, every))
-    elif isinstance(every[0], int):
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     else:
-        axes.set_xticks(every[:: 1 + len(every) // 6])
-        axes.xaxis.set_major_formatter(dates.DateFormatter("%d %b"))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(frameon=False)
+    return _uri(axes)
+
+
+def trend(
+    table: str, published: Sequence[Mapping[str, Any]], gate: Sequence[Mapping[str, Any]]
+) -> str | None:
+    """A table's ratio to its baseline by night, or None if no night has one.
+
+    Both series have a row for each night, with `as_of`, `ratio` and `margin`.
+    """
+    axes, nights = _axes("", "ratio to the baseline", (3.6, 2.7)), []
+    for label, rows, colour in (("gate", gate, ORANGE), ("published", published, BLUE)):
+        if known := [row for row in rows if row["ratio"] is not None]:
+            at, ratio, margin = (
+                [row[key] for row in known] for key in ("as_of", "ratio", "margin")
+            )
+            axes.errorbar(at, ratio, margin, fmt="o-", label=label, color=colour, ms=4, lw=1.2,
+                          elinewidth=0.6, capsize=2)  # fmt: skip
+            nights += at
+    if not nights:
+        return None
+    nights = sorted(set(nights))
+    axes.axhline(1, color=GREY, linestyle="--")
+    axes.set_xlim(nights[0] - timedelta(days=1), nights[-1] + timedelta(days=1))
+    axes.set_xticks(nights[:: 1 + len(nights) // 5])
+    axes.xaxis.set_major_formatter(dates.DateFormatter("%d %b"))
+    axes.set_title(table, loc="left", family="monospace")
+    axes.figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return _uri(axes)
 
 

@@ -1,11 +1,16 @@
 """The recommendations page."""
 
-from datetime import datetime
+from contextlib import suppress
 
+from pipelines.errors import UserError
+from pipelines.scoring.evaluation import METRICS
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.layout import Run
-from pipelines.store.summaries import TrainSummary
+from pipelines.store.scorecard import read_scorecard, series
+from pipelines.store.summaries import Summary, TrainSummary
+
+TREND_NIGHTS = 60
 
 
 def page(run: Run, links: dict[str, str]) -> bytes:
@@ -13,17 +18,15 @@ def page(run: Run, links: dict[str, str]) -> bytes:
     summary, epochs = run.summary, run.summary_of(TrainSummary).curve
     curve = [(n, e["validation_mrr"]) for n, e in enumerate(epochs, 1)]
     curve = [point for point in curve if point[1] is not None]
-    # Other runs may have failed part of the way, so their summaries are read as plain JSON.
-    scored = (other.get("recommend", {}).get("reality") for other in run.store.summaries())
-    nights = {datetime.fromisoformat(each["as_of"]): each for each in scored if each}
-    past = {
-        table: points
-        for table in ("next", "discover")
-        if (
-            points := [
-                (at, n[table]["acc@10"]) for at, n in sorted(nights.items()) if n[table]["cases"]
-            ]
+    scorecard: list[Summary] = []
+    with suppress(UserError):  # The recommend stage has warned of it.
+        scorecard = [row for row in read_scorecard(run.store) if row["as_of"] <= run.as_of]
+    trends = {
+        table: plots.trend(
+            table,
+            *(series(scorecard, kind, table)[-TREND_NIGHTS:] for kind in ("published", "gate")),
         )
+        for table in METRICS
     }
     users = (run.folder / "samples.json").read_json()
     return render(
@@ -31,6 +34,27 @@ def page(run: Run, links: dict[str, str]) -> bytes:
         **summary,
         links=links,
         curve=curve and plots.lines({"validation": curve}, "epoch", "MRR"),
-        past=past and plots.lines(past, "night published", "Acc@10 on what followed"),
+        scored=_latest_scored_night(scorecard),
+        trends=trends,
         users=[{**user, "map": plots.user_map(user["history"], user["next"])} for user in users],
     )
+
+
+def _latest_scored_night(scorecard: list[Summary]) -> Summary | None:
+    """The newest published night in the scorecard, with its rows nested as in `figures`."""
+    rows = [row for row in scorecard if row["kind"] == "published"]
+    if not rows:
+        return None
+    night = {(r["table"], r["segment"]): r for r in rows if r["as_of"] == rows[-1]["as_of"]}
+    tables = {
+        table: {
+            **night[table, "all"],
+            "segments": {s: r for (t, s), r in night.items() if t == table},
+        }
+        for table in METRICS
+    }
+    return {
+        "as_of": rows[-1]["as_of"],
+        "days": tables["discover"]["days_observed"],
+        "tables": tables,
+    }

@@ -21,6 +21,7 @@ from models.settings import ModelSettings, TrainSettings
 from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.errors import ServiceError
 from pipelines.io.base import Location
+from pipelines.store.prepared import read_shards
 
 WARM_LR_FACTOR = 0.25  # the learning-rate factor of a warm start
 
@@ -63,6 +64,8 @@ class Plan:
     Attributes:
         checkpoints: The folder in which both fits keep their checkpoints.
         warm: The model to continue from, or None for a full training.
+        holdout: The run's `holdout` folder, if the first fit is to leave out the last days.
+            Otherwise it leaves out the test part of the per-user split.
     """
 
     model: ModelSettings
@@ -70,6 +73,7 @@ class Plan:
     task: Task
     checkpoints: Location
     warm: WarmStart | None = None
+    holdout: Location | None = None
 
     def held_out(self, shards: Shards) -> Cases:
         """The test cases, whose targets the first fit was not trained on."""
@@ -89,15 +93,18 @@ class Plan:
             training = self._split(shards).map(training_part)
             measured, curve = fit(self.model, train, training, self.task, None, first, self.warm)
         else:
-            measured, curve = fit_on_split(self.model, train, shards, self.task, first)
+            measured, curve = fit_on_split(self.model, train, self._split(shards), self.task, first)
         train = train.model_copy(update={"epochs": best_epoch(curve)})
         final, again = fit(self.model, train, shards, self.task, None, second, self.warm)
         return Fitted(measured, final, curve, sum(epoch.seconds for epoch in curve + again))
 
     def _split(self, shards: Shards) -> Shards:
-        """A warm start holds out the later half of the check-ins that its parent never saw."""
+        """The check-ins of the first fit, marked with their parts.
+
+        A warm start holds out the later half of the check-ins that its parent never saw.
+        """
         if not self.warm:
-            return shards
+            return read_shards(self.holdout) if self.holdout else shards
         cut = np.median(times_since(shards, self.warm.since))
         return shards.map(lambda h: replace(h, part=np.where(h.time > cut, Part.TEST, Part.TRAIN)))
 
@@ -119,6 +126,7 @@ class Plan:
                 "model": self.model.model_dump(), "train": self.train.model_dump(),
                 "night": self.task.night, "since": self.warm and self.warm.since,
                 "checkpoints": self.checkpoints.url, "prepared": prepared.url,
+                "holdout": self.holdout and self.holdout.url,
             }))  # fmt: skip
             command = [
                 sys.executable, "-m", "torch.distributed.run", "--nnodes=1",

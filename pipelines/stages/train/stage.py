@@ -15,7 +15,8 @@ from models.training.devices import pick_device
 from models.training.loop import WarmStart, best_epoch
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
-from pipelines.stages.train.fitting import Plan, times_since, warm_start
+from pipelines.stages.train.fitting import Fitted, Plan, times_since, warm_start
+from pipelines.stages.train.measuring import scores_are_finite, table_figures
 from pipelines.store.digests import Record, digest, settings_record
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps
@@ -82,6 +83,10 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         curve=figures.get("curve", []),
         full_because=figures.get("full_because"),
         device=str(device) if trained else None,
+        holdout=version.tags.get("holdout"),
+        tables=json.loads(version.tags.get("tables", "{}")),
+        final_tables=json.loads(version.tags.get("final_tables", "{}")),
+        is_finite=version.tags.get("finite") != "no",
         warnings=warnings,
     )
 
@@ -95,8 +100,11 @@ def _train(
     warm, full_because = _warm_start(settings, run, registry, champion, shards)
     parent = champion if warm else None
     task_record = Record("Task", {"query_time": task.query_time, "night": task.night})
-    checkpoints = run.store.checkpoints / digest(fingerprint, task_record, parent and parent.number)
-    plan = Plan(settings.model, settings.train, task, checkpoints, warm)
+    # A first fit that has seen the held-out days must never be resumed, so they are in the name.
+    first_fit = parent.number if parent else prepared.holdout
+    checkpoints = run.store.checkpoints / digest(fingerprint, task_record, first_fit)
+    holdout = run.holdout if prepared.holdout else None
+    plan = Plan(settings.model, settings.train, task, checkpoints, warm, holdout)
     if settings.train.processes > 1:
         plan.fit_in_processes(run.prepared)
     fitted = plan.fit(shards)
@@ -124,10 +132,30 @@ def _train(
         "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
         "full_as_of": parent.tags["full_as_of"] if parent else prepared.as_of,
         "figures": json.dumps(figures),
+        "finite": "yes" if scores_are_finite(fitted.final, cases) else "no",
+        **_gate_tags(run, fitted, parent),
     }
+    if not parent:
+        registry.log(mlflow_run, {"gate": json.loads(tags.get("tables", "{}"))})
     version = registry.register(mlflow_run, fitted.final, tags)
     checkpoints.delete()
     return version, {**figures, "curve": curve, "full_because": full_because}
+
+
+def _gate_tags(run: Run, fitted: Fitted, parent: Version | None) -> dict[str, str]:
+    """The tags `holdout`, `tables` and `final_tables`, which `TrainSummary` describes.
+
+    The parent of a warm start has seen the held-out days, so its own figures are carried on.
+    """
+    holdout = run.summary_of(PrepareSummary).holdout
+    tags = {k: v for k, v in parent.tags.items() if k in ("holdout", "tables")} if parent else {}
+    if not holdout:
+        return tags
+    models = [fitted.final] if parent else [fitted.final, fitted.measured]
+    final, *measured = table_figures(models, run.holdout, datetime.fromisoformat(holdout))
+    if measured:
+        tags = {"holdout": holdout, "tables": json.dumps(measured[0])}
+    return tags | {"final_tables": json.dumps(final)}
 
 
 def _warm_start(

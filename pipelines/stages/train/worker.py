@@ -24,7 +24,8 @@ def main(folder: Path) -> None:
         warm_start(catalog.load(folder / "parent.pt"), given["since"]) if given["since"] else None
     )
     model, train = ModelSettings(**given["model"]), TrainSettings(**given["train"])
-    plan = Plan(model, train, Task(night=given["night"]), locate(given["checkpoints"]), warm)
+    task, holdout = Task(night=given["night"]), given["holdout"] and locate(given["holdout"])
+    plan = Plan(model, train, task, locate(given["checkpoints"]), warm, holdout)
     device = pick_device(train.device)
     if device.type == "cuda":
         torch.cuda.set_device(device)

@@ -8,7 +8,7 @@ from pipelines.config.settings import Settings
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages.checks import Checks
-from pipelines.stages.prepare.stage import KEY
+from pipelines.stages.prepare.tables import KEY
 from pipelines.stages.validate.profile import profile
 from pipelines.store.layout import Run
 from pipelines.store.summaries import PrepareSummary, ValidateSummary

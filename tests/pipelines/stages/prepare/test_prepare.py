@@ -14,7 +14,7 @@ from pipelines.runner import run_stage
 from pipelines.stages.prepare.places import describe_places
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards
-from tests.made import HEADER, START, read_frame, real_data, settings_for
+from tests.made import HEADER, SMALL_CITY, START, read_frame, real_data, settings_for
 
 NYC = (40.75, -73.99)
 
@@ -186,3 +186,26 @@ def test_real_counts(spark, tmp_path, name, visitors, counts):
     )
     found = [run.summary["prepare"][key] for key in ("checkins", "users", "pois", "train_checkins")]
     assert found[: len(counts)] == counts
+
+
+def test_changing_anything_after_a_cutoff_changes_nothing_before_it(spark, tmp_path):
+    city = SMALL_CITY.table().to_pandas()
+    cutoff = pd.Timestamp("2024-05-10T00:00Z")
+    earlier, later = city[city["timestamp"] < cutoff], city[city["timestamp"] >= cutoff]
+    # Other places, locations and categories, many times over, and ids that sort first.
+    moved = later.assign(poi_id=later["poi_id"].to_numpy()[::-1], latitude=-33.9, category="Zoo")
+    moved = pd.concat(
+        [moved.assign(user_id=prefix + moved["user_id"]) for prefix in ("", "0", "1")]
+    )
+    tables = []
+    for name, rows in {"plain": later, "changed": moved}.items():
+        (tmp_path / name / "landing").mkdir(parents=True)
+        pd.concat([earlier, rows]).to_csv(tmp_path / name / "landing/dump.csv", index=False)
+        settings = settings_for(tmp_path / name)
+        run = Run.open(settings)
+        prepare_only(settings, run, cutoff.to_pydatetime())
+        history = read_frame(run.prepared / "history").drop(columns=["user_index", "poi_index"])
+        history = history[history["timestamp"] < cutoff]
+        tables.append(history.sort_values(["user_id", "position"], ignore_index=True))
+    assert len(tables[0]) > 3000
+    pd.testing.assert_frame_equal(*tables, check_exact=True)

@@ -1,0 +1,1 @@
+"""Replaying past nights, to see what the pipeline would have published."""

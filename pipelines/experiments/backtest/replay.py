@@ -1,0 +1,111 @@
+"""The backtest: run whole nights in stores of their own, and score the tables that they publish."""
+
+import logging
+from datetime import datetime, timedelta
+
+from filelock import FileLock, Timeout
+
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError, explain
+from pipelines.experiments.backtest.nights import check_nights, choose_nights
+from pipelines.experiments.backtest.workspace import Workspace
+from pipelines.reader import Night, latest
+from pipelines.runner import run_all
+from pipelines.scoring.evaluation import Evaluation, figures
+from pipelines.scoring.outcomes import Outcomes
+from pipelines.stages.report import plots
+from pipelines.stages.report.pages import render
+from pipelines.store.formats import FORMAT, iso
+from pipelines.store.layout import Run, backtest_location
+from pipelines.store.manifests import read_latest
+from pipelines.store.summaries import PromoteSummary, Summary
+
+log = logging.getLogger(__name__)
+NIGHTS = 3
+
+
+def backtest(settings: Settings, name: str = "latest") -> Summary:
+    """Replay `backtest.nights`, or recent nights, and write the page `<name>.html`.
+
+    A night that an earlier attempt finished is not run again.
+
+    Returns:
+        The figures of the `tables` over all nights, the same for each of the `nights` beside its
+        `gate`, and the location of the `report`.
+
+    Raises:
+        UserError: If the input cannot be read, a night fails, or the same backtest is running.
+    """
+    workspace = Workspace.of(settings)
+    try:
+        with FileLock(f"{workspace.folder}.lock", timeout=0):
+            result = _replay(workspace)
+    except Timeout:
+        raise UserError("The same backtest is running already. Wait for it to end.") from None
+    page = backtest_location(settings) / f"{name}.html"
+    page.write_bytes(_page(result, settings.input))
+    return {**result, "report": page.url}
+
+
+def _replay(workspace: Workspace) -> Summary:
+    settings = workspace.settings
+    checkins = workspace.checkins(settings.as_of)
+    times = checkins.histories.time
+    nights = sorted(set(settings.backtest.nights))
+    check_nights(nights, times)
+    nights = nights or choose_nights(times, NIGHTS, settings.airflow.schedule)
+    scores, by_night = [], []
+    for number, night in enumerate(nights, 1):
+        log.info("backtest: night %d of %d, as of %s", number, len(nights), iso(night))
+        published, run = _run_night(workspace, night)
+        promoted = run.summary_of(PromoteSummary)
+        evaluation = Evaluation(Outcomes.after(night, checkins), settings.recommend)
+        scores.append(evaluation.of_published(published))
+        by_night.append({
+            "as_of": iso(night),
+            "days_observed": round((int(times.max()) - night.timestamp()) / 86400, 1),
+            "tables": figures(scores[-1:]),
+            "gate": promoted.gate,
+            "reason": promoted.reason,
+            "train_seconds": run.summary["train"]["seconds"],
+            "store": published.root.url.rpartition("/")[0],
+        })  # fmt: skip
+    return {"format": FORMAT, "tables": figures(scores), "nights": by_night}
+
+
+def _run_night(workspace: Workspace, night: datetime) -> tuple[Night, Run]:
+    """Run a night unless it is published already, and return its tables and its run."""
+    settings = workspace.settings_at(f"{night:%Y%m%dT%H%M%S}/store", night)
+    cutoffs = [night]
+    if days := settings.backtest.warm_days:
+        cutoffs.insert(0, night - timedelta(days=days))
+        train = settings.train.model_copy(update={"full_every_days": days + 1})
+        settings = settings.model_copy(update={"train": train})
+    store = Run.open(settings).store
+    for cutoff in cutoffs:
+        done = read_latest(store.published)
+        if done and datetime.fromisoformat(done["as_of"]) >= cutoff:
+            continue
+        try:
+            run_all(settings.model_copy(update={"as_of": cutoff}))
+        except UserError as error:
+            raise UserError(f"The night {iso(cutoff)} failed. {explain(error)}") from None
+    # The tables and the pages stay. The copies of the check-ins are large, and no longer needed.
+    (store.root / "raw").delete()
+    for summary in store.summaries():
+        for folder in ("prepared", "holdout", "tables"):
+            (store.runs / summary["run_id"] / folder).delete()
+    published = latest(store.published.url)
+    return published, Run(store, published.manifest["run_id"])
+
+
+def _page(result: Summary, inputs: list[str]) -> bytes:
+    def series(key: str, table: str) -> list[Summary]:
+        nights = [(night["as_of"], night[key][table]) for night in result["nights"]]
+        return [{**row, "as_of": datetime.fromisoformat(as_of)} for as_of, row in nights]
+
+    trends = {
+        table: plots.trend(table, series("tables", table), series("gate", table))
+        for table in result["tables"]
+    }
+    return render("backtest.html", **result, trends=trends, inputs=inputs)

@@ -1,0 +1,76 @@
+"""The folder in which a backtest or a tuning works, away from the production store."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from importlib.metadata import version
+
+from pipelines.config.settings import NotifySettings, Settings, TrackingSettings
+from pipelines.errors import UserError
+from pipelines.experiments.evaluate import prepare_only
+from pipelines.io.base import Location
+from pipelines.io.disk import DiskLocation
+from pipelines.io.locations import locate
+from pipelines.stages.ingest.sources import find_sources
+from pipelines.store.digests import digest
+from pipelines.store.layout import Run, backtest_location, published_location
+from pipelines.store.prepared import Prepared
+
+# The settings that can change a night's tables.
+_DECISIVE = {"ingest", "prepare", "quality", "model", "train", "promote", "recommend"}
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A folder that is named after the input's files and the settings.
+
+    The same command therefore finds its finished work again, and another one never does.
+
+    Attributes:
+        settings: The caller's, but with the input as a fixed list of files, and with no way to
+            reach the production tables, MLflow or the notifiers.
+    """
+
+    folder: Location
+    settings: Settings
+
+    @staticmethod
+    def of(settings: Settings) -> "Workspace":
+        """Raise a UserError if the input has no file, or the folder would be on S3."""
+        root = backtest_location(settings)
+        if not isinstance(root, DiskLocation):
+            raise UserError("A backtest cannot work on S3. Set backtest.folder to a local folder.")
+        ours = [root, locate(settings.store), published_location(settings)]
+        sources = find_sources(settings.input, ours)[0]
+        if not sources:
+            raise UserError(f"No dump was found in {', '.join(settings.input)}. Correct --input.")
+        named = settings.pois, settings.prepare.opted_out, settings.recommend.closed_places
+        files = [source.location for source in sources] + [locate(url) for url in named if url]
+        key = digest(
+            version("nextpoi"),
+            [(file.url, entry.stamp if (entry := file.stat()) else None) for file in files],
+            settings.model_dump(mode="json", include=_DECISIVE),
+            settings.backtest.warm_days,
+        )
+        apart = {
+            "input": [source.location.url for source in sources],
+            "publish": None,
+            "tracking": TrackingSettings(),
+            "notify": NotifySettings(),
+        }
+        return Workspace(root / key, settings.model_copy(update=apart))
+
+    def settings_at(self, store: str, as_of: datetime | None) -> Settings:
+        """The settings for a run in a store of this folder, which `store` is the path to."""
+        return self.settings.model_copy(update={"store": (self.folder / store).url, "as_of": as_of})
+
+    def checkins(
+        self, as_of: datetime | None = None, train_before: datetime | None = None
+    ) -> Prepared:
+        """Ingest and prepare the input in a passing store. The arguments are those of `prepare`."""
+        settings = self.settings_at("scratch", as_of)
+        run = Run.open(settings, "prepare")
+        try:
+            prepare_only(settings, run, train_before)
+            return Prepared.load(run.prepared)
+        finally:
+            run.store.root.delete()

@@ -1,0 +1,173 @@
+"""The one evaluation of tables. The gate, the scorecard, the backtest and tuning all use it.
+
+Each table is scored on the cases of `pipelines.scoring.outcomes`, beside its baseline. That is the
+same table as the heuristic `favourites` makes it, for the same users and under the same filters.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from models.catalog import Model
+from pipelines.config.settings import RecommendSettings
+from pipelines.reader import Night
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import FALLBACK
+from pipelines.scoring.outcomes import Outcomes
+from pipelines.scoring.personal import Scorer
+from pipelines.store.manifests import TABLES
+from pipelines.store.summaries import Summary
+
+K = 10  # Only this many places of a list are scored.
+METRICS = {"next": "mrr@10", "discover": "ndcg@10", "by_time": "mrr@10"}
+# Each group of users, with the fewest check-ins before the night that its members have.
+SEGMENTS = {"new": 1, "light": 5, "heavy": 50}
+FEWEST_CASES = 30  # With fewer, a margin is itself too unsure to decide anything.
+MOST_USERS = 50_000  # Of more users with a case, a sample is scored.
+
+
+@dataclass(frozen=True)
+class TableScores:
+    """One table of one night, scored case by case.
+
+    Attributes:
+        model: [cases] The metric of the table's list.
+        baseline: [cases] The metric of the baseline's list.
+        checkins: [cases] How many check-ins the user had before the night.
+        coverage: The share of the known places that are in anyone's top `K`.
+        concentration: The share of all top-`K` rows that the ten most listed places fill.
+    """
+
+    model: np.ndarray
+    baseline: np.ndarray
+    checkins: np.ndarray
+    coverage: float
+    concentration: float
+
+
+NightScores = dict[str, TableScores]
+
+
+class Evaluation:
+    """Scores tables for one night. The baseline's lists are made once, and then reused."""
+
+    def __init__(self, outcomes: Outcomes, rules: RecommendSettings) -> None:
+        self._outcomes, past = outcomes.sample(MOST_USERS), outcomes.past
+        self._context = ServingContext.of(past.histories, past.user_ids, rules)
+
+    def of_published(self, night: Night) -> NightScores:
+        """Score tables that were published, reading them as a consumer does."""
+        return self._beside_baseline({
+            name: night.parts(name, columns=[*TABLES[name], "rank", "poi_id"]) for name in METRICS
+        })  # fmt: skip
+
+    def of_model(self, model: Model) -> NightScores:
+        """Score the tables that a model makes. Only users who have a case get lists."""
+        return self._beside_baseline(self._tables(model))
+
+    def _beside_baseline(self, tables: dict[str, Iterable[pa.Table]]) -> NightScores:
+        checkins = np.bincount(self._context.histories.user)
+        places = int(np.count_nonzero(self._context.place_stats.visitors))
+        scores = {}
+        for name, parts in tables.items():
+            by_case, listed = _score(name, self._outcomes.targets[name], parts)
+            scores[name] = TableScores(
+                model=by_case.to_numpy(),
+                baseline=self._baseline[name],
+                checkins=checkins[by_case.index.get_level_values("user").to_numpy(int)],
+                coverage=len(listed) / max(places, 1),
+                concentration=float(listed.nlargest(10).sum() / max(listed.sum(), 1)),
+            )
+        return scores
+
+    @cached_property
+    def _baseline(self) -> dict[str, np.ndarray]:
+        return {
+            name: _score(name, self._outcomes.targets[name], parts)[0].to_numpy()
+            for name, parts in self._tables(FALLBACK).items()
+        }
+
+    def _tables(self, model: Model) -> dict[str, Iterable[pa.Table]]:
+        outcomes, size = self._outcomes, self._context.rules.users_per_file
+        scorer = Scorer(model, self._context, outcomes.past.zones, outcomes.night)
+        made = [scorer.tables(users) for users in _chunks(outcomes.users, size)]
+        return {name: [tables[name] for tables in made] for name in METRICS}
+
+
+def figures(nights: Sequence[NightScores]) -> Summary:
+    """Each table's figures over the cases of all these nights, ready to be written as JSON.
+
+    A table has its `metric`, the keys of `compare`, the same for each of the `segments`, and the
+    nights' mean `coverage` and `concentration`. With no nights, every table has 0 cases.
+    """
+    found = {}
+    for name, metric in METRICS.items():
+        scores = [night[name] for night in nights]
+        model, baseline, checkins = (
+            np.concatenate([[], *(getattr(each, field) for each in scores)])
+            for field in ("model", "baseline", "checkins")
+        )
+        segment = np.searchsorted(list(SEGMENTS.values()), checkins, "right") - 1
+        found[name] = {
+            "metric": metric,
+            **compare(model, baseline),
+            "segments": {
+                label: compare(model[segment == number], baseline[segment == number])
+                for number, label in enumerate(SEGMENTS)
+            },
+            "coverage": _mean([each.coverage for each in scores]),
+            "concentration": _mean([each.concentration for each in scores]),
+        }
+    return found
+
+
+def compare(model: np.ndarray, baseline: np.ndarray) -> Summary:
+    """The means of two scores [cases], their ratio, and its 95% margin from the paired cases.
+
+    A figure that is not defined is None.
+
+    >>> compare(np.array([1, 0.5, 0.5, 0]), np.array([0.5, 0.5, 0, 0]))
+    {'cases': 4, 'model': 0.5, 'baseline': 0.25, 'ratio': 2.0, 'margin': 0.98}
+    """
+    ratio = margin = None
+    if baseline.any():
+        error = np.std(model - baseline) / np.sqrt(len(model))
+        ratio, margin = (round(float(x / baseline.mean()), 6) for x in (model.mean(), 1.96 * error))
+    means = {"model": _mean(model), "baseline": _mean(baseline)}
+    return {"cases": len(model), **means, "ratio": ratio, "margin": margin}
+
+
+def can_judge(table: Summary) -> bool:
+    """Whether a table's figures rest on enough cases to decide anything."""
+    return table["cases"] >= FEWEST_CASES and table["ratio"] is not None
+
+
+def _score(
+    name: str, targets: pd.DataFrame, parts: Iterable[pa.Table]
+) -> tuple[pd.Series, pd.Series]:
+    """The metric of each case, in which a missing list scores 0, and the rows of each place."""
+    keys, listed = [*TABLES[name], "poi_id"], pd.Series(dtype=float)
+    wanted, rank = pd.MultiIndex.from_frame(targets[keys]), np.full(len(targets), np.inf)
+    for part in parts:
+        rows = part.select([*keys, "rank"]).to_pandas().query(f"rank <= {K}")
+        listed = listed.add(rows["poi_id"].value_counts(), fill_value=0)
+        at = wanted.get_indexer(pd.MultiIndex.from_frame(rows[keys]))
+        rank[at[at >= 0]] = rows["rank"][at >= 0]
+    is_ndcg = METRICS[name].startswith("ndcg")
+    gain = 1 / np.log2(rank + 1) if is_ndcg else 1 / rank
+    cases = targets.assign(gain=gain).groupby(["user", *TABLES[name]])["gain"]
+    # A case of MRR has one target, whose best possible gain is 1 too.
+    ideal = np.cumsum(1 / np.log2(np.arange(K) + 2))[np.minimum(cases.size().to_numpy(), K) - 1]
+    return cases.sum() / ideal, listed
+
+
+def _chunks(users: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (users[begin : begin + size] for begin in range(0, len(users), size))
+
+
+def _mean(values: Sequence[float] | np.ndarray) -> float | None:
+    return round(float(np.mean(values)), 6) if len(values) else None

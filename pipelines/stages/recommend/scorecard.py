@@ -1,0 +1,122 @@
+"""Keeping the scorecard: the gate's figures, and earlier nights against what people did since."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError
+from pipelines.notification import notify
+from pipelines.reader import Night
+from pipelines.scoring.evaluation import METRICS, Evaluation, can_judge, figures
+from pipelines.scoring.outcomes import WINDOW_DAYS, Outcomes
+from pipelines.store.layout import Run
+from pipelines.store.manifests import read_latest
+from pipelines.store.prepared import Prepared
+from pipelines.store.scorecard import merged, read_scorecard, series, update_scorecard
+from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
+
+# A night is scored when its first check-ins arrive, and again when each of these many days of
+# check-ins have. Scoring every kept night every night would cost three times as much.
+MILESTONES = (2, 7, 14, 30)
+LASTING_NIGHTS = 3
+
+
+def keep_scorecard(settings: Settings, run: Run, prepared: Prepared) -> list[str]:
+    """Bring the scorecard up to date, and notify if a table has begun a lasting fall.
+
+    Returns:
+        Warnings: for each table in a lasting fall, and each night that could not be scored.
+    """
+    stored, warnings = read_scorecard(run.store), []
+    trained, counts = run.summary_of(TrainSummary), run.summary_of(PrepareSummary)
+    rows: list[Summary] = []
+    if trained.trained and trained.holdout and not trained.continued_from:
+        days = (run.as_of - datetime.fromisoformat(trained.holdout)) / timedelta(days=1)
+        rows += _rows(trained.tables, run.as_of, run.id, "gate", days)
+    for night, days in _due(run, stored, datetime.fromisoformat(counts.newest)):
+        newest = datetime.fromisoformat(night.manifest.get("newest") or night.manifest["as_of"])
+        outcomes = Outcomes.after(night.as_of, prepared, newest)
+        if not len(outcomes.users):
+            continue
+        try:
+            tables = figures([Evaluation(outcomes, settings.recommend).of_published(night)])
+        except (UserError, FileNotFoundError) as error:
+            warnings.append(f"The night {night.manifest['as_of']} could not be scored: {error}")
+        else:
+            rows += _rows(tables, night.as_of, night.manifest["run_id"], "published", days)
+
+    tolerance = settings.promote.rule_tolerance
+    falls, known = lasting_falls(merged(stored, rows), tolerance), lasting_falls(stored, tolerance)
+    # Before the file is written, so that a crash in between repeats the message, not loses it.
+    if begun := [text for table, text in falls.items() if table not in known]:
+        page = (run.folder / "recommendations.html").url
+        notify(settings, run.id, "\n".join(begun), page, "has lists below the baseline")
+    if rows:
+        update_scorecard(run.store, rows)
+    return [*falls.values(), *warnings]
+
+
+def lasting_falls(scorecard: list[Summary], tolerance: float) -> dict[str, str]:
+    """A message for each table whose latest published nights are below the baseline.
+
+    Each of the last `LASTING_NIGHTS` nights must be below it, and their mean by more than its
+    margin and `tolerance` together.
+    """
+    falls = {}
+    for table in METRICS:
+        nights = list(filter(can_judge, series(scorecard, "published", table)))[-LASTING_NIGHTS:]
+        ratios, margins = ([night[key] for night in nights] for key in ("ratio", "margin"))
+        if len(nights) < LASTING_NIGHTS or max(ratios) >= 1:
+            continue
+        ratio, margin = np.mean(ratios), np.linalg.norm(margins) / len(nights)
+        if ratio + margin < 1 - tolerance:
+            falls[table] = (
+                f"The published `{table}` has been below its baseline for {LASTING_NIGHTS} nights, "
+                f"at {ratio:.2f} ± {margin:.2f} of it. Check the data-quality report for a change "
+                "in the dumps, or try other settings with `nextpoi backtest`."
+            )
+    return falls
+
+
+def _due(run: Run, stored: list[Summary], newest: datetime) -> Iterator[tuple[Night, float]]:
+    """The published nights that need scoring, with the days of check-ins that follow each."""
+    root = run.store.published
+    latest, met = read_latest(root), set()
+    observed = {
+        (row["as_of"], row["run_id"]): row["days_observed"]
+        for row in stored
+        if (row["kind"], row["table"]) == ("published", "discover")
+    }
+    for entry in [latest, *latest.get("history", [])] if latest else []:
+        as_of = datetime.fromisoformat(entry["as_of"])
+        # Of several runs for one night, the one that was published last counts.
+        if entry.get("rolled_back") or as_of in met:
+            continue
+        met.add(as_of)
+        days, before = (newest - as_of) / timedelta(days=1), observed.get((as_of, entry["run_id"]))
+        is_due = before is None or bisect_right(MILESTONES, days) > bisect_right(MILESTONES, before)
+        if days > 0 and is_due:
+            manifest = (root / entry["manifest"]).read_json()
+            if manifest and manifest.get("store") == run.store.id:
+                yield Night(root, manifest), days
+
+
+def _rows(tables: Summary, as_of: datetime, run_id: str, kind: str, days: float) -> list[Summary]:
+    """Rows of the scorecard, from the result of `figures`."""
+    return [
+        {
+            "as_of": as_of,
+            "run_id": run_id,
+            "kind": kind,
+            "table": name,
+            "segment": segment,
+            "metric": table["metric"],
+            "days_observed": min(days, WINDOW_DAYS[name]),
+            **part,
+        }
+        for name, table in tables.items()
+        for segment, part in {"all": table, **table["segments"]}.items()
+    ]
