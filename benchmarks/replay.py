@@ -19,7 +19,7 @@ def main() -> None:
     parser.add_argument("--keep", metavar="DIR", help="a folder to leave the stores in")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    plans = {"full": []} | (
+    plans: dict[str, list[str]] = {"full": []} | (
         {"warm": [f"backtest.warm_days={options.warm}"]} if options.warm else {}
     )
     figures, seconds = {}, {}

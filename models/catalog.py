@@ -15,10 +15,11 @@ from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.recommenders.ranked import RankedNetwork
 from models.recommenders.recurrent import RecurrentNetwork
+from models.recommenders.trees import Trees
 from models.recommenders.weights import FORMAT_1_FEATURES, export_weights, import_weights
 from models.settings import RANKED, RECURRENT, ModelSettings
 
-FORMAT = 2
+FORMAT = 3
 NETWORKS: dict[str, type[Network]] = {
     **dict.fromkeys(RANKED, RankedNetwork),
     **dict.fromkeys(RECURRENT, RecurrentNetwork),
@@ -48,6 +49,8 @@ def save(model: Model, path: Path) -> None:
         "vocabulary": vocabulary,
         "task": {"query_time": task.query_time, "night": task.night},
         "features": model.feature_names(),
+        "reads_everything": model.reads_everything,
+        "trees": model.trees and model.trees.text,
         "weights": export_weights(model),
     }, path)  # fmt: skip
 
@@ -69,5 +72,7 @@ def load(path: Path) -> Model:
         Vocabulary(known["places"], known["categories"], known["users"]),
         Task(task["query_time"], task["night"]),
     )
+    network.reads_everything = saved.get("reads_everything", True)
+    network.trees = Trees(saved["trees"]) if saved.get("trees") else None
     import_weights(network, saved["weights"], saved.get("features", FORMAT_1_FEATURES))
     return network.eval()

@@ -8,7 +8,7 @@ from models.evaluation.protocols import Cases, split_cases
 from models.recommenders.heuristics import Heuristic
 from models.settings import HEURISTICS, ModelSettings, TrainSettings
 from models.training.checkpoints import Checkpoint, Epoch
-from models.training.loop import Trainer, WarmStart, is_over
+from models.training.loop import Scope, Trainer, WarmStart, is_over
 
 
 def fit(
@@ -19,6 +19,7 @@ def fit(
     validation: Cases | None = None,
     checkpoint: Checkpoint | None = None,
     warm: WarmStart | None = None,
+    scope: Scope | None = None,
 ) -> tuple[Model, list[Epoch]]:
     """Train a model, and return it with its learning curve. A heuristic has an empty curve.
 
@@ -30,13 +31,14 @@ def fit(
         validation: Cases to stop early on. With them, the best epoch's weights are returned.
         checkpoint: Written after each epoch. If it holds an earlier attempt, training resumes.
         warm: A trained network to start from, instead of random weights.
+        scope: Statistics, a limit in time and held-out users, for a nightly training.
 
     Raises:
         TrainingError: If there is nothing to learn from, or the loss stops being finite.
     """
     if model.name in HEURISTICS:
         return Heuristic(model.name), []  # type: ignore[arg-type]
-    trainer = make_trainer(model, settings, training, task, warm)
+    trainer = make_trainer(model, settings, training, task, warm, scope)
     if checkpoint and (state := checkpoint.read()):
         trainer.restore(state)
     while not is_over(trainer.curve, settings):
@@ -65,6 +67,9 @@ def make_trainer(
     training: Histories | Shards,
     task: Task,
     warm: WarmStart | None = None,
+    scope: Scope | None = None,
 ) -> Trainer:
     """A trainer for a caller that runs the epochs itself. The arguments are those of `fit`."""
-    return Trainer(lambda vocabulary: build(model, vocabulary, task), settings, training, warm)
+    return Trainer(
+        lambda vocabulary: build(model, vocabulary, task), settings, training, warm, scope
+    )

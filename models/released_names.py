@@ -130,7 +130,7 @@ MOVED: dict[str, list[str]] = {
     "pipelines.synthetic": ["pipelines.experiments.synthetic"],
     "pipelines.text_files": ["pipelines.io.text_files"],
     "pipelines.training": ["pipelines.stages.train"],
-    "pipelines.training.fitting": ["pipelines.stages.train.fitting"],
+    "pipelines.training.fitting": ["pipelines.stages.train.fitting", "models.nightly"],
     "pipelines.training.promotion": ["pipelines.stages.promote.stage"],
     "pipelines.training.registry": ["pipelines.store.registry"],
     "pipelines.training.served": ["pipelines.mlflow_model"],

@@ -40,6 +40,10 @@ class ModelSettings(BaseModel):
     closed_gates: Annotated[tuple[Gate, ...], NoDecode, BeforeValidator(as_words)] = Field(
         (), description="Gates fixed at 1, of `T1,T2,D1,D2`."
     )
+    text: bool = Field(
+        False, description="Let the ranker read the words of categories, names and descriptions."
+    )
+    trees: bool = Field(True, description="Blend boosted trees into a nightly ranker's `next`.")
     leak: bool = Field(
         False, description="Feed the paper's Δt and Δd to the next check-in. Never published."
     )
@@ -57,7 +61,11 @@ class TrainSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     epochs: int = Field(30, ge=1, description="The most passes over the training data.")
-    patience: int = Field(2, ge=1, description="Stop after this many epochs with no gain.")
+    patience: int | None = Field(
+        None,
+        ge=1,
+        description="Stop after this many epochs with no gain: 1 for a nightly ranker, else 2.",
+    )
     batch: int = Field(32, ge=1, description="Windows in a batch.")
     window: int = Field(32, ge=1, description="Consecutive check-ins in a window.")
     learning_rate: float = Field(0.004, gt=0, description="Adam's step size.")
@@ -70,8 +78,13 @@ class TrainSettings(BaseModel):
     holdout_days: int = Field(
         7, ge=0, description="The last days, gaps not counted, on which the gate judges a model."
     )
-    full_every_days: float = Field(
-        0, ge=0, description="Between full trainings, continue from the champion. 0 never does."
+    recent_days: int = Field(
+        365, ge=1, description="A nightly ranker learns from the queries of this many last days."
+    )
+    full_every_days: float | None = Field(
+        None,
+        ge=0,
+        description="Days between full trainings: 7 with the ranker, else 0, which is every night.",
     )
     processes: int = Field(1, ge=1, description="Above 1, train under torchrun: one for each GPU.")
     seed: int = Field(0, ge=0, lt=2**32, description="Seed of every random choice.")

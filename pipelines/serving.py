@@ -1,11 +1,10 @@
 """Load a saved model and get lists from it. Public: every model in MLflow calls this module."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -37,7 +36,6 @@ class LoadedModel:
         """
         histories, user_ids = histories_of(pa.Table.from_pandas(history))
         cutoff = int(pd.Timestamp(as_of).timestamp()) if as_of else int(histories.time.max()) + 1
-        histories = histories.select(histories.time < cutoff)
-        known, user = np.unique(histories.user, return_inverse=True)
-        table = next_places(self.model, replace(histories, user=user), user_ids[known], cutoff)
+        histories, known = histories.select(histories.time < cutoff).renumbered()
+        table = next_places(self.model, histories, user_ids[known], cutoff)
         return table.to_pandas()

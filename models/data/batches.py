@@ -9,10 +9,12 @@ from typing import TypeVar
 import numpy as np
 
 from models.data.histories import Histories
-from models.data.queries import Queries, Task, training_queries
+from models.data.queries import Queries, Task, examples_by_row
 from models.settings import TrainSettings
 
-REHEARSED = 0.25  # the share of the windows with nothing new that a warm start trains on again
+# A warm start trains on the windows with new targets. So that it does not forget, it adds as many
+# others, or this share of all windows if that is fewer.
+REHEARSED = 0.25
 IGNORED_LABEL = -100  # the label that `cross_entropy` skips
 T = TypeVar("T")
 
@@ -47,9 +49,15 @@ class EpochPlan:
         settings: TrainSettings,
         random: np.random.Generator,
         new_since: int | None = None,
+        since: int = 0,
     ) -> "EpochPlan":
-        """For a warm start, `new_since` is the epoch second from which check-ins are new."""
-        queries, target = training_queries(histories, task, random)
+        """Draw the examples and the batches.
+
+        Args:
+            new_since: For a warm start, the epoch second from which check-ins are new.
+            since: No query is for a time before this epoch second.
+        """
+        queries, row = examples_by_row(histories, task, random, since)
         window = settings.window
         begins = random.permutation(np.arange(-random.integers(window), len(histories), window))
 
@@ -58,11 +66,12 @@ class EpochPlan:
 
         wanted = holds(queries.step)
         if new_since is not None:
-            is_new = holds(np.flatnonzero(histories.time[1:] >= new_since))
-            wanted &= is_new | (np.cumsum(wanted) % round(1 / REHEARSED) == 1)
+            is_new = holds(queries.step[histories.time[row] >= new_since])
+            rehearsed = min(is_new.sum(), REHEARSED * wanted.sum())
+            wanted &= is_new | (np.cumsum(wanted & ~is_new) <= rehearsed)
         count = -(-wanted.sum() // settings.batch)
         batches = np.array_split(begins[wanted], count) if count else []
-        return EpochPlan(len(histories), window, queries, target, batches)
+        return EpochPlan(len(histories), window, queries, histories.place[row], batches)
 
     def batch(self, begin: np.ndarray) -> Batch:
         """The batch of the windows that begin at these rows."""

@@ -1,12 +1,14 @@
 """Check-ins as flat arrays: every user's rows together and in time order."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numba.extending import register_jitable
+from scipy import sparse
 
 from models.data.geography import distance_km, grid_cells, points_km
 
@@ -38,9 +40,16 @@ class Places:
     longitude: np.ndarray
     category: np.ndarray  # text, or None
     kept: np.ndarray  # whether it is in the k-core: it passed the filter of `prepare`
+    name: np.ndarray | None = None  # text, or None; the whole is None if no place has one
+    description: np.ndarray | None = None  # likewise
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def position(self) -> pd.Index:
+        """Finds places by their ids."""
+        return pd.Index(self.ids)
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -65,6 +74,17 @@ class Places:
 
 
 @dataclass(frozen=True)
+class Users:
+    """The users of some histories, by the number that they have there."""
+
+    index: np.ndarray  # the number in the whole data set, of which the histories may be a part
+    friends: sparse.csr_array | None = None  # [user, index]: not 0 for each friend
+
+    def __getitem__(self, users: np.ndarray) -> "Users":
+        return Users(self.index[users], None if self.friends is None else self.friends[users])
+
+
+@dataclass(frozen=True)
 class Histories:
     """Check-ins, one entry each. A user's check-ins are consecutive and in time order."""
 
@@ -77,13 +97,14 @@ class Histories:
     distance_km: np.ndarray  # Δd from the row before
     part: np.ndarray  # a `Part`
     kept: np.ndarray  # whether both the user and the place are in the k-core
+    users: Users | None = None  # None if `user` is the index in the whole, and nobody has friends
 
     @staticmethod
     def join(pieces: list["Histories"]) -> "Histories":
-        """Concatenate histories that have different users and the same places."""
-        names = [field.name for field in fields(Histories)][1:]
+        """Concatenate histories that have different users, and the same `places` and `users`."""
+        names = [field.name for field in fields(Histories)][1:-1]
         columns = (np.concatenate([getattr(piece, name) for piece in pieces]) for name in names)
-        return Histories(pieces[0].places, *columns)
+        return Histories(pieces[0].places, *columns, users=pieces[0].users)  # type: ignore[misc, arg-type]
 
     def __len__(self) -> int:
         return len(self.user)
@@ -126,7 +147,27 @@ class Histories:
         cut = np.flatnonzero(np.diff(np.flatnonzero(rows), prepend=-1) > 1)
         gap[cut], distance[cut] = intervals(self.places, user, place, time, cut)
         rest = self.utc_offset[rows], gap, distance, self.part[rows], self.kept[rows]
-        return Histories(self.places, user, place, time, *rest)
+        return Histories(self.places, user, place, time, *rest, self.users)
+
+    def by_user(self) -> "Histories":
+        """The same rows, with the users in the order of their numbers."""
+        order, names = np.argsort(self.user, kind="stable"), [f.name for f in fields(self)][1:-1]
+        return replace(self, **{name: getattr(self, name)[order] for name in names})
+
+    def renumbered(self) -> tuple["Histories", np.ndarray]:
+        """The same rows with their users numbered from 0, and [user] the number that each had."""
+        before, user = np.unique(self.user, return_inverse=True)
+        users = self.users[before] if self.users else Users(before)
+        return replace(self, user=user, users=users), before
+
+    def user_index(self, rows: np.ndarray) -> np.ndarray:
+        """The number that the user of each row has in the whole data set."""
+        return self.users.index[self.user[rows]] if self.users else self.user[rows]
+
+
+def shuffled(index: np.ndarray) -> np.ndarray:
+    """A number from 0 to 1 for each user's index, which looks random and is always the same."""
+    return index * (5**0.5 - 1) / 2 % 1
 
 
 def training_part(histories: Histories) -> Histories:

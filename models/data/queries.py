@@ -11,9 +11,10 @@ SLOT = 6 * HOUR  # `by_time` has a list for each quarter of the day
 # A gap between check-ins gives queries for each night in it. The limit keeps a long silence from
 # outweighing the active users.
 MOST_NIGHTS = 7
-# The shares of past nights that an epoch replays for `next`, `by_time` and `discover`.
-NIGHT_SHARE, SLOT_SHARE, NEW_SHARE = 0.5, 0.25, 0.25
-# Sparse histories give five queries for each check-in. An epoch with more than this many is
+DISCOVER_DAYS = 30  # A place counts as discovered if it is first visited within this time.
+# The shares of single steps, and of past nights for `next`, that an epoch of a nightly model asks.
+STEP_SHARE, NIGHT_SHARE = 0.15, 0.5
+# Sparse histories give several queries for each check-in. An epoch with more than this many is
 # sampled down to this many, or to one for each check-in if that is more.
 MAX_QUERIES = 500_000
 
@@ -23,8 +24,8 @@ class Kind(IntEnum):
 
     AFTER = 0  # the first check-in at or after the query's time
     AT = 1  # the next check-in, which is known to happen at the query's time
-    SLOT = 2  # a check-in in the slot whose middle is the query's time
-    NEW = 3  # the first place from the query's time on that is new to the user
+    SLOT = 2  # the first check-in in the slot whose middle is the query's time
+    NEW = 3  # a place that is new to the user, among those that they visit from the query's time on
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Queries:
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Queries":
         return Queries(self.step[rows], self.time[rows], self.kind[rows])
+
+    @property
+    def start(self) -> np.ndarray:
+        """The earliest time that each target can have: `time`, or the start of a slot."""
+        return self.time - (self.kind == Kind.SLOT) * (SLOT // 2)
 
     @staticmethod
     def of(kind: Kind, step: np.ndarray, time: np.ndarray | int) -> "Queries":
@@ -65,52 +71,80 @@ def next_queries(
 
 
 def training_queries(
-    histories: Histories, task: Task, random: np.random.Generator
+    histories: Histories, task: Task, random: np.random.Generator, since: int = 0
 ) -> tuple[Queries, np.ndarray]:
-    """One epoch's training examples: queries sorted by step, and the target place of each."""
-    step = np.flatnonzero(~histories.is_last)
-    drawn = [(next_queries(histories, step, histories.time[step + 1], task), step + 1)]
+    """One epoch's training examples: queries sorted by step, and the target place of each.
+
+    Args:
+        since: No query is for a time before this epoch second.
+    """
+    queries, row = examples_by_row(histories, task, random, since)
+    return queries, histories.place[row]
+
+
+def examples_by_row(
+    histories: Histories, task: Task, random: np.random.Generator, since: int = 0
+) -> tuple[Queries, np.ndarray]:
+    """As `training_queries`, but with the row of each target in place of its place."""
+    step, drawn = np.flatnonzero(~histories.is_last), []
     if task.night is not None:
-        drawn += _night_queries(histories, step, task.night, random)
+        drawn = [make(histories, task.night, random) for make in (_next, _discover, _by_time)]
+        step = step[random.random(len(step)) < STEP_SHARE]
+    drawn.append((next_queries(histories, step, histories.time[step + 1], task), step + 1))
     step, time, kind, row = (
         np.concatenate(column)
         for column in zip(*((q.step, q.time, q.kind, row) for q, row in drawn), strict=True)
     )
-    order = np.argsort(step, kind="stable")
+    queries, order = Queries(step, time, kind), np.argsort(step, kind="stable")
+    order = order[queries.start[order] >= since] if since else order
     if len(order) > (most := max(len(histories), MAX_QUERIES)):
         order = order[random.random(len(order)) < most / len(order)]
-    return Queries(step, time, kind)[order], histories.place[row[order]]
+    return queries[order], row[order]
 
 
-def _night_queries(
-    histories: Histories, step: np.ndarray, night: int, random: np.random.Generator
-) -> list[tuple[Queries, np.ndarray]]:
-    """For each table, its queries on a sample of past nights, and the rows of their targets."""
-    time, user = histories.time, histories.user
-    last_night = (time[step + 1] - night) // DAY
-    nights = np.minimum(last_night - (time[step] - night) // DAY, MOST_NIGHTS)
+def _next(
+    histories: Histories, night: int, random: np.random.Generator
+) -> tuple[Queries, np.ndarray]:
+    """Queries of `next` on a sample of past nights, and the rows of their targets."""
+    step = np.flatnonzero(~histories.is_last)
+    last_night = (histories.time[step + 1] - night) // DAY
+    nights = np.minimum(last_night - (histories.time[step] - night) // DAY, MOST_NIGHTS)
+    draws = (nights * NIGHT_SHARE + random.random(len(step))).astype(int)
+    at = np.repeat(np.arange(len(step)), draws)
+    when = (last_night[at] - random.integers(0, nights[at])) * DAY + night
+    return Queries.of(Kind.AFTER, step[at], when), step[at] + 1
 
-    def draw(per_step: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at = np.repeat(np.arange(len(step)), (per_step + random.random(len(step))).astype(int))
-        return step[at], (last_night[at] - random.integers(0, reach[at])) * DAY + night
 
-    asked, when = draw(nights * NIGHT_SHARE, nights)
-    after = Queries.of(Kind.AFTER, asked, when), asked + 1
+def _discover(
+    histories: Histories, night: int, random: np.random.Generator
+) -> tuple[Queries, np.ndarray]:
+    """For first visits, the query of `discover` on one of the nights that led up to each."""
+    row = np.flatnonzero(histories.visit_number == 1)
+    days_before = random.integers(DISCOVER_DAYS, size=len(row))
+    when = ((histories.time[row] - night) // DAY - days_before) * DAY + night
+    step = _latest_before(histories, row, when)
+    # NDCG weighs each of a user's n targets by about n to the power of -2/3, up to a full list.
+    horizon = _latest_before(histories, row, when + DISCOVER_DAYS * DAY)
+    targets = np.searchsorted(row, horizon, "right") - np.searchsorted(row, step, "right")
+    is_drawn = random.random(len(row)) < np.minimum(targets, 10) ** (-2 / 3)
+    is_drawn &= step >= histories.start[row]
+    return Queries.of(Kind.NEW, step, when)[is_drawn], row[is_drawn]
 
-    asked, when = draw(nights * NEW_SHARE, nights)
-    firsts = np.flatnonzero(histories.visit_number == 1)
-    row = firsts[np.minimum(np.searchsorted(firsts, asked + 1), len(firsts) - 1)]
-    found = (row > asked) & (user[row] == user[asked])
-    new = Queries.of(Kind.NEW, asked, when)[found], row[found]
 
-    asked, _ = draw((nights > 0) * SLOT_SHARE, np.minimum(nights, 1))
-    day_starts = np.flatnonzero(
-        histories.is_first | (np.diff((time - night) // DAY, prepend=0) != 0)
-    )
-    day_end = np.append(day_starts, len(time))[np.searchsorted(day_starts, asked + 1, "right")]
-    row = random.integers(asked + 1, day_end)
-    offset = histories.utc_offset[asked]
-    middle = (time[row] + offset) // SLOT * SLOT + SLOT // 2 - offset
-    # Served slots begin after the last check-in, so the slot that holds it is never asked for.
-    ahead = middle - SLOT // 2 > time[asked]
-    return [after, new, (Queries.of(Kind.SLOT, asked, middle)[ahead], row[ahead])]
+def _by_time(
+    histories: Histories, night: int, _: np.random.Generator
+) -> tuple[Queries, np.ndarray]:
+    """For each check-in that is the first of its slot, the query of the night before that slot."""
+    start = histories.time - histories.local_time % SLOT
+    row = 1 + np.flatnonzero(~histories.is_first[1:] & (histories.time[:-1] < start[1:]))
+    step = _latest_before(histories, row, (start[row] - night) // DAY * DAY + night)
+    # In another zone, the slot's hours would tell where the user has gone.
+    same_zone = histories.utc_offset[step] == histories.utc_offset[row]
+    is_asked = same_zone & (step >= histories.start[row])
+    return Queries.of(Kind.SLOT, step, start[row] + SLOT // 2)[is_asked], row[is_asked]
+
+
+def _latest_before(histories: Histories, row: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """For the user of each `row`, their latest row before `time`, or the one before their first."""
+    key = (histories.start << 34) + histories.time
+    return np.searchsorted(key, (histories.start[row] << 34) + time) - 1

@@ -39,12 +39,17 @@ class Cases:
 
 
 def split_cases(
-    histories: Histories | Shards, part: Part, task: Task, most: int | None = None
+    histories: Histories | Shards,
+    part: Part,
+    task: Task,
+    most: int | None = None,
+    place_stats: PlaceStatistics | None = None,
 ) -> Cases:
     """Make a case of each k-core check-in in one part of the split.
 
     It is predicted from all of the user's earlier check-ins, and ranked among the k-core's places.
-    With `most`, the cases are a sample from as few shards as have that many.
+    With `most`, the cases are a sample from as few shards as have that many. The statistics are
+    those of the training part, unless `place_stats` is given.
 
     Raises:
         TrainingError: If that part has no case.
@@ -68,7 +73,9 @@ def split_cases(
         )
     if most is not None and len(rows) > most:
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    return _cases(histories, rows, task, shards.map(training_part))
+    return _cases(
+        histories, rows, task, place_stats or PlaceStatistics.of(shards.map(training_part))
+    )
 
 
 def cold_cases(histories: Histories, task: Task) -> Cases:
@@ -81,15 +88,15 @@ def cold_cases(histories: Histories, task: Task) -> Cases:
     kept_before = np.cumsum(at_kept) - at_kept
     can_answer = at_kept & (kept_before > kept_before[histories.start])
     rows = np.flatnonzero(is_cold[user] & (histories.part == Part.TEST) & can_answer)
-    return _cases(histories, rows, task, training_part(histories))
+    return _cases(histories, rows, task, PlaceStatistics.of(training_part(histories)))
 
 
 def _cases(
-    histories: Histories, rows: np.ndarray, task: Task, training: Histories | Shards
+    histories: Histories, rows: np.ndarray, task: Task, place_stats: PlaceStatistics
 ) -> Cases:
     return Cases(
         histories,
-        PlaceStatistics.of(training),
+        place_stats,
         next_queries(histories, rows - 1, histories.time[rows], task),
         histories.place[rows],
         histories.visit_number[rows] > 1,

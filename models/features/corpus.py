@@ -10,6 +10,7 @@ from models.data.histories import Histories
 from models.data.negatives import Sampler
 from models.data.vocabulary import Vocabulary
 from models.features.place_statistics import PlaceStatistics
+from models.features.text import Words
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,21 @@ class Corpus:
     @cached_property
     def token(self) -> np.ndarray:
         """[place]: its row in the table of places; 0 if it is not in the vocabulary."""
-        return 1 + pd.Index(self.vocabulary.places).get_indexer(self.histories.places.ids)
+        places = self.histories.places
+        token = np.zeros(len(places) + 1, np.int64)  # The last stands for places that are gone.
+        token[places.position.get_indexer(self.vocabulary.places)] = 1 + np.arange(
+            len(self.vocabulary.places)
+        )
+        return token[:-1]
 
     @cached_property
     def category(self) -> np.ndarray:
         """[place]: its category's row in the table of categories; 0 if it has none."""
         return 1 + pd.Index(self.vocabulary.categories).get_indexer(self.histories.places.category)
+
+    @cached_property
+    def words(self) -> Words:
+        return Words.of(self.histories.places)
 
     @cached_property
     def points(self) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from models.data.histories import CELL_SIZES_KM, Places
+from models.features import neighbours
 from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
 
 FROM_LAST_KM, FROM_HOME_KM = (0.05, 0.5, 5.0), (0.3, 3.0)
@@ -21,6 +22,7 @@ NAMES = [
     # The log of how much the user has been in the candidate's grid cell, or at its category.
     *(f"familiar_{km}_km" for km in CELL_SIZES_KM),
     "familiar_category",
+    *neighbours.NAMES,
 ]
 DECAYS, GROUPINGS, FEATURES = len(FROM_LAST_KM + FROM_HOME_KM), len(CELL_SIZES_KM) + 1, len(NAMES)
 UNFAMILIAR = 0.5  # the amount that a cell or category starts from, which keeps its log finite
@@ -50,6 +52,7 @@ def explore_features(
     query: np.ndarray,
     last: np.ndarray,
     candidates: ExploreCandidates,
+    votes: neighbours.Votes,
 ) -> np.ndarray:
     """Compute the features of every candidate for some queries.
 
@@ -59,6 +62,7 @@ def explore_features(
         query: [query]: positions in that batch.
         last: [query]: the place of the user's latest check-in.
         candidates: One row for each query, or one that they all share.
+        votes: Those of the same queries.
 
     Returns:
         [query, NAMES + 1, candidate]. The last is the prior, or -inf at a revisit candidate.
@@ -69,6 +73,7 @@ def explore_features(
         revisits.place, revisits.features[:, SLOW].copy(), places.groups, candidates.place,
         candidates.points, candidates.groups, candidates.prior,
     )  # fmt: skip
+    votes.fill(out[:, DECAYS + GROUPINGS : FEATURES], candidates.place, len(places))
     return out
 
 

@@ -1,10 +1,10 @@
 """Point-in-time place statistics: what all users had done at a place before a cutoff.
 
-To add one, name it in `NAMES` and compute it in `_statistics`. The names are stored with each
-model, so never change a name or what it means.
+They are the counters of `tally.py`, and the `FACTS` here. The names are stored with each model, so
+never change a name or what it means.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,50 +13,73 @@ from numba import njit
 from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places
 from models.data.shards import Shards
 from models.features.columns import column_numbers
+from models.features.neighbours import VisitGraph, end_before
+from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Tally
 
-TREND_DAYS = (2.0, 10.0, 60.0)
-NAMES = {
-    "visits": "Check-ins at the place.",
-    "visitors": "Different users among them.",
-    **{
-        f"trend_{days:.0f}_days": f"Visitors, each as exp(-days since their first visit / {days})."
-        for days in TREND_DAYS
-    },
+FACTS = {
     "age_days": "Since the first check-in; 0 if there was none.",
     "idle_days": "Since the latest check-in; 0 if there was none.",
     "area_visitors": "The sum of `visitors` over the places in the same 1.2 km cell.",
 }
+NAMES = [*COUNTERS, *FACTS]
 COLUMN, STATISTICS = column_numbers(NAMES), len(NAMES)
 VISITS, VISITORS, TRENDS = COLUMN.visits, COLUMN.visitors, COLUMN.trend_2_days
 AGE_DAYS, IDLE_DAYS, AREA_VISITORS = COLUMN.age_days, COLUMN.idle_days, COLUMN.area_visitors
+TREND_DAYS = tuple(days for name, (_, days) in COUNTERS.items() if name.startswith("trend"))
+NEVER = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
 class PlaceStatistics:
-    """An index of all check-ins by place and time. It holds no user ids.
+    """An index of check-ins by place and time. It holds no user ids.
 
     A cutoff is in epoch seconds, and only check-ins strictly before it are counted. So a training
     example sees the statistics of its own time, and nothing of the future.
     """
 
     places: Places
-    place: np.ndarray
-    time: np.ndarray
-    first_visit: np.ndarray  # whether it was the user's first check-in at that place
+    place: np.ndarray  # [entry], as in a `Tally`
+    time: np.ndarray  # [entry]
+    totals: np.ndarray  # [entry, COUNTERS]: the place's counters just after the entry
+    opened: np.ndarray  # [place]: the time of its first check-in, or `NEVER`
+    established: np.ndarray  # [place]: the time of its check-in number `EARLIEST`, or `NEVER`
+    graph: VisitGraph
 
     @staticmethod
-    def of(histories: Histories | Shards) -> "PlaceStatistics":
-        pieces = []
-        for shard in Shards.of(histories):
-            pieces.append((shard.place, shard.time, shard.visit_number == 1))
-        place, time, first_visit = map(np.concatenate, zip(*pieces, strict=True))
-        order = np.lexsort((time, place))
-        return PlaceStatistics(shard.places, place[order], time[order], first_visit[order])
+    def of(histories: Histories | Shards, cutoffs: np.ndarray | None = None) -> "PlaceStatistics":
+        """Index check-ins. With sorted `cutoffs`, it is smaller, and may be asked only at those."""
+        places = []
+
+        def tally(shard: Histories) -> Tally:
+            places.append(shard.places)
+            return Tally.of(shard, cutoffs)
+
+        merged = Tally.merge(map(tally, Shards.of(histories)), cutoffs)
+        return PlaceStatistics.from_tally(places[0], merged)
+
+    @staticmethod
+    def from_tally(places: Places, tally: Tally) -> "PlaceStatistics":
+        """Build the index. The tally's counts are overwritten."""
+        _accumulate(tally.place, tally.time, tally.counts)
+        number = np.arange(len(tally.early_place))
+        number -= np.searchsorted(tally.early_place, tally.early_place) - 1
+        opened, established = np.full((2, len(places)), NEVER)
+        for times, at in ((opened, number == 1), (established, number == EARLIEST)):
+            times[tally.early_place[at]] = tally.early_time[at]
+        graph = VisitGraph.of(tally.first_visits, len(places))
+        entries = tally.place, tally.time, tally.counts
+        return PlaceStatistics(places, *entries, opened, established, graph)
+
+    def before(self, cutoff: float) -> "PlaceStatistics":
+        """The index as it stood at an earlier cutoff."""
+        at = self.time < cutoff
+        return replace(self, place=self.place[at], time=self.time[at], totals=self.totals[at])
 
     @cached_property
     def visitors(self) -> np.ndarray:
         """Each place's distinct visitors over all time."""
-        return np.bincount(self.place[self.first_visit], minlength=len(self.places))
+        everywhere = np.arange(len(self.places))
+        return self.visitors_before(everywhere, np.full(len(everywhere), NEVER))
 
     @cached_property
     def end(self) -> int:
@@ -73,24 +96,24 @@ class PlaceStatistics:
 
     def statistics(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """[pair, NAMES] for the pairs of `place` [pair] and `cutoff` [pair]."""
-        area_starts, area_time, _ = self._by_area
+        area_starts, area_time, _, area_visitors = self._by_area
         return _statistics(
-            place.astype(np.int64), cutoff, self._starts, self.time, self._running,
-            self._area, area_starts, area_time,
+            place.astype(np.int64), cutoff, self._starts, self.time, self.totals, self.opened,
+            self._area, area_starts, area_time, area_visitors,
         )  # fmt: skip
 
     def visits_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """The VISITS column of `statistics` alone."""
-        return _count_before(self._starts, self.time, place.astype(np.int32), cutoff)
+        return self._counter(VISITS, place, cutoff)
 
     def visitors_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
-        """The VISITORS column of `statistics` alone, which is much quicker."""
-        return _count_before(*self._by_place, place.astype(np.int32), cutoff)
+        """The VISITORS column of `statistics` alone."""
+        return self._counter(VISITORS, place, cutoff)
 
     def sample(
         self, near: np.ndarray, cutoff: np.ndarray, count: int, random: np.random.Generator
     ) -> np.ndarray:
-        """Draw negatives [query, count] in proportion to their visitors before `cutoff` [query].
+        """Draw negatives [query, count] from the entries before `cutoff` that have a new visitor.
 
         Half come from anywhere, and half from the cell of the place `near` [query].
         """
@@ -102,18 +125,24 @@ class PlaceStatistics:
         drawn[some, ::2] = self._by_area[2][at]
         return drawn
 
-    def chance(
-        self, near: np.ndarray, cutoff: np.ndarray, place: np.ndarray, visitors: np.ndarray
-    ) -> np.ndarray:
-        """How likely one draw of `sample` is to give each `place` [query, any] with `visitors`."""
+    def chance(self, near: np.ndarray, cutoff: np.ndarray, place: np.ndarray) -> np.ndarray:
+        """How likely one draw of `sample` is to give each `place` [query, any]."""
         everywhere, _, nearby = (pool[:, None] for pool in self._pools(near, cutoff))
+        entries = _count_before(*self._by_place, place.ravel(), cutoff.repeat(place.shape[1]))
         is_near = self._area[place] == self._area[near, None]
         wide = 1 / everywhere
-        return visitors * (wide + np.where(nearby > 0, is_near / np.maximum(nearby, 1), wide)) / 2
+        each = (wide + np.where(nearby > 0, is_near / np.maximum(nearby, 1), wide)) / 2
+        return entries.reshape(place.shape) * each
+
+    def _counter(self, column: int, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
+        entries = _count_before(self._starts, self.time, place, cutoff)
+        found, some = np.zeros(len(place), np.int64), entries > 0
+        found[some] = self.totals[(self._starts[place] + entries - 1)[some], column]
+        return found
 
     def _pools(self, near: np.ndarray, cutoff: np.ndarray) -> tuple[np.ndarray, ...]:
-        """How many first visits there were anywhere; where the cell's begin; how many it had."""
-        starts, time, _ = self._by_area
+        """How many entries `sample` has in all; where those of the cell begin; how many it has."""
+        starts, time, *_ = self._by_area
         area = self._area[near]
         nearby = _count_before(starts, time, area, cutoff)
         return np.searchsorted(self._by_time[0], cutoff), starts[area], nearby
@@ -127,55 +156,41 @@ class PlaceStatistics:
         return np.searchsorted(self.place, np.arange(len(self.places) + 1))
 
     @cached_property
-    def _running(self) -> np.ndarray:
-        return _running_totals(self._starts, self.time, self.first_visit)
+    def _new_visitors(self) -> np.ndarray:
+        """[entry]: how many of its check-ins were their user's first at the place."""
+        visitors, follows = self.totals[:, VISITORS], np.diff(self.place, prepend=-1) == 0
+        return (visitors - np.roll(visitors, 1) * follows).astype(np.int32)
 
     @cached_property
     def _by_place(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.concatenate([[0], np.cumsum(self.visitors)]), self.time[self.first_visit]
+        at = self._new_visitors > 0
+        return np.searchsorted(self.place[at], np.arange(len(self.places) + 1)), self.time[at]
 
     @cached_property
-    def _by_time(self) -> tuple[np.ndarray, np.ndarray]:
-        time, place = self.time[self.first_visit], self.place[self.first_visit]
-        order = np.argsort(time, kind="stable")
-        return time[order], place[order]
+    def _by_time(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        at = np.flatnonzero(self._new_visitors)
+        at = at[np.argsort(self.time[at], kind="stable")]
+        return self.time[at], self.place[at], self._new_visitors[at]
 
     @cached_property
-    def _by_area(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        time, place = self._by_time
+    def _by_area(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Where each cell begins, the entries' times and places, and the visitors before each."""
+        time, place, visitors = self._by_time
         order = np.argsort(self._area[place], kind="stable")
         starts = np.searchsorted(self._area[place[order]], np.arange(self._area.max() + 2))
-        return starts, time[order], place[order]
+        return starts, time[order], place[order], np.append(0, np.cumsum(visitors[order]))
 
 
-@njit(cache=True)
-def _running_totals(starts: np.ndarray, time: np.ndarray, first_visit: np.ndarray) -> np.ndarray:
-    """Visitors so far, then the same decayed at each rate, just after each check-in."""
-    totals = np.zeros((len(time), 1 + len(TREND_DAYS)), np.float32)
-    for place in range(len(starts) - 1):
-        for row in range(starts[place], starts[place + 1]):
-            for column in range(totals.shape[1]):
-                earlier = 0.0
-                if row > starts[place]:
-                    earlier = totals[row - 1, column]
-                    if column:
-                        days = (time[row] - time[row - 1]) / DAY
-                        earlier *= np.exp(-days / TREND_DAYS[column - 1])
-                totals[row, column] = earlier + first_visit[row]
-    return totals
-
-
-@njit(cache=True, inline="always")
-def _before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) -> int:
-    """How many of a group's sorted times lie before the cutoff."""
-    low, high = starts[group], starts[group + 1]
-    while low < high:
-        middle = (low + high) // 2
-        if time[middle] < cutoff:
-            low = middle + 1
-        else:
-            high = middle
-    return low - starts[group]
+@njit(cache=True, nogil=True)
+def _accumulate(place: np.ndarray, time: np.ndarray, counts: np.ndarray) -> None:
+    """Turn each entry's own counts into its place's running totals."""
+    for row in range(1, len(place)):
+        if place[row] == place[row - 1]:
+            for column in range(len(DECAY_DAYS)):
+                earlier = np.float64(counts[row - 1, column])
+                if DECAY_DAYS[column] < np.inf:
+                    earlier *= np.exp((time[row - 1] - time[row]) / DAY / DECAY_DAYS[column])
+                counts[row, column] += earlier
 
 
 @njit(cache=True, nogil=True)
@@ -184,7 +199,7 @@ def _count_before(
 ) -> np.ndarray:
     counts = np.empty(len(group), np.int64)
     for pair in range(len(group)):
-        counts[pair] = _before(starts, time, group[pair], cutoff[pair])
+        counts[pair] = end_before(starts, time, group[pair], cutoff[pair]) - starts[group[pair]]
     return counts
 
 
@@ -194,22 +209,24 @@ def _statistics(
     cutoff: np.ndarray,
     starts: np.ndarray,
     time: np.ndarray,
-    running: np.ndarray,
+    totals: np.ndarray,
+    opened: np.ndarray,
     area: np.ndarray,
     area_starts: np.ndarray,
     area_time: np.ndarray,
+    area_visitors: np.ndarray,
 ) -> np.ndarray:
     out = np.zeros((len(place), STATISTICS), np.float32)
     for pair in range(len(place)):
         here, now = place[pair], cutoff[pair]
-        out[pair, AREA_VISITORS] = _before(area_starts, area_time, area[here], now)
-        visits = _before(starts, time, here, now)
-        if visits:
-            row = starts[here] + visits - 1
+        end = end_before(area_starts, area_time, area[here], now)
+        out[pair, AREA_VISITORS] = area_visitors[end] - area_visitors[area_starts[area[here]]]
+        row = end_before(starts, time, here, now) - 1
+        if row >= starts[here]:
             idle = np.float32((now - time[row]) / DAY)
-            out[pair, VISITS], out[pair, VISITORS] = visits, running[row, 0]
-            for rate in range(len(TREND_DAYS)):
-                decay = np.exp(-idle / np.float32(TREND_DAYS[rate]))
-                out[pair, TRENDS + rate] = running[row, 1 + rate] * decay
-            out[pair, AGE_DAYS], out[pair, IDLE_DAYS] = (now - time[starts[here]]) / DAY, idle
+            for column in range(len(DECAY_DAYS)):
+                out[pair, column] = totals[row, column]
+                if DECAY_DAYS[column] < np.inf:  # The limit avoids slow, subnormal numbers.
+                    out[pair, column] *= np.exp(-np.minimum(idle / DECAY_DAYS[column], 50))
+            out[pair, AGE_DAYS], out[pair, IDLE_DAYS] = (now - opened[here]) / DAY, idle
     return out

@@ -5,20 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.data.batches import IGNORED_LABEL, Batch
-from models.data.queries import Kind
+from models.data.histories import DAY
+from models.data.queries import SLOT, Kind, Queries
 from models.features import explore, place_statistics, revisit
 from models.features.columns import squash
 from models.features.corpus import Corpus
 from models.features.explore import ExploreCandidates, explore_features
-from models.features.place_statistics import STATISTICS, VISITORS, VISITS
+from models.features.place_statistics import STATISTICS, VISITORS
 from models.features.query import QUERY_NAMES, STEP_NAMES, query_features
 from models.features.revisit import MEDIUM, SLOW, RevisitCandidates, revisit_candidates
+from models.features.tally import EARLIEST
 
 # Every group of features that the default model reads. A saved model holds a copy.
 FEATURE_NAMES = {
     "step": STEP_NAMES,
     "query": QUERY_NAMES,
-    "revisit": [*revisit.NAMES, "visitors"],
+    "revisit": [
+        *revisit.NAMES,
+        "visitors",  # At least 1, since the user is one.
+        "slot_visits",  # Everybody's check-ins there in the query's quarter of the day.
+        "slot_share",  # About the share of the user's recent visits that were in the slot's hours.
+        *(f"place_{name}" for name in place_statistics.NAMES),
+    ],
     "place": list(place_statistics.NAMES),
     "explore": explore.NAMES,
 }
@@ -29,7 +37,7 @@ NEGATIVES, REVISIT_SAMPLE = 32, 10
 EXPLORE, UNKNOWN_PLACE, OUTCOMES = 0, 1, 2
 # A place has an embedding because it is in the k-core, which counts later check-ins too. Using
 # the embedding from its first visit on would tell training which places are going to be busy.
-VISITS_BEFORE_EMBEDDING = 10
+VISITS_BEFORE_EMBEDDING = EARLIEST
 
 
 @dataclass(frozen=True)
@@ -39,13 +47,14 @@ class RevisitInputs:
     query: np.ndarray  # [pair]
     slot: np.ndarray  # [pair]: the position among the query's candidates
     features: np.ndarray  # [pair, FEATURE_NAMES["revisit"]], squashed
-    category: np.ndarray  # [pair]: the row in the table of categories
+    place: np.ndarray  # [pair]
     prior: np.ndarray  # [pair]: the logit that an untrained ranker gives
 
     @staticmethod
     def of(
         corpus: Corpus,
         revisits: RevisitCandidates,
+        queries: Queries,
         cutoff: np.ndarray,
         chance: np.ndarray | float = 1,
     ) -> "RevisitInputs":
@@ -54,16 +63,22 @@ class RevisitInputs:
         Args:
             corpus: The histories that the candidates come from.
             revisits: The candidates.
+            queries: Those that they were found for.
             cutoff: [query], in epoch seconds. Only visitors before it are counted.
             chance: [pair]: if the candidates are a sample, how likely each was to be drawn.
         """
-        visitors = corpus.place_stats.visitors_before(revisits.place, cutoff[revisits.query])
-        columns = [revisits.features, np.maximum(visitors, 1)[:, None]]
-        features = squash(np.concatenate(columns, axis=1, dtype=np.float32))
-        counts = revisits.features[:, MEDIUM] + revisits.features[:, SLOW] + 0.01
+        own, query = revisits.features, revisits.query
+        stats = corpus.place_stats.statistics(revisits.place, cutoff[query])
+        quarter = (queries.time + corpus.histories.utc_offset[queries.step]) % DAY // SLOT
+        counts = own[:, MEDIUM] + own[:, SLOW] + 0.01
+        derived = [
+            np.maximum(stats[:, VISITORS], 1),
+            stats[np.arange(len(query)), place_statistics.COLUMN.night_visits + quarter[query]],
+            0.05 + own[:, revisit.COLUMN.in_slot_favourite] * 2 / counts,
+        ]
+        features = squash(np.concatenate([own, np.stack(derived, 1), stats], axis=1))
         prior = np.log(counts / chance, dtype=np.float32)
-        category = corpus.category[revisits.place]
-        return RevisitInputs(revisits.query, revisits.slot, features, category, prior)
+        return RevisitInputs(query, revisits.slot, features, revisits.place, prior)
 
 
 @dataclass(frozen=True)
@@ -71,9 +86,8 @@ class PlaceInputs:
     """Inputs of the ranker for explore candidates [row, column] that do not depend on the user."""
 
     candidates: ExploreCandidates
-    visitors: np.ndarray  # [row, column]
+    appeal: np.ndarray  # [row, column]: about how many new visitors it has had lately
     statistics: np.ndarray  # [row, column, FEATURE_NAMES["place"]], squashed
-    category: np.ndarray  # [row, column]: the row in the table of categories
     token: np.ndarray  # [row, column]: the row in the table of places
 
     @staticmethod
@@ -83,8 +97,10 @@ class PlaceInputs:
         counts = counts.reshape(*place.shape, STATISTICS)
         visitors = counts[..., VISITORS]
         candidates = ExploreCandidates.of(corpus.histories.places, place, np.log(visitors + 0.1))
-        token = tokens(corpus, place, counts[..., VISITS])
-        return PlaceInputs(candidates, visitors, squash(counts), corpus.category[place], token)
+        appeal = counts[..., place_statistics.COLUMN.trend_60_days] + 0.1 * visitors + 0.01
+        return PlaceInputs(
+            candidates, appeal, squash(counts), tokens(corpus, place, cutoff[:, None])
+        )
 
 
 @dataclass(frozen=True)
@@ -121,7 +137,8 @@ class RankerExamples:
         chance = np.where(hit, 1, np.minimum(chance, 1))
         # A query for new places takes it as given that the user explores.
         takes_part = (random.random(len(chance)) < chance) & (queries.kind != Kind.NEW)[query]
-        sample = RevisitInputs.of(corpus, revisits.select(takes_part), cutoff, chance[takes_part])
+        drawn = revisits.select(takes_part)
+        sample = RevisitInputs.of(corpus, drawn, queries, cutoff, chance[takes_part])
         is_known = corpus.place_stats.visitors_before(target, cutoff) > 0
         outcome = np.where(is_known, EXPLORE, UNKNOWN_PLACE)
         outcome[query[hit & takes_part]] = OUTCOMES + sample.slot[hit[takes_part]]
@@ -134,9 +151,9 @@ class RankerExamples:
         return RankerExamples(batch, features, sample, outcome, explored)
 
 
-def tokens(corpus: Corpus, place: np.ndarray, visits: np.ndarray) -> np.ndarray:
-    """Each place's row in the embedding table; 0 while it has had too few `visits` to use one."""
-    return corpus.token[place] * (visits >= VISITS_BEFORE_EMBEDDING)
+def tokens(corpus: Corpus, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
+    """Each place's row in the embedding table; 0 while it has had too few visits to use one."""
+    return corpus.token[place] * (corpus.place_stats.established[place] < cutoff)
 
 
 def _explore_examples(
@@ -148,14 +165,16 @@ def _explore_examples(
     random: np.random.Generator,
 ) -> ExploreExamples:
     histories, place_stats = corpus.histories, corpus.place_stats
-    last = histories.place[batch.queries.step[query]]
+    step = batch.queries.step[query]
+    last = histories.place[step]
     negatives = place_stats.sample(last, cutoff, NEGATIVES, random)
     drawn = np.column_stack([batch.target[query], negatives])
     places = PlaceInputs.of(corpus, drawn, cutoff)
-    features = explore_features(histories.places, revisits, query, last, places.candidates)
+    votes = place_stats.graph.votes(histories, revisits, query, step, cutoff)
+    features = explore_features(histories.places, revisits, query, last, places.candidates, votes)
     # The log-Q correction of a sampled softmax. Without it, a place that is often drawn as a
     # negative would be pushed down for that alone.
-    log_q = np.log(place_stats.chance(last, cutoff, drawn, places.visitors))
+    log_q = np.log(place_stats.chance(last, cutoff, drawn))
     log_q[:, 1:][drawn[:, 1:] == drawn[:, :1]] = np.inf
     features[:, -1] -= log_q
     return ExploreExamples(query, places, features)

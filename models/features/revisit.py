@@ -14,13 +14,14 @@ import numpy as np
 from numba import njit
 
 from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, weekday
-from models.data.queries import Kind, Queries
+from models.data.queries import SLOT, Kind, Queries
 from models.features.columns import column_numbers
 
 LOOK_BACK = 1000  # check-ins
 MAX_CANDIDATES = 100
 UNKNOWN_KM = 5.0  # stands in for the distance to a place with no location
 WEEK = 7 * DAY
+BREAK_HOURS = 6
 
 # Each of these is a sum over the user's visits to the candidate. The words in the descriptions:
 #   fast, medium, slow   a visit counts 0.7, 0.93 or 0.985 to the power of the check-ins since
@@ -28,6 +29,7 @@ WEEK = 7 * DAY
 #   type of day          weekday or weekend
 #   here                 the place of the user's latest check-in
 #   like gap             from 0 to 1: how well the gap before the visit fits the query's wait
+#   slot                 the six hours around the query's time
 #   first of day         the first check-in after the query's time of day came round
 VISIT_SUMS = {
     "visits": "Every visit counts 1.",
@@ -61,11 +63,20 @@ VISIT_SUMS = {
     "first_of_day_medium": "The same, medium.",
     "first_of_day_same_day_type": "The same, slow, on the query's type of day.",
     "first_of_day_same_weekday": "The same, slow, on the query's day of the week.",
+    "in_slot": "Visits in the slot's hours.",
+    "in_slot_favourite": "The same, each worth 0.97 of the check-in after it.",
+    "in_slot_same_day_type": "The same, slow, on the query's type of day.",
+    "first_in_slot": "Slow, where the visit was the first check-in in the slot's hours.",
+    "first_in_slot_same_day_type": "The same, on the query's type of day.",
+    "first_in_slot_same_weekday": "The same, on the query's day of the week.",
+    "recent_days_visited": "Dates with a visit, each worth 0.93 of the user's next active date.",
+    "after_break": "Slow, after at least `BREAK_HOURS` with no check-in.",
 }
 # Facts about the candidate and the user's latest visit to it.
 PLACE_FACTS = {
     "lifetime_visits": "All visits, those beyond `LOOK_BACK` too.",
     "checkins_since": "The user's check-ins since the latest visit.",
+    "active_days_since": "The dates with a check-in since that of the latest visit.",
     "hours_since": "From the latest visit to the query's time.",
     "days_since_first": "From the earliest visit to the query's time.",
     "days_per_visit": "From the earliest visit to the latest, divided by the number of visits.",
@@ -88,7 +99,10 @@ SUMS, FACTS, FEATURES, USER_FEATURES = map(len, (VISIT_SUMS, PLACE_FACTS, NAMES,
 VISITS, FAST = COLUMN.visits, COLUMN.visits_fast
 MEDIUM, SLOW = COLUMN.visits_medium, COLUMN.visits_slow
 
-_DECAY = np.array([0.7, 0.93, 0.985], np.float32) ** np.arange(LOOK_BACK, dtype=np.float32)[:, None]
+_DECAY = (
+    np.array([0.7, 0.93, 0.985, 0.97], np.float32)
+    ** np.arange(LOOK_BACK, dtype=np.float32)[:, None]
+)
 _MINUTES = np.minimum(np.arange(1440), 1440 - np.arange(1440))
 _CLOCK = np.exp(-_MINUTES[:, None] / np.array([25.0, 100.0])).astype(np.float32)
 
@@ -162,6 +176,7 @@ def _compute(
     slot_of = np.full(len(points), -1, np.int32)
     sums = np.empty((LOOK_BACK, SUMS), np.float32)
     latest, earliest = np.empty(LOOK_BACK, np.int64), np.empty(LOOK_BACK, np.int64)
+    active_since = np.empty(LOOK_BACK, np.int64)
 
     for query in range(len(steps)):
         step, now = steps[query], times[query]
@@ -169,11 +184,12 @@ def _compute(
         came_from = place[step - 1] if step > first else -1
         clock = now + local[step] - time[step]
         today, elapsed = weekday(clock), (now - time[step]) / HOUR
-        found, since_here = 0, 0
+        found, since_here, active_days = 0, 0, 0
         for row in range(step, max(first, step - LOOK_BACK + 1) - 1, -1):
             visited = place[row]
+            active_days += row < step and local[row] // DAY != local[row + 1] // DAY
             if slot_of[visited] < 0:
-                slot_of[visited], latest[found] = found, row
+                slot_of[visited], latest[found], active_since[found] = found, row, active_days
                 for column in range(SUMS):
                     sums[found, column] = 0
                 found += 1
@@ -193,6 +209,8 @@ def _compute(
             total[COLUMN.within_10_days] += 1 / (1 + days / 10) ** 2
             total[COLUMN.within_60_days] += 1 / (1 + days / 60) ** 2
             total[COLUMN.days_visited] += new_day
+            total[COLUMN.recent_days_visited] += new_day * _DECAY[active_days, 1]
+            total[COLUMN.after_break] += slow * (row == first or gap_hours[row] >= BREAK_HOURS)
             total[COLUMN.visits_today] += local[row] // DAY == clock // DAY
 
             # At this time of day, and on this type of day.
@@ -207,6 +225,15 @@ def _compute(
             total[COLUMN.same_hour_same_weekday] += wide * same_weekday
             total[COLUMN.same_day_type] += slow * same_type
             total[COLUMN.same_weekday] += same_weekday
+            into_slot = (local[row] - clock + SLOT // 2) % DAY
+            if into_slot < SLOT:
+                total[COLUMN.in_slot] += 1
+                total[COLUMN.in_slot_favourite] += _DECAY[step - row, 3]
+                total[COLUMN.in_slot_same_day_type] += slow * same_type
+                if row == first or time[row] - time[row - 1] > into_slot:
+                    total[COLUMN.first_in_slot] += slow
+                    total[COLUMN.first_in_slot_same_day_type] += slow * same_type
+                    total[COLUMN.first_in_slot_same_weekday] += slow * same_weekday
 
             since_here = 0 if visited == here else since_here + 1
             total[COLUMN.before_here] += since_here == 1
@@ -267,6 +294,7 @@ def _compute(
             since, began = now - time[row], time[earliest[slot]]
             out[COLUMN.lifetime_visits] = visit_number[row]
             out[COLUMN.checkins_since] = step - row
+            out[COLUMN.active_days_since] = active_since[slot]
             out[COLUMN.hours_since] = since / HOUR
             out[COLUMN.days_since_first] = (now - began) / DAY
             out[COLUMN.days_per_visit] = (time[row] - began) / DAY / sums[slot, VISITS]

@@ -23,7 +23,7 @@ class Ranker(nn.Module):
     Args:
         units: The size of the recurrent state, or 0 if there is no cell.
         embedding: The size of a place's embedding.
-        dropout: The share of the state and of the taste vector that training drops.
+        dropout: The share of the state, the context and the taste vector that training drops.
     """
 
     def __init__(self, units: int, embedding: int, dropout: float) -> None:
@@ -36,6 +36,8 @@ class Ranker(nn.Module):
         self.revisit_context = nn.Linear(CONTEXT, WIDTH)
         self.revisit_hidden = nn.Linear(WIDTH, WIDTH // 2)
         self.revisit_weights = nn.Linear(CONTEXT, WIDTH // 2)
+        # A short cut from each feature to the logit, whose weights depend on the query.
+        self.revisit_direct = nn.Linear(CONTEXT, count["revisit"])
         self.outcomes = nn.Linear(CONTEXT, OUTCOMES)
 
         self.place_input = nn.Linear(count["place"] + CATEGORY, WIDTH // 2)
@@ -45,6 +47,8 @@ class Ranker(nn.Module):
         # Untrained, the ranker follows its priors, which are counts. That suits a small city.
         for layer in (self.revisit_weights, self.taste):
             layer.weight.data.mul_(0.1)
+        for weight in self.revisit_direct.parameters():
+            weight.data.zero_()
 
     def stored_parts(self) -> Parts:
         return {
@@ -53,6 +57,7 @@ class Ranker(nn.Module):
             "own_context": self.revisit_context,
             "own_hidden": self.revisit_hidden,
             "own_weights": self.revisit_weights,
+            "own_direct": self.revisit_direct,
             "outcomes": self.outcomes,
             "place.0": self.place_input,
             "taste": self.taste,
@@ -63,6 +68,8 @@ class Ranker(nn.Module):
         return [
             FeatureAxis(self.context_input.weight, "query", axis=1, start=self.units),
             FeatureAxis(self.revisit_input.weight, "revisit", axis=1, start=0),
+            FeatureAxis(self.revisit_direct.weight, "revisit", axis=0, start=0),
+            FeatureAxis(self.revisit_direct.bias, "revisit", axis=0, start=0),
             FeatureAxis(self.place_input.weight, "place", axis=1, start=0),
             FeatureAxis(self.taste.weight, "explore", axis=0, start=self.taste_sizes[0]),
             FeatureAxis(self.taste.bias, "explore", axis=0, start=self.taste_sizes[0]),
@@ -71,7 +78,7 @@ class Ranker(nn.Module):
     def context(self, state: Tensor, query_features: np.ndarray) -> Tensor:
         """[query, CONTEXT], from the cell's state [query, units] and the queries' features."""
         inputs = torch.cat([self.dropout(state), self._tensor(query_features)], dim=1)
-        return self.context_input(inputs).relu()
+        return self.dropout(self.context_input(inputs).relu())
 
     def revisit_logits(self, context: Tensor, inputs: RevisitInputs, category: Tensor) -> Tensor:
         """The first softmax's logits [query, OUTCOMES + candidates], padded with -inf.
@@ -83,6 +90,8 @@ class Ranker(nn.Module):
         hidden = hidden.add_(self.revisit_context(context).index_select(0, query)).relu_()
         weights = self.revisit_weights(context).index_select(0, query)
         logit = (self.revisit_hidden(hidden).relu_() * weights).sum(1) + self._tensor(inputs.prior)
+        direct = self.revisit_direct(context).index_select(0, query)
+        logit = logit + 0.3 * (direct * self._tensor(inputs.features)).sum(1)
 
         width = 1 + int(inputs.slot.max(initial=0))
         padded = logit.new_full((len(context) * width,), -torch.inf)

@@ -77,6 +77,20 @@ class Recurrence:
                 whole[self._tensor(due)] = part
         return self._answer(found, queries)
 
+    def from_lately(self, queries: Queries, steps: int) -> Tensor:
+        """h [query, unit] for scoring, after the cell has read the last `steps` check-ins."""
+        last, lane = np.unique(queries.step, return_inverse=True)
+        found = self._blank(len(last))
+        for begin in range(0, len(last), LANES_AT_ONCE // 4):
+            lanes = slice(begin, begin + LANES_AT_ONCE // 4)
+            # A short history is padded with its first row, at which the cell starts afresh.
+            rows = last[lanes] + np.arange(1 - steps, 1)[:, None]
+            rows = np.maximum(rows, self.histories.start[last[lanes]])
+            states, _ = self._unroll(rows, self._blank(rows.shape[1]))
+            for whole, part in zip(found, states, strict=True):
+                whole[lanes] = part[-rows.shape[1] :]
+        return self._answer(self._pick(found, lane), queries)
+
     def _unroll(self, rows: np.ndarray, state: State) -> tuple[State, State]:
         """The state that a query at each row needs, flattened, and the state after the last row."""
         histories = self.histories

@@ -1,7 +1,7 @@
 """Heuristics that only count check-ins. They are the yardstick for networks, and the fallback."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -40,12 +40,12 @@ class Heuristic(Recommender):
     ) -> Iterator[Scores]:
         # Below 0, and so below every revisit. Equal counts are told apart by position, as a
         # published list must: left as ties, they would all count against the heuristic.
-        order = np.argsort(-place_stats.visitors, kind="stable")
+        order = np.argsort(-place_stats.visitors[catalogue], kind="stable")
         popularity = -1 - np.argsort(order).astype(np.float32)
-        column = np.full(len(popularity) + 1, len(catalogue))
+        column = np.full(len(histories.places) + 1, len(catalogue))
         column[catalogue] = np.arange(len(catalogue))
         for block in blocks(np.argsort(queries.step, kind="stable"), len(catalogue)):
-            shared = np.tile(np.append(popularity[catalogue], np.float32(0)), (len(block), 1))
+            shared = np.tile(np.append(popularity, np.float32(0)), (len(block), 1))
             own = np.empty((len(block), 0), np.int64)
             if self.name != "popularity":
                 asked, transitions = queries[block], self.name == "counting"
@@ -58,6 +58,24 @@ class Heuristic(Recommender):
             ranked = np.where(listed, 1 / np.arange(1, own.shape[1] + 1), -np.inf)
             values = np.concatenate([shared[:, :-1], ranked], axis=1, dtype=np.float32)
             yield Scores(block, torch.from_numpy(values), catalogue, own)
+
+    def top_scores(
+        self,
+        histories: Histories,
+        place_stats: PlaceStatistics,
+        queries: Queries,
+        catalogue: np.ndarray,
+        k: int,
+    ) -> Iterator[Scores]:
+        """Exact: only as many popular places as are needed to leave a user k unvisited ones."""
+        by_visitors = catalogue[np.argsort(-place_stats.visitors[catalogue], kind="stable")]
+        first_visits = np.append(0, np.cumsum(histories.visit_number == 1))
+        known = first_visits[queries.step + 1] - first_visits[histories.start[queries.step]]
+        needed = 4 ** np.ceil(np.log2(k + known) / 2).astype(int)
+        for size in np.unique(needed):
+            asked, some = np.flatnonzero(needed == size), np.sort(by_visitors[:size])
+            for block in self.scores(histories, place_stats, queries[asked], some):
+                yield replace(block, queries=asked[block.queries])
 
 
 @njit(cache=True)

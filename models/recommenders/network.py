@@ -18,6 +18,7 @@ from models.nn.embeddings import EmbeddingTable
 from models.nn.storage import FeatureAxis, Parts
 from models.nn.tensors import to_device
 from models.recommenders.scores import FEWEST_QUERIES, Recommender
+from models.recommenders.trees import Trees
 from models.settings import ModelSettings
 
 QUERIES_AT_ONCE = 640 * FEWEST_QUERIES
@@ -27,6 +28,10 @@ class Network(nn.Module, Recommender, ABC):
     """A model with weights. A subclass implements the abstract methods here, and `scores`."""
 
     vector_lr_factor: float = 1  # multiplies the learning rate of biases and other vectors
+    # True for a model of format 1 or 2. It keeps its lists by reading whole histories and scoring
+    # whole catalogues, where a newer one may take short cuts.
+    reads_everything = False
+    trees: Trees | None = None  # a second ranker for `next`, which only a nightly ranker gets
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__()

@@ -1,6 +1,8 @@
 """The default model: ST-CLSTM reads the history, and a repeat/explore ranker scores the places."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -12,7 +14,6 @@ from models.data.histories import Histories
 from models.data.queries import Kind, Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
-from models.features.explore import explore_features
 from models.features.place_statistics import PlaceStatistics
 from models.features.query import STEP_NAMES, query_features, step_features
 from models.features.ranker_inputs import (
@@ -24,18 +25,22 @@ from models.features.ranker_inputs import (
     RevisitInputs,
     tokens,
 )
+from models.features.retrieval import LARGEST_EXACT, POPULAR
 from models.features.revisit import revisit_candidates
+from models.features.text import BUCKETS
 from models.nn.embeddings import EmbeddingTable
 from models.nn.ranker import CATEGORY, Ranker
 from models.nn.recurrence import Recurrence, make_cell
 from models.nn.storage import FeatureAxis, Parts
+from models.recommenders.exploring import Explorer, ShortlistExplorer
 from models.recommenders.network import Network, groups
-from models.recommenders.scores import FEWEST_QUERIES, Scores, blocks
+from models.recommenders.scores import FEWEST_QUERIES, Scores
 from models.settings import ModelSettings
 
 # Embeddings overfit within an epoch or two, long before the rest has learned. So they learn slowly.
 EMBEDDING_LR_FACTOR = 0.1
 REVISIT_QUERIES_AT_ONCE = 20 * FEWEST_QUERIES
+STEPS_READ = 16  # by the cell, when scoring. In a training window it has read that many on average.
 
 
 class RankedNetwork(Network):
@@ -49,6 +54,9 @@ class RankedNetwork(Network):
         )
         self.category = nn.Embedding(1 + len(vocabulary.categories), CATEGORY)
         self.category.weight.data.mul_(0.1)
+        self.words = nn.EmbeddingBag(BUCKETS, CATEGORY, padding_idx=0) if settings.text else None
+        if self.words:
+            self.words.weight.data.zero_()
         self.dropout = nn.Dropout(settings.dropout)
         inputs = size + CATEGORY + len(STEP_NAMES)
         self.cell = None if settings.name == "head" else make_cell(settings, inputs)
@@ -56,6 +64,7 @@ class RankedNetwork(Network):
 
     def stored_parts(self) -> Parts:
         parts: Parts = {"embedding": self.embedding, "category": self.category}
+        parts |= {"words": self.words} if self.words else {}
         return parts | ({"cell": self.cell} if self.cell else {}) | self.ranker.stored_parts()
 
     def feature_names(self) -> dict[str, list[str]]:
@@ -75,27 +84,26 @@ class RankedNetwork(Network):
         ]
 
     def training_rows(self, training: Histories) -> Histories:
-        """All check-ins of the users in the k-core. It must learn to rank their rare places too."""
-        return training.select(np.isin(training.user, training.user[training.kept]))
+        """Every check-in. The ranker serves light users and rare places too."""
+        return training
 
     def examples(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> RankerExamples:
-        return RankerExamples.of(corpus, batch, self._cutoff(corpus, batch.queries.time), random)
+        return RankerExamples.of(corpus, batch, self._cutoff(corpus, batch.queries.start), random)
 
     def forward(
         self, corpus: Corpus, examples: RankerExamples, random: np.random.Generator
     ) -> Tensor:
         state = self._states(corpus, examples.batch.queries, examples.batch)
         context = self.ranker.context(state, examples.query_features)
-        logits = self._revisit_logits(context, examples.revisits)
+        logits = self._revisit_logits(corpus, context, examples.revisits)
         total = cross_entropy(logits, self.tensor(examples.outcome), reduction="sum")
         if explore := examples.explore:
             asking = context.index_select(0, self.tensor(explore.query))[:, None]
-            vectors = self._place_vectors(explore.places)
+            vectors = self._place_vectors(corpus, explore.places)
             logits = self.ranker.explore_logits(asking, vectors, explore.features)
             total = total - logits.float().log_softmax(2)[:, 0, 0].sum()
         return total / len(context)
 
-    @torch.no_grad()
     def scores(
         self,
         histories: Histories,
@@ -104,90 +112,110 @@ class RankedNetwork(Network):
         catalogue: np.ndarray,
     ) -> Iterator[Scores]:
         """Log-probabilities. See `Recommender.scores`."""
+        return self._scores(Corpus(histories, place_stats, self.vocabulary), queries, catalogue)
+
+    def top_scores(
+        self,
+        histories: Histories,
+        place_stats: PlaceStatistics,
+        queries: Queries,
+        catalogue: np.ndarray,
+        k: int,
+    ) -> Iterator[Scores]:
+        """With a large catalogue, only each user's shortlist is scored."""
+        retrieves = len(catalogue) > LARGEST_EXACT and k <= POPULAR and not self.reads_everything
         corpus = Corpus(histories, place_stats, self.vocabulary)
-        cutoffs = self._cutoff(corpus, queries.time)
+        return self._scores(corpus, queries, catalogue, retrieves)
+
+    @torch.no_grad()
+    def _scores(
+        self, corpus: Corpus, queries: Queries, catalogue: np.ndarray, retrieves: bool = False
+    ) -> Iterator[Scores]:
+        @lru_cache(maxsize=2)
+        def explorer(cutoff: int) -> Explorer:
+            places = PlaceInputs.of(corpus, catalogue[None], np.array([cutoff]))
+            kind = ShortlistExplorer if retrieves else Explorer
+            return kind(corpus, self.ranker, cutoff, places, self._place_vectors(corpus, places))
+
+        cutoffs = self._cutoff(corpus, queries.start)
         for group in groups(queries):
             states = self._states(corpus, queries[group])
-            for cutoff in np.unique(cutoffs[group]):
-                places = PlaceInputs.of(corpus, catalogue[None], cutoff[None])
-                vectors, due = self._place_vectors(places), np.flatnonzero(cutoffs[group] == cutoff)
+            for cutoff in np.unique(cutoffs[group]).tolist():
+                due = np.flatnonzero(cutoffs[group] == cutoff)
                 for begin in range(0, len(due), REVISIT_QUERIES_AT_ONCE):
                     at = due[begin : begin + REVISIT_QUERIES_AT_ONCE]
                     asked, state = queries[group[at]], states[self.tensor(at)]
-                    for block, values, listed in self._score(corpus, asked, state, places, vectors):
-                        yield Scores(group[at[block]], values, catalogue, listed)
+                    for block in self._score(corpus, asked, state, explorer(cutoff)):
+                        yield replace(block, queries=group[at[block.queries]])
 
     def _score(
-        self, corpus: Corpus, queries: Queries, state: Tensor, places: PlaceInputs, vectors: Tensor
-    ) -> Iterator[tuple[np.ndarray, Tensor, np.ndarray]]:
-        """For queries with one cutoff, blocks of their positions, scores and revisit candidates."""
-        histories, size = corpus.histories, vectors.shape[1]
-        revisits = revisit_candidates(histories, queries)
+        self, corpus: Corpus, queries: Queries, state: Tensor, explorer: Explorer
+    ) -> Iterator[Scores]:
+        """Score queries that share a cutoff."""
+        revisits = revisit_candidates(corpus.histories, queries)
         context = self.ranker.context(state, query_features(corpus, queries, revisits))
-        inputs = RevisitInputs.of(corpus, revisits, self._cutoff(corpus, queries.time))
-        logits = self._revisit_logits(context, inputs)
-        only_explore = torch.full_like(logits, -torch.inf)
-        only_explore[:, EXPLORE] = 0
-        asks_new = self.tensor(queries.kind == Kind.NEW)[:, None]
-        log_p = torch.where(asks_new, only_explore, logits.log_softmax(1))
-        listed = np.full((len(queries), logits.shape[1] - OUTCOMES), -1)
-        listed[revisits.query, revisits.slot] = revisits.place
+        # A query for new places takes it as given that the user explores.
+        cutoff = np.full(len(queries), explorer.cutoff)
+        may_return = revisits.select((queries.kind != Kind.NEW)[revisits.query])
+        inputs = RevisitInputs.of(corpus, may_return, queries, cutoff)
+        log_p = self._revisit_logits(corpus, context, inputs).log_softmax(1)
+        log_p[:, EXPLORE].masked_fill_(self.tensor(queries.kind == Kind.NEW), 0)
+        if self.trees:
+            pairs = self.tensor(may_return.query), self.tensor(OUTCOMES + may_return.slot)
+            blended = self.trees.blend(
+                corpus, queries, may_return, cutoff, log_p[pairs].cpu().numpy()
+            )
+            log_p[pairs] = self.tensor(blended)
+        listed = np.full((len(queries), log_p.shape[1] - OUTCOMES), -1)
+        listed[may_return.query, may_return.slot] = may_return.place
 
-        for block in blocks(np.arange(len(queries)), size):
-            # Queries after one step share their features, so they go side by side in one row.
-            step, first, row, count = np.unique(
-                queries.step[block], return_index=True, return_inverse=True, return_counts=True
-            )
-            asking = block[first[:, None] + np.minimum(np.arange(count.max()), count[:, None] - 1)]
-            features = explore_features(
-                histories.places, revisits, block[first], histories.place[step], places.candidates
-            )
-            new = self.ranker.explore_logits(context[self.tensor(asking)], vectors, features)
-            new = new.flatten(0, 1)
-            if len(new) > len(block):
-                new = new[self.tensor(row * count.max() + np.arange(len(block)) - first[row])]
-            torch.log_softmax(new, 1, out=new)
-            # A user who has been everywhere has a row of -inf, whose softmax is NaN.
-            new[new[:, :1].isnan().any(1)] = -torch.inf
-            rows = log_p[self.tensor(block)]
+        for block, new, shortlist in explorer.log_probabilities(queries, context, revisits):
+            rows, size = log_p[self.tensor(block)], new.shape[1]
             values = rows.new_empty(len(block), size + listed.shape[1])
             torch.add(new, rows[:, EXPLORE, None], out=values[:, :size])
             values[:, size:] = rows[:, OUTCOMES:]
-            yield block, values.cpu(), listed[block]
+            own = np.hstack([shortlist, listed[block]])
+            yield Scores(block, values.cpu(), explorer.shared, own, shortlist.shape[1])
 
     def _cutoff(self, corpus: Corpus, time: np.ndarray) -> np.ndarray:
         return corpus.place_stats.nightly_cutoff(time, self.task.night or 0)
 
     def _states(self, corpus: Corpus, queries: Queries, batch: Batch | None = None) -> Tensor:
-        """[query, units]. The cell reads the windows of a training `batch`, or whole histories."""
+        """[query, units]. The cell reads the windows of a training `batch`, or the latest steps."""
         if self.cell is None:
             return torch.empty(len(queries), 0, device=self.device)
-        histories, place_stats = corpus.histories, corpus.place_stats
+        histories = corpus.histories
 
         def embed(rows: np.ndarray) -> Tensor:
             place, cutoff = histories.place[rows], self._cutoff(corpus, histories.time[rows])
-            visits = place_stats.visits_before(place.ravel(), cutoff.ravel()).reshape(rows.shape)
             return torch.cat([
-                self.dropout(self.embedding(self.tensor(tokens(corpus, place, visits)))),
-                self._categories(corpus.category[place]),
+                self.dropout(self.embedding(self.tensor(tokens(corpus, place, cutoff)))),
+                self._kinds(corpus, place),
                 self.tensor(step_features(histories, rows)),
             ], dim=-1)  # fmt: skip
 
         recurrence = Recurrence(self.cell, histories, embed, to_query=True)
-        if batch is None:
+        if batch is not None:
+            return recurrence.in_windows(batch.windows, queries, batch.position)
+        if self.reads_everything:
             return recurrence.from_the_start(queries)
-        return recurrence.in_windows(batch.windows, queries, batch.position)
+        return recurrence.from_lately(queries, STEPS_READ)
 
-    def _categories(self, category: np.ndarray) -> Tensor:
-        """Their embeddings. The backward pass of `index_select` is quicker than an embedding's."""
-        rows = self.category.weight.index_select(0, self.tensor(category.ravel()))
-        return rows.view(*category.shape, CATEGORY)
+    def _kinds(self, corpus: Corpus, place: np.ndarray) -> Tensor:
+        """[..., CATEGORY]: the embedding of each place's category, plus that of its words."""
+        # The backward pass of `index_select` is quicker than an embedding's.
+        rows = self.category.weight.index_select(0, self.tensor(corpus.category[place.ravel()]))
+        if self.words:
+            texts, text = np.unique(corpus.words.text[place.ravel()], return_inverse=True)
+            words = self.words(self.tensor(corpus.words.buckets[texts]))
+            rows = rows + words.index_select(0, self.tensor(text))
+        return rows.view(*place.shape, CATEGORY)
 
-    def _revisit_logits(self, context: Tensor, inputs: RevisitInputs) -> Tensor:
-        return self.ranker.revisit_logits(context, inputs, self._categories(inputs.category))
+    def _revisit_logits(self, corpus: Corpus, context: Tensor, inputs: RevisitInputs) -> Tensor:
+        return self.ranker.revisit_logits(context, inputs, self._kinds(corpus, inputs.place))
 
-    def _place_vectors(self, places: PlaceInputs) -> Tensor:
+    def _place_vectors(self, corpus: Corpus, places: PlaceInputs) -> Tensor:
         """[row, column, size]: all about the explore candidates that is the same for every user."""
-        category = self._categories(places.category)
-        described = self.ranker.describe_places(places, category)
-        return torch.cat([described, category, self.embedding(self.tensor(places.token))], dim=-1)
+        kind = self._kinds(corpus, places.candidates.place)
+        described = self.ranker.describe_places(places, kind)
+        return torch.cat([described, kind, self.embedding(self.tensor(places.token))], dim=-1)

@@ -29,6 +29,7 @@ class Scores:
     values: Tensor  # [query, catalogue + revisits], on the CPU
     catalogue: np.ndarray  # places, sorted
     revisits: np.ndarray  # [query, revisits]: places, padded with -1
+    retrieved: int = 0  # This many first columns of `revisits` are unvisited places of a shortlist.
 
     def places(self, columns: np.ndarray) -> np.ndarray:
         """The places in `columns` [query, any number]."""
@@ -64,6 +65,17 @@ class Recommender(Protocol):
             queries: What to predict.
             catalogue: The places to score, sorted. A model may add the user's own places.
         """
+
+    def top_scores(
+        self,
+        histories: Histories,
+        place_stats: PlaceStatistics,
+        queries: Queries,
+        catalogue: np.ndarray,
+        k: int,
+    ) -> Iterator[Scores]:
+        """As `scores`, but it may leave out places that are unlikely to be in a query's top k."""
+        return self.scores(histories, place_stats, queries, catalogue)
 
 
 def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:

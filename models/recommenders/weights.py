@@ -14,6 +14,8 @@ from models.recommenders.network import Network
 
 FeatureNames = dict[str, list[str]]  # by group, in the order of the columns
 
+# Weights that earlier formats lack. With zeros in them, a network scores as it did without them.
+_ADDED_KEYS = {"own_direct.weight", "own_direct.bias"}
 _CLOCK = "sin_1 sin_2 sin_3 sin_4 cos_1 cos_2 cos_3 cos_4 "
 _CLOCK += "monday tuesday wednesday thursday friday saturday sunday"
 _SUMS = """
@@ -63,6 +65,8 @@ def import_weights(network: Network, saved: dict[str, Tensor], features: Feature
         TrainingError: If the saved weights are not those of such a network.
     """
     weights = stored_weights(network)
+    for key in _ADDED_KEYS & (set(weights) - set(saved)):
+        weights.pop(key).zero_()
     if differing := set(weights) ^ set(saved):
         raise TrainingError(
             f"The saved model does not fit {network.settings.name}: only one of them has "
@@ -100,7 +104,7 @@ def in_todays_order(
 @torch.no_grad()
 def inherit(network: Network, parent: Network) -> None:
     """Take over the parent's weights. A place or category that is new keeps its untrained row."""
-    inherited = stored_weights(parent)
+    inherited, network.trees = stored_weights(parent), parent.trees
     labels = {id(w): ids for each in (network, parent) for w, ids in each.vocabulary_rows()}
     for key, weight in stored_weights(network).items():
         old = inherited[key]

@@ -18,7 +18,7 @@ from models.recommenders.weights import (
 )
 from models.training.optimizers import Moments, Optimizer
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Epoch:
     loss: float
     validation_mrr: float | None
     seconds: float  # of the updates, without validation
+    validation_loss: float | None = None  # If there is one, it decides when to stop.
 
 
 class Checkpoint(Protocol):
@@ -47,7 +48,7 @@ def pack(networks: list[Network], optimizer: Optimizer, curve: list[Epoch], upda
         "features": networks[0].feature_names(),
         "weights": [export_weights(network) for network in networks],
         "moments": {key: [m.steps, m.mean, m.square] for key, m in moments.items() if m},
-        "curve": [[epoch.loss, epoch.validation_mrr, epoch.seconds] for epoch in curve],
+        "curve": [[e.loss, e.validation_mrr, e.seconds, e.validation_loss] for e in curve],
         "updates": updates,
     }, buffer)  # fmt: skip
     return buffer.getvalue()
@@ -59,7 +60,7 @@ def unpack(state: bytes, networks: list[Network], optimizer: Optimizer) -> tuple
     saved = torch.load(io.BytesIO(state), network.device, weights_only=True)
     if isinstance(saved, list):
         saved = _from_format_1(saved, network)
-    if saved["format"] != FORMAT:
+    if saved["format"] > FORMAT:
         raise TrainingError(f"The checkpoint has format {saved['format']}. Upgrade nextpoi.")
     for each, weights in zip(networks, saved["weights"], strict=True):
         import_weights(each, weights, saved["features"])

@@ -34,6 +34,7 @@ from models.training.optimizers import Optimizer
 # network after a handful of updates.
 FEWEST_UPDATES = 30
 LEAST_GAIN = 0.001  # of validation MRR, for an epoch to renew the patience
+LEAST_LOSS_GAIN = 0.02  # the same for the loss on held-out users, as a share
 AVERAGE_EVERY = 4  # updates: averaging touches every weight, which a sparse update does not
 GPU_FEEDERS = 6  # the most threads that make batches
 
@@ -46,6 +47,21 @@ class WarmStart:
     since: int
 
 
+@dataclass(frozen=True)
+class Scope:
+    """What a training knows beyond the check-ins that it learns from.
+
+    Attributes:
+        place_stats: The statistics to use. They may count check-ins of other users too.
+        since: No query is for a time before this epoch second.
+        held_out_users: Histories whose loss is measured after each epoch, to stop early on.
+    """
+
+    place_stats: PlaceStatistics
+    since: int = 0
+    held_out_users: Histories | None = None
+
+
 class Trainer:
     """Trains one network, an epoch at a time. `best` holds the weights to keep.
 
@@ -56,6 +72,7 @@ class Trainer:
         settings: The settings of the loop.
         training: All the check-ins that the network may learn from.
         warm: A trained network to take the first weights from.
+        scope: By default, the statistics are those of `training`, and all of it is asked about.
     """
 
     def __init__(
@@ -64,6 +81,7 @@ class Trainer:
         settings: TrainSettings,
         training: Histories | Shards,
         warm: WarmStart | None = None,
+        scope: Scope | None = None,
     ) -> None:
         torch.manual_seed(settings.seed)
         self.settings, self.device = settings, pick_device(settings.device)
@@ -72,10 +90,9 @@ class Trainer:
         if warm:
             inherit(network, warm.parent)
         network.to(self.device)
-        self.training_rows, self.place_stats = (
-            training.map(network.training_rows),
-            PlaceStatistics.of(training),
-        )
+        self.training_rows = training.map(network.training_rows)
+        self.scope = scope or Scope(PlaceStatistics.of(training))
+        self.place_stats = self.scope.place_stats
         if all(shard.is_last.all() for shard in self.training_rows):
             raise TrainingError(
                 "No user has two training check-ins, so there is nothing to learn from. "
@@ -101,7 +118,7 @@ class Trainer:
             raise TrainingError("The loss is no longer finite. Lower train.learning_rate.")
         seconds = time.perf_counter() - started
         mrr = float(np.mean(1 / rank(self.averaged, validation)[0])) if validation else None
-        self.curve.append(Epoch(loss, mrr, seconds))
+        self.curve.append(Epoch(loss, mrr, seconds, self._held_out_loss()))
         if self.process == 0:
             measured = "" if mrr is None else f", validation MRR {mrr:.4f}"
             print(f"epoch {len(self.curve)}: loss {loss:.4f}{measured}", file=sys.stderr)
@@ -128,7 +145,22 @@ class Trainer:
                 if self.updates % AVERAGE_EVERY == 0:
                     self._average()
                 total += loss.detach()
-        return total / (self.updates - before)
+        if self.updates < AVERAGE_EVERY:  # A warm start may have that few.
+            self.averaged.load_state_dict(self.network.state_dict())
+        return total / max(self.updates - before, 1)
+
+    @torch.no_grad()
+    def _held_out_loss(self) -> float | None:
+        """The mean loss on the held-out users. Every epoch draws the same examples."""
+        if (rows := self.scope.held_out_users) is None:
+            return None
+        network, random = self.averaged, np.random.default_rng(0)
+        corpus, total = Corpus(rows, self.place_stats, network.vocabulary), 0.0
+        plan = EpochPlan.draw(rows, network.task, self.settings, random, since=self.scope.since)
+        for batch in map(plan.batch, plan.begins):
+            loss = network(corpus, network.examples(corpus, batch, random), random)
+            total += float(loss) * len(batch.target)
+        return total / len(plan.target) if len(plan.target) else None
 
     def _examples(
         self, corpus: Corpus, shared: np.random.Generator, random: np.random.Generator, label: str
@@ -139,8 +171,9 @@ class Trainer:
             return []
         fewest_rows = FEWEST_UPDATES * settings.batch * settings.window
         repeats = -(-fewest_rows // (len(rows) * len(self.training_rows)))
+        task, since = self.network.training_task, self.scope.since
         passes = [
-            EpochPlan.draw(rows, self.network.training_task, settings, shared, self.new_since)
+            EpochPlan.draw(rows, task, settings, shared, self.new_since, since)
             for _ in range(min(repeats, FEWEST_UPDATES))
         ]
         plan = [(each, begin) for each in passes for begin in each.begins]
@@ -179,14 +212,22 @@ class Trainer:
 
 
 def best_epoch(curve: list[Epoch]) -> int:
-    """The epoch, from 1, with the best validation MRR; the last if there was no validation."""
-    if not curve or curve[-1].validation_mrr is None:
-        return len(curve)
-    return 1 + int(np.argmax([epoch.validation_mrr or 0 for epoch in curve]))
+    """The epoch, from 1, that did best on validation; the last if there was no validation."""
+    merits, _ = _merits(curve)
+    return 1 + int(np.argmax(merits)) if merits else len(curve)
 
 
 def is_over(curve: list[Epoch], settings: TrainSettings) -> bool:
     """Whether the epochs or the patience have run out."""
-    mrr, wait = [e.validation_mrr for e in curve if e.validation_mrr is not None], settings.patience
-    has_stalled = len(mrr) > wait and max(mrr[-wait:]) < max(mrr[:-wait]) + LEAST_GAIN
+    merits, least_gain = _merits(curve)
+    # The loss is steady enough to stop on at once. The MRR is not.
+    wait = settings.patience or (1 if least_gain == LEAST_LOSS_GAIN else 2)
+    has_stalled = len(merits) > wait and max(merits[-wait:]) < max(merits[:-wait]) + least_gain
     return has_stalled or len(curve) >= settings.epochs
+
+
+def _merits(curve: list[Epoch]) -> tuple[list[float], float]:
+    """How good each epoch was on validation (higher is better), and the least gain to count."""
+    if losses := [epoch.validation_loss for epoch in curve if epoch.validation_loss]:
+        return [-np.log(loss) for loss in losses], LEAST_LOSS_GAIN
+    return [e.validation_mrr for e in curve if e.validation_mrr is not None], LEAST_GAIN

@@ -85,6 +85,8 @@ class Columns(Section):
         None, description="Both in one field, longitude first, as in a geometry."
     )
     category: str | None = Field(None, description="The kind of place.")
+    name: str | None = Field(None, description="The place's name.")
+    description: str | None = Field(None, description="A text about the place.")
 
 
 class IngestSettings(Section):
@@ -175,6 +177,7 @@ class RecommendSettings(Section):
     min_visitors: int = Field(
         3, ge=1, description="A place with fewer visitors is shown only to those visitors."
     )
+    exact: bool = Field(False, description="Score every place, even in a large catalogue.")
     on_spark: bool = Field(False, description="Spread scoring over Spark's executors.")
     users_per_file: int = Field(20_000, ge=1, description="Users in one file, and one Spark task.")
 
@@ -253,6 +256,7 @@ class Settings(BaseSettings):
 
     input: Texts = Field(["landing"], description="Files, folders, globs or `s3://` prefixes.")
     pois: str | None = Field(None, description="A separate file of places, joined by POI id.")
+    friends: str | None = Field(None, description="A file of pairs of user ids who are friends.")
     store: str = Field(
         "store", min_length=1, description="The folder or `s3://` URL all tasks share."
     )

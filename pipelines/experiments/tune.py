@@ -16,9 +16,11 @@ from optuna.trial import TrialState
 
 from models.data.histories import DAY, Histories
 from models.data.queries import Task
+from models.data.shards import Shards
 from models.errors import TrainingError
 from models.fitting import fit_on_split
-from models.settings import BASELINES, HEURISTICS
+from models.nightly import NightlyData
+from models.settings import BASELINES, HEURISTICS, RANKED
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
@@ -67,7 +69,12 @@ class Period:
     def score(self, settings: Settings, changes: Mapping[str, Any]) -> list[NightScores]:
         """Train with these changes to the settings, and score the tables of each night."""
         settings = _changed(settings, changes)
-        model, _ = fit_on_split(settings.model, settings.train, self.training, self.task)
+        if settings.model.name in RANKED:
+            data = NightlyData.of(Shards.of(self.training), self.task, settings.train)
+            model, _ = data.fit(settings.model, settings.train)
+            model, _ = data.finish(settings.model, settings.train, model)
+        else:
+            model, _ = fit_on_split(settings.model, settings.train, self.training, self.task)
         return [night.of_model(model) for night in self.nights]
 
 

@@ -1,6 +1,6 @@
 """The serving context: the histories to score, and the filters on what users may be shown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,16 +26,21 @@ class ServingContext:
         user_ids: [users] Each user's id, by user index.
         rules: The settings that define the filters and the length of a list.
         is_open: [places] True if the place is not closed and its category is allowed.
+        place_stats: The statistics of all users, of whom `histories` may hold only some.
     """
 
     histories: Histories
     user_ids: np.ndarray
     rules: RecommendSettings
     is_open: np.ndarray
+    place_stats: PlaceStatistics
 
     @staticmethod
     def of(
-        histories: Histories, user_ids: np.ndarray, rules: RecommendSettings
+        histories: Histories,
+        user_ids: np.ndarray,
+        rules: RecommendSettings,
+        place_stats: PlaceStatistics | None = None,
     ) -> "ServingContext":
         """Build the context, reading the file of closed places if the settings name one.
 
@@ -47,20 +52,21 @@ class ServingContext:
         if rules.closed_places:
             closed = set(read_ids(locate(rules.closed_places), "poi_id", "recommend.closed_places"))
         wanted, unwanted = _folded(rules.categories), _folded(rules.exclude_categories)
-        is_open = np.array([
-            poi not in closed and kind not in unwanted and (not wanted or kind in wanted)
-            for poi, kind in zip(places.ids, map(_fold, places.category), strict=True)
-        ])  # fmt: skip
+        kinds = map(_fold, dict.fromkeys([None, *places.category]))  # in the order of their codes
+        allowed = np.array([k not in unwanted and (not wanted or k in wanted) for k in kinds])
+        is_open = allowed[places.category_code] & ~places.position.isin(closed)
         if not is_open.any():
             raise UserError(
                 "No place is left to recommend. Check recommend.categories, "
                 "recommend.exclude_categories and recommend.closed_places."
             )
-        return ServingContext(histories, user_ids, rules, is_open)
+        return ServingContext(
+            histories, user_ids, rules, is_open, place_stats or PlaceStatistics.of(histories)
+        )
 
-    @cached_property
-    def place_stats(self) -> PlaceStatistics:
-        return PlaceStatistics.of(self.histories)
+    def for_users(self, histories: Histories, user_ids: np.ndarray) -> "ServingContext":
+        """The same filters and statistics, for other users of the same data."""
+        return replace(self, histories=histories, user_ids=user_ids)
 
     @cached_property
     def is_public(self) -> np.ndarray:
@@ -105,7 +111,13 @@ class ServingContext:
         batch, size = queries[scores.queries], len(scores.catalogue)
         user, wants_new = self.histories.user[batch.step], batch.kind == Kind.NEW
         values = scores.values.numpy()
-        values[:, size:][~self.is_open[scores.revisits] | wants_new[:, None]] = -np.inf
+        # A shortlist holds only unvisited places of the catalogue that was asked for.
+        own = scores.revisits[:, scores.retrieved :]
+        values[:, size + scores.retrieved :][~self.is_open[own] | wants_new[:, None]] = -np.inf
+        if self.rules.radius_km is not None:
+            values[self._too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
+        if not size:
+            return
         # In the catalogue, a user may be shown public places and places they have visited.
         # A query for new places excludes the visited ones.
         row, place = self.visits[user].nonzero()
@@ -113,8 +125,6 @@ class ServingContext:
         visited_scores = np.where(wants_new[row[at]], -np.inf, values[row[at], column])
         values[:, np.flatnonzero(~self.is_public[scores.catalogue])] = -np.inf
         values[row[at], column] = visited_scores
-        if self.rules.radius_km is not None:
-            values[self._too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
 
     def _too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:
         """[queries, candidates] True where a candidate is outside the radius around `here`.

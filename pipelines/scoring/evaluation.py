@@ -55,9 +55,11 @@ NightScores = dict[str, TableScores]
 class Evaluation:
     """Scores tables for one night. The baseline's lists are made once, and then reused."""
 
-    def __init__(self, outcomes: Outcomes, rules: RecommendSettings) -> None:
-        self._outcomes, past = outcomes.sample(MOST_USERS), outcomes.past
-        self._context = ServingContext.of(past.histories, past.user_ids, rules)
+    def __init__(
+        self, outcomes: Outcomes, rules: RecommendSettings, most_users: int = MOST_USERS
+    ) -> None:
+        self._outcomes, past = outcomes.sample(most_users), outcomes.past
+        self._context = ServingContext.of(past.histories, past.user_ids, rules, past.place_stats)
 
     def of_published(self, night: Night) -> NightScores:
         """Score tables that were published, reading them as a consumer does."""

@@ -115,7 +115,10 @@ def _best(model: Model, context: ServingContext, queries: Queries) -> tuple[np.n
     # that anyone may be shown.
     offered = histories.places.kept if isinstance(model, KCoreNetwork) else context.is_public
     catalogue = np.flatnonzero(offered & context.is_open)
-    for scores in model.scores(histories, context.place_stats, queries, catalogue):
+    asked = histories, context.place_stats, queries, catalogue
+    # The most popular places, to which a heuristic keeps, may all lie outside the radius.
+    is_exact = context.rules.exact or (context.rules.radius_km and isinstance(model, Heuristic))
+    for scores in model.scores(*asked) if is_exact else model.top_scores(*asked, k):
         context.apply_filters(scores, queries)
         best, values = best_places(scores, k)
         filled = scores.queries, slice(best.shape[1])

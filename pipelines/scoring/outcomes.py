@@ -24,6 +24,11 @@ from pipelines.store.prepared import Prepared
 WINDOW_DAYS = {"next": 7, "discover": 30, "by_time": 2}
 
 
+def known_until(night: datetime, newest: datetime | None) -> float:
+    """The epoch second from which check-ins were unknown on a night. See `Outcomes.after`."""
+    return min(night.timestamp(), newest.timestamp() + 1 if newest else np.inf)
+
+
 @dataclass(frozen=True)
 class Outcomes:
     """The targets of one night's lists.
@@ -48,7 +53,7 @@ class Outcomes:
                 `past`, so that a baseline knows no more than the published lists did.
         """
         histories, cutoff = prepared.histories, night.timestamp()
-        past = prepared.before(min(cutoff, newest.timestamp() + 1) if newest else cutoff)
+        past = prepared.before(known_until(night, newest))
         known = pd.Index(past.user_ids).get_indexer(prepared.user_ids)[histories.user]
         days = (histories.time - cutoff) / DAY
         rows = np.flatnonzero((known >= 0) & (days >= 0) & (days < WINDOW_DAYS["discover"]))

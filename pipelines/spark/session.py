@@ -109,6 +109,8 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
         "spark.sql.inMemoryColumnarStorage.compressed": "false",
         "spark.sql.broadcastTimeout": "-1",  # it would include the scan that numbers the ids
         "spark.sql.shuffle.partitions": str(2 + size // BYTES_PER_PARTITION),
+        # Small row groups let one group of users be read without the others.
+        "spark.hadoop.parquet.block.row.count.limit": "50000",
         "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
     }
     if size < SMALL_BYTES:

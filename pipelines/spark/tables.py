@@ -5,10 +5,17 @@ from pyspark.sql import DataFrame, SparkSession
 from pipelines.spark.session import spark_glob
 from pipelines.store.layout import Run, Store
 
+# Given, since the files of earlier releases lack the last two columns.
+_RAW = """
+    user_id string, poi_id string, timestamp timestamp, latitude double, longitude double,
+    category string, dump string, file string, line long, name string, description string
+"""
+
 
 def read_raw(spark: SparkSession, store: Store, dumps: list[str]) -> DataFrame:
     """Read the accepted rows of the dumps with these ids."""
-    return spark.read.parquet(*(spark_glob(store.checkins / f"{dump}.parquet") for dump in dumps))
+    files = (spark_glob(store.checkins / f"{dump}.parquet") for dump in dumps)
+    return spark.read.schema(_RAW).parquet(*files)
 
 
 def read_table(spark: SparkSession, run: Run, name: str) -> DataFrame:

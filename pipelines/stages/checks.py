@@ -31,7 +31,7 @@ class Checks:
         except SuiteError as error:
             raise UserError(f"In {path}: {error}") from None
         self._docs = run.folder / "data_docs"
-        self._results: list[Result] = []
+        self.results: list[Result] = []
 
     def run(self, suite: str, frame: Any, page: str | None = None) -> None:
         """Run a suite on a Spark or pandas DataFrame, and write its Data Docs page.
@@ -41,7 +41,7 @@ class Checks:
         """
         results, html = run_suite(suite, self._suites[suite], frame)
         where = f", in {page}" if page else ""
-        self._results += [replace(result, observed=result.observed + where) for result in results]
+        self.results += [replace(result, observed=result.observed + where) for result in results]
         (self._docs / f"{page or suite}.html").write_bytes(html.encode())
 
     def conclude(self, summary: _Checked) -> _Checked:
@@ -53,7 +53,7 @@ class Checks:
         pages = [e.path for e in self._docs.files() if e.path != "index.html" and e.path[0] != "."]
         (self._docs / "index.html").write_bytes(data_docs.index(pages).encode())
         worst: dict[tuple[str, str], Result] = {}
-        for result in self._results:
+        for result in self.results:
             key = result.suite, result.name
             worst[key] = min(
                 worst.get(key, result), result, key=lambda r: _WORST_FIRST.index(r.status)

@@ -25,6 +25,9 @@ _SECTIONS = {
     ),
 }
 
+# These are now unset by default. Unset, they are hashed as the default that format 1 had.
+_FORMER_DEFAULTS = {"patience": 2, "full_every_days": 0}
+
 
 @dataclass(frozen=True)
 class Record:
@@ -38,10 +41,11 @@ def settings_record(section: str, settings: BaseModel) -> Record:
     """The values of the section `model`, `train` or `prepare`, ready for `digest`.
 
     A setting that was added after format 1 counts only where it differs from its default, so
-    adding one changes no stored digest. Its default must therefore mean "behave as before".
+    adding one changes no stored digest.
     """
     label, names = _SECTIONS[section]
     values = {name: getattr(settings, name) for name in names.split()}
+    values |= {name: was for name, was in _FORMER_DEFAULTS.items() if values.get(name, was) is None}
     added = settings.model_dump(exclude=set(values), exclude_defaults=True)
     return Record(label, values | dict(sorted(added.items())))
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 
@@ -10,9 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from scipy import sparse
 
-from models.data.histories import Histories, Part, Places
+from models.data.histories import Histories, Part, Places, Users, shuffled
 from models.data.shards import Shards
+from models.features.place_statistics import PlaceStatistics
 from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
 
@@ -22,22 +24,25 @@ _ARRAYS = {
     "part": np.int8, "kept": np.bool_,
 }  # fmt: skip
 _COLUMNS = [*_ARRAYS, "position"]
+GROUP_COLUMNS = [*_COLUMNS, "user_id"]
 SHARD_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A run's whole history in memory, as numeric arrays of about 30 bytes per check-in.
+    """Users' whole histories in memory, as numeric arrays of about 30 bytes per check-in.
 
     Attributes:
         histories: Every check-in before the cutoff.
         user_ids: [users] Each user's id, by user index.
         zones: [places] The name of each place's time zone.
+        place_stats: If the users are only some of all, the statistics of all of them.
     """
 
     histories: Histories
     user_ids: np.ndarray
     zones: np.ndarray
+    place_stats: PlaceStatistics | None = None
 
     @staticmethod
     def load(folder: Location) -> "Prepared":
@@ -45,14 +50,35 @@ class Prepared:
         users, pois = _vocabularies(folder)
         counts = users["checkins"].to_numpy()
         batches = _batches(folder / "history", _history_files(folder, counts), _COLUMNS)
-        histories = _histories(_places(pois), counts, batches)
+        histories = _histories(
+            _places(pois), counts, batches, _users(folder, np.arange(len(counts)))
+        )
         return Prepared(histories, users["user_id"].to_numpy(), pois["zone"].to_numpy())
+
+    @staticmethod
+    def sample(folder: Location, cutoffs: Iterable[float]) -> "Prepared":
+        """Read as many users as fit a shard, with everybody's statistics for these cutoffs."""
+        users, pois = _vocabularies(folder)
+        share, pieces = SHARD_ROWS / users["checkins"].to_numpy().sum(), []
+
+        def keep_some(shard: Histories) -> Histories:
+            pieces.append(shard.select(shuffled(shard.user) < share))
+            return shard
+
+        place_stats = PlaceStatistics.of(
+            read_shards(folder).map(keep_some), np.unique(list(cutoffs))
+        )
+        histories = Histories.join(pieces)
+        histories, known = histories.by_user().renumbered()
+        return Prepared(
+            histories, users["user_id"].take(known).to_numpy(), pois["zone"].to_numpy(), place_stats
+        )
 
     def before(self, cutoff: float) -> "Prepared":
         """Only the check-ins before an epoch second, with their users numbered afresh from 0."""
-        histories = self.histories.select(self.histories.time < cutoff)
-        known, user = np.unique(histories.user, return_inverse=True)
-        return Prepared(replace(histories, user=user), self.user_ids[known], self.zones)
+        histories, known = self.histories.select(self.histories.time < cutoff).renumbered()
+        place_stats = self.place_stats and self.place_stats.before(cutoff)
+        return Prepared(histories, self.user_ids[known], self.zones, place_stats)
 
 
 def read_shards(folder: Location) -> Shards:
@@ -63,7 +89,7 @@ def read_shards(folder: Location) -> Shards:
     """
     users, pois = _vocabularies(folder)
     places, counts = _places(pois), users["checkins"].to_numpy()
-    files = _history_files(folder, counts)
+    files, everyone = _history_files(folder, counts), _users(folder, np.arange(len(counts)))
     share = sum(entry.size for entry in files) / max(1, counts.sum() // SHARD_ROWS)
     shards, before = defaultdict[float, list[Entry]](list), 0
     for _, found in groupby(files, lambda entry: entry.path.split("-")[1]):
@@ -75,9 +101,28 @@ def read_shards(folder: Location) -> Shards:
     def read(files: list[Entry]) -> Histories:
         batches = list(_batches(folder / "history", files, _COLUMNS))
         user = np.concatenate([np.empty(0, int), *(batch["user_index"] for batch in batches)])
-        return _histories(places, np.bincount(user, minlength=len(counts)), batches)
+        return _histories(places, np.bincount(user, minlength=len(counts)), batches, everyone)
 
     return Shards([partial(read, files) for files in shards.values()])
+
+
+def read_group(folder: Location, users: range) -> pa.Table:
+    """The `GROUP_COLUMNS` of the rows of `history` that belong to a range of user indices."""
+    return _read_range(folder / "history", users, GROUP_COLUMNS)
+
+
+def group_of(rows: pa.Table, places: Places, folder: Location) -> tuple[Histories, np.ndarray]:
+    """Convert the rows of a range of users, in any order, numbering the users from 0.
+
+    Returns:
+        The histories, and [users] each user's id by the new number.
+    """
+    index, first, user, counts = np.unique(
+        rows["user_index"], return_index=True, return_inverse=True, return_counts=True
+    )
+    rows = rows.drop_columns("user_index").append_column("user_index", pa.array(user))
+    histories = _histories(places, counts, rows.to_batches(), _users(folder, index))
+    return histories, rows["user_id"].take(first).to_numpy()
 
 
 def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
@@ -109,6 +154,26 @@ def _vocabularies(folder: Location) -> tuple[pa.Table, pa.Table]:
     return users.sort_by("user_index"), pois.sort_by("poi_index")
 
 
+def _users(folder: Location, index: np.ndarray) -> Users:
+    """The users with these consecutive indices, and their friends if the run has any."""
+    if not _parts(folder / "friends"):
+        return Users(index)
+    pairs = _read_range(folder / "friends", range(index[0], index[-1] + 1), None)
+    user, friend = (pairs[name].to_numpy() for name in ("user_index", "friend_index"))
+    shape = len(index), friend.max(initial=0) + 1
+    return Users(
+        index, sparse.csr_array((np.ones(len(user), bool), (user - index[0], friend)), shape)
+    )
+
+
+def _read_range(table: Location, users: range, columns: list[str] | None) -> pa.Table:
+    pieces, wanted = [], [("user_index", ">=", users.start), ("user_index", "<", users.stop)]
+    for entry in _parts(table):
+        with (table / entry.path).reading() as path:
+            pieces.append(pq.read_table(path, columns=columns, filters=wanted, partitioning=None))
+    return pa.concat_tables(pieces)
+
+
 def _history_files(folder: Location, counts: np.ndarray) -> list[Entry]:
     files, rows = _parts(folder / "history"), 0
     for entry in files:
@@ -135,10 +200,20 @@ def _batches(
 
 def _places(pois: pa.Table) -> Places:
     names = "poi_id", "latitude", "longitude", "category", "kept"
-    return Places(*(pois[name].to_numpy() for name in names))
+    given = [name for name in ("name", "description") if name in pois.column_names]
+    texts = {name: pois[name] for name in given if pois[name].null_count < len(pois)}
+    return Places(
+        *(pois[name].to_numpy() for name in names),
+        **{name: text.to_numpy() for name, text in texts.items()},
+    )
 
 
-def _histories(places: Places, counts: np.ndarray, batches: Iterable[pa.RecordBatch]) -> Histories:
+def _histories(
+    places: Places,
+    counts: np.ndarray,
+    batches: Iterable[pa.RecordBatch],
+    users: Users | None = None,
+) -> Histories:
     starts = np.cumsum(counts) - counts
     arrays = {name: np.empty(counts.sum(), kind) for name, kind in _ARRAYS.items()}
     for batch in batches:
@@ -148,4 +223,4 @@ def _histories(places: Places, counts: np.ndarray, batches: Iterable[pa.RecordBa
         for name, column in columns.items():
             values = column.to_numpy(zero_copy_only=False)
             arrays[name][rows] = values.astype("M8[s]") if name == "timestamp" else values
-    return Histories(places, *arrays.values())
+    return Histories(places, *arrays.values(), users=users)  # type: ignore[misc, arg-type]

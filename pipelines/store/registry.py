@@ -36,7 +36,9 @@ from pipelines.store.summaries import PrepareSummary
 CHAMPION = "champion"
 _WEIGHTS = "model/artifacts/model.pt"
 # The packages that `pipelines.serving` imports.
-_SERVING_NEEDS = "filelock numba numpy pandas pyarrow pydantic pydantic-settings scipy torch"
+_SERVING_NEEDS = (
+    "filelock lightgbm numba numpy pandas pyarrow pydantic pydantic-settings scipy torch"
+)
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 

@@ -86,7 +86,10 @@ class PrepareSummary(StageSummary):
         opted_out_users: How many ids the opt-out file holds.
         opted_out_digest: A hash of those ids.
         dumps: The ids of the dumps that were read.
-        holdout: When the days begin that the gate holds out. None if there is too little data.
+        holdout: When the days begin that the gate holds out. None if there is too little data,
+            or if the night is to be a warm start.
+        friends_digest: A hash of the friendships, if there are any.
+        text_digest: A hash of the places' texts, if the model reads them.
         warnings: Messages for the operator.
     """
 
@@ -111,6 +114,8 @@ class PrepareSummary(StageSummary):
     opted_out_digest: str
     dumps: list[str]
     holdout: str | None = None
+    friends_digest: str | None = None
+    text_digest: str | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -148,7 +153,8 @@ class TrainSummary(StageSummary):
         mlflow_page: The run's URL in MLflow's UI, or None if there is no server.
         version: The model's version number in the registry.
         trained: False if a version with the same data and settings was reused.
-        test: The model's metrics, as `models.evaluation.protocols.measure` returns them.
+        test: The model's metrics, as `models.evaluation.protocols.measure` returns them. After a
+            warm start they are its parent's, on the check-ins that were new to it.
         rules: The same metrics for each heuristic, by its name.
         best_epoch: The epoch with the best validation MRR, counted from 1. 0 for a heuristic.
         update_seconds: Seconds spent on weight updates, in both fits together.
@@ -163,6 +169,7 @@ class TrainSummary(StageSummary):
         final_tables: The same for the registered model on this run's held-out days. It was trained
             on them, so these figures serve only to catch a final fit that went wrong.
         is_finite: Whether the registered model's weights and scores are finite.
+        lineage: The version's tags that decide whether a later night may go on from it.
         warnings: Messages for the operator.
     """
 
@@ -186,6 +193,7 @@ class TrainSummary(StageSummary):
     tables: Summary = field(default_factory=dict)
     final_tables: Summary = field(default_factory=dict)
     is_finite: bool = True
+    lineage: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 

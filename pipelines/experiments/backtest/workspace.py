@@ -43,7 +43,12 @@ class Workspace:
         sources = find_sources(settings.input, ours)[0]
         if not sources:
             raise UserError(f"No dump was found in {', '.join(settings.input)}. Correct --input.")
-        named = settings.pois, settings.prepare.opted_out, settings.recommend.closed_places
+        named = (
+            settings.pois,
+            settings.friends,
+            settings.prepare.opted_out,
+            settings.recommend.closed_places,
+        )
         files = [source.location for source in sources] + [locate(url) for url in named if url]
         key = digest(
             version("nextpoi"),

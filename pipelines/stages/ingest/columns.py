@@ -22,6 +22,7 @@ from pipelines.stages.ingest.layouts import (
     from_content,
     from_header,
 )
+from pipelines.stages.ingest.place_text import find_text_columns
 from pipelines.stages.ingest.sample import Sample
 from pipelines.stages.ingest.tables import Block, NoRows, Table
 from pipelines.stages.ingest.time_doubts import check_time, settle_time, settle_zone
@@ -94,6 +95,8 @@ def choose_columns(
             f"--set {wanted.setting}.{missing[0]}=NAME."
             + (" If it has coordinates, name latitude and longitude too." if lacks_location else "")
         )
+    if table.has_header:
+        find_text_columns(columns, own, wanted)
     zone, warnings = None, []
     if not wanted.is_places:
         if max(columns.get(role, 0) for role in TIME_ROLES) < len(own.names):

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from pipelines.errors import UserError
 from pipelines.io.column_names import column_named, plain
-from pipelines.stages.ingest.layouts import Wanted, header_score
+from pipelines.stages.ingest.layouts import TEXT_ROLES, Wanted, header_score
 from pipelines.stages.ingest.lines import MOST_LINE_BYTES, line_blocks
 from pipelines.stages.ingest.splitting import BACKSLASHES, RowSplitter
 from pipelines.stages.ingest.tables import SAMPLE_ROWS, Block, NoRows, check_width, matches
@@ -101,7 +101,7 @@ class DelimitedTable:
             found = names.index(own[at]) if own[at] in names else column_named(role, header)
             if found is not None:
                 moved[role] = found
-            elif role != "category":
+            elif role not in TEXT_ROLES:
                 raise UserError(
                     f"Line {line} is a second header, with no column for the {role}: "
                     f"{', '.join(header)[:300]}. Split the file there into two files."

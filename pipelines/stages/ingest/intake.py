@@ -25,6 +25,7 @@ _VERSION = {"nextpoi.format": str(FORMAT)}
 CHECKINS = pa.schema([
     ("user_id", pa.string()), ("poi_id", pa.string()), ("timestamp", pa.timestamp("us", "UTC")),
     ("latitude", pa.float64()), ("longitude", pa.float64()), ("category", pa.string()), *_ORIGIN,
+    ("name", pa.string()), ("description", pa.string()),
 ], _VERSION)  # fmt: skip
 REJECTED = pa.schema([*_ORIGIN, ("text", pa.string()), ("reason", pa.string())], _VERSION)
 WHOLE_DUMP_REFUSED = "in a refused dump"
@@ -129,7 +130,7 @@ def _with_origin(table: pa.Table, dump: Dump, schema: pa.Schema) -> pa.Table:
 
 @contextmanager
 def _parquet(location: Location, schema: pa.Schema) -> Iterator[pq.ParquetWriter]:
-    repeated = ["user_id", "category", "dump", "file", "reason"]
+    repeated = ["user_id", "category", "name", "description", "dump", "file", "reason"]
     with (
         location.writing() as path,
         pq.ParquetWriter(

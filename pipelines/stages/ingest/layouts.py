@@ -21,7 +21,10 @@ from pipelines.stages.ingest.times import looks_like_time
 KNOWN = tomllib.loads((resources.files("pipelines.stages.ingest") / "layouts.toml").read_text())
 TIME_ROLES = {"timestamp", "date", "day", "clock"}
 LOCATION_ROLES = {"latitude", "longitude", "lat_lon", "lon_lat"}
-_USUAL_NAMES = {name for groups in NAMES.values() for group in groups for name in group}
+TEXT_ROLES = ("category", "name", "description")  # A file may lack any of these.
+_USUAL_NAMES = {
+    name for role in set(NAMES) - {"name", "description"} for group in NAMES[role] for name in group
+}
 _USUAL_NAMES |= {name for layout in KNOWN["headed"] for name in layout["has"]}
 _NUMBER = r"([-+−]?\d{1,4}([.,]\d*)?([eE][-+]?\d+)?)?"
 _SHAPES = {

@@ -10,12 +10,13 @@ import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
-from pipelines.io.ids import NULLS, clean_id
+from pipelines.io.ids import clean_id
 from pipelines.stages.ingest.columns import choose_columns
 from pipelines.stages.ingest.coordinates import is_known, read_location, scale_of
 from pipelines.stages.ingest.formats import open_table
 from pipelines.stages.ingest.id_cleaning import ROUNDED_ID, IdCleaner
 from pipelines.stages.ingest.layouts import Wanted
+from pipelines.stages.ingest.place_text import read_text
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class PlaceList:
     position: dict[str, int]
     latitude: np.ndarray
     longitude: np.ndarray
-    category: pa.Array
+    text: pa.Table  # with a column for each of `TEXT_ROLES`
     summary: dict[str, Any]
 
     @staticmethod
@@ -39,7 +40,7 @@ class PlaceList:
         chosen = choose_columns(open_table(path, settings, wanted), wanted, settings)
         cleaner = IdCleaner(False, chosen.sample, chosen.layout.columns["poi_id"])
         scale = scale_of(chosen.names, settings.coordinate_scale)
-        ids, latitudes, longitudes, categories, read, example = [], [], [], [], 0, ""
+        ids, latitudes, longitudes, texts, read, example = [], [], [], [], 0, ""
         for block in chosen.blocks():
             fields, count = block.trimmed, len(block.lines)
             latitude, longitude, faults = read_location(fields, count, scale)
@@ -52,7 +53,7 @@ class PlaceList:
             ids += cleaned.filter(good).to_pylist()
             latitudes.append(latitude[good])
             longitudes.append(longitude[good])
-            categories.append(read_category(fields, count).filter(good))
+            texts.append(pa.table(read_text(fields, count)).filter(good))
         if not ids or read - len(ids) > settings.max_bad_share * read:
             raise UserError(
                 f"Only {len(ids):,} of its {read:,} rows are usable{example}. Mend the file; if "
@@ -62,7 +63,7 @@ class PlaceList:
             {poi: at for at, poi in enumerate(ids)},
             np.concatenate([*latitudes, [np.nan]]),
             np.concatenate([*longitudes, [np.nan]]),
-            pa.concat_arrays([*categories, pa.nulls(1, pa.string())]),
+            pa.concat_tables([*texts, pa.table(read_text({}, 1))]).combine_chunks(),
             {
                 "layout": chosen.layout.name,
                 **chosen.table.detected,
@@ -72,9 +73,9 @@ class PlaceList:
         )
 
     def fill(
-        self, poi: pa.Array, latitude: np.ndarray, longitude: np.ndarray, category: pa.Array
-    ) -> tuple[np.ndarray, np.ndarray, pa.Array]:
-        """The check-ins' latitudes, longitudes and categories, with the missing ones filled in."""
+        self, poi: pa.Array, latitude: np.ndarray, longitude: np.ndarray, text: dict[str, pa.Array]
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, pa.Array]]:
+        """The check-ins' latitudes, longitudes and texts, with the missing ones filled in."""
         encoded, unlisted = poi.dictionary_encode(), len(self.latitude) - 1
         found = [
             self.position[name]
@@ -87,13 +88,5 @@ class PlaceList:
         return (
             np.where(keep, latitude, self.latitude[at]),
             np.where(keep, longitude, self.longitude[at]),
-            pc.coalesce(category, self.category.take(at)),
+            {role: pc.coalesce(own, self.text[role].take(at)) for role, own in text.items()},
         )
-
-
-def read_category(fields: dict[str, pa.Array], rows: int) -> pa.Array:
-    """Each row's category, or null where there is none. Foursquare CA's `{Food,}` is Food."""
-    if "category" not in fields:
-        return pa.nulls(rows, pa.string())
-    text = pc.replace_substring_regex(fields["category"], r"^\{(.*),\}$|^\{\}$", r"\1")
-    return pc.if_else(pc.is_in(text, pa.array(["", *NULLS])), None, text)

@@ -16,7 +16,8 @@ from pipelines.stages.ingest.formats import open_table
 from pipelines.stages.ingest.id_cleaning import ROUNDED_ID, IdCleaner
 from pipelines.stages.ingest.instants import InstantReader
 from pipelines.stages.ingest.layouts import LOCATION_ROLES, Wanted
-from pipelines.stages.ingest.places import PlaceList, read_category
+from pipelines.stages.ingest.place_text import read_text
+from pipelines.stages.ingest.places import PlaceList
 from pipelines.stages.ingest.tables import Block
 
 MOST_ID_BYTES = 1000
@@ -26,7 +27,7 @@ MOST_ID_BYTES = 1000
 class Rows:
     """A block's rows, good and bad."""
 
-    values: pa.Table  # user_id, poi_id, timestamp, latitude, longitude, category, line
+    values: pa.Table  # user_id, poi_id, timestamp, latitude, longitude, the texts, line
     faults: dict[str, np.ndarray]  # masks by reason; a row has one at most
     good: np.ndarray  # the mask of the rows with no fault
     text: Callable[[np.ndarray], pa.Array]  # gives the rows of a mask, as they were written
@@ -89,9 +90,9 @@ class CheckinReader:
             cleaner.clean(fields[role]) for role, cleaner in self.cleaners.items()
         )
         latitude, longitude, location_faults = read_location(fields, count, self._scale)
-        category = read_category(fields, count)
+        text = read_text(fields, count)
         if self._places is not None:
-            latitude, longitude, category = self._places.fill(poi, latitude, longitude, category)
+            latitude, longitude, text = self._places.fill(poi, latitude, longitude, text)
         time, time_faults = self._instants.read(block, latitude, longitude)
 
         user_bytes, poi_bytes = (pc.binary_length(ids).to_numpy() for ids in (user, poi))
@@ -114,7 +115,7 @@ class CheckinReader:
             "timestamp": pa.array(time, pa.timestamp("us", "UTC")),
             "latitude": pa.array(latitude, mask=np.isnan(latitude)),
             "longitude": pa.array(longitude, mask=np.isnan(longitude)),
-            "category": category,
+            **text,
             "line": block.lines,
         })  # fmt: skip
         return Rows(values, faults, good, block.text)

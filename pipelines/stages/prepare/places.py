@@ -10,6 +10,8 @@ from pyspark.sql import functions as F
 from models.data.geography import EARTH_RADIUS_KM
 from pipelines.stages.zones import offset_periods, zones_at
 
+TEXTS = ("category", "name", "description")
+
 
 def known_by(checkins: DataFrame, cutoff: datetime) -> DataFrame:
     """The rows that may describe a place to a model that is trained before `cutoff`.
@@ -17,23 +19,28 @@ def known_by(checkins: DataFrame, cutoff: datetime) -> DataFrame:
     They are the earlier rows. A place that has none is described by its first row alone, so that
     no check-in depends on a later one.
     """
-    first = F.min("timestamp").over(Window.partitionBy("poi_index"))
-    rows, time = checkins.withColumn("first", first), F.col("timestamp")
-    return rows.where((time < cutoff) | (time == F.col("first")))
+    firsts = checkins.groupBy("poi_index").agg(F.min("timestamp").alias("timestamp"))
+    late = F.broadcast(firsts.where(F.col("timestamp") >= cutoff))
+    first_rows = checkins.join(late, ["poi_index", "timestamp"], "semi")
+    return checkins.where(F.col("timestamp") < cutoff).unionByName(first_rows)
 
 
 def describe_places(checkins: DataFrame) -> DataFrame:
-    """One row for each `poi_index`, with its median location and its commonest category.
+    """One row for each `poi_index`, with its median location and its commonest texts.
 
     The column `spread_km` is the diagonal of the bounding box of the place's coordinates.
     """
+    texts = [name for name in TEXTS if name in checkins.columns]
     # Medians are slow, and a place's rows mostly repeat one another: so count those first.
-    spots = checkins.groupBy("poi_index", "latitude", "longitude", "category").count()
+    spots = checkins.groupBy("poi_index", "latitude", "longitude", *texts).count()
     spots = spots.repartition("poi_index")
     spots = spots.withColumn(
         "named", F.sum("count").over(Window.partitionBy("poi_index", "category"))
     )
-    commonest = F.min(F.when(F.isnotnull("category"), F.struct(-F.col("named"), "category")))
+
+    def commonest(name: str) -> Column:
+        rows = F.col("named" if name == "category" else "count")
+        return F.min(F.when(F.isnotnull(name), F.struct(-rows, name)))[name]
 
     def median(values: Column) -> Column:
         return F.percentile(values, 0.5, F.col("count"))
@@ -46,7 +53,7 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     return spots.groupBy("poi_index").agg(
         median(F.col("latitude")).alias("latitude"),
         middle.otherwise(median(longitude)).alias("longitude"),
-        commonest["category"].alias("category"),
+        *(commonest(name).alias(name) for name in texts),
         great_circle_km(*corners).alias("spread_km"),
     )
 

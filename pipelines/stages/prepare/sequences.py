@@ -5,7 +5,7 @@ from datetime import datetime
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from pipelines.stages.prepare.places import great_circle_km
+from pipelines.stages.prepare.places import TEXTS, great_circle_km
 
 # Check-ins with equal times are ordered by `tie`, a hash. An order by id or by file would be a
 # pattern that a model could learn.
@@ -15,16 +15,16 @@ ORDER = ["user_index", "timestamp", "tie", "poi_index"]
 def distinct_checkins(rows: DataFrame) -> DataFrame:
     """Keep one row for each user, place and time.
 
-    Where duplicates differ in location or category, the least value is kept, so the order of the
+    Where duplicates differ in location or text, the least value is kept, so the order of the
     files does not matter. The rows come out in `ORDER`, which saves later steps a shuffle.
     """
     known = (F.col("latitude") != 0) | (F.col("longitude") != 0)
     rows = rows.withColumn("tie", tie()).repartition("user_index")
     rows = rows.groupBy(ORDER).agg(
         F.min(F.when(known, F.struct("latitude", "longitude"))).alias("at"),
-        F.min("category").alias("category"),
+        *(F.min(name).alias(name) for name in TEXTS),
     )
-    return rows.select(*ORDER, "at.latitude", "at.longitude", "category")
+    return rows.select(*ORDER, "at.latitude", "at.longitude", *TEXTS)
 
 
 def tie() -> Column:

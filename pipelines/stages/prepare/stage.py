@@ -1,6 +1,7 @@
 """The prepare stage."""
 
 import hashlib
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pyarrow as pa
@@ -12,14 +13,19 @@ from pipelines.errors import UserError
 from pipelines.io.locations import locate
 from pipelines.io.text_files import read_ids
 from pipelines.spark.session import spark_session
-from pipelines.spark.tables import read_raw
+from pipelines.spark.tables import read_raw, read_table
+from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.prepare.holdout import holdout_cutoff
+from pipelines.stages.prepare.places import TEXTS
 from pipelines.stages.prepare.tables import (
+    COLUMNS,
     NumberedCheckins,
     numbered_checkins,
+    write_friends,
     write_k_core,
     write_tables,
 )
+from pipelines.stages.warm_start import published_champion, why_full
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
@@ -39,7 +45,7 @@ def prepare(
         train_before: If given, the k-core, the places' attributes and the training part use only
             earlier check-ins, and all later ones are the test part.
         hold_out: Whether to write the tables again for the gate, into `run.holdout`, with the start
-            of the held-out days as their `train_before`.
+            of the held-out days as their `train_before`. A warm start needs none.
 
     Raises:
         UserError: If the cutoff is in the future, no check-in is before it, or the k-core is empty.
@@ -47,8 +53,11 @@ def prepare(
     opted_out: list[str] = []
     if path := settings.prepare.opted_out:
         opted_out = read_ids(locate(path), "user_id", "prepare.opted_out")
+    friends = None
+    if settings.friends:
+        friends = read_pairs(settings.friends, ("user_id", "friend_id"), "friends", settings.ingest)
     accepted = {d.id: d.accepted for d in list_dumps(run.store) if d.status == "accepted"}
-    dumps = sorted(accepted)
+    dumps, champion, warnings = sorted(accepted), published_champion(run.store), []
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, dumps)
         if opted_out:
@@ -56,29 +65,48 @@ def prepare(
                 spark.createDataFrame(pa.table({"user_id": opted_out})), "user_id", "anti"
             )
         as_of, counts = _survey(raw, settings, run.store)
+        if path and counts["rows"] == sum(accepted.values()):
+            warnings.append(
+                f"None of the {len(opted_out):,} ids in {path} (prepare.opted_out) is in the data. "
+                "Check that the file is whole, and spells ids as the dumps do."
+            )
         span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
         run.prepared.delete()
         run.holdout.delete()
         with numbered_checkins(raw.where(F.col("timestamp") < as_of)) as checkins:
             history = write_tables(checkins, settings.prepare, run.prepared, span, train_before)
             write_k_core(history, run.prepared)
-            counts |= _count(history)
-            if hold_out and counts["checkins"]:
-                counts["holdout"] = _write_holdout(checkins, settings, run, span, as_of)
-    warnings = []
-    if path and counts["rows"] == sum(accepted.values()):
-        warnings.append(
-            f"None of the {len(opted_out):,} ids in {path} (prepare.opted_out) is in the data. "
-            "Check that the file is whole, and spells ids as the dumps do."
-        )
-    summary = PrepareSummary(
-        as_of=iso(as_of),
-        **counts,
-        opted_out_users=len(opted_out),
-        opted_out_digest=hashlib.sha256("\n".join(opted_out).encode()).hexdigest()[:16],
-        dumps=dumps,
-        warnings=warnings,
-    )
+            counts |= _count(history, datetime.fromisoformat(champion.get("as_of", iso(as_of))))
+            new = counts.pop("new")
+            if settings.model.text:
+                counts["text_digest"] = _digest(
+                    read_table(spark, run, "pois").select("poi_id", *TEXTS)
+                )
+            if friends is not None:
+                counts["friends_digest"] = _digest(write_friends(checkins, friends, run.prepared))
+                if not counts["friends_digest"]:
+                    warnings.append(
+                        f"No two users of the data are friends in {settings.friends}. Check that "
+                        "the file spells ids as the dumps do."
+                    )
+            summary = PrepareSummary(
+                as_of=iso(as_of),
+                **counts,
+                opted_out_users=len(opted_out),
+                opted_out_digest=hashlib.sha256("\n".join(opted_out).encode()).hexdigest()[:16],
+                dumps=dumps,
+                warnings=warnings,
+            )
+            _refuse_if_empty(summary, settings)
+            if hold_out and why_full(settings, run.store, summary, champion, new):
+                holdout = _write_holdout(checkins, settings, run, span, as_of)
+                summary = replace(summary, holdout=holdout)
+                if holdout and friends is not None:
+                    write_friends(checkins, friends, run.holdout)
+    return summary
+
+
+def _refuse_if_empty(summary: PrepareSummary, settings: Settings) -> None:
     if not summary.checkins:
         raise UserError(
             f"The filter leaves nothing of {summary.distinct_checkins:,} check-ins "
@@ -87,7 +115,6 @@ def prepare(
             f"prepare.min_poi_checkins (now {settings.prepare.min_poi_checkins}), or add data.",
             summary.to_dict(),
         )
-    return summary
 
 
 def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime, Summary]:
@@ -134,7 +161,13 @@ def _write_holdout(
     return None
 
 
-def _count(history: DataFrame) -> Summary:
+def _digest(table: DataFrame) -> str | None:
+    """A hash of a table's distinct rows in any order, or None if it has none."""
+    return table.agg(F.hex(F.bit_xor(F.xxhash64(*table.columns)))).collect()[0][0]
+
+
+def _count(history: DataFrame, since: datetime) -> Summary:
+    """The summary's counts, and as `new` those of the k-core from `since` on."""
     kept, part = F.col("kept"), F.col("part")
     row = history.agg(
         F.count("*").alias("distinct_checkins"),
@@ -146,6 +179,7 @@ def _count(history: DataFrame) -> Summary:
         F.count_if(kept & (part != "test")).alias("train_checkins"),
         F.count_if(kept & (part == "validation")).alias("validation_checkins"),
         F.count_if(kept & (part == "test")).alias("test_checkins"),
-        F.hex(F.bit_xor(F.xxhash64(*history.columns))).alias("fingerprint"),
+        F.hex(F.bit_xor(F.xxhash64(*COLUMNS, "kept"))).alias("fingerprint"),
+        F.count_if(kept & (F.col("timestamp") >= since)).alias("new"),
     )
     return row.collect()[0].asDict()

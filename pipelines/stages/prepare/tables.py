@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import accumulate
 
-from pyspark.sql import DataFrame, Window
+import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import PrepareSettings
@@ -86,7 +88,7 @@ def write_tables(
     history = history.join(F.broadcast(places), "poi_index")
     history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
     history = with_split(with_intervals(with_utc_offsets(history, zones, span)), train_before)
-    return _write(history.select(*COLUMNS, "kept"), folder / "history")
+    return _write(history.select(*COLUMNS, "kept", "name"), folder / "history")
 
 
 def write_k_core(history: DataFrame, folder: Location) -> None:
@@ -95,12 +97,33 @@ def write_k_core(history: DataFrame, folder: Location) -> None:
     _write(with_intervals(checkins).select(COLUMNS), folder / "checkins")
 
 
+def write_friends(checkins: NumberedCheckins, pairs: pa.Table, folder: Location) -> DataFrame:
+    """Write `friends`: each friendship of two known users, in both directions, by their indices."""
+    given, users = (
+        checkins.rows.sparkSession.createDataFrame(pairs, "a string, b string"),
+        checkins.user_ids,
+    )
+    both = given.union(given.select("b", "a")).where("a != b").toDF("user_id", "friend_id")
+    friends = both.join(users, "user_id").join(users.toDF("friend_id", "friend_index"), "friend_id")
+    return _write(friends.select("user_index", "friend_index").distinct(), folder / "friends")
+
+
 def _numbered(rows: DataFrame, kind: str) -> DataFrame:
-    """Every id in order, and its number from 0."""
-    key = f"{kind}_id"
-    number = F.row_number().over(Window.orderBy(key)) - 1
-    ids = rows.select(key).distinct().withColumn(f"{kind}_index", number)
-    return ids.localCheckpoint(eager=False)
+    """Every id in order, and its number from 0. Each partition numbers its own range of ids."""
+    key, parts = (
+        f"{kind}_id",
+        int(rows.sparkSession.conf.get("spark.sql.shuffle.partitions") or 1) // 2,
+    )
+    ids = (
+        rows.select(key).distinct().repartitionByRange(max(parts, 1), key).sortWithinPartitions(key)
+    )
+    # The serial number is the partition's number times 2**33, plus the row's within the partition.
+    ids = ids.withColumn("serial", F.monotonically_increasing_id()).localCheckpoint(eager=False)
+    number, part = F.col("serial") % 2**33, F.shiftright("serial", 33).cast("int")
+    if parts > 1:
+        counts = dict(map(tuple, ids.groupBy(part).count().collect()))
+        number += F.lit(list(accumulate((counts.get(n, 0) for n in range(parts)), initial=0)))[part]
+    return ids.select(key, number.cast("int").alias(f"{kind}_index"))
 
 
 def _vocabulary(facts: DataFrame, ids: DataFrame, pairs: DataFrame) -> DataFrame:
@@ -109,7 +132,7 @@ def _vocabulary(facts: DataFrame, ids: DataFrame, pairs: DataFrame) -> DataFrame
     kept = pairs.select(index).distinct().withColumn("kept", F.lit(True))
     table = facts.join(ids, index).join(kept, index, "left").fillna(False, "kept")
     columns = [name for name in facts.columns if name != index]
-    return table.select(key, *columns, "kept", index).repartition(1).sortWithinPartitions(index)
+    return table.select(key, *columns, "kept", index).sortWithinPartitions(index)
 
 
 def _write(table: DataFrame, location: Location) -> DataFrame:

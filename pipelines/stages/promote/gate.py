@@ -25,7 +25,7 @@ def gate(limits: PromoteSettings, trained: TrainSummary, champion: Version | Non
                 f"after its final fit, `{name}` has {ratio_text(final)} of the baseline, against "
                 f"{ratio_text(tables[name])} when it was measured"
             )
-    if trained.continued_from or not (tables and can_judge(tables["next"])):
+    if not (tables and can_judge(tables["next"])):
         # The champion's MRR is from the per-user split only if it had no hold-out either.
         is_comparable = not (trained.continued_from or tables or record)
         return faults + _mrr_faults(limits, trained, champion if is_comparable else None)

@@ -22,7 +22,7 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
     rows = table.to_pandas()
     keys = list(TABLES[name])
     lists = rows.groupby(keys, sort=False)
-    place = pd.Index(context.histories.places.ids).get_indexer(rows["poi_id"])
+    place = context.histories.places.position.get_indexer(rows["poi_id"])
     is_exposed = ~context.is_public[place] & (place >= 0)
     if "user_id" in rows and is_exposed.any():
         user = pd.Index(context.user_ids).get_indexer(rows["user_id"][is_exposed])

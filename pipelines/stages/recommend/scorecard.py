@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -11,7 +12,7 @@ from pipelines.errors import UserError
 from pipelines.notification import notify
 from pipelines.reader import Night
 from pipelines.scoring.evaluation import METRICS, Evaluation, can_judge, figures
-from pipelines.scoring.outcomes import WINDOW_DAYS, Outcomes
+from pipelines.scoring.outcomes import WINDOW_DAYS, Outcomes, known_until
 from pipelines.store.layout import Run
 from pipelines.store.manifests import read_latest
 from pipelines.store.prepared import Prepared
@@ -22,6 +23,15 @@ from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 # check-ins have. Scoring every kept night every night would cost three times as much.
 MILESTONES = (2, 7, 14, 30)
 LASTING_NIGHTS = 3
+
+
+def scorecard_cutoffs(run: Run) -> list[float]:
+    """The cutoffs at which `keep_scorecard` needs the place statistics."""
+    newest = datetime.fromisoformat(run.summary_of(PrepareSummary).newest)
+    with suppress(UserError):  # `keep_scorecard` raises it.
+        due = _due(run, read_scorecard(run.store), newest)
+        return [known_until(night.as_of, _newest(night)) for night, _ in due]
+    return []
 
 
 def keep_scorecard(settings: Settings, run: Run, prepared: Prepared) -> list[str]:
@@ -37,8 +47,7 @@ def keep_scorecard(settings: Settings, run: Run, prepared: Prepared) -> list[str
         days = (run.as_of - datetime.fromisoformat(trained.holdout)) / timedelta(days=1)
         rows += _rows(trained.tables, run.as_of, run.id, "gate", days)
     for night, days in _due(run, stored, datetime.fromisoformat(counts.newest)):
-        newest = datetime.fromisoformat(night.manifest.get("newest") or night.manifest["as_of"])
-        outcomes = Outcomes.after(night.as_of, prepared, newest)
+        outcomes = Outcomes.after(night.as_of, prepared, _newest(night))
         if not len(outcomes.users):
             continue
         try:
@@ -102,6 +111,10 @@ def _due(run: Run, stored: list[Summary], newest: datetime) -> Iterator[tuple[Ni
             manifest = (root / entry["manifest"]).read_json()
             if manifest and manifest.get("store") == run.store.id:
                 yield Night(root, manifest), days
+
+
+def _newest(night: Night) -> datetime:
+    return datetime.fromisoformat(night.manifest.get("newest") or night.manifest["as_of"])
 
 
 def _rows(tables: Summary, as_of: datetime, run_id: str, kind: str, days: float) -> list[Summary]:

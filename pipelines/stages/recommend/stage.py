@@ -1,32 +1,33 @@
 """The recommend stage."""
 
-from collections.abc import Iterator
+from datetime import datetime
 
-import pyarrow as pa
-import pyarrow.parquet as pq
+import numpy as np
 
 from models.catalog import Model
+from models.data.histories import DAY, HOUR
 from models.recommenders.network import Network
 from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.disk import sha256_of
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.delayed_evaluation import evaluate_published
-from pipelines.stages.recommend.evidence import with_evidence
-from pipelines.stages.recommend.samples import samples
-from pipelines.stages.recommend.scorecard import keep_scorecard
-from pipelines.store.formats import FORMAT
+from pipelines.stages.recommend.job import ScoringJob, Written
+from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, USER_TABLES
-from pipelines.store.prepared import Prepared
+from pipelines.store.prepared import Prepared, read_group
 from pipelines.store.registry import Registry
-from pipelines.store.summaries import PromoteSummary, RecommendSummary, Summary, TrainSummary
-
-ROW_GROUP = 20_000
+from pipelines.store.summaries import (
+    PrepareSummary,
+    PromoteSummary,
+    RecommendSummary,
+    Summary,
+    TrainSummary,
+)
 
 
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
@@ -35,40 +36,41 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     Raises:
         UserError: If a blocking check fails, the filters leave no place, or the model is gone.
     """
-    checks, prepared = Checks(settings, run), Prepared.load(run.prepared)
-    context = ServingContext.of(prepared.histories, prepared.user_ids, settings.recommend)
-    registry = Registry(settings, run.store)
+    checks, registry = Checks(settings, run), Registry(settings, run.store)
     model, behind = (
         _serving(settings, run, registry),
         run.summary_of(PromoteSummary).baseline_tables,
     )
-    scorer = Scorer(model, context, prepared.zones, run.as_of, tuple(behind))
-    everyone, size = range(len(prepared.user_ids)), settings.recommend.users_per_file
-    groups = [everyone[begin : begin + size] for begin in everyone[::size]]
+    sample = Prepared.sample(run.prepared, [*_cutoffs(model, run.as_of), *scorecard_cutoffs(run)])
+    context = ServingContext.of(
+        sample.histories, sample.user_ids, settings.recommend, sample.place_stats
+    )
+    nobody = context.for_users(
+        sample.histories.select(sample.histories.user < 0), np.empty(0, object)
+    )
+    job = ScoringJob(settings, run, Scorer(model, nobody, sample.zones, run.as_of, tuple(behind)))
 
     (run.folder / "tables").delete()
+    everyone = run.summary_of(PrepareSummary).all_users
+    written = _score(job, everyone)
     by_model = set(USER_TABLES) - set(behind) if model != FALLBACK else set()
     tables: Summary = {
-        name: {"rows": 0, "served_by": "model" if name in by_model else "baseline", "files": []}
+        name: {
+            "rows": sum(each.rows.get(name, 0) for each in written),
+            "served_by": "model" if name in by_model else "baseline",
+            "files": [each.files[name] for each in written if name in each.files],
+        }
         for name in TABLES
     }
-    listed = from_model = 0
-    for number, parts in enumerate(_score(settings, scorer, groups)):
-        if number == 0:
-            (run.folder / "samples.json").write_json(samples(context, groups[0], parts))
-            parts |= scorer.shared_tables()
-        for name, part in parts.items():
-            checks.run("recommendations", with_evidence(name, part, context), f"{name}-{number}")
-            tables[name]["rows"] += len(part)
-            tables[name]["files"].append(_write(part, run, f"{name}/part-{number:05}.parquet"))
-        listed += len(parts["next"]["user_id"].unique())
-        from_model += (parts["next"]["source"].to_numpy() == "model").sum()
+    checks.results += [result for each in written for result in each.checks]
+    listed, from_model = (
+        sum(each.users for each in written),
+        sum(each.from_model for each in written),
+    )
 
     warnings = [f"No place has the category {name!r}." for name in context.unknown_categories()]
-    if listed < len(everyone):
-        warnings.append(
-            f"The rules in recommend.* leave {len(everyone) - listed:,} users with no list."
-        )
+    if listed < everyone:
+        warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:
         delayed = evaluate_published(run.store.published, context, run.as_of)
     except (UserError, FileNotFoundError) as error:
@@ -77,7 +79,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     if delayed:
         registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": delayed})
     try:
-        warnings += keep_scorecard(settings, run, prepared)
+        warnings += keep_scorecard(settings, run, sample)
     except UserError as error:  # The lists matter more than their figures.
         warnings.append(f"The scorecard was not updated. {error}")
     summary = RecommendSummary(
@@ -103,34 +105,21 @@ def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
     return model
 
 
-def _score(
-    settings: Settings, scorer: Scorer, groups: list[range]
-) -> Iterator[dict[str, pa.Table]]:
-    """Yield the per-user tables of each group of users in order, scored here or on Spark."""
-    if not settings.recommend.on_spark:
-        yield from map(scorer.tables, groups)
-        return
-    from pipelines.spark.session import spark_session
+def _cutoffs(model: Model, as_of: datetime) -> list[int]:
+    """The nights before the data's end at which the model may ask for place statistics.
 
-    with spark_session(settings) as spark:
-        cluster = spark.sparkContext
-        shared, at_once = cluster.broadcast(scorer), cluster.defaultParallelism
-        for begin in range(0, len(groups), at_once):
-            wave = groups[begin : begin + at_once]
-            tasks = cluster.parallelize(wave, len(wave))
-            yield from tasks.map(lambda users: shared.value.tables(users)).collect()
-        shared.destroy()
+    A change of daylight saving can move a slot's query up to an hour before `as_of`.
+    """
+    night = (model.task.night or 0) if isinstance(model, Network) else 0
+    return [(int(as_of.timestamp()) - early - night) // DAY * DAY + night for early in (HOUR, 0)]
 
 
-def _write(table: pa.Table, run: Run, name: str) -> Summary:
-    """Write one Parquet file of a table, and return its entry for the manifest."""
-    table = table.replace_schema_metadata({"nextpoi.format": str(FORMAT)})
-    with (run.folder / "tables" / name).writing() as path:
-        pq.write_table(table, path, row_group_size=ROW_GROUP, compression="zstd")
-        file = {"path": name, "bytes": path.stat().st_size, "sha256": sha256_of(path)}
-    if "user_id" in table.column_names and len(table):
-        file |= {
-            "first_user": table["user_id"][0].as_py(),
-            "last_user": table["user_id"][-1].as_py(),
-        }
-    return file
+def _score(job: ScoringJob, users: int) -> list[Written]:
+    """Run the job for each group of users in order, here or on Spark."""
+    size = job.settings.recommend.users_per_file
+    groups = [range(begin, begin + size) for begin in range(0, users, size)]
+    if not job.settings.recommend.on_spark:
+        return [job.score(read_group(job.run.prepared, group)) for group in groups]
+    from pipelines.stages.recommend.on_spark import score_on_spark
+
+    return score_on_spark(job, len(groups))

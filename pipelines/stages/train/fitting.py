@@ -11,19 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from models import catalog
-from models.data.histories import Part, training_part
+from models.data.histories import Part
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import Cases, split_cases
 from models.fitting import fit, fit_on_split
+from models.nightly import NightlyData
 from models.recommenders.network import Network
-from models.settings import ModelSettings, TrainSettings
+from models.settings import RANKED, ModelSettings, TrainSettings
 from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.errors import ServiceError
 from pipelines.io.base import Location
 from pipelines.store.prepared import read_shards
-
-WARM_LR_FACTOR = 0.25  # the learning-rate factor of a warm start
 
 
 @dataclass(frozen=True)
@@ -45,16 +44,18 @@ class Fitted:
     """The result of a night's two fits.
 
     Attributes:
-        measured: The model of the first fit, which has not seen the held-out check-ins.
+        measured: The model of the first fit, or the parent of a warm start.
         final: The model of the second fit, on all check-ins. It is the one that is registered.
-        curve: The epochs of the first fit.
+        curve: The epochs of the first fit, or the one of a warm start.
         seconds: The time spent on weight updates, in both fits together.
+        cases: Check-ins that `measured` was not trained on.
     """
 
     measured: catalog.Model
     final: catalog.Model
     curve: list[Epoch]
     seconds: float
+    cases: Cases
 
 
 @dataclass(frozen=True)
@@ -75,38 +76,40 @@ class Plan:
     warm: WarmStart | None = None
     holdout: Location | None = None
 
-    def held_out(self, shards: Shards) -> Cases:
-        """The test cases, whose targets the first fit was not trained on."""
-        return split_cases(self._split(shards), Part.TEST, self.task, self.train.test_cases)
-
     def fit(self, shards: Shards) -> Fitted:
-        """Run both fits, resuming from their checkpoints.
+        """Run the fits, resuming from their checkpoints.
 
-        The second fit runs for as many epochs as were best in the first. A warm start runs each for
-        one epoch, at `WARM_LR_FACTOR` times the learning rate.
+        A ranker's second fit is one pass on from the first. Another model is trained afresh, for
+        as many epochs as were best. A warm start has only the second fit: its parent is measured.
         """
         first, second = (StoredCheckpoint(self.checkpoints / f"{n}.pt") for n in ("split", "final"))
-        train = self.train
+        model, train, task, split = self.model, self.train, self.task, self._split(shards)
+        is_ranked, known = model.name in RANKED, split.map(lambda h: h.select(h.part != Part.TEST))
+        everything = NightlyData.of(shards, task, train)
+        earlier = everything if self.warm else NightlyData.of(known, task, train)
+        measured: catalog.Model
+        curve: list[Epoch]
         if self.warm:
-            learning_rate = train.learning_rate * WARM_LR_FACTOR
-            train = train.model_copy(update={"epochs": 1, "learning_rate": learning_rate})
-            training = self._split(shards).map(training_part)
-            measured, curve = fit(self.model, train, training, self.task, None, first, self.warm)
+            measured, curve = self.warm.parent, []
+            final, again = everything.go_on(model, train, self.warm, second)
+        elif is_ranked:
+            measured, curve = earlier.fit(model, train, first)
+            final, again = everything.finish(model, train, measured, second)
         else:
-            measured, curve = fit_on_split(self.model, train, self._split(shards), self.task, first)
-        train = train.model_copy(update={"epochs": best_epoch(curve)})
-        final, again = fit(self.model, train, shards, self.task, None, second, self.warm)
-        return Fitted(measured, final, curve, sum(epoch.seconds for epoch in curve + again))
+            measured, curve = fit_on_split(model, train, split, task, first)
+            train = train.model_copy(update={"epochs": best_epoch(curve)})
+            final, again = fit(model, train, shards, task, None, second)
+        cases = split_cases(split, Part.TEST, task, train.test_cases, earlier.scope.place_stats)
+        seconds = sum(epoch.seconds for epoch in curve + again)
+        return Fitted(measured, final, curve or again, seconds, cases)
 
     def _split(self, shards: Shards) -> Shards:
-        """The check-ins of the first fit, marked with their parts.
-
-        A warm start holds out the later half of the check-ins that its parent never saw.
-        """
-        if not self.warm:
+        """The check-ins, of which the measured model has not seen the test part."""
+        if not (warm := self.warm):
             return read_shards(self.holdout) if self.holdout else shards
-        cut = np.median(times_since(shards, self.warm.since))
-        return shards.map(lambda h: replace(h, part=np.where(h.time > cut, Part.TEST, Part.TRAIN)))
+        return shards.map(
+            lambda h: replace(h, part=np.where(h.time >= warm.since, Part.TEST, Part.TRAIN))
+        )
 
     def fit_in_processes(self, prepared: Location) -> None:
         """Run both fits under torchrun, leaving checkpoints that `fit` then loads.

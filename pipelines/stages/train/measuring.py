@@ -5,12 +5,13 @@ from datetime import datetime
 import numpy as np
 
 from models.catalog import Model
+from models.data.histories import DAY
 from models.data.queries import Kind, Queries
 from models.evaluation.protocols import Cases
 from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings
 from pipelines.io.base import Location
-from pipelines.scoring.evaluation import Evaluation, figures
+from pipelines.scoring.evaluation import MOST_USERS, Evaluation, figures
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.store.prepared import Prepared
 from pipelines.store.summaries import Summary
@@ -18,12 +19,17 @@ from pipelines.store.summaries import Summary
 PROBES = 200  # queries of each kind
 
 
-def table_figures(models: list[Model], holdout: Location, cutoff: datetime) -> list[Summary]:
-    """For each model, the figures of the tables that it would have made at the hold-out's cutoff.
+def table_figures(
+    models: list[Model], folder: Location, cutoff: datetime, most_users: int = MOST_USERS
+) -> list[Summary]:
+    """For each model, the figures of the tables that it would have made at an earlier cutoff.
 
     The filters are the default ones, so a model's figures do not depend on `recommend.*`.
     """
-    evaluation = Evaluation(Outcomes.after(cutoff, Prepared.load(holdout)), RecommendSettings())
+    outcomes = Outcomes.after(
+        cutoff, Prepared.sample(folder, [cutoff.timestamp() - DAY, cutoff.timestamp()])
+    )
+    evaluation = Evaluation(outcomes, RecommendSettings(), most_users)
     return [figures([evaluation.of_model(model)]) for model in models]
 
 

@@ -17,15 +17,20 @@ from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
 from pipelines.stages.train.fitting import Fitted, Plan, times_since, warm_start
 from pipelines.stages.train.measuring import scores_are_finite, table_figures
+from pipelines.stages.warm_start import (
+    LINEAGE,
+    optional_inputs,
+    settings_digest,
+    why_full,
+    withdrawn_digest,
+)
 from pipelines.store.digests import Record, digest, settings_record
 from pipelines.store.layout import Run
-from pipelines.store.ledger import list_dumps
 from pipelines.store.prepared import read_shards
 from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
-# A warm start needs new check-ins at this many different times. The later half is held out.
-FEWEST_NEW_CHECKINS = 400
+WARM_CHECK_USERS = 2000  # on whom the model of a warm start is checked
 
 
 def train(settings: Settings, run: Run) -> TrainSummary:
@@ -45,7 +50,8 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         settings_record("model", settings.model),
         settings_record("train", settings.train),
     )
-    fingerprint = digest(prepared.fingerprint, model, training)
+    optional = filter(None, (prepared.friends_digest, prepared.text_digest))
+    fingerprint = digest(prepared.fingerprint, model, training, *optional)
     registry = Registry(settings, run.store)
     logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
     data = {
@@ -87,6 +93,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         tables=json.loads(version.tags.get("tables", "{}")),
         final_tables=json.loads(version.tags.get("final_tables", "{}")),
         is_finite=version.tags.get("finite") != "no",
+        lineage={key: version.tags[key] for key in LINEAGE if key in version.tags},
         warnings=warnings,
     )
 
@@ -109,7 +116,7 @@ def _train(
         plan.fit_in_processes(run.prepared)
     fitted = plan.fit(shards)
 
-    cases = plan.held_out(shards)
+    cases = fitted.cases
     figures: Summary = {
         "test": measure(fitted.measured, cases),
         "rules": {name: measure(Heuristic(name), cases) for name in HEURISTICS},
@@ -123,17 +130,18 @@ def _train(
     registry.log(mlflow_run, figures)
     tags = {
         "fingerprint": fingerprint,
-        "settings": _settings_digest(settings),
+        "settings": settings_digest(settings),
+        "inputs": optional_inputs(settings),
         "model": settings.model.name,
         "as_of": prepared.as_of,
         "opted_out": prepared.opted_out_digest,
-        "withdrawn": _withdrawn(run),
+        "withdrawn": withdrawn_digest(run.store),
         # A warm start is tested on other cases, so it keeps the MRR of the last full training.
         "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
         "full_as_of": parent.tags["full_as_of"] if parent else prepared.as_of,
         "figures": json.dumps(figures),
         "finite": "yes" if scores_are_finite(fitted.final, cases) else "no",
-        **_gate_tags(run, fitted, parent),
+        **_gate_tags(settings, run, fitted, parent),
     }
     if not parent:
         registry.log(mlflow_run, {"gate": json.loads(tags.get("tables", "{}"))})
@@ -142,53 +150,35 @@ def _train(
     return version, {**figures, "curve": curve, "full_because": full_because}
 
 
-def _gate_tags(run: Run, fitted: Fitted, parent: Version | None) -> dict[str, str]:
+def _gate_tags(
+    settings: Settings, run: Run, fitted: Fitted, parent: Version | None
+) -> dict[str, str]:
     """The tags `holdout`, `tables` and `final_tables`, which `TrainSummary` describes.
 
     The parent of a warm start has seen the held-out days, so its own figures are carried on.
     """
-    holdout = run.summary_of(PrepareSummary).holdout
-    tags = {k: v for k, v in parent.tags.items() if k in ("holdout", "tables")} if parent else {}
-    if not holdout:
+    if parent:
+        tags: dict[str, str] = {
+            key: parent.tags[key] for key in ("holdout", "tables") if key in parent.tags
+        }
+        oldest = datetime.fromisoformat(run.summary_of(PrepareSummary).oldest)
+        cutoff = run.as_of - timedelta(days=settings.train.holdout_days)
+        if tags and oldest < cutoff < run.as_of:
+            (final,) = table_figures([fitted.final], run.prepared, cutoff, WARM_CHECK_USERS)
+            tags["final_tables"] = json.dumps(final)
         return tags
-    models = [fitted.final] if parent else [fitted.final, fitted.measured]
-    final, *measured = table_figures(models, run.holdout, datetime.fromisoformat(holdout))
-    if measured:
-        tags = {"holdout": holdout, "tables": json.dumps(measured[0])}
-    return tags | {"final_tables": json.dumps(final)}
+    if not (holdout := run.summary_of(PrepareSummary).holdout):
+        return {}
+    cutoff = datetime.fromisoformat(holdout)
+    measured, final = table_figures([fitted.measured, fitted.final], run.holdout, cutoff)
+    return {"holdout": holdout, "tables": json.dumps(measured), "final_tables": json.dumps(final)}
 
 
 def _warm_start(
     settings: Settings, run: Run, registry: Registry, champion: Version | None, shards: Shards
-) -> tuple[WarmStart, None] | tuple[None, str]:
+) -> tuple[WarmStart | None, str | None]:
     """A warm start from the champion, or else the reason why a full training is needed."""
-    if not champion:
-        return None, "There is no champion."
-    since, days = int(champion.as_of.timestamp()), settings.train.full_every_days
-    if not champion.may_serve(run.summary_of(PrepareSummary)):
-        return None, "The champion is of a later night, or the opt-out list changed."
-    if run.as_of - datetime.fromisoformat(champion.tags["full_as_of"]) >= timedelta(days=days):
-        return None, f"A full training is due: train.full_every_days is {days}."
-    if champion.tags["settings"] != _settings_digest(settings):
-        return None, "The model or prepare settings changed."
-    if champion.tags["withdrawn"] != _withdrawn(run):
-        return None, "A dump was withdrawn or read anew."
-    if (new := len(set(times_since(shards, since)))) < FEWEST_NEW_CHECKINS:
-        needs = f"a warm start needs {FEWEST_NEW_CHECKINS}"
-        return None, f"The new check-ins have {new} different times, and {needs}."
-    warm = warm_start(registry.load(champion), since)
-    return (warm, None) if warm else (None, "The champion is a rule, which has no weights.")
-
-
-def _settings_digest(settings: Settings) -> str:
-    """A digest of the settings that a warm start must share with its parent."""
-    return digest(
-        settings_record("model", settings.model), settings_record("prepare", settings.prepare)
-    )
-
-
-def _withdrawn(run: Run) -> str:
-    """A digest of the dumps whose rows were taken back. A warm start must not carry those on."""
-    dumps = list_dumps(run.store)
-    reread = [f"{dump.id} {dump.rereads}" for dump in dumps if dump.rereads]
-    return digest([dump.id for dump in dumps if dump.status == "withdrawn"] + reread)
+    since = int((champion or run).as_of.timestamp())
+    tags, new = (champion.tags, len(times_since(shards, since))) if champion else ({}, 0)
+    reason = why_full(settings, run.store, run.summary_of(PrepareSummary), tags, new)
+    return warm_start(registry.load(champion), since) if champion and not reason else None, reason

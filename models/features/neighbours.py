@@ -1,0 +1,259 @@
+"""Collaborative features of explore candidates: where people like the user have gone.
+
+A user's neighbours are recent visitors of the same places. Each of them votes for the places that
+they had discovered before the cutoff. Every step has a limit, so the cost of a query does not grow
+with the data. The names are stored with each model, so never change a name or what it means.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from models.data.histories import DAY, Histories, shuffled
+from models.features.columns import column_numbers
+from models.features.revisit import FAST, MAX_CANDIDATES, SLOW, RevisitCandidates
+
+# The feature is log(1 + vote / `_UNIT`). A person's votes count in proportion to their weight.
+NAMES = {
+    "neighbours": "The neighbours who have been there, weighted by their likeness.",
+    "near_neighbours": "The same, weighted by its cube.",
+    "neighbours_lately": "The same, by its square and by 1 / (1 + days since they went / 20)².",
+    "visited_with": "How often others discovered it just before or after one of the user's places.",
+    "visited_with_lately": "The same, for the user's latest places.",
+    "friends": "The user's friends who have been there.",
+    "friends_lately": "The same, by 1 / (1 + days since they went / 20)².",
+}
+COLUMN, VOTES = column_numbers(NAMES), len(NAMES)
+_UNIT = np.array([0.003] * 3 + [0.001] * 2 + [0.03] * 2, np.float32)
+# The latest visitors of a place that are looked at; the neighbours and the friends that vote; the
+# latest discoveries that each votes for; how many discoveries before or after count as "just".
+VISITORS, NEIGHBOURS, FRIENDS, DISCOVERIES, BESIDE = 15, 25, 50, 50, 2
+MOST_FIRST_VISITS = 2_000_000  # Beyond that, only a sample of the users can be neighbours.
+
+
+@dataclass(frozen=True)
+class FirstVisits:
+    """Each user's first check-in at each of their places. A user's are together, in time order."""
+
+    user: np.ndarray  # the index in the whole data set
+    place: np.ndarray
+    time: np.ndarray
+
+    @staticmethod
+    def of(histories: Histories) -> "FirstVisits":
+        rows = np.flatnonzero(histories.visit_number == 1)
+        user, place = histories.user_index(rows), histories.place[rows]
+        return FirstVisits(user.astype(np.int32), place.astype(np.int32), histories.time[rows])
+
+    @staticmethod
+    def join(pieces: list["FirstVisits"]) -> "FirstVisits":
+        """Those of different users together, or of as many users as fit the limit."""
+        user, place, time = (
+            np.concatenate([getattr(piece, name) for piece in pieces])
+            for name in ("user", "place", "time")
+        )
+        if len(user) > MOST_FIRST_VISITS:
+            draw = shuffled(user)
+            at = draw < np.partition(draw, MOST_FIRST_VISITS)[MOST_FIRST_VISITS]
+            user, place, time = user[at], place[at], time[at]
+        return FirstVisits(user, place, time)
+
+
+@dataclass(frozen=True)
+class Votes:
+    """The places that got a vote. Query q has the entries `starts[q]` to `starts[q + 1]`."""
+
+    starts: np.ndarray
+    place: np.ndarray  # [entry]
+    values: np.ndarray  # [entry, NAMES], in multiples of `_UNIT`
+
+    def fill(self, out: np.ndarray, candidates: np.ndarray, places: int) -> None:
+        """Write the features [query, NAMES, column] of the `candidates` [query or 1, column]."""
+        _fill(out, self.starts, self.place, self.values, candidates, places)
+
+
+@dataclass(frozen=True)
+class VisitGraph:
+    """First visits, sorted by person and indexed by place. A person is a position in `people`."""
+
+    people: np.ndarray  # the sorted indices of the users
+    person_starts: np.ndarray  # [person + 1]
+    person: np.ndarray  # [visit]
+    place: np.ndarray  # [visit]
+    time: np.ndarray  # [visit]
+    place_starts: np.ndarray  # [place + 1]
+    by_place: np.ndarray  # the visits, sorted by place and time
+    place_time: np.ndarray  # their times
+
+    @staticmethod
+    def of(visits: FirstVisits, places: int) -> "VisitGraph":
+        visits = FirstVisits.join([visits])
+        order = np.argsort(visits.user, kind="stable")
+        people, person = np.unique(visits.user[order], return_inverse=True)
+        place, time = visits.place[order], visits.time[order]
+        by_place = np.argsort((place.astype(np.int64) << 35) + time, kind="stable").astype(np.int32)
+        return VisitGraph(
+            people, np.searchsorted(person, np.arange(len(people) + 1)), person.astype(np.int32),
+            place, time, np.searchsorted(place[by_place], np.arange(places + 1)), by_place,
+            time[by_place],
+        )  # fmt: skip
+
+    def votes(
+        self,
+        histories: Histories,
+        revisits: RevisitCandidates,
+        query: np.ndarray,
+        step: np.ndarray,
+        cutoff: np.ndarray,
+    ) -> Votes:
+        """Collect the votes for some queries.
+
+        Args:
+            revisits: The users' own places, for a batch of queries.
+            query: [query]: positions in that batch.
+            step: [query]: the row of the user's latest check-in.
+            cutoff: [query]: only visits before this epoch second count.
+        """
+        friends = sparse.csr_array((len(step), 1))
+        if histories.users and histories.users.friends is not None:
+            friends = histories.users.friends[histories.user[step]]
+        return Votes(*_votes(
+            query, self._person(histories.user_index(step)), cutoff, revisits.starts,
+            revisits.place, np.minimum(revisits.features[:, SLOW], 1) ** 0.5,
+            np.minimum(revisits.features[:, FAST], 1), friends.indptr.astype(np.int64),
+            self._person(friends.indices), self.person_starts, self.person, self.place, self.time,
+            self.place_starts, self.by_place, self.place_time,
+        ))  # fmt: skip
+
+    def _person(self, user: np.ndarray) -> np.ndarray:
+        """Each user's position in `people`, or -1."""
+        at = np.searchsorted(self.people, user.astype(self.people.dtype))
+        is_there = at < len(self.people)
+        is_there[is_there] = self.people[at[is_there]] == user[is_there]
+        return np.where(is_there, at, -1)
+
+
+@njit(cache=True, inline="always")
+def end_before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) -> int:
+    """The position after the last of a group's sorted times that lies before the cutoff."""
+    low, high = starts[group], starts[group + 1]
+    if low == high or time[high - 1] < cutoff:
+        return high
+    while low < high:
+        middle = (low + high) // 2
+        if time[middle] < cutoff:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _votes(
+    queries: np.ndarray, themselves: np.ndarray, cutoffs: np.ndarray, own_starts: np.ndarray,
+    own_place: np.ndarray, slow: np.ndarray, fast: np.ndarray, friend_starts: np.ndarray,
+    friends: np.ndarray, person_starts: np.ndarray, person: np.ndarray, place: np.ndarray,
+    time: np.ndarray, place_starts: np.ndarray, by_place: np.ndarray, place_time: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """The fields of `Votes`. `slow` and `fast` weigh the user's own places, from 0 to 1."""
+    most = (NEIGHBOURS + FRIENDS) * DISCOVERIES + MAX_CANDIDATES * VISITORS * 2 * BESIDE
+    found = np.empty(len(queries) * min(most, len(place_starts)), np.int32)
+    values, starts = np.empty((len(found), VOTES), np.float32), np.zeros(len(queries) + 1, np.int64)
+    entry_of = np.full(len(place_starts), -1, np.int32)
+    shared, met = np.zeros(len(person_starts), np.float32), np.empty(most, np.int64)
+
+    def entry(voted: int, at: int) -> int:
+        """The place's entry among the votes of query `at`, which is made if it is new."""
+        if entry_of[voted] < starts[at]:
+            entry_of[voted], found[starts[at + 1]] = starts[at + 1], voted
+            for column in range(VOTES):
+                values[starts[at + 1], column] = 0
+            starts[at + 1] += 1
+        return entry_of[voted]
+
+    def discoveries(voter: int, cutoff: int) -> range:
+        end = end_before(person_starts, time, voter, cutoff)
+        return range(max(person_starts[voter], end - DISCOVERIES), end)
+
+    def lately(visit: int, cutoff: int) -> float:
+        return 1 / (1 + (cutoff - time[visit]) / (20 * DAY)) ** 2
+
+    for at, query in enumerate(queries):
+        starts[at + 1], cutoff, others = starts[at], cutoffs[at], 0
+        first, last = own_starts[query], own_starts[query + 1]
+        all_slow, all_fast = slow[first:last].sum() + 0.3, fast[first:last].sum() + 0.3
+        for pair in range(first, last):
+            low = place_starts[own_place[pair]]
+            high = end_before(place_starts, place_time, own_place[pair], cutoff)
+            # A place that few have been to says more of its visitors' likeness.
+            weight = slow[pair] / np.sqrt(np.sqrt(high - low + 1))
+            for visit in by_place[max(low, high - VISITORS) : high]:
+                other = person[visit]
+                if other == themselves[at]:
+                    continue
+                if shared[other] == 0:
+                    met[others] = other
+                    others += 1
+                shared[other] += weight
+                begin = max(visit - BESIDE, person_starts[other])
+                for near in range(begin, min(visit + BESIDE + 1, person_starts[other + 1])):
+                    if near != visit and time[near] < cutoff:
+                        apart = 1 + abs(time[near] - time[visit]) / (3 * DAY)
+                        share, row = (
+                            1 / apart / (min(high - low, VISITORS) + 3),
+                            entry(place[near], at),
+                        )
+                        values[row, COLUMN.visited_with] += share * slow[pair] / all_slow
+                        values[row, COLUMN.visited_with_lately] += share * fast[pair] / all_fast
+
+        alike = np.empty(others)
+        for number, other in enumerate(met[:others]):
+            known = end_before(person_starts, time, other, cutoff) - person_starts[other]
+            alike[number], shared[other] = shared[other] / np.sqrt(known + 3), 0
+        best = np.argpartition(-alike, NEIGHBOURS - 1) if others > NEIGHBOURS else np.arange(others)
+        best = best[:NEIGHBOURS]
+        # The constants keep a few faint neighbours from counting as much as many close ones.
+        plain, squared, cubed = 0.3, 0.1, 0.03
+        for a in alike[best]:
+            plain, squared, cubed = plain + a, squared + a**2, cubed + a**3
+        for number in best:
+            a = alike[number]
+            for visit in discoveries(met[number], cutoff):
+                row = entry(place[visit], at)
+                values[row, COLUMN.neighbours] += a / plain
+                values[row, COLUMN.near_neighbours] += a**3 / cubed
+                values[row, COLUMN.neighbours_lately] += a**2 / squared * lately(visit, cutoff)
+
+        voters = friends[friend_starts[at] : friend_starts[at + 1]][:FRIENDS]
+        share = 1 / (len(voters) + 3)
+        for friend in voters:
+            if friend >= 0:
+                for visit in discoveries(friend, cutoff):
+                    row = entry(place[visit], at)
+                    values[row, COLUMN.friends] += share
+                    values[row, COLUMN.friends_lately] += share * lately(visit, cutoff)
+    for row in range(starts[-1]):
+        for column in range(VOTES):
+            values[row, column] /= _UNIT[column]
+    return starts, found[: starts[-1]], values[: starts[-1]]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _fill(
+    out: np.ndarray, starts: np.ndarray, place: np.ndarray, values: np.ndarray,
+    candidates: np.ndarray, places: int,
+) -> None:  # fmt: skip
+    entry_of = np.full(places, -1, np.int32)
+    for query in range(len(out)):
+        for entry in range(starts[query], starts[query + 1]):
+            entry_of[place[entry]] = entry
+        out[query] = 0
+        row = candidates[query % len(candidates)]
+        for column in range(len(row)):
+            entry = entry_of[row[column]]
+            if entry >= starts[query]:
+                for vote in range(VOTES):
+                    if values[entry, vote] > 0:
+                        out[query, vote, column] = np.log(np.float32(1) + values[entry, vote])

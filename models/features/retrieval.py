@@ -1,0 +1,139 @@
+"""Retrieval: the explore candidates that are worth ranking for a user, from a large catalogue.
+
+They come from the votes of neighbours, from around the user's places, and from what is popular
+everywhere. A random sample stands in for all other places, so that scores stay probabilities.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy.spatial import KDTree
+
+from models.data.histories import Histories, Places
+from models.features.neighbours import Votes
+from models.features.revisit import SLOW, RevisitCandidates
+
+LARGEST_EXACT = 12_000  # A catalogue of up to this many places is quicker to score whole.
+VOTED, NEAREST, POPULAR, SAMPLED = 150, 40, 100, 64
+# For each size of grid cell: how many of the user's cells, and how many places of each.
+CELLS = np.array([(16, 6), (10, 20), (3, 40)])
+SHORTLIST = VOTED + 2 * NEAREST + POPULAR + int(CELLS.prod(1).sum())
+
+
+@dataclass(frozen=True)
+class Shortlists:
+    """Unvisited places, as positions in the catalogue. The last `SAMPLED` are the sample."""
+
+    column: np.ndarray  # [user, candidate]
+    log_weight: np.ndarray  # 0; -inf for padding; in the sample, how many places each stands for
+
+
+@dataclass(frozen=True)
+class Retriever:
+    """The indexes of one catalogue at one cutoff. They refer to places by their position in it."""
+
+    places: Places
+    column_of: np.ndarray  # [place]: its position in the catalogue, or -1
+    popular: np.ndarray
+    cell_starts: np.ndarray  # [size, cell + 1]
+    by_cell: np.ndarray  # [size, position]: by cell, and most appealing first
+    located: np.ndarray
+    tree: KDTree  # of the `located`
+    sample: np.ndarray
+    sample_log_weight: np.ndarray
+
+    @staticmethod
+    def of(places: Places, catalogue: np.ndarray, appeal: np.ndarray) -> "Retriever":
+        """Index a catalogue. `appeal` [position] is how likely anyone is to try each place."""
+        column_of = np.full(len(places), -1, np.int32)
+        column_of[catalogue] = np.arange(len(catalogue))
+        best_first, cells = np.argsort(-appeal, kind="stable"), places.cells[catalogue]
+        by_cell = np.stack([best_first[np.argsort(c[best_first], kind="stable")] for c in cells.T])
+        every_cell = np.arange(places.cells.max() + 2)
+        starts = np.stack([np.searchsorted(np.sort(c), every_cell) for c in cells.T])
+        located = np.flatnonzero(cells[:, 0] > 0)
+        tree = KDTree(places.points[catalogue[located]], balanced_tree=False)
+        chance = appeal / appeal.sum(dtype=np.float64)
+        sample = np.searchsorted(np.cumsum(chance), (np.arange(SAMPLED) + 0.5) / SAMPLED)
+        return Retriever(
+            places, column_of, best_first[:POPULAR], starts, by_cell, located, tree, sample,
+            -np.log(SAMPLED * chance[sample]),
+        )  # fmt: skip
+
+    def shortlists(
+        self,
+        histories: Histories,
+        revisits: RevisitCandidates,
+        query: np.ndarray,
+        step: np.ndarray,
+        votes: Votes,
+    ) -> Shortlists:
+        """The candidates of some queries. The arguments are those of `VisitGraph.votes`."""
+        anchors = self.places.points[np.column_stack([histories.place[step], revisits.home[query]])]
+        nearest, known = np.full((len(query), 2, NEAREST), -1), ~np.isnan(anchors[..., 0])
+        if len(self.located) >= NEAREST:
+            nearest[known] = self.located[self.tree.query(anchors[known], NEAREST)[1]]
+        column, log_weight = _shortlists(
+            query, histories.start[step], step, histories.place, revisits.starts, revisits.place,
+            revisits.features[:, SLOW].copy(), votes.starts, votes.place, votes.values.sum(1),
+            nearest.reshape(len(query), -1), self.column_of, self.places.cells, self.cell_starts,
+            self.by_cell, self.popular, self.sample, self.sample_log_weight,
+        )  # fmt: skip
+        return Shortlists(column, log_weight)
+
+
+@njit(cache=True, nogil=True)
+def _shortlists(
+    queries: np.ndarray, firsts: np.ndarray, steps: np.ndarray, history: np.ndarray,
+    own_starts: np.ndarray, own_place: np.ndarray, visits: np.ndarray, vote_starts: np.ndarray,
+    voted: np.ndarray, votes: np.ndarray, nearest: np.ndarray, column_of: np.ndarray,
+    cells: np.ndarray, cell_starts: np.ndarray, by_cell: np.ndarray, popular: np.ndarray,
+    sample: np.ndarray, sample_log_weight: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    shape = len(queries), SHORTLIST + SAMPLED
+    column, log_weight = np.zeros(shape, np.int64), np.full(shape, -np.inf, np.float32)
+    count = np.zeros(len(queries), np.int64)
+    # By position in the catalogue: the latest query that has taken it, or whose user was there.
+    taken, visited = np.full((2, by_cell.shape[1] + 1), -1, np.int32)
+
+    def take(at: int, positions: np.ndarray, most: int) -> None:
+        """Add the first positions that are new to the user, skipping those that are there."""
+        for position in positions:
+            if most == 0:
+                break
+            if position >= 0 and visited[position] != at:
+                most -= 1
+                if taken[position] != at:
+                    taken[position], column[at, count[at]] = at, position
+                    count[at] += 1
+
+    for at, query in enumerate(queries):
+        for place in history[firsts[at] : steps[at] + 1]:
+            visited[column_of[place]] = at
+        take(at, popular, POPULAR)
+        take(at, nearest[at], 2 * NEAREST)
+        low, high = vote_starts[at], vote_starts[at + 1]
+        take(at, column_of[voted[low:high][np.argsort(-votes[low:high])]], VOTED)
+
+        low, high = own_starts[query], own_starts[query + 1]
+        for size in range(len(CELLS)):
+            own = cells[own_place[low:high], size]
+            order = np.argsort(own)
+            familiar, total = np.zeros(len(own)), 0.0
+            for n, pair in enumerate(order):
+                total += 0.3 + min(visits[low + pair], 2)
+                if n + 1 == len(order) or own[order[n + 1]] != own[pair]:
+                    is_here = own[pair] == cells[history[steps[at]], size]
+                    familiar[pair], total = total + 100 * is_here, 0.0
+            for pair in np.argsort(-familiar)[: CELLS[size, 0]]:
+                if familiar[pair] > 0:
+                    begin, end = cell_starts[size, own[pair]], cell_starts[size, own[pair] + 1]
+                    take(at, by_cell[size, begin:end], CELLS[size, 1])
+        log_weight[at, : count[at]] = 0
+
+        for n, position in enumerate(sample):
+            column[at, SHORTLIST + n] = position
+            if taken[position] != at and visited[position] != at:
+                log_weight[at, SHORTLIST + n] = sample_log_weight[n]
+    return column, log_weight

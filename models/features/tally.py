@@ -1,0 +1,129 @@
+"""Counts of check-ins by place and time, which are made piece by piece and then merged.
+
+A tally that only has to answer at some cutoffs adds up all of a place's check-ins between two of
+them. Its size then depends on the places and the cutoffs, and not on the number of check-ins.
+
+To add a counter, name it in `COUNTERS`, and say in `_kinds` which check-ins it counts. The names
+are stored with each model, so never change a name or what it means.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from models.data.histories import DAY, Histories, weekday
+from models.data.queries import SLOT
+from models.features.neighbours import FirstVisits
+from models.features.revisit import BREAK_HOURS
+
+QUARTERS = ("night", "morning", "afternoon", "evening")  # of the local day
+# Each has the kind of check-in that it counts, and a number of days: a check-in that is d days old
+# counts exp(-d / days).
+COUNTERS = {
+    "visits": ("any", np.inf),
+    "visitors": ("first_visit", np.inf),
+    **{f"trend_{days}_days": ("first_visit", days) for days in (2, 10, 60)},
+    **{f"visits_{days}_days": ("any", days) for days in (1, 7)},
+    "returners": ("second_visit", np.inf),
+    "visits_after_break": ("after_break", np.inf),
+    **{f"{when}_visits": (when, np.inf) for when in ("weekend", *QUARTERS)},
+}
+DECAY_DAYS = np.array([days for _, days in COUNTERS.values()])
+EARLIEST = 10  # The times of this many first check-ins at each place are kept exactly.
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Entries that each stand for one or more check-ins at a place, sorted by place and time."""
+
+    place: np.ndarray
+    time: np.ndarray  # of the entry's latest check-in
+    counts: np.ndarray  # [entry, COUNTERS], as of that time
+    early_place: np.ndarray  # with `early_time`, each place's `EARLIEST` check-ins, also sorted
+    early_time: np.ndarray
+    first_visits: FirstVisits
+
+    @staticmethod
+    def of(histories: Histories, cutoffs: np.ndarray | None = None) -> "Tally":
+        """Count check-ins. With sorted `cutoffs`, it is exact only at those and at the end."""
+        kinds, place, time = _kinds(histories), histories.place, histories.time
+        counts = np.stack([kinds[kind] for kind, _ in COUNTERS.values()], 1, dtype=np.float32)
+        return Tally(place, time, counts, place, time, FirstVisits.of(histories))._sorted(cutoffs)
+
+    @staticmethod
+    def merge(pieces: Iterable["Tally"], cutoffs: np.ndarray | None = None) -> "Tally":
+        """One tally from those of different users. There must be at least one."""
+        held: list[Tally] = []
+        for piece in pieces:
+            held.append(piece)
+            # Merging only when the size has doubled keeps the work linear.
+            if sum(len(each.place) for each in held[1:]) > len(held[0].place):
+                held = [Tally._joined(held)._sorted(cutoffs)]
+        return held[0] if len(held) == 1 else Tally._joined(held)._sorted(cutoffs)
+
+    @staticmethod
+    def _joined(pieces: list["Tally"]) -> "Tally":
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(piece, name) for piece in pieces])
+
+        return Tally(
+            joined("place"), joined("time"), joined("counts"), joined("early_place"),
+            joined("early_time"), FirstVisits.join([piece.first_visits for piece in pieces]),
+        )  # fmt: skip
+
+    def _sorted(self, cutoffs: np.ndarray | None) -> "Tally":
+        order = by_place_and_time(self.place, self.time)
+        place, time = self.place[order], self.time[order]
+        period = time if cutoffs is None else np.searchsorted(cutoffs, time, "right")
+        is_last = (np.diff(place, append=-1) != 0) | (np.diff(period, append=-1) != 0)
+        counts = _add_up(self.counts, order, time, is_last)
+        if self.early_time is not self.time:
+            order = by_place_and_time(self.early_place, self.early_time)
+        places = self.early_place[order]
+        is_early = np.ones(len(order), bool)
+        is_early[EARLIEST:] = places[EARLIEST:] != places[:-EARLIEST]
+        early = places[is_early], self.early_time[order[is_early]]
+        return Tally(place[is_last], time[is_last], counts, *early, self.first_visits)
+
+
+def by_place_and_time(place: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The stable order of the entries. One key sorts several times faster than two."""
+    return np.argsort((place.astype(np.int64) << 35) + time, kind="stable")
+
+
+def _kinds(histories: Histories) -> dict[str, np.ndarray]:
+    """For each kind of check-in, whether each row is one."""
+    quarter = histories.local_time % DAY // SLOT
+    return {
+        "any": np.ones(len(histories), bool),
+        "first_visit": histories.visit_number == 1,
+        "second_visit": histories.visit_number == 2,
+        "after_break": (histories.gap_hours >= BREAK_HOURS) | histories.is_first,
+        "weekend": weekday(histories.local_time) > 4,
+        **{name: quarter == number for number, name in enumerate(QUARTERS)},
+    }
+
+
+@njit(cache=True, nogil=True)
+def _add_up(
+    counts: np.ndarray, order: np.ndarray, time: np.ndarray, is_last: np.ndarray
+) -> np.ndarray:
+    """Sum the rows `order` of `counts` in runs, each of which ends where `is_last`."""
+    out, total, run = (
+        np.empty((is_last.sum(), len(DECAY_DAYS)), np.float32),
+        np.zeros(len(DECAY_DAYS)),
+        0,
+    )
+    for row in range(len(order)):
+        is_first = row == 0 or is_last[row - 1]
+        for column in range(len(total)):
+            if is_first:
+                total[column] = 0
+            elif DECAY_DAYS[column] < np.inf:
+                total[column] *= np.exp((time[row - 1] - time[row]) / DAY / DECAY_DAYS[column])
+            total[column] += counts[order[row], column]
+            out[run, column] = total[column]
+        run += is_last[row]
+    return out

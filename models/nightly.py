@@ -1,0 +1,113 @@
+"""Training a ranker for the published tables: from scratch, or on from an earlier one.
+
+Holding out each user's last check-ins would take the newest days from training and from the place
+statistics, and those matter most. So early stopping holds out whole users instead.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from models.catalog import Model
+from models.data.histories import DAY, Histories, Part, shuffled
+from models.data.queries import Task
+from models.data.shards import Shards
+from models.evaluation.protocols import Cases, split_cases
+from models.features.corpus import Corpus
+from models.features.place_statistics import PlaceStatistics
+from models.fitting import fit
+from models.recommenders.network import Network
+from models.recommenders.trees import Trees
+from models.settings import ModelSettings, TrainSettings
+from models.training.checkpoints import Checkpoint, Epoch
+from models.training.loop import Scope, WarmStart
+
+HELD_OUT_SHARE, FEWEST_HELD_OUT_USERS = 0.08, 5
+CURVE_DAYS = 7  # The validation MRR is that of the held-out users' check-ins of these last days.
+FINAL_LR_FACTOR, WARM_LR_FACTOR = 0.7, 0.25  # of the learning rate, in `finish` and in `go_on`
+
+
+@dataclass(frozen=True)
+class NightlyData:
+    """Check-ins to train on, and their statistics for each of the recent nights."""
+
+    shards: Shards
+    task: Task
+    scope: Scope
+
+    @staticmethod
+    def of(shards: Shards, task: Task, settings: TrainSettings) -> "NightlyData":
+        """Index the check-ins."""
+        newest = max(int(shard.time.max(initial=0)) for shard in shards)
+        last_night = (newest - (task.night or 0)) // DAY * DAY + (task.night or 0)
+        nights = last_night - DAY * np.arange(settings.recent_days + 1)[::-1]
+        return NightlyData(shards, task, Scope(PlaceStatistics.of(shards, nights), int(nights[0])))
+
+    def fit(
+        self, model: ModelSettings, settings: TrainSettings, checkpoint: Checkpoint | None = None
+    ) -> tuple[Model, list[Epoch]]:
+        """Train the network from scratch, then the trees, which learn from the first shard."""
+        network, curve = self._fit_network(model, settings, checkpoint)
+        if model.trees and isinstance(network, Network):
+            corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
+            network.trees = Trees.fit(corpus, self.task, self.scope.since, settings.seed)
+        return network, curve
+
+    def _fit_network(
+        self, model: ModelSettings, settings: TrainSettings, checkpoint: Checkpoint | None
+    ) -> tuple[Model, list[Epoch]]:
+        """Stop early on held-out users, who come from the first shard."""
+        first = self.shards[0]
+        recent = int(np.count_nonzero(first.time >= self.scope.since))
+        share = min(HELD_OUT_SHARE, settings.validation_cases / max(recent, 1))
+        users = np.unique(first.user)
+        count = max(round(share * len(users)), min(FEWEST_HELD_OUT_USERS, len(users) // 3))
+        held_out = users[np.argsort(shuffled(users))[:count]]
+        rows = first.select(np.isin(first.user, held_out))
+        training = self.shards.map(lambda shard: shard.select(~np.isin(shard.user, held_out)))
+        if rows.is_last.all():  # There is nothing to stop on, and too little to train long on.
+            once = settings.model_copy(update={"epochs": 1})
+            return fit(model, once, self.shards, self.task, None, checkpoint, None, self.scope)
+        scope = replace(self.scope, held_out_users=rows)
+        return fit(model, settings, training, self.task, self._cases(rows), checkpoint, None, scope)
+
+    def finish(
+        self,
+        model: ModelSettings,
+        settings: TrainSettings,
+        fitted: Model,
+        checkpoint: Checkpoint | None = None,
+    ) -> tuple[Model, list[Epoch]]:
+        """One pass over everything, on from a model that `fit` made from a part of it."""
+        assert isinstance(fitted, Network)
+        return self._once(model, settings, WarmStart(fitted, 0), FINAL_LR_FACTOR, checkpoint)
+
+    def go_on(
+        self,
+        model: ModelSettings,
+        settings: TrainSettings,
+        warm: WarmStart,
+        checkpoint: Checkpoint | None = None,
+    ) -> tuple[Model, list[Epoch]]:
+        """One pass over what is new to `warm.parent`, and as much again of what is not."""
+        return self._once(model, settings, warm, WARM_LR_FACTOR, checkpoint)
+
+    def _once(
+        self,
+        model: ModelSettings,
+        settings: TrainSettings,
+        warm: WarmStart,
+        lr_factor: float,
+        checkpoint: Checkpoint | None,
+    ) -> tuple[Model, list[Epoch]]:
+        once = settings.model_copy(
+            update={"epochs": 1, "learning_rate": settings.learning_rate * lr_factor}
+        )
+        return fit(model, once, self.shards, self.task, None, checkpoint, warm, self.scope)
+
+    def _cases(self, rows: Histories) -> Cases | None:
+        is_recent = rows.time >= self.scope.place_stats.end - CURVE_DAYS * DAY
+        if not (is_recent & rows.kept & ~rows.is_first).any():
+            return None
+        marked = replace(rows, part=np.where(is_recent, Part.VALIDATION, Part.TRAIN))
+        return split_cases(marked, Part.VALIDATION, self.task, None, self.scope.place_stats)

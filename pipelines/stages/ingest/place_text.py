@@ -1,0 +1,52 @@
+"""A place's category, name and description."""
+
+from collections import defaultdict
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipelines.io.column_names import columns_named, plain
+from pipelines.io.ids import NULLS
+from pipelines.stages.ingest.layouts import TEXT_ROLES, Wanted
+from pipelines.stages.ingest.sample import Sample
+
+
+def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None:
+    """Add the roles `name` and `description` to `columns`, if the header has them.
+
+    Names are published. So in a file of check-ins, a column whose name does not say that it is the
+    place's must show it by its values: it could hold users' names or remarks.
+    """
+    for role in ("name", "description"):
+        free = ["" if at in columns.values() else name for at, name in enumerate(sample.names)]
+        for at in columns_named(role, free):
+            is_bare = not any(word in plain(free[at]) for word in _PLACE_WORDS)
+            if wanted.is_places or not is_bare or _belongs_to_place(at, columns, sample):
+                columns.setdefault(role, at)
+
+
+_PLACE_WORDS = ("poi", "venue", "place", "spot", "business", "location", "store")
+
+
+def _belongs_to_place(at: int, columns: dict[str, int], sample: Sample) -> bool:
+    """Whether the values change with the place, and not with the user."""
+
+    def varying(role: str) -> int:
+        values = defaultdict[str, set[str]](set)
+        for key, value in zip(sample.columns[columns[role]], sample.columns[at], strict=True):
+            values[key] |= {value} - {""}
+        return sum(len(each) > 1 for each in values.values())
+
+    is_in_file = max(columns["poi_id"], columns["user_id"]) < len(sample.columns)
+    return is_in_file and varying("user_id") > 5 * varying("poi_id")
+
+
+def read_text(fields: dict[str, pa.Array], rows: int) -> dict[str, pa.Array]:
+    """Each row's texts by role, with nulls for none. Foursquare CA's `{Food,}` is Food."""
+    found = dict.fromkeys(TEXT_ROLES, pa.nulls(rows, pa.string()))
+    for role in set(TEXT_ROLES) & set(fields):
+        text = fields[role]
+        if role == "category":
+            text = pc.replace_substring_regex(text, r"^\{(.*),\}$|^\{\}$", r"\1")
+        found[role] = pc.if_else(pc.is_in(text, pa.array(["", *NULLS])), None, text)
+    return found
