@@ -24,6 +24,7 @@ from models.training.loop import Scope, WarmStart
 
 HELD_OUT_SHARE, FEWEST_HELD_OUT_USERS = 0.08, 5
 CURVE_DAYS = 7  # The validation MRR is that of the held-out users' check-ins of these last days.
+FINAL_DAYS = 21  # `finish` also goes over this many days that the model has seen.
 FINAL_LR_FACTOR, WARM_LR_FACTOR = 0.7, 0.25  # of the learning rate, in `finish` and in `go_on`
 
 
@@ -76,11 +77,18 @@ class NightlyData:
         model: ModelSettings,
         settings: TrainSettings,
         fitted: Model,
+        unseen_since: int,
         checkpoint: Checkpoint | None = None,
     ) -> tuple[Model, list[Epoch]]:
-        """One pass over everything, on from a model that `fit` made from a part of it."""
+        """One pass over the last weeks, on from a model that `fit` made before `unseen_since`."""
         assert isinstance(fitted, Network)
-        return self._once(model, settings, WarmStart(fitted, 0), FINAL_LR_FACTOR, checkpoint)
+        return self._once(
+            model,
+            settings,
+            WarmStart(fitted, unseen_since - FINAL_DAYS * DAY),
+            FINAL_LR_FACTOR,
+            checkpoint,
+        )
 
     def go_on(
         self,

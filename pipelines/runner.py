@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -73,7 +74,8 @@ def run_all(settings: Settings) -> Run:
         run = Run.open(settings, run_id)
         run_stage("ingest", settings, run)
         with kept_open():
-            run_stage("prepare", settings, run)
+            with _importing_later_stages():
+                run_stage("prepare", settings, run)
             run_stage("validate", settings, run)
         for name in ("train", "promote", "recommend", "publish"):
             run_stage(name, settings, run)
@@ -112,6 +114,26 @@ def conclude(
     if cause:
         notify(settings, run_id, cause, link or report)
     return cause
+
+
+@contextmanager
+def _importing_later_stages() -> Iterator[None]:
+    """Load the later stages' libraries, which takes ten seconds, while Python waits for Spark."""
+    importlib.import_module(STAGES["prepare"])
+
+    def load() -> None:
+        with suppress(Exception):  # The stage itself will meet the error, and report it.
+            for module in STAGES.values():
+                importlib.import_module(module)
+
+    loader, interval = threading.Thread(target=load), sys.getswitchinterval()
+    sys.setswitchinterval(0.0002)  # Or each call to Spark would wait 5 ms for its turn.
+    loader.start()
+    try:
+        yield
+    finally:
+        loader.join()
+        sys.setswitchinterval(interval)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def test_the_settings_page_has_every_setting_as_it_is():
 
     def shown(value):
         if isinstance(value, list | tuple):
-            return ",".join(map(str, value))
+            return ",".join(map(str, value[:6])) + ",…" * (len(value) > 6)
         return "" if value is None else str(value).lower()
 
     wanted = [

@@ -49,6 +49,9 @@ class RevisitInputs:
     features: np.ndarray  # [pair, FEATURE_NAMES["revisit"]], squashed
     place: np.ndarray  # [pair]
     prior: np.ndarray  # [pair]: the logit that an untrained ranker gives
+    slot_prior: (
+        np.ndarray
+    )  # [pair]: what it adds for a slot, so that it starts out as counting does
 
     @staticmethod
     def of(
@@ -77,8 +80,9 @@ class RevisitInputs:
             0.05 + own[:, revisit.COLUMN.in_slot_favourite] * 2 / counts,
         ]
         features = squash(np.concatenate([own, np.stack(derived, 1), stats], axis=1))
+        slot_prior = np.log(derived[-1] + 0.05) * (queries.kind == Kind.SLOT)[query]
         prior = np.log(counts / chance, dtype=np.float32)
-        return RevisitInputs(query, revisits.slot, features, revisits.place, prior)
+        return RevisitInputs(query, revisits.slot, features, revisits.place, prior, slot_prior)
 
 
 @dataclass(frozen=True)

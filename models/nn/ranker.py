@@ -38,6 +38,7 @@ class Ranker(nn.Module):
         self.revisit_weights = nn.Linear(CONTEXT, WIDTH // 2)
         # A short cut from each feature to the logit, whose weights depend on the query.
         self.revisit_direct = nn.Linear(CONTEXT, count["revisit"])
+        self.slot_prior = nn.Parameter(torch.ones(1))
         self.outcomes = nn.Linear(CONTEXT, OUTCOMES)
 
         self.place_input = nn.Linear(count["place"] + CATEGORY, WIDTH // 2)
@@ -58,6 +59,7 @@ class Ranker(nn.Module):
             "own_hidden": self.revisit_hidden,
             "own_weights": self.revisit_weights,
             "own_direct": self.revisit_direct,
+            "slot_prior": self.slot_prior,
             "outcomes": self.outcomes,
             "place.0": self.place_input,
             "taste": self.taste,
@@ -90,6 +92,7 @@ class Ranker(nn.Module):
         hidden = hidden.add_(self.revisit_context(context).index_select(0, query)).relu_()
         weights = self.revisit_weights(context).index_select(0, query)
         logit = (self.revisit_hidden(hidden).relu_() * weights).sum(1) + self._tensor(inputs.prior)
+        logit = logit + self.slot_prior * self._tensor(inputs.slot_prior)
         direct = self.revisit_direct(context).index_select(0, query)
         logit = logit + 0.3 * (direct * self._tensor(inputs.features)).sum(1)
 

@@ -15,7 +15,7 @@ from models.recommenders.network import Network
 FeatureNames = dict[str, list[str]]  # by group, in the order of the columns
 
 # Weights that earlier formats lack. With zeros in them, a network scores as it did without them.
-_ADDED_KEYS = {"own_direct.weight", "own_direct.bias"}
+_ADDED_KEYS = {"own_direct.weight", "own_direct.bias", "slot_prior"}
 _CLOCK = "sin_1 sin_2 sin_3 sin_4 cos_1 cos_2 cos_3 cos_4 "
 _CLOCK += "monday tuesday wednesday thursday friday saturday sunday"
 _SUMS = """

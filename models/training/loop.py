@@ -33,6 +33,8 @@ from models.training.optimizers import Optimizer
 # A small data set is gone through several times an epoch. Otherwise early stopping would judge a
 # network after a handful of updates.
 FEWEST_UPDATES = 30
+# A nightly ranker starts out as good as counting, and many passes over little data would spoil it.
+MOST_NIGHTLY_PASSES = 2
 LEAST_GAIN = 0.001  # of validation MRR, for an epoch to renew the patience
 LEAST_LOSS_GAIN = 0.02  # the same for the loss on held-out users, as a share
 AVERAGE_EVERY = 4  # updates: averaging touches every weight, which a sparse update does not
@@ -174,7 +176,9 @@ class Trainer:
         task, since = self.network.training_task, self.scope.since
         passes = [
             EpochPlan.draw(rows, task, settings, shared, self.new_since, since)
-            for _ in range(min(repeats, FEWEST_UPDATES))
+            for _ in range(
+                min(repeats, FEWEST_UPDATES if task.night is None else MOST_NIGHTLY_PASSES)
+            )
         ]
         plan = [(each, begin) for each in passes for begin in each.begins]
         steps = -(-len(plan) // self.processes)

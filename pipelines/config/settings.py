@@ -17,6 +17,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from models.settings import ModelName, ModelSettings, TrainSettings, as_words
+from pipelines.config.sensitive import SENSITIVE_CATEGORIES
 
 
 def _as_list(value: Any) -> Any:
@@ -176,6 +177,9 @@ class RecommendSettings(Section):
     closed_places: str | None = Field(None, description="A file of POI ids that are never listed.")
     min_visitors: int = Field(
         3, ge=1, description="A place with fewer visitors is shown only to those visitors."
+    )
+    sensitive_categories: Texts = Field(
+        SENSITIVE_CATEGORIES, description="A place of these is shown only to its own visitors."
     )
     exact: bool = Field(False, description="Score every place, even in a large catalogue.")
     on_spark: bool = Field(False, description="Spread scoring over Spark's executors.")

@@ -72,7 +72,9 @@ class Period:
         if settings.model.name in RANKED:
             data = NightlyData.of(Shards.of(self.training), self.task, settings.train)
             model, _ = data.fit(settings.model, settings.train)
-            model, _ = data.finish(settings.model, settings.train, model)
+            model, _ = data.finish(
+                settings.model, settings.train, model, data.scope.place_stats.end
+            )
         else:
             model, _ = fit_on_split(settings.model, settings.train, self.training, self.task)
         return [night.of_model(model) for night in self.nights]

@@ -1,5 +1,6 @@
 """The serving context: the histories to score, and the filters on what users may be shown."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from models.data.geography import EARTH_RADIUS_KM
-from models.data.histories import Histories
+from models.data.histories import Histories, Places
 from models.data.queries import Kind, Queries
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Scores
@@ -51,10 +52,9 @@ class ServingContext:
         closed = set[str]()
         if rules.closed_places:
             closed = set(read_ids(locate(rules.closed_places), "poi_id", "recommend.closed_places"))
-        wanted, unwanted = _folded(rules.categories), _folded(rules.exclude_categories)
-        kinds = map(_fold, dict.fromkeys([None, *places.category]))  # in the order of their codes
-        allowed = np.array([k not in unwanted and (not wanted or k in wanted) for k in kinds])
-        is_open = allowed[places.category_code] & ~places.position.isin(closed)
+        is_open = ~places.position.isin(closed) & ~_has_category(places, rules.exclude_categories)
+        if rules.categories:
+            is_open &= _has_category(places, rules.categories)
         if not is_open.any():
             raise UserError(
                 "No place is left to recommend. Check recommend.categories, "
@@ -70,11 +70,22 @@ class ServingContext:
 
     @cached_property
     def is_public(self) -> np.ndarray:
-        """[places] True if a place has enough visitors to be shown to anyone.
+        """[places] True if a place may be shown to someone who has not been there.
 
-        A place with few visitors may be someone's home, so only its own visitors are shown it.
+        A place with few visitors may be someone's home, whatever its category says.
         """
-        return self.place_stats.visitors >= self.rules.min_visitors
+        return (self.place_stats.visitors >= self.rules.min_visitors) & ~self.is_sensitive
+
+    @cached_property
+    def is_sensitive(self) -> np.ndarray:
+        """[places] True if its category is one of `recommend.sensitive_categories`."""
+        return _has_category(self.histories.places, self.rules.sensitive_categories)
+
+    def held_back(self) -> dict[str, int]:
+        """By category, the open places that only their category keeps from strangers' lists."""
+        has_visitors = self.place_stats.visitors >= self.rules.min_visitors
+        categories = self.histories.places.category[self.is_sensitive & self.is_open & has_visitors]
+        return dict(Counter(categories).most_common())
 
     @cached_property
     def last_row(self) -> np.ndarray:
@@ -139,7 +150,13 @@ class ServingContext:
 
 
 def _fold(category: str | None) -> str | None:
-    return category and category.strip().casefold()
+    return category and " ".join(category.replace("\u2019", "'").casefold().split())
+
+
+def _has_category(places: Places, categories: list[str]) -> np.ndarray:
+    """[places] Whether each has one of the categories, in any letter case."""
+    named, by_code = _folded(categories), dict.fromkeys([None, *places.category])
+    return np.array([_fold(each) in named for each in by_code])[places.category_code]
 
 
 def _folded(categories: list[str]) -> set[str | None]:

@@ -1,6 +1,6 @@
 """A Java class-data archive of Spark's classes, which makes each JVM start seconds sooner.
 
-Like numba's compiled kernels, it is kept in `__pycache__`. If that folder is read-only, Spark
+Like numba's compiled kernels, it is kept in the user's cache folder. If that is read-only, Spark
 starts without it.
 """
 
@@ -12,9 +12,11 @@ from pathlib import Path
 
 import pyspark
 
+from models.cache import cache_folder
 from pipelines.store.digests import digest
 
-FOLDER = Path(__file__).with_name("__pycache__")
+FOLDER = cache_folder("java") or Path(os.devnull)
+KEPT = 3  # Several installations share the folder, and each has an archive of its own.
 # These put folders on the class path, which Java cannot archive.
 OWN_CLASS_PATH = ("SPARK_HOME", "SPARK_CONF_DIR", "HADOOP_CONF_DIR", "YARN_CONF_DIR")
 
@@ -45,14 +47,15 @@ class ClassArchive:
         if self.path.exists():
             return f'-Xlog:disable "-XX:SharedArchiveFile={self.path}"'
         with suppress(OSError):
-            FOLDER.mkdir(exist_ok=True)  # Python makes none under PYTHONDONTWRITEBYTECODE
-        if os.access(FOLDER, os.W_OK):
+            FOLDER.mkdir(exist_ok=True)
+        if FOLDER.is_dir() and os.access(FOLDER, os.W_OK):
             return f'-Xlog:disable "-XX:ArchiveClassesAtExit={self.draft}"'
         return ""
 
     def keep(self) -> None:
-        """After a clean exit of the JVM, keep its archive and delete those of other versions."""
+        """After a clean exit of the JVM, keep its archive and delete all but the newest others."""
         with suppress(OSError):
             self.draft.replace(self.path)
-            for other in set(FOLDER.glob("*.jsa")) - {self.path}:
+            others = set(FOLDER.glob("*.jsa")) - {self.path}
+            for other in sorted(others, key=lambda path: path.stat().st_mtime)[: 1 - KEPT or None]:
                 other.unlink()

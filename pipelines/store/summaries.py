@@ -246,6 +246,7 @@ class RecommendSummary(StageSummary):
             fallback heuristic made the others.
         tables: For each table, its `rows`, `files` and `served_by`, as a manifest lists them.
         reality: The delayed evaluation of the tables that were published before, or None.
+        held_back: For each sensitive category, how many places were kept from strangers' lists.
         checks: Each check's worst result, as the fields of `expectations.validation.Result`.
         warnings: Messages for the operator.
     """
@@ -256,6 +257,7 @@ class RecommendSummary(StageSummary):
     model_share: float
     tables: dict[str, Summary]
     reality: Summary | None
+    held_back: dict[str, int] = field(default_factory=dict)
     checks: list[Summary] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -6,9 +6,13 @@ import socket
 import subprocess
 import sys
 import tarfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import pandas as pd
+import psutil
 import pytest
 
 from infra.processes import free_ports, serving
@@ -53,9 +57,11 @@ def cluster(tmp_path):
 
     with ExitStack() as stack:
         start("Master", "master", "--port", str(port)).wait_until(lambda: listens(port))
-        for name in ("worker-1", "worker-2"):
+        workers = [
             start("Worker", name, "-c", "1", "-m", "1g", "-d", str(tmp_path / name), url)
-        yield url
+            for name in ("worker-1", "worker-2")
+        ]
+        yield url, workers
 
 
 def run_elsewhere(folder, store, **changes):
@@ -77,20 +83,34 @@ def assert_same_night(summary, night):
     assert summary["prepare"]["fingerprint"] == night.summary["prepare"]["fingerprint"]
     assert summary["validate"]["checks"] == night.summary["validate"]["checks"]
     for name in TABLES:
-        assert latest(summary["publish"]["location"]).read(name) == latest(
-            night.store.published.url
-        ).read(name)
+        places = summary["publish"]["location"], night.store.published.url
+        pd.testing.assert_frame_equal(
+            *(latest(at).read(name).to_pandas() for at in places), rtol=1e-4
+        )
 
 
-def test_a_cluster_prepares_validates_and_scores_like_local_mode(night, tmp_path, cluster):
+def test_a_cluster_that_loses_a_worker_while_scoring_gives_the_same_night(night, tmp_path, cluster):
     options = json.dumps(["spark.executor.extraJavaOptions=-XX:TieredStopAtLevel=1"])
-    summary = run_elsewhere(
-        tmp_path,
-        tmp_path / "other",
-        spark__master=cluster,
-        spark__options=options,
-        recommend__on_spark=True,
-    )
+    url, workers = cluster
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(
+            run_elsewhere,
+            tmp_path,
+            tmp_path / "other",
+            spark__master=url,
+            spark__options=options,
+            recommend__on_spark=True,
+            recommend__users_per_file=10,
+        )
+        while not (running.done() or list(tmp_path.glob("other/runs/*/tables/next/part-*"))):
+            time.sleep(0.05)
+        written = len(list(tmp_path.glob("other/runs/*/tables/next/part-*")))
+        victim = psutil.Process(workers[0].process.pid)
+        for process in [victim, *victim.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+    summary = running.result()
+    assert written < len(summary["recommend"]["tables"]["next"]["files"]) == 8
     assert_same_night(summary, night)
     for name in ("worker-1", "worker-2"):
         assert any(

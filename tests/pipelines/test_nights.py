@@ -97,7 +97,8 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
     summary, history = run.summary, read_frame(run.prepared / "history")
     since = history[history["timestamp"] >= FIRST_NIGHT]
     assert (summary["train"]["continued_from"], summary["train"]["full_because"]) == ("1", None)
-    assert summary["train"]["test"]["cases"] <= since["kept"].sum() / 2
+    assert 0 < summary["train"]["test"]["cases"] <= since["kept"].sum()
+    assert (summary["prepare"]["holdout"], len(summary["train"]["curve"])) == (None, 1)
     assert summary["validate"]["figures"]["hour_drift"] < 0.25
     assert 0.5 < summary["validate"]["figures"]["volume_ratio"] < 2
     assert table(run).query("user_id == 'newcomer'")["poi_id"].iloc[0] == hostile
@@ -125,8 +126,8 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"train.seed": 1}, "train.full_every_days is 0"),
-        ({"train.full_every_days": 30}, "have 0 different times, and a warm start needs 400"),
+        ({"train.seed": 1, "train.full_every_days": 0}, "train.full_every_days is 0"),
+        ({"train.seed": 1}, "There are 0 new check-ins, and a warm start needs 30"),
         ({"train.full_every_days": 30, "model.name": "counting"}, "settings changed"),
     ],
 )

@@ -69,7 +69,10 @@ def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nex
 
 def test_the_champion_serves_the_same_tables_and_is_not_trained_again(released, nextpoi, spark):
     before = {name: published(released, name) for name in ("next", "discover", "by_time")}
-    summary = nextpoi("run", f"--input={released}/landing", f"--as-of={FIRST_NIGHT}", "--json")
+    as_released = "--set=recommend.sensitive_categories=[]"
+    summary = nextpoi(
+        "run", f"--input={released}/landing", f"--as-of={FIRST_NIGHT}", as_released, "--json"
+    )
     assert (summary["train"]["trained"], summary["promote"]["serving"]["version"]) == (False, "1")
     assert summary["publish"]["published"]
     for name, rows in before.items():
@@ -124,4 +127,6 @@ def test_a_checkpoint_is_resumed_with_its_optimizer(released, name, capsys):
         checkpoint=StoredCheckpoint(locate(released / f"{name}.checkpoint")),
     )
     assert "resumed after epoch 1" in capsys.readouterr().err
-    assert curve[1].loss == pytest.approx(stored(released, "models")[name]["loss"], rel=1e-4)
+    # The ranker now has more features and more dropout, so its next epoch is only similar.
+    tolerance = 0.1 if name.endswith("head") else 1e-4
+    assert curve[1].loss == pytest.approx(stored(released, "models")[name]["loss"], rel=tolerance)

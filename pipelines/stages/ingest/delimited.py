@@ -170,7 +170,7 @@ def _fitness(separator: str, rows: dict[int, list[str]], wanted: Wanted) -> tupl
         (header_score(row, wanted) for row in list(rows.values())[:MOST_TITLE_LINES]), default=0
     )
     width, count = max(Counter(map(len, rows.values())).items(), key=lambda p: p[1], default=(0, 0))
-    is_regular = width >= 3 and count > len(rows) / 2
+    is_regular = width >= wanted.fewest_columns and count > len(rows) / 2
     # Decimal commas make rows regular too, but leave the true separator inside the fields.
     is_whole = is_regular and not (
         separator == "," and all(";" in "".join(r) for r in rows.values())

@@ -43,6 +43,7 @@ class Wanted:
     given: Columns  # the columns that the user has named
     setting: str  # where they are named, for messages
     is_places: bool = False
+    fewest_columns: int = 3
 
     def question(self, role: str, doubt: str, sample: Sample, offered: Sequence[int]) -> UserError:
         """The error that asks the user to choose among some columns."""

@@ -33,7 +33,9 @@ def read_pairs(url: str, roles: tuple[str, str], setting: str, options: IngestSe
         with location.reading() as packed:
             for _, path in unpack(packed, "", options.max_unpacked_gb):
                 try:
-                    table = open_table(path, IngestSettings(), Wanted(Columns(), setting))
+                    table = open_table(
+                        path, IngestSettings(), Wanted(Columns(), setting, fewest_columns=2)
+                    )
                 except NoRows:
                     continue
                 found += _read(table, roles, options.ids_as_written)

@@ -4,30 +4,48 @@ It is repeated until nothing changes, because dropping a place can take a user b
 and the other way round.
 """
 
-from pyspark.sql import DataFrame, Window
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import PrepareSettings
 
-ROUNDS_PER_JOB = 3
+# A round costs Spark a second or more however few the pairs are, and there may be dozens. So once
+# this few pairs of a user and a place are left, the driver finishes the job.
+FEW_PAIRS = 3_000_000
 
 
 def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame:
-    """The distinct pairs of `user_index` and `poi_index` that are in the k-core."""
+    """Pairs of `user_index` and `poi_index` that name every user and every place of the k-core."""
     pairs = checkins.groupBy("user_index", "poi_index").agg(F.count("*").alias("visits"))
-    weight = F.lit(1) if settings.count_visitors else F.col("visits")
-    before = None
+    weight, before = F.lit(1) if settings.count_visitors else F.col("visits"), None
     while True:
-        for _ in range(ROUNDS_PER_JOB):
-            pairs = pairs.withColumn("total", F.sum(weight).over(Window.partitionBy("poi_index")))
-            pairs = pairs.where(F.col("total") >= settings.min_poi_checkins)
-            pairs = pairs.withColumn(
-                "total", F.sum("visits").over(Window.partitionBy("user_index"))
-            )
-            pairs = pairs.where(F.col("total") >= settings.min_user_checkins)
         # Without the checkpoint, each round would plan and run all the rounds before it.
         pairs = pairs.localCheckpoint(eager=False)
         left = pairs.count()
-        if left in (before, 0):
+        if left <= FEW_PAIRS:
+            kept = _finish(pairs.toArrow(), settings)
+            return pairs.sparkSession.createDataFrame(kept).coalesce(1)
+        if left == before:
             return pairs.select("user_index", "poi_index")
         before = left
+        for key, amount, least in (
+            ("poi_index", weight, settings.min_poi_checkins),
+            ("user_index", F.col("visits"), settings.min_user_checkins),
+        ):
+            totals = pairs.groupBy(key).agg(F.sum(amount).alias("total"))
+            pairs = pairs.join(F.broadcast(totals.where(F.col("total") < least)), key, "anti")
+
+
+def _finish(pairs: pa.Table, settings: PrepareSettings) -> pa.Table:
+    user, place, visits = (pairs[name].to_numpy() for name in ("user_index", "poi_index", "visits"))
+    while True:
+        of_place = np.bincount(place, None if settings.count_visitors else visits)[place]
+        of_user = np.bincount(user, visits)[user]
+        stays = (of_place >= settings.min_poi_checkins) & (of_user >= settings.min_user_checkins)
+        if stays.all():
+            break
+        user, place, visits = user[stays], place[stays], visits[stays]
+    enough = np.union1d(*(np.unique(each, return_index=True)[1] for each in (user, place)))
+    return pa.table({"user_index": user[enough], "poi_index": place[enough]})

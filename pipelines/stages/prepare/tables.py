@@ -100,7 +100,7 @@ def write_k_core(history: DataFrame, folder: Location) -> None:
 def write_friends(checkins: NumberedCheckins, pairs: pa.Table, folder: Location) -> DataFrame:
     """Write `friends`: each friendship of two known users, in both directions, by their indices."""
     given, users = (
-        checkins.rows.sparkSession.createDataFrame(pairs, "a string, b string"),
+        checkins.rows.sparkSession.createDataFrame(pairs).toDF("a", "b"),
         checkins.user_ids,
     )
     both = given.union(given.select("b", "a")).where("a != b").toDF("user_id", "friend_id")

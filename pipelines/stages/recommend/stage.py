@@ -87,6 +87,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         model_share=float(from_model / max(tables["next"]["rows"], 1)),
         tables=tables,
         reality=delayed,
+        held_back=context.held_back(),
         warnings=warnings,
     )
     return checks.conclude(summary)

@@ -94,7 +94,8 @@ class Plan:
             final, again = everything.go_on(model, train, self.warm, second)
         elif is_ranked:
             measured, curve = earlier.fit(model, train, first)
-            final, again = everything.finish(model, train, measured, second)
+            unseen = earlier.scope.place_stats.end if self.holdout else 0
+            final, again = everything.finish(model, train, measured, unseen, second)
         else:
             measured, curve = fit_on_split(model, train, split, task, first)
             train = train.model_copy(update={"epochs": best_epoch(curve)})

@@ -1,5 +1,7 @@
 """The validate stage."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pandas as pd
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
@@ -23,13 +25,16 @@ def validate(settings: Settings, run: Run) -> ValidateSummary:
     checks = Checks(settings, run)
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, run.summary_of(PrepareSummary).dumps)
-        checks.run("raw", raw)
         prepared = with_evidence(read_table(spark, run, "checkins")).persist()
-        try:
-            checks.run("prepared", prepared)
-        finally:
-            prepared.unpersist()
-        found = profile(raw, run)
+        # Planning a small job takes longer than running it, so two at once fill the cores better.
+        with ThreadPoolExecutor(1) as thread:
+            profiled = thread.submit(profile, raw, run)
+            try:
+                checks.run("raw", raw)
+                checks.run("prepared", prepared)
+            finally:
+                prepared.unpersist()
+        found = profiled.result()
     (run.folder / "profile.json").write_json(found)
     checks.run("profile", pd.DataFrame([found["figures"]], dtype=float))
     return checks.conclude(ValidateSummary(figures=found["figures"]))

@@ -50,7 +50,10 @@ def test_all_cases_give_the_figures_of_the_whole():
 def test_a_sample_of_cases_holds_only_the_shards_it_needs():
     cases = split_cases(SHARDS, Part.TEST, Task(), most=150)  # a shard has 120
     assert (len(cases), set(cases.histories.user % PIECES)) == (150, {0, 1})
-    assert len(cases.place_stats.time) == (HISTORIES.part == Part.TRAIN).sum()
+    assert (
+        cases.place_stats.visits_before(np.arange(60), np.full(60, 2**40)).sum()
+        == (HISTORIES.part == Part.TRAIN).sum()
+    )
 
 
 @pytest.mark.parametrize("name", ["st-clstm-head", "st-clstm"])

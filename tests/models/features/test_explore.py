@@ -4,6 +4,7 @@ import numpy as np
 
 from models.data.queries import Kind, Queries
 from models.features import explore
+from models.features.neighbours import VOTES, Votes
 from models.features.revisit import SLOW, UNKNOWN_KM, revisit_candidates
 from tests.made import habitual
 
@@ -17,7 +18,8 @@ def test_the_compiled_features_equal_their_definitions():
     own = revisit_candidates(histories, Queries.of(Kind.AFTER, step, histories.time[-1]))
     prior, last = np.arange(60.0), histories.place[step]
     candidates = explore.ExploreCandidates.of(places, np.arange(60)[None], prior[None])
-    found = explore.explore_features(places, own, np.arange(3), last, candidates)
+    nobody = Votes(np.zeros(4, int), np.empty(0, np.int32), np.empty((0, VOTES), np.float32))
+    found = explore.explore_features(places, own, np.arange(3), last, candidates, nobody)
 
     def decays(origin, radii):
         squared = np.square(places.points - places.points[origin]).sum(1)
@@ -32,4 +34,6 @@ def test_the_compiled_features_equal_their_definitions():
             *(shares_group @ (0.3 + np.minimum(slow, 2)) + explore.UNFAMILIAR),
         ]
         offset = np.where(np.isin(np.arange(60), visited), -np.inf, prior)
-        np.testing.assert_allclose(found[query], [*np.log(amounts), offset], atol=1e-5)
+        np.testing.assert_allclose(
+            found[query], [*np.log(amounts), *np.zeros((VOTES, 60)), offset], atol=1e-5
+        )

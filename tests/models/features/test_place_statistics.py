@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from models.data.histories import DAY, HOUR, Places
+from models.data.shards import Shards
 from models.features.place_statistics import NAMES, PlaceStatistics
-from tests.made import make_histories
+from tests.made import habitual, make_histories
 
 CAFE, NEXT_DOOR, FAR_AWAY = range(3)
 PLACES = Places(
@@ -27,6 +28,15 @@ CAFE_ON_DAY_10 = {
     "trend_2_days": exp(-9 / 2) + exp(-6 / 2),
     "trend_10_days": exp(-9 / 10) + exp(-6 / 10),
     "trend_60_days": exp(-9 / 60) + exp(-6 / 60),
+    "visits_1_days": exp(-9) + exp(-6) + exp(-3),
+    "visits_7_days": exp(-9 / 7) + exp(-6 / 7) + exp(-3 / 7),
+    "returners": 1,
+    "visits_after_break": 3,
+    "weekend_visits": 0,  # The days 1, 4 and 7 are a Friday, a Monday and a Thursday.
+    "night_visits": 3,
+    "morning_visits": 0,
+    "afternoon_visits": 0,
+    "evening_visits": 0,
     "age_days": 9,
     "idle_days": 3,
     "area_visitors": 4,  # two here, and two next door
@@ -58,3 +68,27 @@ def test_the_cutoff_is_the_latest_night_and_never_after_the_data():
     times = np.array([5 * DAY + 2 * HOUR, 5 * DAY + 3 * HOUR, 99 * DAY])
     cutoffs = STATISTICS.nightly_cutoff(times, night=3 * HOUR)
     assert cutoffs.tolist() == [4 * DAY + 3 * HOUR, 5 * DAY + 3 * HOUR, 12 * DAY + 1]
+
+
+def test_the_parts_of_the_week_are_told_apart():
+    hours = np.array([[2 * 24 + 7, 2 * 24 + 13, 3 * 24 + 14, 4 * 24 + 23]])  # from a Saturday on
+    index = PlaceStatistics.of(make_histories(np.zeros((1, 4), int), hours * HOUR, PLACES))
+    found = dict(
+        zip(NAMES, index.statistics(np.array([CAFE]), np.array([9 * DAY]))[0], strict=True)
+    )
+    parts = "weekend", "night", "morning", "afternoon", "evening"
+    assert [found[f"{part}_visits"] for part in parts] == [3, 0, 1, 2, 1]
+
+
+def test_an_index_for_some_cutoffs_is_exact_there_and_does_not_grow_with_the_check_ins():
+    histories = habitual(users=400)
+    cutoffs = np.quantile(histories.time, [0.5, 0.8]).astype(int)
+    shards = Shards([lambda n=n: histories.select(histories.user % 7 == n) for n in range(7)])
+    small, whole = PlaceStatistics.of(shards, cutoffs), PlaceStatistics.of(histories)
+    asked = np.arange(60).repeat(3), np.tile([*cutoffs, whole.end], 60)
+    np.testing.assert_allclose(
+        small.statistics(*asked), whole.statistics(*asked), rtol=1e-4, atol=1e-6
+    )
+    tenth = [np.sort(histories.time[histories.place == place])[9] for place in range(60)]
+    assert small.established.tolist() == tenth
+    assert len(small.time) == 3 * 60

@@ -79,6 +79,15 @@ EXPECTED = {
     "first_of_day_medium": (B, M**4 + M**2),
     "first_of_day_same_day_type": (B, S**4),
     "first_of_day_same_weekday": (C, S**5),
+    "in_slot": (B, 2),  # The slot runs from 9 to 15 o'clock.
+    "in_slot_favourite": (B, 0.97**6 + 0.97**4),
+    "in_slot_same_day_type": (B, S**6),
+    "first_in_slot": (A, 1),  # On Saturday, B came first.
+    "first_in_slot_same_day_type": (C, S**5),
+    "first_in_slot_same_weekday": (B, S**6),
+    "recent_days_visited": (B, 1 + M + M**3),
+    "after_break": (C, S**8 + S**5),
+    "active_days_since": (B, 0),
     "lifetime_visits": (B, 3),
     "checkins_since": (B, 2),
     "hours_since": (B, 6),
@@ -115,6 +124,10 @@ def test_the_users_features_total_their_places():
     assert (user["visits"], user["visits_today"], user["places"]) == (9, 3, 3)
     assert user["first_visits_medium"] == pytest.approx(M**8 + M**7 + M**6)
     assert user["first_visits_slow"] == pytest.approx(S**8 + S**7 + S**6)
+
+
+def test_days_with_no_check_in_are_not_active_days():
+    assert value("active_days_since", A, rows=ROWS[:5]) == 2
 
 
 def test_home_is_the_most_visited_place_and_not_the_latest():

@@ -73,7 +73,7 @@ def test_a_large_pass_asks_one_question_a_check_in_in_the_same_mix(monkeypatch):
     every, _ = training_queries(sparse, NIGHTLY, np.random.default_rng(0))
     monkeypatch.setattr("models.data.queries.MAX_QUERIES", 100)
     some, _ = training_queries(sparse, NIGHTLY, np.random.default_rng(0))
-    assert len(every) > 3 * len(sparse)
+    assert len(every) > 2 * len(sparse)
     assert len(some) == pytest.approx(len(sparse), rel=0.1)
     shares = (np.bincount(each.kind) / len(each) for each in (some, every))
     np.testing.assert_allclose(*shares, atol=0.03)

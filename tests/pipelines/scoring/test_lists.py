@@ -4,6 +4,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -154,3 +155,19 @@ def test_every_check_of_a_table_can_fail():
     assert {result.status for result in run_suite("recommendations", checks, frame)[0]} == {
         "failed"
     }
+
+
+def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
+    category = np.where(np.arange(62) < 6, " doctor\u2019s  OFFICE", CITY.places.category)
+    city = replace(CITY, places=replace(CITY.places, category=category))
+    visited = {
+        (IDS[user], f"p{place:04}") for user, place in zip(CITY.user, CITY.place, strict=True)
+    }
+
+    def shown_to_strangers(**rules):
+        rows = pd.concat(tables(model, city, k=1000, **rules).values()).query("poi_id < 'p0006'")
+        return set(zip(rows["user_id"], rows["poi_id"], strict=True)) - visited
+
+    assert not shown_to_strangers()
+    assert shown_to_strangers(sensitive_categories=["Park"])
+    assert ServingContext.of(city, IDS, RecommendSettings()).held_back() == {category[0]: 6}

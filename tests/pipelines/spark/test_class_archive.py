@@ -15,7 +15,8 @@ def folder(tmp_path, monkeypatch):
         monkeypatch.delenv(name, raising=False)
 
 
-def test_only_a_finished_archive_is_used_and_it_replaces_older_ones(tmp_path):
+def test_only_a_finished_archive_is_used_and_it_replaces_older_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr(class_archive, "KEPT", 1)
     for java in (JAVA.replace("17", "16"), JAVA):
         archive = ClassArchive(java)
         archive.draft.write_text("whole")
@@ -26,7 +27,7 @@ def test_only_a_finished_archive_is_used_and_it_replaces_older_ones(tmp_path):
 
 
 def test_a_missing_folder_is_made(tmp_path, monkeypatch):
-    monkeypatch.setattr(class_archive, "FOLDER", tmp_path / "__pycache__")
+    monkeypatch.setattr(class_archive, "FOLDER", tmp_path / "java")
     assert "ArchiveClassesAtExit" in ClassArchive(JAVA).java_options()
 
 

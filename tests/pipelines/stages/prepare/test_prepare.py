@@ -7,11 +7,14 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
+from pipelines.config.settings import PrepareSettings
 from pipelines.errors import UserError
 from pipelines.experiments.evaluate import prepare_only
 from pipelines.io.locations import locate
 from pipelines.runner import run_stage
+from pipelines.stages.prepare import filtering
 from pipelines.stages.prepare.places import describe_places
+from pipelines.stages.prepare.tables import _numbered
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards
 from tests.made import HEADER, SMALL_CITY, START, read_frame, real_data, settings_for
@@ -209,3 +212,40 @@ def test_changing_anything_after_a_cutoff_changes_nothing_before_it(spark, tmp_p
         tables.append(history.sort_values(["user_id", "position"], ignore_index=True))
     assert len(tables[0]) > 3000
     pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+@pytest.mark.parametrize("count_visitors", [False, True])
+def test_spark_and_the_driver_find_the_same_k_core(spark, monkeypatch, count_visitors):
+    user, place = (np.random.default_rng(0).random((2, 900)) ** 2 * [[80], [90]]).astype("int32")
+    rows = spark.createDataFrame(pd.DataFrame({"user_index": user, "poi_index": place}))
+    settings, found = (
+        PrepareSettings(min_user_checkins=6, min_poi_checkins=6, count_visitors=count_visitors),
+        [],
+    )
+    for few in (0, 10**6):
+        monkeypatch.setattr(filtering, "FEW_PAIRS", few)
+        found.append(filtering.surviving_pairs(rows, settings).toPandas().agg(set).tolist())
+    assert found[0] == found[1]
+    assert 20 < len(found[0][0]) < len(set(user))
+
+
+def test_ids_are_numbered_in_order_across_partitions(spark):
+    ids = [f"u{n:03}" for n in range(300)]
+    rows = spark.createDataFrame(pd.DataFrame({"user_id": ids[::-1] * 2}))
+    before = spark.conf.get("spark.sql.shuffle.partitions")
+    spark.conf.set("spark.sql.shuffle.partitions", "8")
+    try:
+        numbered = _numbered(rows, "user")
+    finally:
+        spark.conf.set("spark.sql.shuffle.partitions", before)
+    assert numbered.rdd.getNumPartitions() == 4
+    assert sorted(map(tuple, numbered.collect())) == list(zip(ids, range(300), strict=True))
+
+
+def test_friends_are_read_both_ways_and_without_strangers(spark, tmp_path):
+    (tmp_path / "friends.txt").write_text("ninety\tseconds\nshort\tnobody\nline\tline\n")
+    run = prepared(tmp_path, ROWS, {"friends": str(tmp_path / "friends.txt")})
+    found = Prepared.load(run.prepared)
+    pairs = found.user_ids[np.transpose(found.histories.users.friends.nonzero())].tolist()
+    assert pairs == [["ninety", "seconds"], ["seconds", "ninety"]]
+    assert run.summary["prepare"]["friends_digest"]

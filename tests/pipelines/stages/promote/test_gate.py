@@ -65,16 +65,16 @@ def test_noise_seldom_flips_a_table(truth):
 
 
 def test_a_model_that_is_broken_on_discover_does_not_reach_that_table(night, tmp_path, monkeypatch):
-    scores = RankedNetwork.scores
+    scores = RankedNetwork.top_scores
 
-    def worst_first(self, histories, place_stats, queries, catalogue):
-        for block in scores(self, histories, place_stats, queries, catalogue):
+    def worst_first(self, histories, place_stats, queries, *others):
+        for block in scores(self, histories, place_stats, queries, *others):
             values = block.values.numpy()
             is_new = (queries.kind[block.queries] == Kind.NEW)[:, None] & np.isfinite(values)
             values[is_new] = -50 - values[is_new]
             yield block
 
-    monkeypatch.setattr(RankedNetwork, "scores", worst_first)
+    monkeypatch.setattr(RankedNetwork, "top_scores", worst_first)
     run, settings = copy_of(night, "broken"), settings_for(tmp_path, {"train.seed": 1})
     for stage in ("train", "promote", "recommend", "publish"):
         run_stage(stage, settings, run)

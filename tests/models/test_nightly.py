@@ -1,0 +1,126 @@
+"""The nightly ranker on a synthetic city: leaks, calibration, retrieval, warm starts."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from models import catalog
+from models.data.histories import DAY
+from models.data.queries import SLOT, Kind, Queries, Task, examples_by_row
+from models.data.shards import Shards
+from models.evaluation.metrics import best_places
+from models.features.place_statistics import PlaceStatistics
+from models.nightly import NightlyData
+from models.recommenders import ranked
+from models.recommenders.heuristics import Heuristic
+from models.settings import ModelSettings, TrainSettings
+from models.training.loop import WarmStart
+from pipelines.experiments.synthetic import City
+from tests.made import make_places, prepared_of
+
+ROWS = City(users=200, pois=3000, checkins=12_000, days=60).table().to_pandas()
+PLACE = pd.factorize(ROWS["poi_id"])[0]
+SPOTS = ROWS.groupby(PLACE)[["latitude", "longitude"]].first().to_numpy()
+PLACES = replace(make_places(len(SPOTS)), latitude=SPOTS[:, 0].copy(), longitude=SPOTS[:, 1].copy())
+TIME = ROWS["timestamp"].to_numpy("M8[s]").astype(np.int64)
+NIGHT, TASK = (TIME.max() // DAY - 8) * DAY, Task(night=0)
+MODEL, SETTINGS = ModelSettings(units=8, embedding=8, text=True), TrainSettings(epochs=2, batch=12)
+EVERYWHERE = np.arange(len(PLACES))
+
+
+def city(place=PLACE, time=TIME):
+    rows = prepared_of(zip(ROWS["user_id"], place, time, strict=True), len(PLACES)).histories
+    return replace(rows, places=PLACES)
+
+
+CITY = city()
+PAST = CITY.select(CITY.time < NIGHT)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return NightlyData.of(Shards.of(PAST), TASK, SETTINGS).fit(MODEL, SETTINGS)[0]
+
+
+def tonight(histories):
+    """For each user, the queries of `next`, `discover` and the last slot of `by_time`."""
+    past = np.flatnonzero(histories.time < NIGHT)
+    step = past[np.diff(histories.user[past], append=-1) != 0]
+    time, kind = [NIGHT, NIGHT, NIGHT + DAY + SLOT // 4], [Kind.AFTER, Kind.NEW, Kind.SLOT]
+    return Queries(step.repeat(3), np.tile(time, len(step)), np.tile(kind, len(step)))
+
+
+def lists(model, histories, k=10, exact=True):
+    queries = tonight(histories)
+    asked = histories, PlaceStatistics.of(histories), queries, EVERYWHERE
+    place, log_p = np.empty((len(queries), k), int), np.empty((len(queries), k))
+    for block in model.scores(*asked) if exact else model.top_scores(*asked, k):
+        place[block.queries], log_p[block.queries] = best_places(block, k)
+    return place, log_p
+
+
+def test_nothing_that_anybody_does_after_the_night_moves_a_score(model):
+    later = TIME >= NIGHT
+    other = city(np.where(later, PLACE[::-1], PLACE), np.where(later, NIGHT + TIME % DAY, TIME))
+    for ours, theirs in zip(lists(model, CITY), lists(model, other), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+def test_every_training_query_is_asked_on_a_night_before_its_target():
+    queries, row = examples_by_row(CITY, TASK, np.random.default_rng(0))
+    nightly = queries.time > CITY.time[queries.step]
+    queries, row, night = queries[nightly], row[nightly], queries.start[nightly] // DAY * DAY
+    assert (CITY.user[row] == CITY.user[queries.step]).all()
+    assert ((CITY.time[queries.step] < night) & (night <= CITY.time[queries.step + 1])).all()
+    assert (queries.start <= CITY.time[row]).all()
+    in_slot = (CITY.time[row - 1] < queries.start) & (CITY.time[row] < queries.start + SLOT)
+    assert in_slot[queries.kind == Kind.SLOT].all()
+
+
+def test_scores_are_calibrated_probabilities(model):
+    place, log_p = (each[::3] for each in lists(model, CITY, len(PLACES)))
+    assert (np.exp(log_p).sum(1) <= 1 + 1e-5).all()
+    step = tonight(CITY).step[::3]
+    came = ~CITY.is_last[step]
+    hits = place[came, :5] == CITY.place[step[came] + 1, None]
+    assert np.exp(log_p[came, :5]).sum() == pytest.approx(hits.sum(), rel=0.2)
+
+
+def test_the_trees_move_only_next_keep_its_total_and_are_saved(model, tmp_path):
+    catalog.save(model, tmp_path / "model.pt")
+    loaded, (_, blended) = catalog.load(tmp_path / "model.pt"), lists(model, PAST, len(PLACES))
+    np.testing.assert_array_equal(lists(loaded, PAST, len(PLACES))[1], blended)
+    loaded.trees = None
+    alone = lists(loaded, PAST, len(PLACES))[1]
+    assert set(np.flatnonzero((alone != blended).any(1)) % 3) == {0}
+    np.testing.assert_allclose(np.exp(alone).sum(1), np.exp(blended).sum(1), atol=1e-5)
+
+
+def test_shortlists_give_nearly_the_exact_lists(model, monkeypatch):
+    monkeypatch.setattr(ranked, "LARGEST_EXACT", 0)
+    (exact, exact_log_p), (found, log_p) = lists(model, PAST), lists(model, PAST, exact=False)
+    assert (exact[:, :, None] == found[:, None]).any(2).mean() > 0.98
+    assert 0 < np.abs(log_p - exact_log_p).mean() < 0.05
+
+
+def test_a_heuristics_short_cut_is_exact():
+    heuristic = Heuristic("favourites")
+    np.testing.assert_array_equal(lists(heuristic, PAST)[0], lists(heuristic, PAST, exact=False)[0])
+
+
+def test_a_warm_start_costs_what_is_new_and_keeps_the_trees(model, monkeypatch):
+    monkeypatch.setattr("models.training.loop.FEWEST_UPDATES", 1)
+    examples, seen = ranked.RankedNetwork.examples, []
+
+    def counted(network, corpus, batch, random):
+        seen.append(batch.windows.size)
+        return examples(network, corpus, batch, random)
+
+    monkeypatch.setattr(ranked.RankedNetwork, "examples", counted)
+    data = NightlyData.of(Shards.of(CITY.select(CITY.time < NIGHT + DAY // 8)), TASK, SETTINGS)
+    child, _ = data.go_on(MODEL, SETTINGS, WarmStart(model, NIGHT))
+    assert 0 < sum(seen) < len(PAST) / 2
+    assert child.trees == model.trees is not None
+    assert not np.array_equal(lists(child, PAST)[1], lists(model, PAST)[1])
