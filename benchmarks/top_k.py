@@ -26,7 +26,7 @@ def main() -> None:
     # Untrained: the weights' values change nothing of the cost.
     model = build(ModelSettings(name=options.model), Vocabulary.of(histories), Task(night=0)).eval()
     context = ServingContext.of(
-        histories, histories.user[histories.is_last], RecommendSettings(min_visitors=1)
+        histories, histories.user[histories.is_last], RecommendSettings(min_visitors=1, exact=True)
     )
     started = time.perf_counter()
     lists = top_lists(

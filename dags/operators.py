@@ -90,6 +90,21 @@ class Backtest(BaseOperator):
         return {"tables": result["tables"], "report": result["report"]}
 
 
+class Forget(BaseOperator):
+    """Erases the users that the form names, and returns the receipt."""
+
+    def execute(self, context: Any) -> Summary:
+        from pipelines.cli.printing import receipt
+        from pipelines.operations.forget.erase import forget
+
+        values = dict(context["dag_run"].conf or {})
+        users, file, dry_run = (values.pop(name, None) for name in ("users", "file", "dry_run"))
+        with no_retry_of_mistakes():
+            result = forget(settings_from(values), users or [], file, bool(dry_run))
+        self.log.info("%s", receipt(result))
+        return result
+
+
 class StudyReport(BaseOperator):
     """Reports on the trials that finished."""
 

@@ -20,9 +20,16 @@ _SECRETS = ("login", "jwt", "api", "fernet", "s3_key", "s3_secret", "postgres")
 
 def state_folder() -> Path:
     """`.nextpoi` in the working folder. Git ignores it."""
-    folder = Path(".nextpoi").resolve()
-    folder.mkdir(exist_ok=True)
-    return folder
+    return private_folder(Path(".nextpoi").resolve())
+
+
+def private_folder(path: Path) -> Path:
+    """Make a folder that others cannot look into, and let them read no file made from now on."""
+    path.mkdir(exist_ok=True)
+    # For root, PostgreSQL runs as another user, who must be able to pass through.
+    path.chmod(0o711 if os.geteuid() == 0 else 0o700)
+    os.umask(os.umask(0o077) | 0o007)
+    return path
 
 
 def credentials() -> dict[str, str]:

@@ -13,6 +13,7 @@ import boto3
 import psycopg2
 from botocore.exceptions import BotoCoreError, ClientError
 
+from infra.access import write_seaweedfs_security
 from infra.environment import write_private
 from infra.processes import LOOPBACK, Server, answers, free_ports, serving
 from infra.seaweedfs import catalogues_off, check_build, weed
@@ -50,9 +51,10 @@ def s3_server(folder: Path, port: int, key: str, secret: str) -> Iterator[Server
     inner.append("s3.port.grpc")
     program = weed()
     check_build(program, folder / "s3")
+    write_seaweedfs_security(folder)
     command = [
         program, "server", f"-dir={folder / 's3'}",
-        f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}", "-master.telemetry=false",
+        f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}", "-master.telemetry=false", "-disableHttp",
         "-master.volumeSizeLimitMB=1024", "-volume.max=0", "-volume.preStopSeconds=0",
         "-s3", f"-s3.port={port}", f"-s3.config={config}", *catalogues_off(program),
         *(f"-{name}={n}" for name, n in zip(inner, free_ports(len(inner)), strict=True)),

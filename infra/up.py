@@ -13,9 +13,11 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from infra import components
+from infra.access import MLFLOW_USER, mlflow_variables
 from infra.environment import (
     credentials,
     migrate_airflow,
+    private_folder,
     state_folder,
     use_local_airflow,
     write_private,
@@ -35,8 +37,7 @@ def main() -> None:
     for each in ENDINGS:
         signal.signal(each, _stop_once)
     ports = load_settings().services
-    folder = state_folder() / f"services-{ports.database}"
-    folder.mkdir(exist_ok=True)
+    folder = private_folder(state_folder() / f"services-{ports.database}")
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         try:
             stack.enter_context(FileLock(folder / "lock", timeout=0))
@@ -66,9 +67,15 @@ def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
     # The user's own cloud profile must not be mixed with the local server's keys.
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         del os.environ[name]
-    for_readers = {**s3_variables(*s3), "NEXTPOI_TRACKING__URI": mlflow}
+    for_readers = {
+        **s3_variables(*s3),
+        "NEXTPOI_TRACKING__URI": mlflow,
+        "MLFLOW_TRACKING_USERNAME": MLFLOW_USER,
+        "MLFLOW_TRACKING_PASSWORD": secret["login"],
+    }
     os.environ |= {
         **for_readers,
+        **mlflow_variables(folder, secret["login"]),
         "AIRFLOW__API__BASE_URL": airflow,
         "AIRFLOW__CORE__EXECUTION_API_SERVER_URL": f"{airflow}/execution/",
         "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_USERS": "admin:admin",
@@ -91,6 +98,7 @@ def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
 
     def start(name: str) -> Server:
         line = components.command(name, settings, LOOPBACK, folder)
+        line += ["--app-name=basic-auth"] if name == "mlflow" else []
         servers.append(stack.enter_context(serving(line, folder / f"{name}.log")))
         return servers[-1]
 
@@ -109,7 +117,7 @@ def _addresses(settings: Settings, folder: Path) -> str:
     return columns([
         ["Airflow", f"http://{LOOPBACK}:{ports.airflow_port}/dags/nextpoi_nightly"],
         ["Login", f"admin / {credentials()['login']}"],
-        ["MLflow", f"http://{LOOPBACK}:{ports.mlflow_port}"],
+        ["MLflow", f"http://{LOOPBACK}:{ports.mlflow_port}  (the same login)"],
         ["S3", f"http://{LOOPBACK}:{ports.s3_port}"],
         ["Input", ", ".join(settings.input)],
         ["Tables", settings.publish],

@@ -106,7 +106,7 @@ MOVED: dict[str, list[str]] = {
     "pipelines.recommend.reality": ["pipelines.stages.recommend.delayed_evaluation"],
     "pipelines.recommend.reasons": ["pipelines.scoring.reasons"],
     "pipelines.recommend.samples": ["pipelines.stages.recommend.samples"],
-    "pipelines.recommend.stage": ["pipelines.stages.recommend.stage"],
+    "pipelines.recommend.stage": ["pipelines.stages.recommend.stage", "pipelines.store.rewriting"],
     "pipelines.reports": ["pipelines.stages.report"],
     "pipelines.reports.pages": ["pipelines.stages.report.pages"],
     "pipelines.reports.plots": ["pipelines.stages.report.plots"],

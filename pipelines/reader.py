@@ -74,7 +74,8 @@ class Night:
                 f for f in files if f.get("first_user", "") <= user_id <= f.get("last_user", "")
             ]
             files = likely or files[:1]
-        for file in files:
+        for listed in files:
+            file = listed if (self.root / listed["path"]).stat() else self._successor(table, listed)
             with (self.root / file["path"]).reading() as path:
                 if sha256_of(path) != file["sha256"]:
                     raise UserError(
@@ -82,6 +83,16 @@ class Night:
                         "Run the pipeline again, or `nextpoi rollback`."
                     )
                 yield pq.read_table(path, columns=columns, filters=only, partitioning=None)
+
+    def _successor(self, table: str, file: Manifest) -> Manifest:
+        """The file that `nextpoi forget` has put in the place of one that is gone, if it has."""
+        current = read_latest(self.root)
+        for entry in [current, *current.get("history", [])] if current else []:
+            if entry["run_id"] == self.manifest["run_id"] and (
+                night := (self.root / entry["manifest"]).read_json()
+            ):
+                return night["tables"][table]["files"][self._files(table).index(file)]
+        return file
 
     def _files(self, table: str) -> list[Manifest]:
         tables = self.manifest["tables"]

@@ -15,7 +15,9 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError, explain, is_expected
 from pipelines.notification import notify
 from pipelines.stages import STAGES, failure, has_finished
+from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id
+from pipelines.store.leases import lease
 from pipelines.store.summaries import StageSummary, Summary
 
 log = logging.getLogger(__name__)
@@ -24,7 +26,8 @@ log = logging.getLogger(__name__)
 def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summary:
     """Run one stage, and record its result or its failure in the run's `summary.json`.
 
-    The recorded results of all later stages are dropped, because they are now out of date.
+    The recorded results of all later stages are dropped, because they are now out of date. If
+    `forget` has run since the run was prepared, the earlier stages are run again first.
 
     Args:
         name: A key of `STAGES`.
@@ -36,6 +39,19 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     Raises:
         UserError: If an earlier stage has not finished. The stage's own errors are passed on too.
     """
+    order = list(STAGES)
+    while True:
+        with lease(run.store.root, "champion" if name in ("promote", "publish") else "stage"):
+            erasures, prepared = Erasures.read(run.store.root), run.summary.get("prepare")
+            is_stale = prepared and prepared.get("erasures", 0) < erasures.requests
+            if not (is_stale and name in order[2:-1] and "error" not in prepared):
+                return _run(name, settings, run, erasures, options)
+        log.warning("Someone was forgotten since this run read its data, so it starts again.")
+        for earlier in order[1 : order.index(name)]:
+            run_stage(earlier, settings, run)
+
+
+def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: Summary) -> Summary:
     order = list(STAGES)
     earlier, outdated = order[: order.index(name)], order[order.index(name) :]
     summary = {key: value for key, value in run.summary.items() if key not in outdated}
@@ -53,8 +69,9 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
             stage = getattr(importlib.import_module(STAGES[name]), name)
             typed: StageSummary = stage(settings, run, **options)
             result = typed.to_dict()
+            result = erasures.redact(result) if name == "ingest" else result
     except Exception as error:
-        result = {**getattr(error, "summary", {}), "error": explain(error)}
+        result = erasures.redact({**getattr(error, "summary", {}), "error": explain(error)})
         with suppress(Exception):  # a store that cannot be written must not hide the cause
             run.save({**run.summary, name: result | cost, "status": "failed"})
         raise

@@ -23,13 +23,17 @@ class Ranker(nn.Module):
     Args:
         units: The size of the recurrent state, or 0 if there is no cell.
         embedding: The size of a place's embedding.
-        dropout: The share of the state, the context and the taste vector that training drops.
+        dropout: The share of the state and of the taste vector that training drops.
+        context_dropout: The same for the context.
     """
 
-    def __init__(self, units: int, embedding: int, dropout: float) -> None:
+    def __init__(
+        self, units: int, embedding: int, dropout: float, context_dropout: float = 0
+    ) -> None:
         super().__init__()
         count = {group: len(names) for group, names in FEATURE_NAMES.items()}
         self.units, self.dropout = units, nn.Dropout(dropout)
+        self.context_dropout = nn.Dropout(context_dropout)
         self.context_input = nn.Linear(units + count["query"], CONTEXT)
 
         self.revisit_input = nn.Linear(count["revisit"] + CATEGORY, WIDTH)
@@ -80,7 +84,7 @@ class Ranker(nn.Module):
     def context(self, state: Tensor, query_features: np.ndarray) -> Tensor:
         """[query, CONTEXT], from the cell's state [query, units] and the queries' features."""
         inputs = torch.cat([self.dropout(state), self._tensor(query_features)], dim=1)
-        return self.dropout(self.context_input(inputs).relu())
+        return self.context_dropout(self.context_input(inputs).relu())
 
     def revisit_logits(self, context: Tensor, inputs: RevisitInputs, category: Tensor) -> Tensor:
         """The first softmax's logits [query, OUTCOMES + candidates], padded with -inf.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from models.data.histories import HOUR, Histories
 from models.data.queries import Queries
-from models.nn import fused
+from models.nn import compiled, fused
 from models.nn.cells import SpatioTemporalCell, State
 from models.nn.standard_cells import StandardCell
 from models.nn.tensors import to_device
@@ -114,8 +114,8 @@ class Recurrence:
     def _run(self, rows: np.ndarray, hours: np.ndarray, km: np.ndarray, state: State) -> State:
         dt, dd = (self._tensor(np.log1p(gap, dtype=np.float32)) for gap in (hours, km))
         inputs = self.embed(rows), dt, dd, self._tensor(~self.histories.is_first[rows]).float()
-        if dt.is_cpu and isinstance(self.cell, SpatioTemporalCell):
-            return fused.unroll(self.cell, *inputs, state)
+        if isinstance(self.cell, SpatioTemporalCell):
+            return (fused if dt.is_cpu else compiled).unroll(self.cell, *inputs, state)
         return self.cell.unroll(*inputs, state)
 
     def _pick(self, state: State, rows: np.ndarray) -> State:

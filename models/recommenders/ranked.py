@@ -40,7 +40,8 @@ from models.settings import ModelSettings
 # Embeddings overfit within an epoch or two, long before the rest has learned. So they learn slowly.
 EMBEDDING_LR_FACTOR = 0.1
 REVISIT_QUERIES_AT_ONCE = 20 * FEWEST_QUERIES
-STEPS_READ = 16  # by the cell, when scoring. In a training window it has read that many on average.
+# By the cell, for the nightly tables. In a training window it has read that many on average.
+STEPS_READ = 16
 
 
 class RankedNetwork(Network):
@@ -60,7 +61,9 @@ class RankedNetwork(Network):
         self.dropout = nn.Dropout(settings.dropout)
         inputs = size + CATEGORY + len(STEP_NAMES)
         self.cell = None if settings.name == "head" else make_cell(settings, inputs)
-        self.ranker = Ranker(units if self.cell else 0, size, settings.dropout)
+        # The queries of nearby nights are much alike, so a nightly ranker overfits sooner.
+        context_dropout = 0 if task.night is None else settings.dropout
+        self.ranker = Ranker(units if self.cell else 0, size, settings.dropout, context_dropout)
 
     def stored_parts(self) -> Parts:
         parts: Parts = {"embedding": self.embedding, "category": self.category}
@@ -197,7 +200,7 @@ class RankedNetwork(Network):
         recurrence = Recurrence(self.cell, histories, embed, to_query=True)
         if batch is not None:
             return recurrence.in_windows(batch.windows, queries, batch.position)
-        if self.reads_everything:
+        if self.reads_everything or self.task.night is None:
             return recurrence.from_the_start(queries)
         return recurrence.from_lately(queries, STEPS_READ)
 

@@ -16,6 +16,7 @@ from pipelines.operations.download import download as fetch
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
 from pipelines.store import ledger
+from pipelines.store.erasures import copy_erasures
 from pipelines.store.layout import Run, Store, published_location
 
 
@@ -72,6 +73,7 @@ def evaluate(settings: Settings, arguments: Namespace) -> None:
     with tempfile.TemporaryDirectory(prefix="nextpoi-") as scratch:
         # A configured store holds other dumps, and this input must not end up in it.
         if not getattr(arguments, "setting:store"):
+            copy_erasures(locate(settings.store), locate(scratch))
             settings = settings.model_copy(update={"store": scratch, "publish": None})
         result = train_and_score(settings, arguments.query_time, benchmark)
     print(to_json(result) if arguments.json else printing.evaluation(result))
@@ -106,6 +108,14 @@ def rollback(settings: Settings, arguments: Namespace) -> None:
 
     manifest = go_back(settings, arguments.to)
     print(f"Run {manifest['run_id']}, as of {manifest['as_of']}, is published again.")
+
+
+def forget(settings: Settings, arguments: Namespace) -> None:
+    """Erase users from the store and the published tables, for good."""
+    from pipelines.operations.forget.erase import forget as erase
+
+    result = erase(settings, arguments.users, arguments.file, arguments.dry_run)
+    print(to_json(result) if arguments.json else printing.receipt(result))
 
 
 def dumps(settings: Settings, arguments: Namespace) -> None:

@@ -44,6 +44,9 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--config": {"metavar": "FILE", "help": "a TOML file of settings, or the preset `paper`"},
     "--set": {"action": "append", "default": [], "metavar": "KEY=VALUE", "help": "one setting"},
     "user": {"help": "a user's id"},
+    "users": {"nargs": "*", "metavar": "USER", "help": "users' ids"},
+    "--file": {"metavar": "FILE", "help": "a file of users' ids, one to a line"},
+    "--dry-run": {"action": "store_true", "help": "only count what would be removed"},
     "name": {"choices": DUMPS},
     "action": {"choices": ["list", "withdraw", "readmit"]},
     "dump": {"nargs": "?", "help": "a dump's id or file name"},
@@ -57,6 +60,7 @@ COMMANDS = {
     commands.study: "--input --pois --dataset --store --experiments --models",
     commands.show: "user --table --store --publish --json",
     commands.rollback: "--to --store --publish",
+    commands.forget: "users --file --dry-run --store --publish --json",
     commands.dumps: "action dump --store --json",
     commands.download: "name --into --url",
 }

@@ -77,6 +77,19 @@ def tuning(result: Summary) -> str:
     return f"{columns(rows)}\n\n{result['verdict']}"
 
 
+def receipt(result: Summary) -> str:
+    """Format the result of `pipelines.operations.forget.erase.forget`."""
+    done = "Dry run: nothing was changed. This would be removed" if result["dry_run"] else "Removed"
+    blocks = [
+        f"{result['at']}: {result['users']:,} users were named, "
+        f"and {result['found']:,} of them had check-ins in the store.",
+        f"{done}:\n{columns([[f'  {what}', f'{n:,}'] for what, n in result['removed'].items()])}",
+        result["models"],
+        "\n  ".join(["Out of reach:", *result["out_of_reach"]]),
+    ]
+    return "\n\n".join(blocks)
+
+
 def closing_words(run: Run) -> str:
     """The text shown after a successful run: sample lists, metrics and the outputs' locations."""
     trained = run.summary_of(TrainSummary)

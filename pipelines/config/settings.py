@@ -189,6 +189,11 @@ class RecommendSettings(Section):
 class RetentionSettings(Section):
     nights: int = Field(14, ge=1, description="Earlier published nights kept, for rolling back.")
     runs: int = Field(30, ge=1, description="Run folders kept.")
+    raw_days: int | None = Field(None, ge=1, description="Delete raw check-ins older than this.")
+    models: int | None = Field(None, ge=1, description="Model versions kept, beside those in use.")
+    forget_wait_seconds: float = Field(
+        5, ge=0, description="How long `forget` lets readers finish the files that it replaces."
+    )
     grace_hours: float = Field(
         24, ge=1, description="Nothing written or replaced since is removed."
     )

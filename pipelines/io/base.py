@@ -68,6 +68,9 @@ class Location(ABC):
     def delete(self) -> None:
         """Remove this file, or this folder and all in it, if it is there."""
 
+    def make_private(self) -> None:  # noqa: B027
+        """If this folder is new or empty, close it to all but its owner and their group."""
+
     def remove(self, paths: list[str]) -> None:
         """Remove these files below this folder."""
         for path in paths:

@@ -76,6 +76,12 @@ class DiskLocation(Location):
             else:
                 self.path.unlink()
 
+    def make_private(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not any(self.path.iterdir()):
+            with suppress(PermissionError):  # Someone else owns it, and has chosen who may enter.
+                self.path.chmod(self.path.stat().st_mode & ~0o007)
+
     def remove(self, paths: list[str]) -> None:
         super().remove(paths)
         for folder in sorted(

@@ -99,7 +99,9 @@ class S3Location(Location):
                 client.put_object(**self._address, Body=content, **condition)
             except ClientError as error:
                 if _code(error) in _LOST_THE_RACE:
-                    return False
+                    # If an answer was lost, boto3 has sent the write again and met its own.
+                    was_resent = error.response["ResponseMetadata"].get("RetryAttempts")
+                    return bool(was_resent) and (self.read_version() or [None])[0] == content
                 raise
         return True
 

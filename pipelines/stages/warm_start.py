@@ -43,7 +43,9 @@ def why_full(
         days = DEFAULT_DAYS if settings.model.name in RANKED else 0
     as_of, then = prepared.cutoff, datetime.fromisoformat(champion["as_of"])
     if then > as_of or champion["opted_out"] != prepared.opted_out_digest:
-        return "The champion is of a later night, or the opt-out list changed."
+        return (
+            "The champion is of a later night, someone was forgotten, or the opt-out list changed."
+        )
     if as_of - datetime.fromisoformat(champion["full_as_of"]) >= timedelta(days=days):
         return f"A full training is due: train.full_every_days is {days:g}."
     if champion["settings"] != settings_digest(settings):

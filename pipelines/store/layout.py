@@ -36,6 +36,7 @@ class Store:
             raise UserError(f"The store {root} is a file. Give a folder as --store.")
         marker = root / "store.json"
         if marker.stat() is None:
+            root.make_private()
             marker.replace(to_json({"format": FORMAT, "id": uuid.uuid4().hex[:12]}).encode(), None)
         found = check_format(marker.read_json(), marker)
         return Store(root, found["id"], published_location(settings))

@@ -23,6 +23,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from mlflow.types import ParamSchema, ParamSpec
 
 from models import catalog
@@ -55,10 +56,16 @@ class Version:
         """The cutoff of the run that trained this version."""
         return datetime.fromisoformat(self.tags["as_of"])
 
+    @property
+    def erasures(self) -> int:
+        """How many requests to forget someone the store had had when this version was trained."""
+        return int(self.tags.get("erasures", 0))
+
     def may_serve(self, prepared: PrepareSummary) -> bool:
         """Whether this version may score the run that prepared this data.
 
-        It may not if it was trained with a later cutoff, or with another list of opt-outs.
+        It may not if it was trained with a later cutoff, with another list of opt-outs, or before
+        someone was forgotten.
         """
         same_opt_outs = self.tags["opted_out"] == prepared.opted_out_digest
         return same_opt_outs and self.as_of <= prepared.cutoff
@@ -151,6 +158,24 @@ class Registry:
         wanted = f"name = '{self.name}' and tag.fingerprint = '{fingerprint}'"
         with self._explaining_errors():
             return next(map(_version, self._client.search_model_versions(wanted)), None)
+
+    def versions(self) -> list[Version]:
+        """Every version, oldest first."""
+        found, token = [], None
+        with self._explaining_errors():
+            while True:
+                page = self._client.search_model_versions(f"name = '{self.name}'", page_token=token)
+                found += map(_version, page)
+                if not (token := page.token):
+                    return sorted(found, key=lambda version: int(version.number))
+
+    def delete(self, version: Version) -> None:
+        """Delete a version and its weights. Its run keeps its settings and metrics."""
+        with self._explaining_errors():
+            with _unless(*_ABSENT):
+                address = self._client.get_run(version.run_id).info.artifact_uri
+                get_artifact_repository(address, self.uri).delete_artifacts("model")
+            self._client.delete_model_version(self.name, version.number)
 
     def champion(self) -> Version | None:
         """The version that has the champion alias, if there is one."""

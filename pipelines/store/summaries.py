@@ -84,11 +84,12 @@ class PrepareSummary(StageSummary):
         test_checkins: Check-ins of the k-core in the test part.
         fingerprint: A hash of the table `history`, in hexadecimal.
         opted_out_users: How many ids the opt-out file holds.
-        opted_out_digest: A hash of those ids.
+        opted_out_digest: A hash of those ids, and of `erasures`.
         dumps: The ids of the dumps that were read.
         holdout: When the days begin that the gate holds out. None if there is too little data,
             or if the night is to be a warm start.
         friends_digest: A hash of the friendships, if there are any.
+        erasures: How many requests to forget someone the store had had.
         text_digest: A hash of the places' texts, if the model reads them.
         warnings: Messages for the operator.
     """
@@ -115,6 +116,7 @@ class PrepareSummary(StageSummary):
     dumps: list[str]
     holdout: str | None = None
     friends_digest: str | None = None
+    erasures: int = 0
     text_digest: str | None = None
     warnings: list[str] = field(default_factory=list)
 

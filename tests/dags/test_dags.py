@@ -32,7 +32,13 @@ def test_every_dag_parses_without_torch_or_spark():
     printed = subprocess.check_output([sys.executable, "-c", program, ROOT / "dags"], text=True)
     errors, dags, modules = json.loads(printed.splitlines()[-1])
     assert errors == {}
-    assert dags == ["nextpoi_backtest", "nextpoi_consumer", "nextpoi_nightly", "nextpoi_study"]
+    assert dags == [
+        "nextpoi_backtest",
+        "nextpoi_consumer",
+        "nextpoi_forget",
+        "nextpoi_nightly",
+        "nextpoi_study",
+    ]
     assert not {"torch", "pyspark", "mlflow", "great_expectations"} & set(modules)
 
 

@@ -63,7 +63,7 @@ def services(database):
             )
             api = requests.Session()
             api.headers["Authorization"] = f"Bearer {token.json()['access_token']}"
-            server.wait_until(lambda: api.get(f"{url}/api/v2/dags").json()["total_entries"] == 3)
+            server.wait_until(lambda: api.get(f"{url}/api/v2/dags").json()["total_entries"] == 5)
             yield SimpleNamespace(folder=folder, url=url, ports=ports, secret=secret, api=api)
 
             family = psutil.Process(server.process.pid).children(recursive=True)
@@ -136,6 +136,9 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
             in up.api.get(up.url + link, allow_redirects=False).headers["Location"]
         )
         assert up.api.get(up.url + link.replace("mlflow", "summary.json")).status_code == 404
+        models = f"http://127.0.0.1:{up.ports[1]}/api/2.0/mlflow/registered-models/search"
+        logins = None, ("admin", up.secret["login"])
+        assert [requests.get(models, auth=login).status_code for login in logins] == [401, 200]
         finished(up, "nextpoi_consumer")
         s3 = S3FileSystem(
             access_key=up.secret["s3_key"], secret_key=up.secret["s3_secret"], region="us-east-1",
@@ -148,6 +151,13 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         )
         assert manifest["run_id"][:18] == run_id[:18]
         assert max(table["rank"].to_pylist()) == 7
+
+        request = {"users": ["user-00007"], "input": [str(up.folder / "my city.csv")]}
+        runs = f"{up.url}/api/v2/dags/nextpoi_forget/dagRuns"
+        up.api.post(runs, json={"logical_date": None, "conf": request}).raise_for_status()
+        finished(up, "nextpoi_forget")
+        manifest = json.load(s3.open_input_stream(f"{root}/latest.json"))
+        assert manifest["tables"]["next"]["rows"] == len(table) - 7
 
 
 @pytest.mark.slow

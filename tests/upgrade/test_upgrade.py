@@ -20,6 +20,7 @@ from pipelines.io.locations import locate
 from pipelines.reader import latest
 from pipelines.stages.train.fitting import StoredCheckpoint
 from tests.made import FIRST_NIGHT, QUICK_FLAGS, SECOND_NIGHT, habitual
+from tests.traces import files_with
 
 pytestmark = pytest.mark.stack
 RELEASED_NETWORKS = [
@@ -96,6 +97,16 @@ def test_a_further_night_goes_on_from_the_champion(released, nextpoi, spark):
     assert latest(released / "store/recommendations").manifest["as_of"] == third_night
 
 
+def test_a_user_can_be_forgotten(released, nextpoi):
+    rows = published(released).query("user_id != 'user-00007'").reset_index(drop=True)
+    assert len(files_with(["user-00007"], released / "store")) > 20
+    assert "Out of reach" in nextpoi(
+        "forget", "user-00007", "--set=retention.forget_wait_seconds=0"
+    )
+    assert files_with(["user-00007"], released / "store") == []
+    pd.testing.assert_frame_equal(published(released), rows)
+
+
 def test_a_finished_trial_of_the_study_is_not_run_again(released_files, released, nextpoi, spark):
     # A data set's folder is named after the path of its input, so that is the original file.
     trials = sorted((released / "store/study").glob("*/trials/*"))
@@ -127,6 +138,6 @@ def test_a_checkpoint_is_resumed_with_its_optimizer(released, name, capsys):
         checkpoint=StoredCheckpoint(locate(released / f"{name}.checkpoint")),
     )
     assert "resumed after epoch 1" in capsys.readouterr().err
-    # The ranker now has more features and more dropout, so its next epoch is only similar.
+    # The ranker now has more features, so its next epoch is only similar.
     tolerance = 0.1 if name.endswith("head") else 1e-4
     assert curve[1].loss == pytest.approx(stored(released, "models")[name]["loss"], rel=tolerance)

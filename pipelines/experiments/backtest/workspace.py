@@ -12,6 +12,7 @@ from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.stages.ingest.sources import find_sources
 from pipelines.store.digests import digest
+from pipelines.store.erasures import Erasures, copy_erasures
 from pipelines.store.layout import Run, backtest_location, published_location
 from pipelines.store.prepared import Prepared
 
@@ -55,6 +56,7 @@ class Workspace:
             [(file.url, entry.stamp if (entry := file.stat()) else None) for file in files],
             settings.model_dump(mode="json", include=_DECISIVE),
             settings.backtest.warm_days,
+            Erasures.read(locate(settings.store)).requests,
         )
         apart = {
             "input": [source.location.url for source in sources],
@@ -66,6 +68,8 @@ class Workspace:
 
     def settings_at(self, store: str, as_of: datetime | None) -> Settings:
         """The settings for a run in a store of this folder, which `store` is the path to."""
+        self.folder.make_private()
+        copy_erasures(locate(self.settings.store), self.folder / store)
         return self.settings.model_copy(update={"store": (self.folder / store).url, "as_of": as_of})
 
     def checkins(

@@ -24,6 +24,7 @@ from pipelines.io.locations import locate
 from pipelines.spark.session import kept_open
 from pipelines.stages.train.fitting import StoredCheckpoint
 from pipelines.store.digests import digest, settings_record
+from pipelines.store.erasures import copy_erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run, Store
 from pipelines.store.prepared import Prepared
@@ -59,8 +60,10 @@ def plan(settings: Settings) -> list[tuple[str, str]]:
     }
     if not distinct:
         raise UserError("None of study.models takes part in study.experiments. Widen one of them.")
+    Store.open(settings)
     with kept_open():
         for each in datasets(settings).values():
+            copy_erasures(locate(settings.store), locate(each.store))
             prepare_only(each, Run.open(each, "study"))
     return [(dataset, variant) for dataset in datasets(settings) for variant in distinct.values()]
 

@@ -16,6 +16,7 @@ from pipelines.stages.ingest.id_cleaning import ROUNDED_ID
 from pipelines.stages.ingest.reader import CheckinReader, Rows
 from pipelines.stages.ingest.refusals import Tally, why_refused
 from pipelines.stages.ingest.tables import NoRows
+from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store
 from pipelines.store.ledger import Dump
@@ -46,6 +47,7 @@ def take_in(
     settings: IngestSettings,
     store: Store,
     is_unchanged: Callable[[], bool],
+    erasures: Erasures,
 ) -> Dump:
     """Write a dump's rows, and return its record: accepted, or refused with the cause.
 
@@ -55,12 +57,13 @@ def take_in(
         settings: The limit on bad rows, among others.
         store: Where the rows go.
         is_unchanged: Tells, just before the rows are committed, whether the file is as it was.
+        erasures: The rows of these users are skipped, as if the file did not have them.
 
     Raises:
         UserError: If the file cannot be read to its end.
         StillBeingWritten: If it is not as it was.
     """
-    name, tally = f"{dump.id}.parquet", Tally()
+    name, tally, skipped = f"{dump.id}.parquet", Tally(), 0
     if not reader.has_locations:
         sample = reader.chosen.sample
         raise UserError(
@@ -74,23 +77,25 @@ def take_in(
             _parquet(store.checkins / name, CHECKINS) as accepted,
             _parquet(store.rejected / name, REJECTED) as rejected,
         ):
-            for rows in _read_ahead(iter(reader)):
+            for whole in _read_ahead(iter(reader)):
+                rows = _without(whole, erasures)
+                skipped += len(whole.good) - len(rows.good)
                 good = rows.values.filter(rows.good) if rows.faults else rows.values
                 accepted.write_table(_with_origin(good, dump, CHECKINS))
                 _reject(rows, rows.faults, dump, rejected, tally)
                 tally.count(rows)
             if not is_unchanged():
                 raise StillBeingWritten
-            if not tally.read:
+            if not tally.read + skipped:
                 raise NoRows("It has a header and no rows")
-            if cause := why_refused(tally, settings, reader):
+            if tally.read and (cause := why_refused(tally, settings, reader)):
                 raise _Refused(cause)
     except _Refused as refusal:
         if dump.rereads:
             return dump.refused(str(refusal))
         tally = Tally(tally.read)
         with _parquet(store.rejected / name, REJECTED) as rejected:
-            for rows in reader:
+            for rows in (_without(whole, erasures) for whole in reader):
                 _reject(rows, {**rows.faults, WHOLE_DUMP_REFUSED: rows.good}, dump, rejected, tally)
         dump = dump.refused(str(refusal))
     warnings = reader.warnings()
@@ -106,6 +111,23 @@ def take_in(
         "detected": reader.detected(),
         "warnings": warnings,
     })  # fmt: skip
+
+
+def _without(rows: Rows, erasures: Erasures) -> Rows:
+    """The block without the rows of forgotten users, good or bad."""
+    if not erasures.hashes:
+        return rows
+    stays, bad = ~erasures.among(rows.values["user_id"]), ~rows.good
+    if bad.any():
+        stays[bad] &= [not erasures.in_line(text or "") for text in rows.text(bad).to_pylist()]
+
+    def text(wanted: np.ndarray) -> pa.Array:
+        of_all = np.zeros(len(stays), bool)
+        of_all[stays] = wanted
+        return rows.text(of_all)
+
+    faults = {reason: mask[stays] for reason, mask in rows.faults.items()}
+    return Rows(rows.values.filter(stays), faults, rows.good[stays], text)
 
 
 def _reject(

@@ -22,6 +22,7 @@ from pipelines.stages.ingest.reader import CheckinReader
 from pipelines.stages.ingest.sources import Source, is_part, partitions_of
 from pipelines.stages.ingest.tables import NoRows
 from pipelines.stages.ingest.unpacking import CannotUnpack, unpack
+from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
 from pipelines.store.ledger import Dump, record
 from pipelines.store.summaries import Summary
@@ -44,6 +45,7 @@ class Landing:
         self, settings: Settings, run: Run, earlier: list[Dump], passed_over: dict[str, str]
     ) -> None:
         self._settings, self._run = settings, run
+        self._erasures = Erasures.read(run.store.root)
         self.known, self.passed_over = {dump.id: dump for dump in earlier}, passed_over
         self.cleaned_ids: dict[str, set[str]] = {"user_id": set(), "poi_id": set()}
 
@@ -66,7 +68,7 @@ class Landing:
                 continue
             seen[url] = {source.stamp: [dump.id for dump in dumps]}
             yield from dumps
-        seen_file.write_json(seen)
+        seen_file.write_json(self._erasures.redact(seen))
 
     @cached_property
     def read_with(self) -> Summary:
@@ -129,7 +131,8 @@ class Landing:
             dump = dump.model_copy(update={"rereads": before.rereads + 1})
         try:
             reader = CheckinReader(path, options, places, partitions_of(dump.file))
-            dump = take_in(dump, reader, options, self._run.store, is_unchanged)
+            dump = dump.model_copy(update={"file": self._erasures.redact(dump.file)})
+            dump = take_in(dump, reader, options, self._run.store, is_unchanged, self._erasures)
         except UserError as error:
             if not is_unchanged():
                 raise StillBeingWritten from None
@@ -154,6 +157,7 @@ class Landing:
             return before
         if before and dump.status == "refused":
             dump = dump.model_copy(update={"run_id": before.run_id})
+        dump = Dump(**self._erasures.redact(dump.model_dump()))
         record(self._run.store, dump)
         self.known[dump.id] = dump
         if dump.status == "accepted":

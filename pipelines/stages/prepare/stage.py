@@ -26,6 +26,7 @@ from pipelines.stages.prepare.tables import (
     write_tables,
 )
 from pipelines.stages.warm_start import published_champion, why_full
+from pipelines.store.erasures import Erasures
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
@@ -53,16 +54,17 @@ def prepare(
     opted_out: list[str] = []
     if path := settings.prepare.opted_out:
         opted_out = read_ids(locate(path), "user_id", "prepare.opted_out")
-    friends = None
+    erasures, friends = Erasures.read(run.store.root), None
+    excluded = opted_out + [f"\0{erasures.requests}"] * (erasures.requests > 0)
     if settings.friends:
         friends = read_pairs(settings.friends, ("user_id", "friend_id"), "friends", settings.ingest)
     accepted = {d.id: d.accepted for d in list_dumps(run.store) if d.status == "accepted"}
     dumps, champion, warnings = sorted(accepted), published_champion(run.store), []
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, dumps)
-        if opted_out:
+        if left_out := opted_out + _not_yet_erased(raw, erasures):
             raw = raw.join(
-                spark.createDataFrame(pa.table({"user_id": opted_out})), "user_id", "anti"
+                spark.createDataFrame(pa.table({"user_id": left_out})), "user_id", "anti"
             )
         as_of, counts = _survey(raw, settings, run.store)
         if path and counts["rows"] == sum(accepted.values()):
@@ -93,7 +95,8 @@ def prepare(
                 as_of=iso(as_of),
                 **counts,
                 opted_out_users=len(opted_out),
-                opted_out_digest=hashlib.sha256("\n".join(opted_out).encode()).hexdigest()[:16],
+                opted_out_digest=hashlib.sha256("\n".join(excluded).encode()).hexdigest()[:16],
+                erasures=erasures.requests,
                 dumps=dumps,
                 warnings=warnings,
             )
@@ -104,6 +107,14 @@ def prepare(
                 if holdout and friends is not None:
                     write_friends(checkins, friends, run.holdout)
     return summary
+
+
+def _not_yet_erased(raw: DataFrame, erasures: Erasures) -> list[str]:
+    """Forgotten users who still have raw rows, because `forget` was killed and not run again."""
+    if not erasures.hashes:
+        return []
+    user_ids = raw.select("user_id").distinct().toArrow()["user_id"]
+    return user_ids.filter(erasures.among(user_ids)).to_pylist()
 
 
 def _refuse_if_empty(summary: PrepareSummary, settings: Settings) -> None:

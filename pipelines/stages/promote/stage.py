@@ -26,6 +26,12 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
     candidate, champion = registry.version(trained.version), registry.champion()
     if candidate is None:
         raise UserError(f"Version {trained.version} is gone from MLflow. Run train again.")
+    if prepared.erasures:  # The candidate is clean, so those that knew a forgotten user can go.
+        if champion and champion.erasures < prepared.erasures:
+            registry.set_champion(champion := None)
+        for version in registry.versions():
+            if version.erasures < prepared.erasures:
+                registry.delete(version)
     usable = champion if champion and champion.may_serve(prepared) else None
     faults = gate(settings.promote, trained, usable)
     # What was decided for a model with other settings says nothing about this one.

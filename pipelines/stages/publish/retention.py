@@ -1,14 +1,19 @@
-"""Remove old runs and abandoned files. Current, recent and foreign files are never removed."""
+"""Retention: old runs, tables, raw rows and models. What is current or foreign is never removed."""
 
 import re
 import time
 from collections import defaultdict
-from datetime import datetime
+from datetime import datetime, timedelta
 
-from pipelines.config.settings import RetentionSettings
+import numpy as np
+import pyarrow.compute as pc
+
+from pipelines.config.settings import RetentionSettings, Settings
 from pipelines.io.base import Entry, Location
 from pipelines.store.layout import Store
+from pipelines.store.ledger import list_dumps, record
 from pipelines.store.manifests import TABLES, Manifest, read_latest
+from pipelines.store.rewriting import drop_rows
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"
 _PART = rf"({'|'.join(TABLES)})/(part-\d+-[0-9a-f]{{12}}\.parquet|{_DRAFT})"
@@ -40,7 +45,7 @@ def sweep(store: Store, limits: RetentionSettings) -> int:
     live = tuple(
         n["manifest"].rpartition("/")[0] + "/" for n in [latest, *latest.get("history", [])]
     )
-    unused = [e for e in published if _OURS.fullmatch(e.path) and not e.path.startswith(live)]
+    unused = [e for e in published if is_ours(e) and not e.path.startswith(live)]
     raw = store.root / "raw"
     drafts = [entry for entry in raw.files() if re.search(f"{_DRAFT}$", entry.path)]
     newest = [summary["run_id"] for summary in store.summaries()[-limits.runs :]]
@@ -50,6 +55,47 @@ def sweep(store: Store, limits: RetentionSettings) -> int:
         + _remove(store.checkpoints, store.checkpoints.files(), 1, cutoff)
         + _remove(store.runs, _except(store.runs.files(), [*newest, latest["run_id"]]), 1, cutoff)
     )
+
+
+def is_ours(entry: Entry) -> bool:
+    """Whether a file in the publishing folder belongs to a night, and not to someone else."""
+    return bool(_OURS.fullmatch(entry.path))
+
+
+def expire_raw_rows(store: Store, limits: RetentionSettings, as_of: datetime) -> None:
+    """Delete check-ins from more than `raw_days` before `as_of`, and old dumps' rejected rows."""
+    if limits.raw_days is None:
+        return
+    oldest = as_of - timedelta(days=limits.raw_days)
+    for dump in list_dumps(store):
+        if (file := store.checkins / f"{dump.id}.parquet").stat():
+            drop_rows(file, ["timestamp"], lambda rows: np.asarray(pc.less(rows[0], oldest)))
+        # A rejected row has no time of its own.
+        if dump.examples and datetime.fromisoformat(dump.ingested) < oldest:
+            (store.rejected / f"{dump.id}.parquet").delete()
+            record(store, dump.model_copy(update={"examples": {}}))
+
+
+def expire_models(settings: Settings, store: Store) -> None:
+    """Delete all versions but the newest, the champion, and those of the retained nights."""
+    if settings.retention.models is None or (latest := read_latest(store.published)) is None:
+        return
+    from pipelines.store.registry import Registry
+
+    registry = Registry(settings, store)
+    earlier = [
+        (store.published / night["manifest"]).read_json() for night in latest.get("history", [])
+    ]
+    in_use = {night["model"]["version"] for night in [latest, *earlier] if night}
+    # A run that has not published yet is about to use its model.
+    running = [summary for summary in store.summaries() if summary.get("status") == "running"]
+    in_use |= {
+        summary.get("train", {}).get("version") for summary in running if "publish" not in summary
+    }
+    champion = registry.champion()
+    for version in registry.versions()[: -settings.retention.models]:
+        if version.number not in in_use and not (champion and champion.number == version.number):
+            registry.delete(version)
 
 
 def _cutoff(limits: RetentionSettings) -> float:

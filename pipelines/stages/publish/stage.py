@@ -1,17 +1,16 @@
 """The publish stage: upload, verify, and only then move `latest.json`."""
 
-import hashlib
 import shutil
 from dataclasses import asdict
 from datetime import datetime
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
-from pipelines.io.base import to_json
-from pipelines.stages.publish.retention import kept_history, sweep
+from pipelines.stages.publish.retention import expire_models, expire_raw_rows, kept_history, sweep
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.manifests import Manifest, is_whole, move_latest, replaced
+from pipelines.store.rewriting import write_manifest
 from pipelines.store.summaries import (
     PrepareSummary,
     PromoteSummary,
@@ -37,14 +36,13 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         "newest": run.summary_of(PrepareSummary).newest,
         "model": asdict(run.summary_of(PromoteSummary).serving),
         "store": run.store.id,
+        "erasures": run.summary_of(PrepareSummary).erasures,
         "tables": {
             name: {**table, "files": [_upload(run, file, folder) for file in table["files"]]}
             for name, table in run.summary_of(RecommendSummary).tables.items()
         },
     }
-    digest = hashlib.sha256(to_json(manifest).encode()).hexdigest()[:12]
-    manifest["manifest"] = f"{folder}/manifest-{digest}.json"
-    (root / manifest["manifest"]).write_json(manifest)
+    manifest = write_manifest(root, folder, manifest)
 
     def change(current: Manifest | None) -> Manifest:
         if current and datetime.fromisoformat(current["as_of"]) > run.as_of:
@@ -59,6 +57,8 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         warnings.append(f"Not published: {root} already holds the later night {latest['as_of']}.")
     try:
         removed = sweep(run.store, settings.retention)
+        expire_raw_rows(run.store, settings.retention, run.as_of)
+        expire_models(settings, run.store)
     except (UserError, ServiceError, OSError) as error:
         removed = 0
         warnings.append(f"Old files were not removed. {explain(error)}")

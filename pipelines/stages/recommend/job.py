@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from expectations.validation import Result
 from pipelines.config.settings import Settings
-from pipelines.io.disk import sha256_of
 from pipelines.scoring.personal import Scorer
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.evidence import with_evidence
@@ -17,9 +15,8 @@ from pipelines.stages.recommend.samples import samples
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.prepared import group_of
+from pipelines.store.rewriting import write_table
 from pipelines.store.summaries import Summary
-
-ROW_GROUP = 20_000
 
 
 @dataclass(frozen=True)
@@ -82,10 +79,4 @@ def write_part(table: pa.Table, run: Run, name: str, number: int) -> Summary:
     """Write one Parquet file of a table, and return its entry for the manifest."""
     table = table.replace_schema_metadata({"nextpoi.format": str(FORMAT)})
     name = f"{name}/part-{number:05}.parquet"
-    with (run.folder / "tables" / name).writing() as path:
-        pq.write_table(table, path, row_group_size=ROW_GROUP, compression="zstd")
-        file = {"path": name, "bytes": path.stat().st_size, "sha256": sha256_of(path)}
-    if "user_id" in table.column_names and len(table):
-        first, last = (table["user_id"][at].as_py() for at in (0, -1))
-        file |= {"first_user": first, "last_user": last}
-    return file
+    return {"path": name, **write_table(table, run.folder / "tables" / name)}

@@ -50,7 +50,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         settings_record("model", settings.model),
         settings_record("train", settings.train),
     )
-    optional = filter(None, (prepared.friends_digest, prepared.text_digest))
+    optional = filter(None, (prepared.friends_digest, prepared.text_digest, prepared.erasures))
     fingerprint = digest(prepared.fingerprint, model, training, *optional)
     registry = Registry(settings, run.store)
     logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
@@ -135,6 +135,7 @@ def _train(
         "model": settings.model.name,
         "as_of": prepared.as_of,
         "opted_out": prepared.opted_out_digest,
+        "erasures": str(prepared.erasures),
         "withdrawn": withdrawn_digest(run.store),
         # A warm start is tested on other cases, so it keeps the MRR of the last full training.
         "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from models.nn import fused
+from models.nn import compiled, fused
 from models.nn.cells import SpatioTemporalCell
 
 STEPS, LANES, INPUTS, UNITS = 7, 3, 5, 4
@@ -55,7 +55,8 @@ class TestCell:
                 np.testing.assert_allclose(hs[t, lane].detach(), h, atol=1e-5)
                 np.testing.assert_allclose(cs[t, lane].detach(), c, atol=1e-5)
 
-    def test_the_tuned_path_has_equal_outputs_and_gradients(self, coupled, closed):
+    @pytest.mark.parametrize("tuned", [fused.unroll, compiled.unroll])
+    def test_the_tuned_paths_have_equal_outputs_and_gradients(self, coupled, closed, tuned):
         cell, x, dt, dd, state = made(coupled, closed)
         carry, direction = (
             (torch.rand(STEPS, LANES) > 0.2).float(),
@@ -63,13 +64,20 @@ class TestCell:
         )
         leaves = [each.clone().requires_grad_() for each in (x, *state)]
         results = []
-        for unroll in (SpatioTemporalCell.unroll, fused.unroll):
+        for unroll in (SpatioTemporalCell.unroll, tuned):
             out = torch.stack(unroll(cell, leaves[0], dt, dd, carry, leaves[1:]))
             wanted = [*leaves, *cell.parameters()]
             results.append(
                 [out, *torch.autograd.grad((out * direction).sum(), wanted, materialize_grads=True)]
             )
         torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
+
+
+def test_the_step_for_a_gpu_compiles_into_one_graph():
+    cell, x, dt, dd, state = made(True)
+    step = torch.compile(compiled.step, backend="aot_eager", fullgraph=True, dynamic=True)
+    given = x, dt, dd, torch.ones(STEPS, LANES), state
+    torch.testing.assert_close(compiled.unroll(cell, *given, step), cell.unroll(*given))
 
 
 def test_the_projection_touches_only_the_short_term_interval_weights():

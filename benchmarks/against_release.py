@@ -1,0 +1,173 @@
+"""Time and memory beside the release of format 1, or beside a tenth of the data.
+
+    nights DUMP TIME   a first night at TIME and the night after it, each with both releases
+    recommend          the stage `recommend` on the city `brightkite`, with both releases
+    tenfold            the stage `recommend` on Spark, for a city and for one ten times its size
+
+Run it in a clone, on an idle machine.
+"""
+
+import argparse
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from measuring import show
+from scale import CITIES
+
+from pipelines.config.loading import load_settings
+from pipelines.experiments.evaluate import prepare_only
+from pipelines.experiments.synthetic import City
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.personal import Scorer
+from pipelines.store.layout import Run
+from pipelines.store.prepared import Prepared
+from pipelines.store.registry import Registry
+
+RELEASED, ROOT = "2032c265b268faf37aeb849cb2115845b3b82dda", Path(__file__).parent.parent
+# The model's weights change nothing of the time, so each release trains on a small city.
+SMALL_CITY = City(1500, 50_000, 140_000, days=900)
+TENTH = City(20_000, 33_000, 400_000, days=600)
+CHECKED_USERS = 500
+# Names that both releases have.
+_RECOMMEND = """
+import sys
+from pipelines.runner import run_stage
+from pipelines.settings import Settings
+from pipelines.store import Run
+settings = Settings(store=sys.argv[1], recommend={"on_spark": sys.argv[2] == "True"})
+run_stage("recommend", settings, Run.open(settings, "large"))
+"""
+
+
+def measured(code: Path, *arguments: object) -> dict[str, float]:
+    """Run Python in a release's folder. Return its time, and the peak memory of any one process."""
+    started, peak = time.perf_counter(), 0
+    with psutil.Popen([sys.executable, *map(str, arguments)], cwd=code, stdout=sys.stderr) as child:
+        while child.poll() is None:
+            with suppress(psutil.Error):
+                family = [child, *child.children(recursive=True)]
+                peak = max(peak, *(each.memory_info().rss for each in family))
+            time.sleep(0.25)
+    if child.returncode:
+        sys.exit("A run failed.")
+    return {"seconds": time.perf_counter() - started, "peak_mb": peak >> 20}
+
+
+def night(code: Path, dump: Path, store: Path, *flags: str) -> dict[str, float]:
+    return measured(code, "-m", "pipelines.cli", "run", "--input", dump, "--store", store, *flags)
+
+
+def nights(releases: dict[str, Path], folder: Path, dump: Path, first: datetime) -> dict[str, Any]:
+    """Each release first runs a tiny city, so that neither is timed while it fills its caches."""
+    figures: dict[str, Any] = {"first": {}, "following": {}}
+    tiny = City(80, 240, 5000, 60).write(folder / "tiny.csv")
+    for name, code in releases.items():
+        night(code, tiny, folder / f"tiny-{name}", "--set=train.epochs=1")
+        for days, found in enumerate(figures.values()):
+            as_of = f"--as-of={(first + timedelta(days=days)).isoformat()}"
+            found[name] = night(code, dump, folder / name, as_of)["seconds"]
+    return {
+        key: each | {"ratio": each["today"] / each["released"]} for key, each in figures.items()
+    }
+
+
+def prepared(city: City, folder: Path) -> Run:
+    """A run in which only ingest and prepare have read the city. One that is there is reused."""
+    settings = load_settings(overrides={"input": f"{folder}.csv", "store": str(folder)})
+    run = Run.open(settings, "large")
+    if "prepare" not in run.summary:
+        city.write(Path(f"{folder}.csv"))
+        prepare_only(settings, run)
+    return run
+
+
+def recommend(code: Path, store: Path, large: Run, on_spark: bool = False) -> dict[str, float]:
+    """Time the stage on the data of `large`, with a model that this release trains."""
+    if not store.exists():
+        dump = SMALL_CITY.write(store.with_suffix(".csv"))
+        night(code, dump, store, "--set=train.epochs=1", "--set=promote.rule_tolerance=1")
+    summary = json.loads(next((store / "runs").glob("2*/summary.json")).read_text())
+    for old in ("recommendations", "runs/large"):
+        shutil.rmtree(store / old, ignore_errors=True)
+    shutil.copytree(large.prepared.url, store / "runs/large/prepared")
+    summary |= {"run_id": "large", "prepare": large.summary["prepare"]}
+    (store / "runs/large/summary.json").write_text(json.dumps(summary))
+    return measured(code, "-W", "ignore", "-c", _RECOMMEND, store, on_spark)
+
+
+def share_of_exact_rows(store: Path) -> dict[str, float]:
+    """For a sample of users, the share of exact scoring's top-10 rows that retrieval gives too."""
+    settings = load_settings(overrides={"store": str(store), "recommend.k": 10})
+    run = Run.open(settings, "large")
+    registry, data = Registry(settings, run.store), Prepared.load(run.prepared)
+    champion = registry.champion()
+    assert champion
+    model = registry.load(champion)
+    context = ServingContext.of(data.histories, data.user_ids, settings.recommend)
+    exact = replace(context, rules=settings.recommend.model_copy(update={"exact": True}))
+    users = np.linspace(0, len(data.user_ids) - 1, CHECKED_USERS).astype(int)
+    found, wanted = (
+        Scorer(model, c, data.zones, run.as_of).tables(users) for c in (context, exact)
+    )
+    shares = {}
+    for name in ("next", "discover", "by_time"):
+        keys = [
+            key for key in ("user_id", "slot_start", "poi_id") if key in found[name].column_names
+        ]
+        both = found[name].select(keys).join(wanted[name].select(keys), keys, join_type="inner")
+        shares[name] = len(both) / len(wanted[name])
+    return shares
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("work", choices=["nights", "recommend", "tenfold"])
+    parser.add_argument("dump", nargs="?", type=lambda path: Path(path).resolve())
+    parser.add_argument("time", nargs="?", type=datetime.fromisoformat)
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="a folder to leave the stores in")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (options.keep or Path(scratch)).resolve()
+        releases = {"today": ROOT, "released": folder / "code"}
+        if not releases["released"].exists():
+            archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
+            releases["released"].mkdir(parents=True)
+            subprocess.run(["tar", "-x", "-C", releases["released"]], input=archive, check=True)
+        figures: dict[str, Any]
+        if options.work == "nights":
+            figures = nights(releases, folder, options.dump, options.time)
+        elif options.work == "recommend":
+            large = prepared(CITIES["brightkite"], folder / "brightkite")
+            figures = {
+                n: recommend(code, folder / f"model-{n}", large) for n, code in releases.items()
+            }
+            figures["ratio"] = figures["today"]["seconds"] / figures["released"]["seconds"]
+            figures["share_of_exact_rows"] = share_of_exact_rows(folder / "model-today")
+        else:
+            cities = {"tenth": TENTH, "whole": replace(TENTH, users=200_000, checkins=4_000_000)}
+            figures = {
+                name: recommend(ROOT, folder / "model-today", prepared(city, folder / name), True)
+                for name, city in cities.items()
+            }
+            figures["ratio"] = {
+                key: figures["whole"][key] / at for key, at in figures["tenth"].items()
+            }
+    show(figures, options.json)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""
+### Erase people on request
+
+Removes their rows from the store and from every published night, and keeps them out of later runs.
+**This cannot be undone.** The task's log and its return value hold a receipt.
+
+Airflow keeps what you type into this form. To keep the ids out of its database, put them into a
+file that the workers can read, or delete this DAG run afterwards.
+"""
+
+from datetime import timedelta
+
+from airflow.sdk import DAG, Param
+
+from dags.form import form
+from dags.operators import Forget
+from pipelines.config.loading import load_settings
+
+deployment = load_settings().airflow
+request = {
+    "users": Param(
+        None,
+        title="Users",
+        description="One id to a line.",
+        type=["null", "array"],
+        items={"type": "string"},
+    ),
+    "file": Param(
+        None, title="File of users", description="A path or an S3 URL.", type=["null", "string"]
+    ),
+    "dry_run": Param(
+        False, title="Dry run", description="Only count what would go.", type="boolean"
+    ),
+}
+
+with DAG(
+    "nextpoi_forget",
+    schedule=None,
+    max_active_runs=1,
+    params=request | form("input", "store", "publish"),
+    doc_md=__doc__,
+    tags=["nextpoi"],
+) as dag:
+    # It may have to wait for a training to end.
+    hours = deployment.train_hours + deployment.task_hours
+    Forget(task_id="forget", retries=2, execution_timeout=timedelta(hours=hours))

@@ -1,0 +1,1 @@
+"""Erasing people from everything that nextpoi has written."""

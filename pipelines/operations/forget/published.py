@@ -1,0 +1,59 @@
+"""Erasing users from every retained night: new files, then the pointer, then the old files."""
+
+import time
+from collections import Counter
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+
+from pipelines.io.base import Location
+from pipelines.stages.publish.retention import is_ours
+from pipelines.store.erasures import Erasures
+from pipelines.store.manifests import Manifest, move_latest, read_latest
+from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
+
+
+def erase_published(
+    root: Location, erasures: Erasures, wait_seconds: float, dry_run: bool
+) -> Counter[str]:
+    """Return the counts of what was removed. Readers get `wait_seconds` to finish an old file."""
+    removed, used = Counter({"published rows": 0, "published nights changed": 0}), set()
+
+    def erased(night: Manifest) -> Manifest:
+        tables = without_rows(root, night["tables"], rows_of(erasures), dry_run)
+        dropped = sum(old["rows"] - tables[name]["rows"] for name, old in night["tables"].items())
+        removed.update({"published rows": dropped, "published nights changed": int(dropped > 0)})
+        if dropped and not dry_run:
+            folder = night["manifest"].rpartition("/")[0]
+            night = write_manifest(root, folder, {**night, "tables": tables})
+        used.update([night["manifest"], *(f["path"] for t in tables.values() for f in t["files"])])
+        return night
+
+    def change(latest: Manifest | None) -> Manifest:
+        assert latest
+        history = []
+        for entry in latest.get("history", []):
+            with suppress(FileNotFoundError):  # A night that has lost a file goes whole.
+                if night := (root / entry["manifest"]).read_json():
+                    history.append({**entry, "manifest": erased(night)["manifest"]})
+        return {**erased(latest), "history": history}
+
+    if latest := read_latest(root):
+        change(latest) if dry_run else move_latest(root, change)
+    # Also abandoned uploads, and nights that were too late to be published.
+    unused = [entry.path for entry in root.files() if is_ours(entry) and entry.path not in used]
+    if unused and not dry_run:
+        time.sleep(wait_seconds)
+        root.remove(unused)
+    return removed
+
+
+def rows_of(erasures: Erasures) -> Unwanted:
+    """Finds the rows of forgotten users in any published table."""
+
+    def is_theirs(rows: pa.Table) -> np.ndarray:
+        has_users = "user_id" in rows.column_names
+        return erasures.among(rows["user_id"]) if has_users else np.zeros(len(rows), bool)
+
+    return is_theirs

@@ -1,0 +1,123 @@
+"""Erasing users from a run's folder: prepared tables, unpublished tables, samples and pages."""
+
+import html
+import re
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from pipelines.config.settings import Settings
+from pipelines.io.base import Location
+from pipelines.operations.forget.published import rows_of
+from pipelines.operations.forget.raw import redact_file
+from pipelines.stages import has_finished
+from pipelines.stages.report.stage import report
+from pipelines.store.erasures import ERASED, Erasures
+from pipelines.store.layout import Run
+from pipelines.store.rewriting import drop_rows, without_rows
+from pipelines.store.summaries import Summary
+
+
+def erase_run(
+    settings: Settings, run: Run, erasures: Erasures, user_ids: list[str], dry_run: bool
+) -> Counter[str]:
+    """Return the counts of what was removed."""
+    summary, removed = run.summary, Counter({"prepared rows": 0})
+    if not dry_run:
+        _remove_unfinished(run, summary)
+    if has_finished(summary, "prepare"):
+        for folder in (run.prepared, run.holdout):
+            removed["prepared rows"] += _erase_prepared(run, folder, erasures, dry_run)
+    if not dry_run:
+        _erase_tables(run, summary, erasures)
+        named = _as_whole_words(user_ids)
+        if (run.folder / "summary.json").stat():
+            run.save(erasures.redact(summary))
+        for name in ("samples.json", "profile.json"):
+            redact_file(run.folder / name, erasures)
+        for entry in (run.folder / "data_docs").files():
+            page = run.folder / "data_docs" / entry.path
+            text = (page.read_version() or [b""])[0].decode(errors="replace")
+            if (redacted := named.sub(ERASED, text)) != text:
+                page.write_bytes(redacted.encode())
+        if any((run.folder / page).stat() for page in ("quality.json", "recommendations.html")):
+            report(settings, run)
+    return removed
+
+
+def _remove_unfinished(run: Run, summary: Summary) -> None:
+    """What a killed or failed stage has left is never read, and may be half written."""
+    for stage, folders in {
+        "prepare": ("prepared", "holdout"),
+        "recommend": ("tables", "samples.json"),
+    }.items():
+        for name in () if has_finished(summary, stage) else folders:
+            (run.folder / name).delete()
+    run.folder.remove([entry.path for entry in run.folder.files() if entry.path.endswith(".draft")])
+
+
+def _erase_prepared(run: Run, folder: Location, erasures: Erasures, dry_run: bool) -> int:
+    """Their check-ins, the places where nobody else has been, and last their rows of `users`."""
+
+    def files(table: str) -> list[Location]:
+        return [
+            folder / table / e.path for e in (folder / table).files() if e.path.startswith("part-")
+        ]
+
+    def read(file: Location, columns: list[str]) -> pa.Table:
+        with file.reading() as path:
+            return pq.read_table(path, columns=columns, partitioning=None)
+
+    users = [read(file, ["user_id", "user_index"]) for file in files("users")]
+    theirs = [
+        i
+        for rows in users
+        for i in rows["user_index"].filter(erasures.among(rows["user_id"])).to_pylist()
+    ]
+    if not theirs:
+        return 0
+
+    def is_theirs(rows: pa.Table) -> np.ndarray:
+        return np.any([np.isin(column, theirs) for column in rows.columns], axis=0)
+
+    def drop(table: str, *columns: str) -> int:
+        return sum(drop_rows(file, list(columns), is_theirs, dry_run) for file in files(table))
+
+    removed = drop("history", "user_index") + drop("checkins", "user_index")
+    if not dry_run:
+        visited = np.concatenate([pc.unique(read(f, ["poi_index"])[0]) for f in files("history")])
+        for file in files("pois"):
+            drop_rows(file, ["poi_index"], lambda rows: ~np.isin(rows[0], visited))
+        drop("friends", "user_index", "friend_index")
+        # The map of check-ins can show a place where only they have been.
+        if profile := (run.folder / "profile.json").read_json():
+            (run.folder / "profile.json").write_json({**profile, "map": [], "scattered": []})
+        drop("users", "user_index")
+    return removed
+
+
+def _erase_tables(run: Run, summary: Summary, erasures: Erasures) -> None:
+    """Rewrite the run's own copy of its tables, and their entries in `summary`."""
+    made, folder = summary.get("recommend", {}), run.folder / "tables"
+    try:
+        tables = without_rows(folder, made.get("tables", {}), rows_of(erasures))
+    except FileNotFoundError:
+        tables = {name: {**table, "files": []} for name, table in made["tables"].items()}
+    if made.get("tables", tables) != tables:
+        made["tables"] = tables
+        run.save(summary)
+    used = {file["path"] for table in tables.values() for file in table["files"]}
+    folder.remove([entry.path for entry in folder.files() if entry.path not in used])
+
+
+def _as_whole_words(user_ids: list[str]) -> re.Pattern[str]:
+    """Matches an id where it is a whole value in a page: alone in an element, or in quotes."""
+    escaped = {
+        form
+        for each in user_ids
+        for form in (each, html.escape(each), html.escape(html.escape(each)))
+    }
+    return re.compile(rf"(?<=[>;'])\s*({'|'.join(map(re.escape, sorted(escaped)))})\s*(?=[<&'])")

@@ -1,0 +1,101 @@
+"""Taking rows out of stored Parquet: raw and prepared files, and the files of a published night."""
+
+import hashlib
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipelines.io.base import Location, to_json
+from pipelines.io.disk import sha256_of
+from pipelines.store.manifests import TABLES, Manifest
+
+ROW_GROUP = 20_000
+Unwanted = Callable[[pa.Table], np.ndarray]  # says for each row whether it must go
+
+
+def drop_rows(
+    file: Location,
+    columns: list[str],
+    unwanted: Unwanted,
+    dry_run: bool = False,
+    change: Callable[[pa.Table], pa.Table] | None = None,
+) -> int:
+    """Rewrite a file without some rows, a row group at a time, and return how many went.
+
+    Args:
+        columns: Those that `unwanted` reads. A file with nothing to drop is read no further.
+        change: Applied to the rows that stay. With it, the file is always rewritten.
+    """
+    with file.reading() as path, pq.ParquetFile(path) as source:
+        groups = range(source.num_row_groups)
+        masks = [unwanted(source.read_row_group(group, columns)) for group in groups]
+        dropped = int(sum(mask.sum() for mask in masks))
+        if (dropped or change) and not dry_run:
+            # Spark would check the new file against the checksum that it kept of the old one.
+            type(file)(f"{file.url.rpartition('/')[0]}/.{file.name}.crc").delete()
+            with file.writing() as draft, pq.ParquetWriter(draft, source.schema_arrow) as target:
+                for group, mask in zip(groups, masks, strict=True):
+                    rows = source.read_row_group(group).filter(~mask)
+                    target.write_table(change(rows) if change else rows)
+    return dropped
+
+
+def write_table(table: pa.Table, file: Location) -> Manifest:
+    """Write one file of a published table, and return its entry for a manifest, but for `path`."""
+    with file.writing() as path:
+        pq.write_table(table, path, row_group_size=ROW_GROUP, compression="zstd")
+        entry = {"bytes": path.stat().st_size, "sha256": sha256_of(path)}
+    if TABLES.get(file.url.split("/")[-2], ("",))[0] == "user_id" and len(table):
+        entry |= {
+            "first_user": table["user_id"][0].as_py(),
+            "last_user": table["user_id"][-1].as_py(),
+        }
+    return entry
+
+
+def without_rows(
+    root: Location, tables: Manifest, unwanted: Unwanted, dry_run: bool = False
+) -> Manifest:
+    """A manifest's `tables` without some rows, and with the lists' ranks closed up.
+
+    A file that changes is written under a new name, and the old one is left as it is.
+    """
+    result = {}
+    for name, table in tables.items():
+        files, rows = [], table["rows"]
+        for file in table["files"]:
+            with (root / file["path"]).reading() as path:
+                stored = pq.read_table(path, partitioning=None)
+            left = stored.filter(~unwanted(stored))
+            rows -= len(stored) - len(left)
+            if len(left) < len(stored) and not dry_run:
+                file = _write_anew(root, file["path"], _ranked(left, name))
+            files.append(file)
+        result[name] = {**table, "rows": rows, "files": files}
+    return result
+
+
+def write_manifest(root: Location, folder: str, manifest: Manifest) -> Manifest:
+    """Write a night's own manifest into its folder, and return it with its path as `manifest`."""
+    content = {key: value for key, value in manifest.items() if key not in ("manifest", "history")}
+    digest = hashlib.sha256(to_json(content).encode()).hexdigest()[:12]
+    content["manifest"] = f"{folder}/manifest-{digest}.json"
+    (root / content["manifest"]).write_json(content)
+    return content
+
+
+def _ranked(table: pa.Table, name: str) -> pa.Table:
+    lists = table.select(TABLES[name]).to_pandas().groupby(list(TABLES[name]), sort=False)
+    rank = pa.array(lists.cumcount().to_numpy() + 1, pa.int32())
+    return table.set_column(table.column_names.index("rank"), table.field("rank"), rank)
+
+
+def _write_anew(root: Location, path: str, table: pa.Table) -> Manifest:
+    content = pa.BufferOutputStream()
+    pq.write_table(table, content, row_group_size=ROW_GROUP, compression="zstd")
+    digest = hashlib.sha256(content.getvalue()).hexdigest()[:12]
+    path = re.sub(r"(-[0-9a-f]{12})?\.parquet$", f"-{digest}.parquet", path)
+    return {"path": path, **write_table(table, root / path)}
