@@ -42,7 +42,7 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     order = list(STAGES)
     while True:
         with lease(run.store.root, "champion" if name in ("promote", "publish") else "stage"):
-            erasures, prepared = Erasures.read(run.store.root), run.summary.get("prepare")
+            erasures, prepared = Erasures.read(run.store.root), run.summary.get("prepare", {})
             is_stale = prepared and prepared.get("erasures", 0) < erasures.requests
             if not (is_stale and name in order[2:-1] and "error" not in prepared):
                 return _run(name, settings, run, erasures, options)

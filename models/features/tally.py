@@ -124,6 +124,8 @@ def _add_up(
             elif DECAY_DAYS[column] < np.inf:
                 total[column] *= np.exp((time[row - 1] - time[row]) / DAY / DECAY_DAYS[column])
             total[column] += counts[order[row], column]
-            out[run, column] = total[column]
-        run += is_last[row]
+        if is_last[row]:
+            for column in range(len(total)):
+                out[run, column] = total[column]
+            run += 1
     return out

@@ -67,7 +67,7 @@ def to_table(
     user, place, places = user[query], lists.place[listed], context.histories.places
     km = distance_km(context.last_point[user], places.points[place])
     source = pa.array(["fallback", "model"]).take(lists.from_model[listed].astype(np.int8))
-    columns = {"user_id": pa.array(context.user_ids[user], pa.string())}
+    columns = {"user_id": _texts(context.user_ids, user)}
     if slot_start is not None:
         columns["slot_start"] = pa.array(slot_start[query] * 10**6, pa.timestamp("us", "UTC"))
     return pa.table({
@@ -91,12 +91,19 @@ def place_columns(
     """
     return {
         "rank": pa.array(rank, pa.int32()),
-        "poi_id": pa.array(places.ids[place], pa.string()),
+        "poi_id": _texts(places.ids, place),
         "score": pa.array(score, pa.float64()),
         "latitude": pa.array(places.latitude[place], from_pandas=True),
         "longitude": pa.array(places.longitude[place], from_pandas=True),
-        "category": pa.array(places.category[place], pa.string()),
+        "category": _texts(places.category, place),
     }
+
+
+def _texts(values: np.ndarray, at: np.ndarray) -> pa.Array:
+    """`values[at]` in Arrow. Each distinct text is converted only once."""
+    is_used = np.zeros(len(values), bool)
+    is_used[at] = True
+    return pa.array(values[is_used], pa.string()).take((np.cumsum(is_used) - 1)[at])
 
 
 def next_places(model: Model, histories: Histories, user_ids: np.ndarray, as_of: int) -> pa.Table:

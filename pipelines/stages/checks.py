@@ -1,5 +1,6 @@
 """A stage's checks: run them, keep their results with the run, and stop it if one blocks."""
 
+import threading
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from pipelines.store.layout import Run
 from pipelines.store.summaries import RecommendSummary, ValidateSummary
 
 _WORST_FIRST = ("crashed", "failed", "passed", "skipped")
+_ONE_AT_A_TIME = threading.Lock()  # Great Expectations keeps its context in a global.
 _Checked = TypeVar("_Checked", ValidateSummary, RecommendSummary)
 
 
@@ -39,7 +41,8 @@ class Checks:
         Args:
             page: The page's name, for a suite that runs on several frames. By default the suite's.
         """
-        results, html = run_suite(suite, self._suites[suite], frame)
+        with _ONE_AT_A_TIME:
+            results, html = run_suite(suite, self._suites[suite], frame)
         where = f", in {page}" if page else ""
         self.results += [replace(result, observed=result.observed + where) for result in results]
         (self._docs / f"{page or suite}.html").write_bytes(html.encode())

@@ -161,7 +161,8 @@ class Registry:
 
     def versions(self) -> list[Version]:
         """Every version, oldest first."""
-        found, token = [], None
+        found: list[Version] = []
+        token = None
         with self._explaining_errors():
             while True:
                 page = self._client.search_model_versions(f"name = '{self.name}'", page_token=token)

@@ -1,8 +1,10 @@
 """The recommend stage."""
 
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import numpy as np
+import torch
 
 from models.catalog import Model
 from models.data.histories import DAY, HOUR
@@ -28,6 +30,8 @@ from pipelines.store.summaries import (
     Summary,
     TrainSummary,
 )
+
+MOST_GROUPS_AT_ONCE = 4  # Each takes up to a gigabyte.
 
 
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
@@ -119,8 +123,16 @@ def _score(job: ScoringJob, users: int) -> list[Written]:
     """Run the job for each group of users in order, here or on Spark."""
     size = job.settings.recommend.users_per_file
     groups = [range(begin, begin + size) for begin in range(0, users, size)]
-    if not job.settings.recommend.on_spark:
-        return [job.score(read_group(job.run.prepared, group)) for group in groups]
-    from pipelines.stages.recommend.on_spark import score_on_spark
+    if job.settings.recommend.on_spark:
+        from pipelines.stages.recommend.on_spark import score_on_spark
 
-    return score_on_spark(job, len(groups))
+        return score_on_spark(job, len(groups))
+    # Most of the work uses one core, so several groups at once are quicker than one on all cores.
+    cores = torch.get_num_threads()
+    at_once = min(cores, len(groups), MOST_GROUPS_AT_ONCE)
+    torch.set_num_threads(cores // at_once)
+    try:
+        with ThreadPoolExecutor(at_once) as threads:
+            return list(threads.map(lambda g: job.score(read_group(job.run.prepared, g)), groups))
+    finally:
+        torch.set_num_threads(cores)
