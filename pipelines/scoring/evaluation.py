@@ -26,7 +26,6 @@ K = 10  # Only this many places of a list are scored.
 METRICS = {"next": "mrr@10", "discover": "ndcg@10", "by_time": "mrr@10"}
 # Each group of users, with the fewest check-ins before the night that its members have.
 SEGMENTS = {"new": 1, "light": 5, "heavy": 50}
-FEWEST_CASES = 30  # With fewer, a margin is itself too unsure to decide anything.
 MOST_USERS = 50_000  # Of more users with a case, a sample is scored.
 
 
@@ -141,11 +140,6 @@ def compare(model: np.ndarray, baseline: np.ndarray) -> Summary:
         ratio, margin = (round(float(x / baseline.mean()), 6) for x in (model.mean(), 1.96 * error))
     means = {"model": _mean(model), "baseline": _mean(baseline)}
     return {"cases": len(model), **means, "ratio": ratio, "margin": margin}
-
-
-def can_judge(table: Summary) -> bool:
-    """Whether a table's figures rest on enough cases to decide anything."""
-    return table["cases"] >= FEWEST_CASES and table["ratio"] is not None
 
 
 def _score(

@@ -27,6 +27,7 @@ SCHEMA = pa.schema(
     ],
     {"nextpoi.format": str(FORMAT)},
 )
+FEWEST_CASES = 30  # With fewer, a margin is itself too unsure to decide anything.
 _KEY = ("as_of", "kind", "table", "segment")
 
 
@@ -65,6 +66,11 @@ def series(rows: Sequence[Summary], kind: str, table: str) -> list[Summary]:
     wanted = kind, table, "all"
     rows = [row for row in rows if (row["kind"], row["table"], row["segment"]) == wanted]
     return [row for row in rows if row["ratio"] is not None]
+
+
+def can_judge(table: Summary) -> bool:
+    """Whether a table's figures rest on enough cases to decide anything."""
+    return table["cases"] >= FEWEST_CASES and table["ratio"] is not None
 
 
 def _read(store: Store) -> tuple[list[Summary], str | None]:

@@ -1,6 +1,7 @@
 """A file of pairs of ids, such as friendships, in any format that a dump may have."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -41,7 +42,13 @@ def read_pairs(url: str, roles: tuple[str, str], setting: str, options: IngestSe
                 found += _read(table, roles, options.ids_as_written)
     except UserError as error:
         raise UserError(f"{location} ({setting}) cannot be read. {error}") from None
-    return pa.concat_tables(found)
+    pairs = pa.concat_tables(found)
+    headers = [at for at, row in enumerate(pairs[:5].to_pylist()) if _is_header(row.values())]
+    return pairs[max(headers, default=-1) + 1 :]
+
+
+def _is_header(names: Iterable[str]) -> bool:
+    return all(re.fullmatch(_ID_NAME, plain(name)) for name in names)
 
 
 def _read(table: Table, roles: tuple[str, str], as_written: bool) -> list[pa.Table]:
@@ -53,7 +60,7 @@ def _read(table: Table, roles: tuple[str, str], as_written: bool) -> list[pa.Tab
         columns = {role: at for at, role in enumerate(roles)}
         # A first pair of ids without digits looks like a header.
         is_text = table.has_header and table.detected.get("format") == "text"
-        if is_text and not all(re.fullmatch(_ID_NAME, plain(n)) for n in table.names):
+        if is_text and all(name.strip() for name in table.names):
             found.append(pa.table({r: [table.names[at].strip()] for r, at in columns.items()}))
     else:
         raise UserError(

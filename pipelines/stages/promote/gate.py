@@ -8,8 +8,8 @@ import json
 from math import hypot
 
 from pipelines.config.settings import PromoteSettings
-from pipelines.scoring.evaluation import can_judge
 from pipelines.store.registry import Version
+from pipelines.store.scorecard import can_judge
 from pipelines.store.summaries import Summary, TrainSummary
 
 FINAL_TOLERANCE = 0.1  # how far the final model may lie below the measured one, as a share

@@ -4,11 +4,12 @@ import json
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.scoring.evaluation import can_judge, figures
+from pipelines.scoring.evaluation import figures
 from pipelines.scoring.lists import FALLBACK
 from pipelines.stages.promote.gate import baseline_tables, gate
 from pipelines.store.layout import Run
 from pipelines.store.registry import Registry, Version
+from pipelines.store.scorecard import can_judge
 from pipelines.store.summaries import PrepareSummary, PromoteSummary, ServingModel, TrainSummary
 
 

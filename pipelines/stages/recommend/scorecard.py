@@ -11,12 +11,12 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.notification import notify
 from pipelines.reader import Night
-from pipelines.scoring.evaluation import METRICS, Evaluation, can_judge, figures
+from pipelines.scoring.evaluation import METRICS, Evaluation, figures
 from pipelines.scoring.outcomes import WINDOW_DAYS, Outcomes, known_until
 from pipelines.store.layout import Run
 from pipelines.store.manifests import read_latest
 from pipelines.store.prepared import Prepared
-from pipelines.store.scorecard import merged, read_scorecard, series, update_scorecard
+from pipelines.store.scorecard import can_judge, merged, read_scorecard, series, update_scorecard
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 # A night is scored when its first check-ins arrive, and again when each of these many days of

@@ -4,12 +4,15 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader
 
+from pipelines.store.scorecard import can_judge
+
 _TEMPLATES = Environment(
     loader=PackageLoader("pipelines.stages.report"),
     autoescape=True,
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.globals["can_judge"] = can_judge
 _TEMPLATES.filters["count"] = lambda value: f"{value:,}"
 _TEMPLATES.filters["figure"] = lambda value: (
     f"{value:.3f}" if isinstance(value, int | float) else "–"

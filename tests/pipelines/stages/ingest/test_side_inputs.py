@@ -22,6 +22,7 @@ def friends(folder, content):
     [
         b"ann\tbob\nbob\tcy\n",
         b"user1,user2\r\nann,bob\r\nbob,cy",
+        b"Our friends,\nuser_id,friend_id\nann,bob\nbob,cy\n",
         b"since;friend_id;user_id\n2020;bob;ann\n2021;cy;bob\n",
         gzip.compress(b'{"user": "ann", "friend": "bob"}\n{"user": "bob", "friend": "cy"}\n'),
         "source target\nann bob\nbob cy\n".encode("utf-16"),
