@@ -180,3 +180,24 @@ def test_the_reader_loads_no_heavy_library(night):
         subprocess.check_output([sys.executable, "-c", program, night.store.published.url])
     )
     assert not {"torch", "pyspark", "airflow", "mlflow"} & set(loaded)
+
+
+def test_a_conditional_write_whose_answer_was_lost_counts_as_written(
+    bucket, s3_endpoint, monkeypatch
+):
+    statuses = []
+
+    def relay(request):
+        headers = {k: v for k, v in request.headers.items() if k.lower() != "expect"}
+        url = s3_endpoint + request.path
+        reply = requests.request(request.command, url, data=request.body(), headers=headers)
+        statuses.append(reply.status_code)
+        answer = reply.status_code, {"ETag": reply.headers.get("ETag", "")}, reply.content
+        return answer if len(statuses) > 1 else None
+
+    with http_server(relay) as url:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", url)
+        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "2")
+        assert (locate(bucket) / "latest.json").replace(b"ours", None)
+        assert not (locate(bucket) / "latest.json").replace(b"theirs", None)
+    assert statuses[:2] == [200, 412]
