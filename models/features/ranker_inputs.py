@@ -30,6 +30,9 @@ FEATURE_NAMES = {
     "place": list(place_statistics.NAMES),
     "explore": explore.NAMES,
 }
+NEEDS_FRESH_STATISTICS = np.array(
+    [name.startswith(("place_", "slot_visits")) for name in FEATURE_NAMES["revisit"]]
+)
 # About how many explore and revisit candidates a training example is compared with.
 NEGATIVES, REVISIT_SAMPLE = 32, 10
 # The first columns of the ranker's first softmax: a place that only others have visited, and one

@@ -19,6 +19,7 @@ from models.features.query import STEP_NAMES, query_features, step_features
 from models.features.ranker_inputs import (
     EXPLORE,
     FEATURE_NAMES,
+    NEEDS_FRESH_STATISTICS,
     OUTCOMES,
     PlaceInputs,
     RankerExamples,
@@ -215,6 +216,10 @@ class RankedNetwork(Network):
         return rows.view(*place.shape, CATEGORY)
 
     def _revisit_logits(self, corpus: Corpus, context: Tensor, inputs: RevisitInputs) -> Tensor:
+        if self.task.night is None:
+            # Such a model is tested long after its statistics end. They would then say that a
+            # user's newer places have never had a visit.
+            inputs = replace(inputs, features=inputs.features * ~NEEDS_FRESH_STATISTICS)
         return self.ranker.revisit_logits(context, inputs, self._kinds(corpus, inputs.place))
 
     def _place_vectors(self, corpus: Corpus, places: PlaceInputs) -> Tensor:
