@@ -67,7 +67,7 @@ MOVED: dict[str, list[str]] = {
     "pipelines.ingest.layouts": ["pipelines.stages.ingest.layouts", "pipelines.io.column_names"],
     "pipelines.ingest.ledger": ["pipelines.store.ledger"],
     "pipelines.ingest.lines": ["pipelines.stages.ingest.lines"],
-    "pipelines.ingest.places": ["pipelines.stages.ingest.places"],
+    "pipelines.ingest.places": ["pipelines.stages.ingest.places", "pipelines.stages.ingest.place_text"],
     "pipelines.ingest.reader": [
         "pipelines.stages.ingest.reader", "pipelines.stages.ingest.formats",
         "pipelines.stages.ingest.instants",
@@ -134,7 +134,7 @@ MOVED: dict[str, list[str]] = {
     "pipelines.training.promotion": ["pipelines.stages.promote.stage"],
     "pipelines.training.registry": ["pipelines.store.registry"],
     "pipelines.training.served": ["pipelines.mlflow_model"],
-    "pipelines.training.stage": ["pipelines.stages.train.stage"],
+    "pipelines.training.stage": ["pipelines.stages.train.stage", "pipelines.stages.warm_start"],
     "pipelines.training.worker": ["pipelines.stages.train.worker"],
     "pipelines.zones": ["pipelines.stages.zones"],
 }  # fmt: skip
@@ -184,6 +184,13 @@ RENAMED: dict[str, dict[str, str]] = {
     "pipelines.recommend.reality": {"against_reality": "evaluate_published"},
     "pipelines.settings": {"Moment": "UtcTime"},
     "pipelines.training.fitting": {"WARM_PACE": "WARM_LR_FACTOR"},
+}
+
+# Released constants that nothing reads any more, with the values that they had.
+RETIRED: dict[str, Any] = {
+    "models.queries.NEW_SHARE": 0.25,
+    "models.queries.SLOT_SHARE": 0.25,
+    "pipelines.prepare.filtering.ROUNDS_PER_JOB": 3,
 }
 
 # By today's module and class: a released attribute, and what it is called now.
@@ -253,6 +260,9 @@ def _forward_names(module: ModuleType) -> None:
         if name == "__all__" and not hasattr(module, "__file__"):
             names = [each for home in homes for each in vars(import_module(home))]
             return [each for each in [*names, *renamed] if not each.startswith("_")]
+        if f"{old}.{name}" in RETIRED:
+            _warn(f"{old}.{name}", "unused")
+            return RETIRED[f"{old}.{name}"]
         # Python asks a package for a submodule's name before it imports that submodule.
         is_submodule = PathFinder.find_spec(f"{old}.{name}", vars(module).get("__path__", []))
         if not (name.startswith("__") or is_submodule or f"{old}.{name}" in MOVED):

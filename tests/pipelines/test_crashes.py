@@ -55,10 +55,8 @@ def arguments(folder):
     return ["run", f"--input={folder}/landing", f"--store={folder}/store", *QUICK_FLAGS]
 
 
-@pytest.mark.parametrize(
-    "stage",
-    [name if name == "train" else pytest.param(name, marks=pytest.mark.slow) for name in DEATHS],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", DEATHS)
 def test_after_a_kill_a_plain_run_succeeds(night, tmp_path, capfd, stage):
     distinct = second_dump(tmp_path)
     with polling(night.store.published.url):

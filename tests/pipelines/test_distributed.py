@@ -89,6 +89,7 @@ def assert_same_night(summary, night):
         )
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_while_scoring_gives_the_same_night(night, tmp_path, cluster):
     options = json.dumps(["spark.executor.extraJavaOptions=-XX:TieredStopAtLevel=1"])
     url, workers = cluster

@@ -65,7 +65,12 @@ def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nex
     nextpoi("rollback", f"--to={second}")
     assert nextpoi("show", "user-00007", "--json") == stored(released, "second-list")
     lists = champion_lists(released, second, SECOND_NIGHT)
-    pd.testing.assert_frame_equal(lists, published(released), rtol=1e-4)
+    # Homes are now kept from strangers' lists, so other places move up.
+    rows = published(released).query("category != 'Home' or reason.str.startswith('visited')")
+    rows = rows.assign(rank=(rows.groupby("user_id").cumcount() + 1).astype("int32"))
+    found = rows[["user_id", "rank"]].merge(lists)
+    pd.testing.assert_frame_equal(found, rows.reset_index(drop=True), rtol=1e-4)
+    assert len(rows) > 0.9 * len(lists)
 
 
 def test_the_champion_serves_the_same_tables_and_is_not_trained_again(released, nextpoi, spark):

@@ -42,11 +42,20 @@ def _belongs_to_place(at: int, columns: dict[str, int], sample: Sample) -> bool:
 
 
 def read_text(fields: dict[str, pa.Array], rows: int) -> dict[str, pa.Array]:
-    """Each row's texts by role, with nulls for none. Foursquare CA's `{Food,}` is Food."""
-    found = dict.fromkeys(TEXT_ROLES, pa.nulls(rows, pa.string()))
-    for role in set(TEXT_ROLES) & set(fields):
-        text = fields[role]
-        if role == "category":
-            text = pc.replace_substring_regex(text, r"^\{(.*),\}$|^\{\}$", r"\1")
-        found[role] = pc.if_else(pc.is_in(text, pa.array(["", *NULLS])), None, text)
-    return found
+    """Each row's texts by role, with nulls where there are none."""
+    others = {role: _or_null(fields.get(role), rows) for role in TEXT_ROLES if role != "category"}
+    return {"category": read_category(fields, rows), **others}
+
+
+def read_category(fields: dict[str, pa.Array], rows: int) -> pa.Array:
+    """Each row's category, or null where there is none. Foursquare CA's `{Food,}` is Food."""
+    text = fields.get("category")
+    if text is not None:
+        text = pc.replace_substring_regex(text, r"^\{(.*),\}$|^\{\}$", r"\1")
+    return _or_null(text, rows)
+
+
+def _or_null(text: pa.Array | None, rows: int) -> pa.Array:
+    if text is None:
+        return pa.nulls(rows, pa.string())
+    return pc.if_else(pc.is_in(text, pa.array(["", *NULLS])), None, text)

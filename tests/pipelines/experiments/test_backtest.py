@@ -57,6 +57,7 @@ def test_a_backtest_scores_what_was_published_resumes_and_leaves_the_store(
     assert json.loads(capsys.readouterr().out) == result
 
 
+@pytest.mark.slow
 def test_tuning_resumes_confirms_on_later_nights_and_writes_a_config(spark, tmp_path, monkeypatch):
     SMALL_CITY.write(tmp_path / "landing/city.csv")
     output, trained, fit = str(tmp_path / "tuned.toml"), [], tune.Period.score

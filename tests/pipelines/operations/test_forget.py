@@ -128,6 +128,7 @@ def test_readers_on_s3_keep_a_whole_night(night, tmp_path, bucket):
     assert len(locate(bucket).files()) == 2 + len(held.manifest["tables"])
 
 
+@pytest.mark.slow
 def test_it_waits_for_a_running_stage_and_the_night_then_starts_again(night, tmp_path, spark):
     settings = settings_for(tmp_path, {**AT_ONCE, "as_of": FIRST_NIGHT, "model.name": "counting"})
     forgetting = threading.Thread(target=forget, args=(settings, ["user-00007"]))
