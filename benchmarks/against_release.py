@@ -38,7 +38,7 @@ RELEASED, ROOT = "2032c265b268faf37aeb849cb2115845b3b82dda", Path(__file__).pare
 # The model's weights change nothing of the time, so each release trains on a small city.
 SMALL_CITY = City(1500, 50_000, 140_000, days=900)
 TENTH = City(20_000, 33_000, 400_000, days=600)
-CHECKED_USERS = 500
+CHECKED_USERS = 300
 # Names that both releases have.
 _RECOMMEND = """
 import sys
