@@ -67,7 +67,9 @@ MOVED: dict[str, list[str]] = {
     "pipelines.ingest.layouts": ["pipelines.stages.ingest.layouts", "pipelines.io.column_names"],
     "pipelines.ingest.ledger": ["pipelines.store.ledger"],
     "pipelines.ingest.lines": ["pipelines.stages.ingest.lines"],
-    "pipelines.ingest.places": ["pipelines.stages.ingest.places", "pipelines.stages.ingest.place_text"],
+    "pipelines.ingest.places": [
+        "pipelines.stages.ingest.places", "pipelines.stages.ingest.place_text",
+    ],
     "pipelines.ingest.reader": [
         "pipelines.stages.ingest.reader", "pipelines.stages.ingest.formats",
         "pipelines.stages.ingest.instants",

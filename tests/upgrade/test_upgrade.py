@@ -16,6 +16,7 @@ from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from pipelines.cli import main
+from pipelines.config.settings import RecommendSettings
 from pipelines.io.locations import locate
 from pipelines.reader import latest
 from pipelines.stages.train.fitting import StoredCheckpoint
@@ -60,17 +61,15 @@ def test_lists_and_dumps_are_shown_as_they_were(released, nextpoi):
     assert [(d["status"], d["accepted"]) for d in dumps] == [("accepted", 5000), ("withdrawn", 300)]
 
 
-def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nextpoi):
+def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nextpoi, monkeypatch):
     second = stored(released, "second-summary")["run_id"]
     nextpoi("rollback", f"--to={second}")
     assert nextpoi("show", "user-00007", "--json") == stored(released, "second-list")
+    # The release did not keep homes from strangers, and a filter shifts the other places' scores.
+    as_released = RecommendSettings(sensitive_categories=[])
+    monkeypatch.setattr("pipelines.scoring.lists.RecommendSettings", lambda: as_released)
     lists = champion_lists(released, second, SECOND_NIGHT)
-    # Homes are now kept from strangers' lists, so other places move up.
-    rows = published(released).query("category != 'Home' or reason.str.startswith('visited')")
-    rows = rows.assign(rank=(rows.groupby("user_id").cumcount() + 1).astype("int32"))
-    found = rows[["user_id", "rank"]].merge(lists)
-    pd.testing.assert_frame_equal(found, rows.reset_index(drop=True), rtol=1e-4)
-    assert len(rows) > 0.9 * len(lists)
+    pd.testing.assert_frame_equal(lists, published(released), rtol=1e-4)
 
 
 def test_the_champion_serves_the_same_tables_and_is_not_trained_again(released, nextpoi, spark):
