@@ -48,28 +48,36 @@ class Night:
         """The table's Parquet files, for another engine to read."""
         return [(self.root / file["path"]).url for file in self._files(table)]
 
-    def read(self, table: str = "next", user_id: str | None = None) -> pa.Table:
-        """Read a whole table, or only one user's rows. It raises what `parts` raises."""
-        return pa.concat_tables(self.parts(table, user_id))
+    def read(
+        self, table: str = "next", user_id: str | None = None, *, poi_id: str | None = None
+    ) -> pa.Table:
+        """Read a whole table, or only one user's or place's rows. It raises what `parts` raises."""
+        return pa.concat_tables(self.parts(table, user_id, poi_id=poi_id))
 
     def parts(
-        self, table: str = "next", user_id: str | None = None, columns: list[str] | None = None
+        self,
+        table: str = "next",
+        user_id: str | None = None,
+        columns: list[str] | None = None,
+        *,
+        poi_id: str | None = None,
     ) -> Iterator[pa.Table]:
         """Read a table one file at a time, checking each file against its SHA-256.
 
         Args:
             user_id: Read only this user's rows. An unknown user has none.
             columns: Read only these columns.
+            poi_id: Read only the rows with this `poi_id`, such as a place's list in `similar`.
 
         Raises:
             UserError: If there is no such table, if a user is given for a table that is not by
                 user, or if a file was changed after it was published.
         """
-        files, only = self._files(table), None
+        files, only = self._files(table), [] if poi_id is None else [("poi_id", "==", poi_id)]
         if user_id is not None:
             if table in TABLES and table not in USER_TABLES:
                 raise UserError(f"The table `{table}` is by {TABLES[table][0]}, not by user.")
-            only = [("user_id", "==", user_id)]
+            only.append(("user_id", "==", user_id))
             likely = [
                 f for f in files if f.get("first_user", "") <= user_id <= f.get("last_user", "")
             ]
@@ -82,7 +90,12 @@ class Night:
                         f"{self.root / file['path']} was changed after it was published. "
                         "Run the pipeline again, or `nextpoi rollback`."
                     )
-                yield pq.read_table(path, columns=columns, filters=only, partitioning=None)
+                schema = pq.read_schema(path)
+                if "name" not in schema.names:  # Earlier releases did not write this column.
+                    schema = schema.append(pa.field("name", pa.string()))
+                yield pq.read_table(
+                    path, columns=columns, schema=schema, filters=only or None, partitioning=None
+                )
 
     def _successor(self, table: str, file: Manifest) -> Manifest:
         """The file that `nextpoi forget` has put in the place of one that is gone, if it has."""

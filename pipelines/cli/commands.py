@@ -18,6 +18,7 @@ from pipelines.runner import run_all, run_stage
 from pipelines.store import ledger
 from pipelines.store.erasures import copy_erasures
 from pipelines.store.layout import Run, Store, published_location
+from pipelines.store.manifests import PLACE_TABLES
 
 
 def run(settings: Settings, arguments: Namespace) -> None:
@@ -90,13 +91,18 @@ def study(settings: Settings, arguments: Namespace) -> None:
 
 
 def show(settings: Settings, arguments: Namespace) -> None:
-    """Print a user's published list."""
+    """Print a user's published list, or a place's."""
     night = latest(published_location(settings).url)
-    rows = night.read(arguments.table, arguments.user).to_pylist()
+    if arguments.table in PLACE_TABLES:
+        rows = night.read(arguments.table, poi_id=arguments.user).to_pylist()
+        advice = "a closed, private or sensitive place has no list"
+    else:
+        rows = night.read(arguments.table, arguments.user).to_pylist()
+        advice = "for someone new, use the table `popular`"
     if not rows:
         raise UserError(
             f"The table {arguments.table} has no list for {arguments.user!r}. Ids are exactly as "
-            "in the dumps; for someone new, use the table `popular`."
+            f"in the dumps; {advice}."
         )
     text = f"{printing.night_heading(night)}\n{printing.user_list(rows)}"
     print(to_json(rows) if arguments.json else text)

@@ -11,7 +11,7 @@ from pipelines.cli import commands
 from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.errors import explain, is_expected
 from pipelines.operations.download import DUMPS
-from pipelines.store.manifests import USER_TABLES
+from pipelines.store.manifests import PLACE_TABLES, USER_TABLES
 
 # A flag whose `dest` begins with this sets the setting that follows it.
 SETTING = "setting:"
@@ -37,13 +37,14 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--cases": {"metavar": "FILE", "help": "check-ins to predict, instead of the per-user split"},
     "--train-before": {"metavar": "TIME", "help": "with --cases: where training data ends"},
     "--json": {"action": "store_true", "help": "print the result as JSON"},
-    "--table": {"default": "next", "choices": USER_TABLES, "help": "next, if not given"},
+    "--table": {"default": "next", "choices": USER_TABLES + PLACE_TABLES,
+                "help": "next, if not given"},
     "--to": {"metavar": "RUN_OR_DATE", "help": "the night before, if not given"},
     "--into": {"default": "landing", "metavar": "DIR", "help": "landing, if not given"},
     "--url": {"help": "a mirror to fetch from"},
     "--config": {"metavar": "FILE", "help": "a TOML file of settings, or the preset `paper`"},
     "--set": {"action": "append", "default": [], "metavar": "KEY=VALUE", "help": "one setting"},
-    "user": {"help": "a user's id"},
+    "user": {"help": "a user's id, or a place's for the tables similar and audience"},
     "users": {"nargs": "*", "metavar": "USER", "help": "users' ids"},
     "--file": {"metavar": "FILE", "help": "a file of users' ids, one to a line"},
     "--dry-run": {"action": "store_true", "help": "only count what would be removed"},

@@ -21,6 +21,11 @@ ROUTINES = np.array([
     (1, 2, ANYWHERE, 19, 2, 0.4), (1, 7, HOME, 22.5, 1, 1),
 ])  # fmt: skip
 PLACES_PER_DISTRICT = 120
+# A place's name is a colour, a thing and its category, such as "Amber Crane Café".
+COLOURS = "Amber Azure Copper Crimson Golden Indigo Ivory Jade Olive Scarlet Silver Violet Coral"
+THINGS = (
+    "Crane Maple Lamp Heron Willow River Fox Bridge Plum Moon Pine Gate Kite Reed Owl Bell Fern"
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,7 @@ class City:
             "latitude": spots[place, 0],
             "longitude": spots[place, 1],
             "category": pa.array(CATEGORIES).take(place % kinds),
+            "name": pa.array([_name(number) for number in range(len(spots))]).take(place),
         }).sort_by("timestamp")  # fmt: skip
 
     def write(self, path: Path) -> Path:
@@ -90,3 +96,9 @@ class City:
         path.parent.mkdir(parents=True, exist_ok=True)
         pyarrow.csv.write_csv(self.table(), path)
         return path
+
+
+def _name(place: int) -> str:
+    colours, things = COLOURS.split(), THINGS.split()
+    kind = CATEGORIES[place % len(CATEGORIES)]
+    return f"{colours[place % len(colours)]} {things[place % len(things)]} {kind}"

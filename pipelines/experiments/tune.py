@@ -30,6 +30,7 @@ from pipelines.io.locations import locate
 from pipelines.scoring.evaluation import METRICS, Evaluation, NightScores, compare, figures
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.spark.session import kept_open
+from pipelines.stages.recommend.controls import read_dismissed
 from pipelines.store.formats import iso
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
@@ -60,10 +61,11 @@ class Period:
     def of(workspace: Workspace, nights: list[datetime], end: datetime | None) -> "Period":
         """Prepare the nights. No check-in from `end` on is read, not even as a target."""
         checkins, rules = workspace.checkins(end, nights[0]), workspace.settings.recommend
+        dismissed = read_dismissed(workspace.settings)
         return Period(
             checkins.before(nights[0].timestamp()).histories,
             Task(night=int(nights[0].timestamp()) % DAY),
-            [Evaluation(Outcomes.after(night, checkins), rules) for night in nights],
+            [Evaluation(Outcomes.after(n, checkins), rules, dismissed=dismissed) for n in nights],
         )
 
     def score(self, settings: Settings, changes: Mapping[str, Any]) -> list[NightScores]:

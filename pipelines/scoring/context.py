@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from models.data.geography import EARTH_RADIUS_KM
@@ -28,6 +29,9 @@ class ServingContext:
         rules: The settings that define the filters and the length of a list.
         is_open: [places] True if the place is not closed and its category is allowed.
         place_stats: The statistics of all users, of whom `histories` may hold only some.
+        dismissed: Pairs of `user_id` and `poi_id` that are never listed.
+        exposure: For rotation, how much each pair of `user_id` and `poi_id` was offered lately,
+            in the column `exposure`. One night at the top of `discover` counts 1.
     """
 
     histories: Histories
@@ -35,6 +39,8 @@ class ServingContext:
     rules: RecommendSettings
     is_open: np.ndarray
     place_stats: PlaceStatistics
+    dismissed: pd.DataFrame | None = None
+    exposure: pd.DataFrame | None = None
 
     @staticmethod
     def of(
@@ -42,6 +48,7 @@ class ServingContext:
         user_ids: np.ndarray,
         rules: RecommendSettings,
         place_stats: PlaceStatistics | None = None,
+        dismissed: pd.DataFrame | None = None,
     ) -> "ServingContext":
         """Build the context, reading the file of closed places if the settings name one.
 
@@ -60,9 +67,8 @@ class ServingContext:
                 "No place is left to recommend. Check recommend.categories, "
                 "recommend.exclude_categories and recommend.closed_places."
             )
-        return ServingContext(
-            histories, user_ids, rules, is_open, place_stats or PlaceStatistics.of(histories)
-        )
+        place_stats = place_stats or PlaceStatistics.of(histories)
+        return ServingContext(histories, user_ids, rules, is_open, place_stats, dismissed)
 
     def for_users(self, histories: Histories, user_ids: np.ndarray) -> "ServingContext":
         """The same filters and statistics, for other users of the same data."""
@@ -106,6 +112,33 @@ class ServingContext:
         h, shape = self.histories, (len(self.user_ids), len(self.histories.places))
         return sparse.csr_array((np.ones(len(h), np.int32), (h.user, h.place)), shape)
 
+    @cached_property
+    def is_dismissed(self) -> sparse.csr_array:
+        """[users, places] 1 for each pair in `dismissed`."""
+        return self._by_user_and_place(self.dismissed).sign()
+
+    @cached_property
+    def exposures(self) -> sparse.csr_array:
+        """[users, places] The values of `exposure`."""
+        return self._by_user_and_place(self.exposure)
+
+    def _by_user_and_place(self, pairs: pd.DataFrame | None) -> sparse.csr_array:
+        """Sum the pairs' `exposure`, or count them. Other users and unknown places are dropped."""
+        shape = len(self.user_ids), len(self.histories.places)
+        if pairs is None:
+            return sparse.csr_array(shape, dtype=np.float32)
+        user = pd.Index(self.user_ids).get_indexer(pairs["user_id"])
+        place = self.histories.places.position.get_indexer(pairs["poi_id"])
+        values = np.asarray(pairs.get("exposure", np.ones(len(pairs))), np.float32)
+        at = (user >= 0) & (place >= 0)
+        return sparse.csr_array((values[at], (user[at], place[at])), shape)
+
+    @cached_property
+    def category_code(self) -> np.ndarray:
+        """[places] A number for each category, in any letter case, and -1 for none."""
+        folded = [_fold(each) or None for each in self.histories.places.category]
+        return pd.factorize(np.array(folded, object))[0].astype(np.int32)
+
     def unknown_categories(self) -> list[str]:
         """The categories that the settings name but no place has, which are probably typos."""
         known = _folded(list(set(self.histories.places.category)))
@@ -127,6 +160,8 @@ class ServingContext:
         values[:, size + scores.retrieved :][~self.is_open[own] | wants_new[:, None]] = -np.inf
         if self.rules.radius_km is not None:
             values[self._too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
+        if self.is_dismissed.nnz:
+            values[by_candidate(self.is_dismissed[user], scores) > 0] = -np.inf
         if not size:
             return
         # In the catalogue, a user may be shown public places and places they have visited.
@@ -147,6 +182,17 @@ class ServingContext:
         cosine = np.hstack([here @ points[scores.catalogue].T, to_revisits]) / EARTH_RADIUS_KM**2
         is_near = cosine >= np.cos(min(radius_km / EARTH_RADIUS_KM, np.pi)) - 1e-15
         return ~is_near & ~np.isnan(here[:, :1])
+
+
+def by_candidate(by_place: sparse.csr_array, scores: Scores) -> np.ndarray:
+    """Rearrange a matrix [queries, places] into the shape and the columns of `scores.values`."""
+    found, entries = np.zeros(scores.values.shape, np.float32), by_place.tocoo()
+    at, column = scores.find(entries.col)
+    found[entries.row[at], column] = entries.data[at]
+    row, column = np.nonzero(scores.revisits >= 0)
+    if len(row):
+        found[row, len(scores.catalogue) + column] = by_place[row, scores.revisits[row, column]]
+    return found
 
 
 def _fold(category: str | None) -> str | None:

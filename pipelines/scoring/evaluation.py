@@ -55,15 +55,24 @@ class Evaluation:
     """Scores tables for one night. The baseline's lists are made once, and then reused."""
 
     def __init__(
-        self, outcomes: Outcomes, rules: RecommendSettings, most_users: int = MOST_USERS
+        self,
+        outcomes: Outcomes,
+        rules: RecommendSettings,
+        most_users: int = MOST_USERS,
+        dismissed: pd.DataFrame | None = None,
     ) -> None:
         self._outcomes, past = outcomes.sample(most_users), outcomes.past
-        self._context = ServingContext.of(past.histories, past.user_ids, rules, past.place_stats)
+        rules = rules.model_copy(update={"tables": list(METRICS)})
+        self.context = ServingContext.of(
+            past.histories, past.user_ids, rules, past.place_stats, dismissed
+        )
 
     def of_published(self, night: Night) -> NightScores:
         """Score tables that were published, reading them as a consumer does."""
         return self._beside_baseline({
-            name: night.parts(name, columns=[*TABLES[name], "rank", "poi_id"]) for name in METRICS
+            name: night.parts(name, columns=[*TABLES[name], "rank", "poi_id"])
+            for name in METRICS
+            if name in night.manifest["tables"]
         })  # fmt: skip
 
     def of_model(self, model: Model) -> NightScores:
@@ -71,8 +80,8 @@ class Evaluation:
         return self._beside_baseline(self._tables(model))
 
     def _beside_baseline(self, tables: dict[str, Iterable[pa.Table]]) -> NightScores:
-        checkins = np.bincount(self._context.histories.user)
-        places = int(np.count_nonzero(self._context.place_stats.visitors))
+        checkins = np.bincount(self.context.histories.user)
+        places = int(np.count_nonzero(self.context.place_stats.visitors))
         scores = {}
         for name, parts in tables.items():
             by_case, listed = _score(name, self._outcomes.targets[name], parts)
@@ -93,8 +102,8 @@ class Evaluation:
         }
 
     def _tables(self, model: Model) -> dict[str, Iterable[pa.Table]]:
-        outcomes, size = self._outcomes, self._context.rules.users_per_file
-        scorer = Scorer(model, self._context, outcomes.past.zones, outcomes.night)
+        outcomes, size = self._outcomes, self.context.rules.users_per_file
+        scorer = Scorer(model, self.context, outcomes.past.zones, outcomes.night)
         made = [scorer.tables(users) for users in _chunks(outcomes.users, size)]
         return {name: [tables[name] for tables in made] for name in METRICS}
 
@@ -103,11 +112,11 @@ def figures(nights: Sequence[NightScores]) -> Summary:
     """Each table's figures over the cases of all these nights, ready to be written as JSON.
 
     A table has its `metric`, the keys of `compare`, the same for each of the `segments`, and the
-    nights' mean `coverage` and `concentration`. With no nights, every table has 0 cases.
+    nights' mean `coverage` and `concentration`. A table that no night has gets 0 cases.
     """
     found = {}
     for name, metric in METRICS.items():
-        scores = [night[name] for night in nights]
+        scores = [night[name] for night in nights if name in night]
         model, baseline, checkins = (
             np.concatenate([[], *(getattr(each, field) for each in scores)])
             for field in ("model", "baseline", "checkins")

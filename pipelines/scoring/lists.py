@@ -1,5 +1,6 @@
 """The top k places for each query after filtering, and their rows in a published table."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,12 @@ from models.data.queries import Kind, Queries
 from models.evaluation.metrics import best_places
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.k_core import KCoreNetwork
+from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
+from pipelines.scoring.category_cap import best_capped, top_capped
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.reasons import reasons
+from pipelines.scoring.rotation import rotate
 
 FALLBACK = Heuristic("favourites")
 
@@ -45,8 +49,7 @@ def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
     if len(short) and model != FALLBACK:
         more = _best(FALLBACK, context, queries[short])[0]
         for row, extra in zip(short, more, strict=True):
-            have = np.count_nonzero(place[row] >= 0)
-            place[row, have:] = np.append(extra[~np.isin(extra, place[row])], [-1] * k)[: k - have]
+            place[row] = _filled(place[row], extra, context)
     # A heuristic gives no probability. Its rows get scores that only keep the list descending.
     probability = np.exp(np.where(from_model, log_p, 0), dtype=np.float64)
     filler = probability.min(axis=1, keepdims=True) / np.arange(1, k + 1)
@@ -67,7 +70,7 @@ def to_table(
     user, place, places = user[query], lists.place[listed], context.histories.places
     km = distance_km(context.last_point[user], places.points[place])
     source = pa.array(["fallback", "model"]).take(lists.from_model[listed].astype(np.int8))
-    columns = {"user_id": _texts(context.user_ids, user)}
+    columns = {"user_id": texts_at(context.user_ids, user)}
     if slot_start is not None:
         columns["slot_start"] = pa.array(slot_start[query] * 10**6, pa.timestamp("us", "UTC"))
     return pa.table({
@@ -76,6 +79,7 @@ def to_table(
         "distance_km": pa.array(km, from_pandas=True),
         "source": source,
         "reason": reasons(context, user, place, km),
+        "name": names(places, place),
     })  # fmt: skip
 
 
@@ -91,15 +95,22 @@ def place_columns(
     """
     return {
         "rank": pa.array(rank, pa.int32()),
-        "poi_id": _texts(places.ids, place),
+        "poi_id": texts_at(places.ids, place),
         "score": pa.array(score, pa.float64()),
         "latitude": pa.array(places.latitude[place], from_pandas=True),
         "longitude": pa.array(places.longitude[place], from_pandas=True),
-        "category": _texts(places.category, place),
+        "category": texts_at(places.category, place),
     }
 
 
-def _texts(values: np.ndarray, at: np.ndarray) -> pa.Array:
+def names(places: Places, place: np.ndarray) -> pa.Array:
+    """The column `name` for indices into `places`."""
+    return (
+        pa.nulls(len(place), pa.string()) if places.name is None else texts_at(places.name, place)
+    )
+
+
+def texts_at(values: np.ndarray, at: np.ndarray) -> pa.Array:
     """`values[at]` in Arrow. Each distinct text is converted only once."""
     is_used = np.zeros(len(values), bool)
     is_used[at] = True
@@ -113,21 +124,55 @@ def next_places(model: Model, histories: Histories, user_ids: np.ndarray, as_of:
     return to_table(top_lists(model, context, queries), context, np.arange(len(user_ids)))
 
 
-def _best(model: Model, context: ServingContext, queries: Queries) -> tuple[np.ndarray, np.ndarray]:
-    """The top places and their log-probabilities, each [queries, k], after applying filters."""
+def filtered_scores(
+    model: Model, context: ServingContext, queries: Queries, depth: int, exact: bool = False
+) -> Iterator[Scores]:
+    """The model's scores for the queries, in blocks, with the filters applied.
+
+    Args:
+        depth: Places that are unlikely to be among a query's this many best may be left out.
+        exact: Leave none out.
+    """
     histories = context.histories
-    k = min(context.rules.k, int(context.is_open.sum()))
-    place, log_p = np.full((len(queries), k), -1), np.zeros((len(queries), k), np.float32)
     # Other models score revisit candidates separately, so their catalogue needs only the places
     # that anyone may be shown.
     offered = histories.places.kept if isinstance(model, KCoreNetwork) else context.is_public
-    catalogue = np.flatnonzero(offered & context.is_open)
-    asked = histories, context.place_stats, queries, catalogue
-    # The most popular places, to which a heuristic keeps, may all lie outside the radius.
-    is_exact = context.rules.exact or (context.rules.radius_km and isinstance(model, Heuristic))
-    for scores in model.scores(*asked) if is_exact else model.top_scores(*asked, k):
+    asked = histories, context.place_stats, queries, np.flatnonzero(offered & context.is_open)
+    is_exact = exact or context.rules.exact
+    for scores in model.scores(*asked) if is_exact else model.top_scores(*asked, depth):
         context.apply_filters(scores, queries)
-        best, values = best_places(scores, k)
+        yield scores
+
+
+def _best(
+    model: Model, context: ServingContext, queries: Queries, exact: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The top places and their log-probabilities, each [queries, k], after applying filters."""
+    rules, is_heuristic = context.rules, isinstance(model, Heuristic)
+    depth = k = min(rules.k, int(context.is_open.sum()))
+    place, log_p = np.full((len(queries), k), -1), np.zeros((len(queries), k), np.float32)
+    if is_heuristic:
+        # It keeps to the most popular places, which may all lie outside the radius, be dismissed
+        # or have been offered.
+        exact = exact or rules.radius_km is not None
+        depth += int(np.diff((context.is_dismissed + context.exposures).indptr).max(initial=0))
+    for scores in filtered_scores(model, context, queries, depth, exact):
+        rotate(scores, queries, context, is_heuristic)
+        if rules.max_per_category:
+            best, values = best_capped(scores, context.category_code, k, rules.max_per_category)
+        else:
+            best, values = best_places(scores, k)
         filled = scores.queries, slice(best.shape[1])
         place[filled], log_p[filled] = best, values
+    short = np.flatnonzero(place[:, -1] < 0)
+    if is_heuristic and rules.max_per_category and len(short) and not exact:
+        place[short], log_p[short] = _best(model, context, queries[short], exact=True)
     return place, log_p
+
+
+def _filled(listed: np.ndarray, extra: np.ndarray, context: ServingContext) -> np.ndarray:
+    """A short list [k], continued with those places of `extra` that it lacks and has room for."""
+    k = len(listed)
+    place = np.append(listed[listed >= 0], extra[(extra >= 0) & ~np.isin(extra, listed)])
+    order, cap = -np.arange(len(place), dtype=np.float32), context.rules.max_per_category or k
+    return np.append(place, -1)[top_capped(order, context.category_code[place], k, cap)]

@@ -1,7 +1,7 @@
-"""The rows of every published table.
+"""The rows of the tables that have lists for each user, and of `popular`.
 
-To add a table, name it in `pipelines.store.manifests.TABLES`, and return its rows from
-`Scorer.tables` if it has lists for each user, or else from `Scorer.shared_tables`.
+To add such a table, name it in `pipelines.store.manifests.TABLES` and in `recommend.tables`, and
+return its rows from `Scorer.tables`, or from `Scorer.shared_tables` if it is not by user.
 """
 
 from dataclasses import dataclass
@@ -43,7 +43,10 @@ class Scorer:
     baseline_tables: tuple[str, ...] = ()
 
     def tables(self, users: range | np.ndarray) -> dict[str, pa.Table]:
-        """The rows of each per-user table, by its name, for user indices in ascending order."""
+        """The rows of each per-user table, by its name, for user indices in ascending order.
+
+        `by_time`, which is most of the work, has no rows unless `recommend.tables` names it.
+        """
         tables = self._made_by(self.model, np.asarray(users))
         if self.baseline_tables:
             counted = self._made_by(FALLBACK, np.asarray(users))
@@ -59,8 +62,12 @@ class Scorer:
             # A network derives local time from the UTC offset of the last check-in. Daylight
             # saving may have changed since, so each middle is shifted by the difference.
             middles += offsets - histories.utc_offset[last, None]
+        if "by_time" not in self.context.rules.tables:
+            starts, middles = starts[:, :0], middles[:, :0]
         times = np.column_stack([np.full((len(user), 2), int(self.as_of.timestamp())), middles])
-        queries = Queries(np.repeat(last, len(KINDS)), times.ravel(), np.tile(KINDS, len(user)))
+        kinds = KINDS[: times.shape[1]]
+        queries = Queries(np.repeat(last, len(kinds)), times.ravel(), np.tile(kinds, len(user)))
+        slot_user = user.repeat(starts.shape[1])
         lists = top_lists(model, self.context, queries)
 
         def of(kind: Kind) -> Lists:
@@ -69,7 +76,7 @@ class Scorer:
         return {
             "next": to_table(of(Kind.AFTER), self.context, user),
             "discover": to_table(of(Kind.NEW), self.context, user),
-            "by_time": to_table(of(Kind.SLOT), self.context, user.repeat(SLOTS), starts.ravel()),
+            "by_time": to_table(of(Kind.SLOT), self.context, slot_user, starts.ravel()),
         }
 
     def shared_tables(self) -> dict[str, pa.Table]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.lists import place_columns
+from pipelines.scoring.lists import names, place_columns
 
 EVERYWHERE = "all"
 LETTERS = 5  # of a geohash: cells of about 5 km
@@ -23,6 +23,9 @@ def popular(context: ServingContext) -> pa.Table:
     place = np.concatenate([place, located])
     rows = pd.DataFrame({"area": areas, "place": place, "visitors": visitors[place]})
     rows = rows.sort_values(["area", "visitors", "place"], ascending=[True, False, True])
+    if cap := context.rules.max_per_category:
+        category = context.category_code[rows["place"]]
+        rows = rows[(category < 0) | (rows.groupby([rows["area"], category]).cumcount() < cap)]
     rows["rank"] = rows.groupby("area").cumcount() + 1
     rows = rows[rows["rank"] <= context.rules.k]
     return pa.table({
@@ -31,6 +34,7 @@ def popular(context: ServingContext) -> pa.Table:
         "distance_km": pa.nulls(len(rows), pa.float64()),
         "source": pa.repeat("fallback", len(rows)),
         "reason": pa.array([f"visited by {n} people" for n in rows["visitors"]], pa.string()),
+        "name": names(places, rows["place"].to_numpy()),
     })  # fmt: skip
 
 

@@ -17,8 +17,13 @@ TABLES: dict[str, tuple[str, ...]] = {
     "discover": ("user_id",),
     "by_time": ("user_id", "slot_start"),
     "popular": ("area",),
+    "similar": ("poi_id",),
+    "audience": ("poi_id",),
 }
 USER_TABLES = tuple(name for name, keys in TABLES.items() if "user_id" in keys)
+PLACE_TABLES = tuple(name for name, keys in TABLES.items() if "poi_id" in keys)
+# The column that each table's lists are made of.
+LISTED = dict.fromkeys(TABLES, "poi_id") | {"similar": "similar_poi_id", "audience": "user_id"}
 MOST_TRIES = 10
 
 

@@ -13,6 +13,8 @@ from pipelines.reader import Night, latest
 from pipelines.runner import run_all
 from pipelines.scoring.evaluation import Evaluation, figures
 from pipelines.scoring.outcomes import Outcomes
+from pipelines.scoring.place_evaluation import place_figures, score_published
+from pipelines.stages.recommend.controls import read_dismissed
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.formats import FORMAT, iso
@@ -30,8 +32,8 @@ def backtest(settings: Settings, name: str = "latest") -> Summary:
     A night that an earlier attempt finished is not run again.
 
     Returns:
-        The figures of the `tables` over all nights, the same for each of the `nights` beside its
-        `gate`, and the location of the `report`.
+        The figures of the `tables` and the `place_tables` over all nights, the same for each of the
+        `nights` beside its `gate`, and the location of the `report`.
 
     Raises:
         UserError: If the input cannot be read, a night fails, or the same backtest is running.
@@ -54,23 +56,31 @@ def _replay(workspace: Workspace) -> Summary:
     nights = sorted(set(settings.backtest.nights))
     check_nights(nights, times)
     nights = nights or choose_nights(times, NIGHTS, settings.airflow.schedule)
-    scores, by_night = [], []
+    scores, place_scores, by_night, dismissed = [], [], [], read_dismissed(settings)
     for number, night in enumerate(nights, 1):
         log.info("backtest: night %d of %d, as of %s", number, len(nights), iso(night))
         published, run = _run_night(workspace, night)
         promoted = run.summary_of(PromoteSummary)
-        evaluation = Evaluation(Outcomes.after(night, checkins), settings.recommend)
+        outcomes = Outcomes.after(night, checkins)
+        evaluation = Evaluation(outcomes, settings.recommend, dismissed=dismissed)
+        place_scores.append(score_published(published, outcomes, evaluation.context))
         scores.append(evaluation.of_published(published))
         by_night.append({
             "as_of": iso(night),
             "days_observed": round((int(times.max()) - night.timestamp()) / 86400, 1),
             "tables": figures(scores[-1:]),
+            "place_tables": place_figures(place_scores[-1:]),
             "gate": promoted.gate,
             "reason": promoted.reason,
             "train_seconds": run.summary["train"]["seconds"],
             "store": published.root.url.rpartition("/")[0],
         })  # fmt: skip
-    return {"format": FORMAT, "tables": figures(scores), "nights": by_night}
+    return {
+        "format": FORMAT,
+        "tables": figures(scores),
+        "place_tables": place_figures(place_scores),
+        "nights": by_night,
+    }
 
 
 def _run_night(workspace: Workspace, night: datetime) -> tuple[Night, Run]:

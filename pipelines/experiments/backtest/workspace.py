@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from importlib.metadata import version
 
-from pipelines.config.settings import NotifySettings, Settings, TrackingSettings
+from pipelines.config.settings import IcebergSettings, NotifySettings, Settings, TrackingSettings
 from pipelines.errors import UserError
 from pipelines.experiments.evaluate import prepare_only
 from pipelines.io.base import Location
@@ -28,7 +28,7 @@ class Workspace:
 
     Attributes:
         settings: The caller's, but with the input as a fixed list of files, and with no way to
-            reach the production tables, MLflow or the notifiers.
+            reach the production tables, their catalog, MLflow or the notifiers.
     """
 
     folder: Location
@@ -48,7 +48,9 @@ class Workspace:
             settings.pois,
             settings.friends,
             settings.prepare.opted_out,
+            settings.prepare.bots,
             settings.recommend.closed_places,
+            settings.recommend.dismissed,
         )
         files = [source.location for source in sources] + [locate(url) for url in named if url]
         key = digest(
@@ -63,6 +65,7 @@ class Workspace:
             "publish": None,
             "tracking": TrackingSettings(),
             "notify": NotifySettings(),
+            "iceberg": IcebergSettings(),
         }
         return Workspace(root / key, settings.model_copy(update=apart))
 

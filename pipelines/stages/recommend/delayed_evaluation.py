@@ -35,6 +35,9 @@ def evaluate_published(
     came_later = (histories.time >= since) & (histories.time[histories.start] < since)
     summary = {"run_id": manifest["run_id"], "as_of": manifest["as_of"]}
     for name, wanted in {"next": True, "discover": histories.visit_number == 1}.items():
+        if name not in manifest["tables"]:
+            summary[name] = accuracy(np.empty(0))
+            continue
         rows = np.flatnonzero(came_later & wanted)
         rows = rows[np.unique(histories.user[rows], return_index=True)[1]]
         truth = pd.DataFrame({

@@ -8,7 +8,13 @@ import pyarrow.compute as pc
 
 from expectations.validation import Result
 from pipelines.config.settings import Settings
+from pipelines.io.base import Location
+from pipelines.reader import Night
+from pipelines.scoring.audience import candidates
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
+from pipelines.scoring.rotation import exposure_of, read_offers
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.samples import samples
@@ -30,6 +36,7 @@ class Written:
         users: How many users have a list in `next`.
         from_model: How many rows of `next` the model made.
         checks: The results of the checks on the files.
+        next_rows: How many rows `next` has, whether or not it is published.
     """
 
     number: int
@@ -38,15 +45,22 @@ class Written:
     users: int
     from_model: int
     checks: list[Result]
+    next_rows: int = 0
 
 
 @dataclass(frozen=True)
 class ScoringJob:
-    """What all groups share. Its `scorer` has the model and the place statistics, but no users."""
+    """What all groups share.
+
+    Attributes:
+        scorer: It has the model and the place statistics, but no users.
+        offered: The published nights whose `discover` counts for rotation.
+    """
 
     settings: Settings
     run: Run
     scorer: Scorer
+    offered: tuple[Night, ...] = ()
 
     def score(self, rows: pa.Table) -> Written:
         """Score, check and write one group, given its rows of the table `history`.
@@ -56,23 +70,42 @@ class ScoringJob:
         shared = self.scorer.context
         histories, user_ids = group_of(rows, shared.histories.places, self.run.prepared)
         number = int(histories.user_index(np.array([0]))[0]) // shared.rules.users_per_file
-        scorer = replace(self.scorer, context=shared.for_users(histories, user_ids))
-        users = range(len(user_ids))
-        tables, checks = scorer.tables(users), Checks(self.settings, self.run)
+        exposure = exposure_of([read_offers(night, user_ids) for night in self.offered])
+        context = replace(shared.for_users(histories, user_ids), exposure=exposure)
+        scorer, users = replace(self.scorer, context=context), range(len(user_ids))
+        tables = scorer.tables(users)
         if number == 0:
-            (self.run.folder / "samples.json").write_json(samples(scorer.context, users, tables))
+            (self.run.folder / "samples.json").write_json(samples(context, users, tables))
             tables |= scorer.shared_tables()
+        if "audience" in shared.rules.tables:
+            model = FALLBACK if "discover" in scorer.baseline_tables else scorer.model
+            with self.audience_file(number).writing() as path:
+                candidates(model, context, scorer.as_of).to_parquet(path, index=False)
+        return replace(
+            self.write(tables, number, context),
+            users=len(tables["next"]["user_id"].unique()),
+            from_model=len(tables["next"].select(["source"]).filter(pc.field("source") == "model")),
+            next_rows=len(tables["next"]),
+        )
+
+    def write(self, tables: dict[str, pa.Table], number: int, context: ServingContext) -> Written:
+        """Check and write one file of each of these tables that `recommend.tables` names."""
+        tables = {name: rows for name, rows in tables.items() if name in context.rules.tables}
+        checks = Checks(self.settings, self.run)
         for name, table in tables.items():
-            evidence = with_evidence(name, table, scorer.context)
-            checks.run("recommendations", evidence, f"{name}-{number}")
+            checks.run("recommendations", with_evidence(name, table, context), f"{name}-{number}")
         return Written(
             number=number,
             files={n: write_part(t, self.run, n, number) for n, t in tables.items()},
             rows={name: len(table) for name, table in tables.items()},
-            users=len(tables["next"]["user_id"].unique()),
-            from_model=len(tables["next"].select(["source"]).filter(pc.field("source") == "model")),
+            users=0,
+            from_model=0,
             checks=checks.results,
         )
+
+    def audience_file(self, number: int) -> Location:
+        """Where a group leaves its candidates for `audience`, until all groups are merged."""
+        return self.run.folder / "tables" / "audience_candidates" / f"group-{number:05}.parquet"
 
 
 def write_part(table: pa.Table, run: Run, name: str, number: int) -> Summary:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 
 import numpy as np
+import pandas as pd
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
@@ -13,8 +14,8 @@ from pipelines.notification import notify
 from pipelines.reader import Night
 from pipelines.scoring.evaluation import METRICS, Evaluation, figures
 from pipelines.scoring.outcomes import WINDOW_DAYS, Outcomes, known_until
+from pipelines.stages.recommend.controls import served_nights
 from pipelines.store.layout import Run
-from pipelines.store.manifests import read_latest
 from pipelines.store.prepared import Prepared
 from pipelines.store.scorecard import can_judge, merged, read_scorecard, series, update_scorecard
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
@@ -34,7 +35,9 @@ def scorecard_cutoffs(run: Run) -> list[float]:
     return []
 
 
-def keep_scorecard(settings: Settings, run: Run, prepared: Prepared) -> list[str]:
+def keep_scorecard(
+    settings: Settings, run: Run, prepared: Prepared, dismissed: pd.DataFrame | None = None
+) -> list[str]:
     """Bring the scorecard up to date, and notify if a table has begun a lasting fall.
 
     Returns:
@@ -51,7 +54,8 @@ def keep_scorecard(settings: Settings, run: Run, prepared: Prepared) -> list[str
         if not len(outcomes.users):
             continue
         try:
-            tables = figures([Evaluation(outcomes, settings.recommend).of_published(night)])
+            evaluation = Evaluation(outcomes, settings.recommend, dismissed=dismissed)
+            tables = figures([evaluation.of_published(night)])
         except (UserError, FileNotFoundError) as error:
             warnings.append(f"The night {night.manifest['as_of']} could not be scored: {error}")
         else:
@@ -92,25 +96,17 @@ def lasting_falls(scorecard: list[Summary], tolerance: float) -> dict[str, str]:
 
 def _due(run: Run, stored: list[Summary], newest: datetime) -> Iterator[tuple[Night, float]]:
     """The published nights that need scoring, with the days of check-ins that follow each."""
-    root = run.store.published
-    latest, met = read_latest(root), set()
     observed = {
         (row["as_of"], row["run_id"]): row["days_observed"]
         for row in stored
         if (row["kind"], row["table"]) == ("published", "discover")
     }
-    for entry in [latest, *latest.get("history", [])] if latest else []:
-        as_of = datetime.fromisoformat(entry["as_of"])
-        # Of several runs for one night, the one that was published last counts.
-        if entry.get("rolled_back") or as_of in met:
-            continue
-        met.add(as_of)
-        days, before = (newest - as_of) / timedelta(days=1), observed.get((as_of, entry["run_id"]))
+    for night in served_nights(run.store):
+        days = (newest - night.as_of) / timedelta(days=1)
+        before = observed.get((night.as_of, night.manifest["run_id"]))
         is_due = before is None or bisect_right(MILESTONES, days) > bisect_right(MILESTONES, before)
         if days > 0 and is_due:
-            manifest = (root / entry["manifest"]).read_json()
-            if manifest and manifest.get("store") == run.store.id:
-                yield Night(root, manifest), days
+            yield night, days
 
 
 def _newest(night: Night) -> datetime:

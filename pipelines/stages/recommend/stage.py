@@ -8,19 +8,24 @@ import torch
 
 from models.catalog import Model
 from models.data.histories import DAY, HOUR
+from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.reader import Night
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
+from pipelines.scoring.rotation import recent_nights
 from pipelines.stages.checks import Checks
+from pipelines.stages.recommend.controls import read_dismissed, served_nights
 from pipelines.stages.recommend.delayed_evaluation import evaluate_published
 from pipelines.stages.recommend.job import ScoringJob, Written
+from pipelines.stages.recommend.place_tables import write_place_tables
 from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
 from pipelines.store.layout import Run
-from pipelines.store.manifests import TABLES, USER_TABLES
+from pipelines.store.manifests import TABLES, USER_TABLES, is_whole
 from pipelines.store.prepared import Prepared, read_group
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import (
@@ -41,23 +46,29 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         UserError: If a blocking check fails, the filters leave no place, or the model is gone.
     """
     checks, registry = Checks(settings, run), Registry(settings, run.store)
+    dismissed = read_dismissed(settings)
     model, behind = (
         _serving(settings, run, registry),
         run.summary_of(PromoteSummary).baseline_tables,
     )
     sample = Prepared.sample(run.prepared, [*_cutoffs(model, run.as_of), *scorecard_cutoffs(run)])
     context = ServingContext.of(
-        sample.histories, sample.user_ids, settings.recommend, sample.place_stats
+        sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
     )
     nobody = context.for_users(
         sample.histories.select(sample.histories.user < 0), np.empty(0, object)
     )
-    job = ScoringJob(settings, run, Scorer(model, nobody, sample.zones, run.as_of, tuple(behind)))
+    scorer = Scorer(model, nobody, sample.zones, run.as_of, tuple(behind))
+    offered, warnings = _offered(settings, run)
+    job = ScoringJob(settings, run, scorer, offered)
 
     (run.folder / "tables").delete()
     everyone = run.summary_of(PrepareSummary).all_users
     written = _score(job, everyone)
+    written += list(write_place_tables(job, len(written)))
     by_model = set(USER_TABLES) - set(behind) if model != FALLBACK else set()
+    if "discover" in by_model and not isinstance(model, Heuristic):
+        by_model.add("audience")
     tables: Summary = {
         name: {
             "rows": sum(each.rows.get(name, 0) for each in written),
@@ -65,6 +76,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
             "files": [each.files[name] for each in written if name in each.files],
         }
         for name in TABLES
+        if name in settings.recommend.tables
     }
     checks.results += [result for each in written for result in each.checks]
     listed, from_model = (
@@ -72,7 +84,12 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         sum(each.from_model for each in written),
     )
 
-    warnings = [f"No place has the category {name!r}." for name in context.unknown_categories()]
+    warnings += [f"No place has the category {name!r}." for name in context.unknown_categories()]
+    if len(dismissed) and not dismissed["poi_id"].isin(context.histories.places.ids).any():
+        warnings.append(
+            "No place in recommend.dismissed is known, so it has no effect. Its columns are "
+            "user_id and poi_id, in that order."
+        )
     if listed < everyone:
         warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:
@@ -83,18 +100,31 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     if delayed:
         registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": delayed})
     try:
-        warnings += keep_scorecard(settings, run, sample)
+        warnings += keep_scorecard(settings, run, sample, dismissed)
     except UserError as error:  # The lists matter more than their figures.
         warnings.append(f"The scorecard was not updated. {error}")
     summary = RecommendSummary(
         users=listed,
-        model_share=float(from_model / max(tables["next"]["rows"], 1)),
+        model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
         tables=tables,
         reality=delayed,
         held_back=context.held_back(),
         warnings=warnings,
     )
     return checks.conclude(summary)
+
+
+def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]]:
+    """The nights that count for rotation, and a warning for each one that is damaged."""
+    if not settings.recommend.rotation:
+        return (), []
+    nights, warnings = [], []
+    for night in recent_nights(list(served_nights(run.store)), run.as_of):
+        if all(is_whole(night.root, f) for f in night.manifest["tables"]["discover"]["files"]):
+            nights.append(night)
+        else:
+            warnings.append(f"Rotation leaves out the damaged night {night.manifest['as_of']}.")
+    return tuple(nights), warnings
 
 
 def _serving(settings: Settings, run: Run, registry: Registry) -> Model:

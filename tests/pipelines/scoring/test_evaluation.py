@@ -33,7 +33,7 @@ class Published:
     """Stands in for a published night, with these lists of places."""
 
     def __init__(self, **lists):
-        self.lists = lists
+        self.lists, self.manifest = lists, {"tables": lists}
 
     def parts(self, name, columns):
         rows = [

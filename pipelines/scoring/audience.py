@@ -1,0 +1,165 @@
+"""The table `audience`: for each place, who is most likely to come for the first time.
+
+A user's chance is the model's probability that their next new place is this one, times the rate at
+which they have lately tried new places. Each group of users gives its best `candidates` for every
+place, and `best_of` merges the groups.
+
+Short lists are filled up by the baseline: the users who were most recently active in the place's
+5 km cell, and then anywhere. It gives negative values, so its users come after the model's.
+"""
+
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numba import njit
+
+from models.catalog import Model
+from models.data.geography import EARTH_RADIUS_KM, distance_km
+from models.data.histories import DAY
+from models.data.queries import Kind, Queries
+from models.recommenders.heuristics import Heuristic
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import filtered_scores, names, place_columns
+from pipelines.scoring.reasons import NEARBY_KM
+
+HORIZON_DAYS = 30  # A score is the chance of a first visit within this time.
+RATE_DAYS = 30  # A discovery counts 1/e as much towards a user's rate after this long.
+ELSEWHERE_DAYS = 1e6  # What the baseline adds to the idle days of a user from another cell.
+
+
+def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.DataFrame:
+    """Each place's best k of the context's users, as `poi_index`, `user_id`, `value` and `km`."""
+    histories, places = context.histories, context.histories.places
+    place = np.flatnonzero(context.is_open & context.is_public)
+    row_of = np.full(len(places) + 1, -1)
+    row_of[place] = np.arange(len(place))
+    shape = len(place), min(context.rules.k, len(context.user_ids))
+    user, value = np.full(shape, -1, np.int32), np.full(shape, -np.inf)
+    if len(place) and not isinstance(model, Heuristic):
+        days = (context.place_stats.end - histories.time) / DAY
+        recent = (histories.visit_number == 1) * np.exp(-days / RATE_DAYS)
+        expected = np.bincount(histories.user, recent) * HORIZON_DAYS / RATE_DAYS
+        queries = Queries.of(Kind.NEW, context.last_row, int(as_of.timestamp()))
+        for scores in filtered_scores(model, context, queries, context.rules.k):
+            visits = np.exp(scores.values.numpy()) * expected[scores.queries, None]
+            rows = row_of[scores.catalogue], row_of[scores.revisits]
+            _offer_block(user, value, scores.queries, -np.expm1(-visits), *rows)
+    _fill(user, value, place, context)
+    row, position = np.nonzero(user >= 0)
+    listed = user[row, position]
+    return pd.DataFrame({
+        "poi_index": place[row],
+        "user_id": context.user_ids[listed],
+        "value": value[row, position],
+        "km": distance_km(context.last_point[listed], places.points[place[row]]),
+    })  # fmt: skip
+
+
+def best_of(groups: list[pd.DataFrame], k: int) -> pd.DataFrame:
+    """Merge the `candidates` of groups of users. Of equal values, the earlier group's wins."""
+    rows = pd.concat(groups, ignore_index=True)
+    rows = rows.iloc[np.lexsort((-rows["value"], rows["poi_index"]))]
+    return rows.groupby("poi_index").head(k)
+
+
+def audience_table(rows: pd.DataFrame, context: ServingContext) -> pa.Table:
+    """The published rows, from `candidates` or `best_of`, in the order of the places' ids."""
+    places = context.histories.places
+    rows = rows.iloc[np.argsort(places.ids[rows["poi_index"]], kind="stable")]
+    place, km, from_model = rows["poi_index"].to_numpy(), rows["km"].to_numpy(), rows["value"] > 0
+    chance = rows["value"].where(from_model, 1.0)
+    rank = chance.groupby(place).cumcount().to_numpy() + 1
+    # The baseline gives no probability. Its rows get scores that only keep the list descending.
+    score = chance.where(from_model, chance.groupby(place).transform("min") / rank)
+    shared = place_columns(places, rank, place, score.to_numpy())
+    reason = np.where(km <= NEARBY_KM, "nearby, not yet visited", "not yet visited")
+    return pa.table({
+        "poi_id": shared.pop("poi_id"),
+        "rank": shared.pop("rank"),
+        "user_id": pa.array(rows["user_id"], pa.string()),
+        **shared,
+        "distance_km": pa.array(km, from_pandas=True),
+        "source": pa.array(np.where(from_model, "model", "fallback"), pa.string()),
+        "reason": pa.array(reason, pa.string()),
+        "name": names(places, place),
+    })  # fmt: skip
+
+
+def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: ServingContext) -> None:
+    """Fill the short lists of `user` and `value` [place, k] by the baseline."""
+    histories, radius_km = context.histories, context.rules.radius_km
+    cell = histories.places.cells[:, -1].astype(np.int64)
+    idle = (context.place_stats.end - histories.time) / DAY
+    in_cell = pd.DataFrame({"cell": cell[histories.place], "user": histories.user, "idle": idle})
+    in_cell = in_cell.drop_duplicates(["cell", "user"], keep="last").query("cell > 0")
+    # All users follow as one more cell.
+    everywhere = cell.max() + 1
+    anywhere = {"user": np.arange(len(context.user_ids)), "idle": idle[context.last_row]}
+    anywhere["idle"] = anywhere["idle"] + ELSEWHERE_DAYS
+    pools = pd.concat([in_cell, pd.DataFrame(anywhere).assign(cell=everywhere)])
+    pools = pools.sort_values(["cell", "idle", "user"])
+    barred = (context.visits + context.is_dismissed).tocsc()
+    angle = min((radius_km or 0) / EARTH_RADIUS_KM, np.pi)
+    _fill_from_pools(
+        user, value, place, cell, np.searchsorted(pools["cell"], np.arange(everywhere + 2)),
+        pools["user"].to_numpy(), pools["idle"].to_numpy(), barred.indptr, barred.indices,
+        context.last_point, histories.places.points,
+        np.inf if radius_km is None else 2 * EARTH_RADIUS_KM * np.sin(angle / 2),
+    )  # fmt: skip
+
+
+@njit(cache=True, nogil=True)
+def _offer_block(
+    user: np.ndarray,
+    value: np.ndarray,
+    users: np.ndarray,
+    chances: np.ndarray,
+    shared_rows: np.ndarray,
+    own_rows: np.ndarray,
+) -> None:
+    """Put users into the lists [place, k] where their `chances` [user, candidate] earn a rank."""
+    for query, who in enumerate(users):
+        for column, chance in enumerate(chances[query]):
+            own = column - len(shared_rows)
+            row = shared_rows[column] if own < 0 else own_rows[query, own]
+            if row >= 0 and chance > max(value[row, -1], 0):
+                at = value.shape[1] - 1
+                while at and value[row, at - 1] < chance:
+                    user[row, at], value[row, at] = user[row, at - 1], value[row, at - 1]
+                    at -= 1
+                user[row, at], value[row, at] = who, chance
+
+
+@njit(cache=True, nogil=True)
+def _fill_from_pools(
+    user: np.ndarray,
+    value: np.ndarray,
+    places: np.ndarray,
+    cell: np.ndarray,
+    pool_starts: np.ndarray,
+    pool_user: np.ndarray,
+    pool_idle: np.ndarray,
+    barred_starts: np.ndarray,
+    barred_user: np.ndarray,
+    last_point: np.ndarray,
+    points: np.ndarray,
+    chord_km: float,
+) -> None:
+    k, barred_for = user.shape[1], np.full(len(last_point), -1)
+    for row, place in enumerate(places):
+        have = np.count_nonzero(user[row] >= 0)
+        barred_for[barred_user[barred_starts[place] : barred_starts[place + 1]]] = row
+        barred_for[user[row, :have]] = row
+        x, y, z = points[place]
+        for pool in (cell[place], len(pool_starts) - 2):
+            for at in range(pool_starts[pool], pool_starts[pool + 1]):
+                if have == k:
+                    break
+                who = pool_user[at]
+                a, b, c = last_point[who]
+                is_near = (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 <= chord_km**2
+                if barred_for[who] != row and (chord_km == np.inf or np.isnan(a) or is_near):
+                    user[row, have], value[row, have], barred_for[who] = who, -pool_idle[at], row
+                    have += 1

@@ -1,0 +1,91 @@
+"""Scoring the tables that have a list for each place, by NDCG@10 on the next 30 days.
+
+| Table | A case is | Its targets are | The baseline lists |
+|---|---|---|---|
+| `similar` | a user, with the list of their latest public place | the places new to them that they visit | `popular` for the place's area, then for everywhere |
+| `audience` | a public place | the known users who come for the first time | who was last active in its 5 km cell, then anywhere |
+"""  # noqa: E501
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pipelines.reader import Night
+from pipelines.scoring.audience import audience_table, candidates
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.evaluation import K, compare
+from pipelines.scoring.lists import FALLBACK
+from pipelines.scoring.outcomes import Outcomes
+from pipelines.scoring.popular import EVERYWHERE, geohash, popular
+from pipelines.store.manifests import LISTED, PLACE_TABLES
+from pipelines.store.summaries import Summary
+
+# For each table, the metric of its list and of the baseline's list in each case: [2, cases].
+PlaceScores = dict[str, np.ndarray]
+
+
+def score_published(night: Night, outcomes: Outcomes, context: ServingContext) -> PlaceScores:
+    """Score those of the tables that a night has. `context` holds what was known that night."""
+    return {
+        name: score_lists(name, night.read(name).to_pandas(), outcomes, context)
+        for name in PLACE_TABLES
+        if name in night.manifest["tables"]
+    }
+
+
+def score_lists(
+    name: str, lists: pd.DataFrame, outcomes: Outcomes, context: ServingContext
+) -> np.ndarray:
+    """[2, cases] The metric of the rows `lists` of the table `name`, and that of its baseline."""
+    histories, places = context.histories, context.histories.places
+    is_listed, found = context.is_open & context.is_public, outcomes.targets["discover"]
+    if name == "similar":
+        rows = is_listed[histories.place]
+        latest = pd.Series(places.ids[histories.place[rows]]).groupby(histories.user[rows]).last()
+        targets = pd.DataFrame({
+            "case": found["user"],
+            "poi_id": found["user"].map(latest).astype(object),
+            "similar_poi_id": found["poi_id"],
+        }).dropna()  # fmt: skip
+        baseline = _popular_around(targets["poi_id"].unique(), context)
+    else:
+        targets = found[found["poi_id"].isin(places.ids[is_listed])]
+        targets = targets.assign(case=targets["poi_id"])
+        baseline = audience_table(
+            candidates(FALLBACK, context, outcomes.night), context
+        ).to_pandas()
+    return np.stack([_ndcg(targets, each, LISTED[name]) for each in (lists, baseline)])
+
+
+def place_figures(nights: Sequence[PlaceScores]) -> Summary:
+    """Each table's `metric` and the keys of `compare`, over the cases of all these nights."""
+    return {
+        name: {"metric": f"ndcg@{K}", **compare(*np.hstack(scores))}
+        for name in PLACE_TABLES
+        if (scores := [night[name] for night in nights if name in night])
+    }
+
+
+def _popular_around(ids: np.ndarray, context: ServingContext) -> pd.DataFrame:
+    places, table = context.histories.places, popular(context).to_pandas()
+    place = places.position.get_indexer(ids)
+    located = place[~np.isnan(places.latitude[place])]
+    areas = pd.DataFrame({
+        "place": places.ids[np.append(located, place)],
+        "area": [*geohash(places.latitude[located], places.longitude[located])]
+        + [EVERYWHERE] * len(place),
+    }, dtype=object)  # fmt: skip
+    rows = areas.merge(table, on="area").query("place != poi_id")
+    rows = rows.assign(is_far=rows["area"] == EVERYWHERE).sort_values(["is_far", "rank"])
+    rows = rows.drop_duplicates(["place", "poi_id"])
+    rank = rows.groupby("place").cumcount() + 1
+    return pd.DataFrame({"poi_id": rows["place"], "rank": rank, "similar_poi_id": rows["poi_id"]})
+
+
+def _ndcg(targets: pd.DataFrame, lists: pd.DataFrame, listed: str) -> np.ndarray:
+    keys = ["poi_id", listed]
+    rows = targets.merge(lists.loc[lists["rank"] <= K, [*keys, "rank"]], "left", keys)
+    gains = (1 / np.log2(rows["rank"].astype(float) + 1)).fillna(0).groupby(rows["case"])
+    ideal = np.cumsum(1 / np.log2(np.arange(K) + 2))[np.minimum(gains.size().to_numpy(), K) - 1]
+    return gains.sum().to_numpy() / ideal

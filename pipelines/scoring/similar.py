@@ -1,0 +1,183 @@
+"""The table `similar`: for each place, where its visitors also go.
+
+A candidate scores for each person who discovered both places, the more the closer together in
+their history. A share of its recent popularity is added, so that a place with few visitors gets a
+sound list too. The sum falls with the distance. The constants were chosen on nights before those
+of the published figures.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numba import njit
+from scipy.spatial import KDTree
+
+from models.data.geography import EARTH_RADIUS_KM, distance_km
+from models.data.histories import DAY
+from pipelines.scoring.category_cap import top_capped
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import names, place_columns, texts_at
+from pipelines.scoring.reasons import NEARBY_KM
+
+VISITORS = 200  # A place's latest visitors that are looked at.
+BESIDE = 50  # How many of a visitor's discoveries before and after it are looked at.
+NEAREST, POPULAR = 100, 100  # Further candidates, whoever has been there.
+TREND_DAYS = 30  # A first visit counts 1/e as much towards popularity after this long.
+POPULARITY_WEIGHT = 0.05
+HALF_KM = 5.0  # The distance at which a score is halved.
+STEP_POWER = 0.5  # Two discoveries that are n apart in a history count 1 / n to this power.
+
+
+@dataclass(frozen=True)
+class SimilarPlaces:
+    """Makes `similar`. Only open places that anyone may be shown have a list, or are in one."""
+
+    context: ServingContext
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """The indices of those places, in the order of their ids."""
+        place = np.flatnonzero(self.context.is_open & self.context.is_public)
+        return place[np.argsort(self.context.histories.places.ids[place])]
+
+    def table(self, place: np.ndarray) -> pa.Table:
+        """The lists of some of `places`."""
+        context, places = self.context, self.context.histories.places
+        rules, graph = context.rules, context.place_stats.graph
+        k = max(1, min(rules.k, len(self.places)))
+        angle = min((rules.radius_km or np.inf) / EARTH_RADIUS_KM, np.pi)
+        chord_km = np.inf if rules.radius_km is None else 2 * EARTH_RADIUS_KM * np.sin(angle / 2)
+        other, score, people = _similar(
+            place, self._nearest(place, max(NEAREST, k + 1)), self._popular(k), self._appeal,
+            context.is_open & context.is_public, places.points, context.category_code, k,
+            rules.max_per_category or k, chord_km, context.place_stats.end, graph.person_starts,
+            graph.person, graph.place, graph.time, graph.place_starts, graph.by_place,
+            HALF_KM, STEP_POWER,
+        )  # fmt: skip
+        row, position = np.nonzero(other >= 0)
+        place, other, people = place[row], other[row, position], people[row, position]
+        km = distance_km(places.points[place], places.points[other])
+        # Nothing is said of a group that is small enough to be told apart.
+        reason = np.where(km <= NEARBY_KM, "nearby", "popular").astype(object)
+        reason[people >= rules.min_visitors] = "has the same visitors"
+        shared = place_columns(places, position + 1, place, score[row, position])
+        return pa.table({
+            "poi_id": shared.pop("poi_id"),
+            "rank": shared.pop("rank"),
+            "similar_poi_id": texts_at(places.ids, other),
+            **shared,
+            "distance_km": pa.array(km, from_pandas=True),
+            "source": pa.repeat("fallback", len(place)),
+            "reason": pa.array(reason, pa.string()),
+            "name": names(places, place),
+            "similar_name": names(places, other),
+            "similar_category": texts_at(places.category, other),
+            "similar_latitude": pa.array(places.latitude[other], from_pandas=True),
+            "similar_longitude": pa.array(places.longitude[other], from_pandas=True),
+        })  # fmt: skip
+
+    @cached_property
+    def _appeal(self) -> np.ndarray:
+        """[places] What a place scores before anyone's visits to both are counted."""
+        stats = self.context.place_stats
+        days = (stats.end - stats.graph.time) / DAY
+        recent = np.where(days > 0, np.exp(-days.clip(0) / TREND_DAYS), 0)
+        return POPULARITY_WEIGHT * (
+            0.01 + np.bincount(stats.graph.place, recent, len(stats.places))
+        )
+
+    def _popular(self, k: int) -> np.ndarray:
+        """The most appealing places, with enough of each category to fill a list under a cap."""
+        best = self.places[np.argsort(-self._appeal[self.places], kind="stable")]
+        is_wanted = np.arange(len(best)) < max(POPULAR, k + 1)
+        if cap := self.context.rules.max_per_category:
+            category = self.context.category_code[best]
+            number = pd.Series(category).groupby(category).cumcount().to_numpy()
+            is_wanted |= number <= np.where(category < 0, k, cap)
+        return best[is_wanted]
+
+    @cached_property
+    def _tree(self) -> tuple[np.ndarray, KDTree]:
+        points = self.context.histories.places.points
+        located = self.places[~np.isnan(points[self.places, 0])]
+        return located, KDTree(points[located])
+
+    def _nearest(self, place: np.ndarray, count: int) -> np.ndarray:
+        """[place, any] The nearest of `places`, or -1 for a place with no location."""
+        (located, tree), here = self._tree, self.context.histories.places.points[place]
+        found, known = np.full((len(place), min(count, len(located))), -1), ~np.isnan(here[:, 0])
+        if known.any():
+            found[known] = located[tree.query(here[known], range(1, found.shape[1] + 1))[1]]
+        return found
+
+
+@njit(cache=True, nogil=True)
+def _similar(
+    anchors: np.ndarray,
+    nearest: np.ndarray,
+    popular: np.ndarray,
+    appeal: np.ndarray,
+    is_allowed: np.ndarray,
+    points: np.ndarray,
+    category: np.ndarray,
+    k: int,
+    cap: int,
+    chord_km: float,
+    cutoff: int,
+    person_starts: np.ndarray,
+    person: np.ndarray,
+    place: np.ndarray,
+    time: np.ndarray,
+    place_starts: np.ndarray,
+    by_place: np.ndarray,
+    HALF_KM: float,
+    STEP_POWER: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """[anchor, k] The listed places or -1, their scores, and how many people have been to both."""
+    listed, scores = np.full((len(anchors), k), -1), np.zeros((len(anchors), k))
+    shared = np.zeros((len(anchors), k), np.int32)
+    together, people = np.zeros(len(appeal)), np.zeros(len(appeal), np.int32)
+    seen_for, candidates = np.full(len(appeal), -1), np.empty(len(appeal), np.int64)
+    weights = 1 / np.maximum(np.arange(BESIDE + 1), 1) ** STEP_POWER
+    for row, anchor in enumerate(anchors):
+        found, seen_for[anchor] = 0, row
+        for other in np.concatenate((popular, nearest[row])):
+            if other >= 0 and seen_for[other] != row:
+                seen_for[other], candidates[found], together[other], people[other] = (
+                    row,
+                    other,
+                    0,
+                    0,
+                )
+                found += 1
+        visits = by_place[place_starts[anchor] : place_starts[anchor + 1]]
+        for visit in visits[time[visits] < cutoff][-VISITORS:]:
+            begin, end = person_starts[person[visit]], person_starts[person[visit] + 1]
+            for beside in range(max(begin, visit - BESIDE), min(end, visit + BESIDE + 1)):
+                other = place[beside]
+                if time[beside] >= cutoff or not is_allowed[other]:
+                    continue
+                if seen_for[other] != row:
+                    seen_for[other], candidates[found] = row, other
+                    together[other], people[other] = 0, 0
+                    found += 1
+                together[other] += weights[abs(beside - visit)]
+                people[other] += 1
+        values, here = np.empty(found), points[anchor]
+        for at, other in enumerate(candidates[:found]):
+            x, y, z = points[other]
+            km = np.sqrt((x - here[0]) ** 2 + (y - here[1]) ** 2 + (z - here[2]) ** 2)
+            # As in users' lists, a place with no location is outside any radius, and has none.
+            if chord_km < np.inf and not np.isnan(here[0]) and not km <= chord_km:
+                values[at] = -np.inf
+            else:
+                nearness = 0.5 if np.isnan(km) else 1 / (1 + km / HALF_KM)
+                values[at] = (together[other] + appeal[other]) * nearness
+        for rank, at in enumerate(top_capped(values, category[candidates[:found]], k, cap)):
+            if at >= 0:
+                listed[row, rank], scores[row, rank] = candidates[at], values[at]
+                shared[row, rank] = people[candidates[at]]
+    return listed, scores, shared
