@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from importlib import resources
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, SecretStr, ValidationError
 from pydantic.fields import FieldInfo
 
 from pipelines.config.settings import Settings
@@ -18,6 +18,11 @@ from pipelines.io.locations import locate
 from pipelines.io.text_files import read_text
 
 CONFIG_VARIABLE = "NEXTPOI_CONFIG"
+# What Kubernetes sets in every pod for a Service whose name begins with "nextpoi", as NAME=value.
+_SERVICE_LINK = re.compile(
+    r"\w+_(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT=(tcp|udp|sctp)://"
+    r"|PORT_\d+_(TCP|UDP|SCTP)(_PROTO|_PORT|_ADDR)?=)"
+)
 
 
 def load_settings(
@@ -51,7 +56,8 @@ def load_settings(
                 section = section.setdefault(part, {})
             section[name] = None if value == "" and known[key].default is None else value
     try:
-        return _with_input_filled_in(Settings(**values))
+        # No variable's name holds "=", so pydantic-settings does not read them a second time.
+        return _with_input_filled_in(Settings(**values, _env_prefix="="))
     except ValidationError as error:
         # The value itself is left out: it may be a secret.
         faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
@@ -113,13 +119,27 @@ def input_label(inputs: list[str]) -> str:
 
 
 def _with_input_filled_in(settings: Settings) -> Settings:
-    """`{input}` in `store` or `publish` keeps the data of different inputs apart."""
-    places = {"store": settings.store, "publish": settings.publish or ""}
-    return settings.model_copy(update={
-        key: place.replace("{input}", input_label(settings.input))
-        for key, place in places.items()
-        if "{input}" in place
-    })  # fmt: skip
+    """`{input}` in a location keeps the data of different inputs apart."""
+
+    def filled(place: str | None) -> str | None:
+        if place and "{input}" in place:
+            return place.replace("{input}", input_label(settings.input))
+        return place
+
+    # Only what differs is updated, since an update marks a setting as given by the user.
+    def updated(section: Any, **values: Any) -> Any:
+        return section.model_copy(
+            update={key: value for key, value in values.items() if value != getattr(section, key)}
+        )
+
+    catalog = settings.iceberg
+    uri = catalog.uri and SecretStr(filled(catalog.uri.get_secret_value()) or "")
+    return updated(
+        settings,
+        store=filled(settings.store),
+        publish=filled(settings.publish),
+        iceberg=updated(catalog, uri=uri, warehouse=filled(catalog.warehouse)),
+    )
 
 
 def _read_config(config: str) -> dict[str, Any]:
@@ -138,11 +158,16 @@ def variable_of(setting: str) -> str:
 
 
 def _variables() -> dict[str, str]:
-    return {
-        name.removeprefix("NEXTPOI_").lower().replace("__", "."): value
-        for name, value in os.environ.items()
-        if name.startswith("NEXTPOI_") and name != CONFIG_VARIABLE and value
-    }
+    """Values by dotted key. A name that is not in capitals counts only if it is a setting's."""
+    known, found = dict(fields()), {}
+    for name, value in sorted(os.environ.items(), reverse=True):
+        if not name.upper().startswith("NEXTPOI_") or name == CONFIG_VARIABLE or not value:
+            continue
+        key = name.lower().removeprefix("nextpoi_").replace("__", ".")
+        is_ours = name.startswith("NEXTPOI_") and not _SERVICE_LINK.match(f"{name}={value}")
+        if key in known or is_ours:
+            found[key] = value
+    return found
 
 
 def _suggestion(key: str, known: Iterable[str]) -> str:

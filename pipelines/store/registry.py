@@ -84,7 +84,7 @@ class Registry:
         for name in ("mlflow", "alembic"):
             logging.getLogger(name).setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", ".*An input example was not provided")
-        self.name = settings.tracking.model or "nextpoi"
+        self.name, self._ui_url = settings.tracking.model or "nextpoi", settings.tracking.ui_url
         if settings.tracking.uri:
             self.uri, artifacts = settings.tracking.uri.get_secret_value(), None
             if self.uri.startswith("sqlite") and isinstance(store.root, DiskLocation):
@@ -113,7 +113,7 @@ class Registry:
 
     def page_of(self, run_id: str) -> str | None:
         """The run's address in MLflow's UI, if there is a server. It holds no credentials."""
-        server = re.sub(r"//[^/]*@", "//", self.uri).rstrip("/")
+        server = re.sub(r"//[^/]*@", "//", self._ui_url or self.uri).rstrip("/")
         page = f"{server}/#/experiments/{self.experiment_id}/runs/{run_id}"
         return page if server.startswith(("http://", "https://")) else None
 

@@ -51,6 +51,45 @@ def test_inputs_can_have_stores_of_their_own():
     assert len(stores) == 2
 
 
+def test_inputs_can_have_catalogs_of_their_own():
+    places = {
+        "store": "{input}",
+        "iceberg.uri": "sqlite:///{input}.db",
+        "iceberg.warehouse": "{input}",
+    }
+    settings = load_settings(None, places)
+    assert settings.iceberg.uri.get_secret_value() == f"sqlite:///{settings.store}.db"
+    assert settings.iceberg.warehouse == settings.store != "{input}"
+    assert load_settings().model_fields_set == set()
+
+
+@pytest.mark.parametrize("service", ["NEXTPOI", "NEXTPOI_API_SERVER", "NEXTPOI_TRAIN__GPU"])
+def test_the_variables_of_a_kubernetes_service_are_no_settings(service, monkeypatch):
+    links = {
+        "SERVICE_HOST": "127.0.0.1",
+        "SERVICE_PORT": "80",
+        "SERVICE_PORT_WEB_UI": "80",
+        "PORT": "tcp://127.0.0.1:80",
+        "PORT_80_TCP": "tcp://127.0.0.1:80",
+        "PORT_80_TCP_PROTO": "tcp",
+        "PORT_80_TCP_PORT": "80",
+        "PORT_53_UDP_ADDR": "127.0.0.1",
+    }
+    for name, value in links.items():
+        monkeypatch.setenv(f"{service}_{name}", value)
+    monkeypatch.setenv("NEXTPOI_SERVICES__S3_PORT", "9000")
+    monkeypatch.setenv("nextpoi_train__seed", "7")
+    settings = load_settings()
+    assert (settings.services.s3_port, settings.train.seed) == (9000, 7)
+
+
+@pytest.mark.parametrize("typo", ["NEXTPOI_AIRFLOW_PORT", "NEXTPOI_SERVICE__AIRFLOW_PORT"])
+def test_a_mistyped_port_is_still_caught(typo, monkeypatch):
+    monkeypatch.setenv(typo, "8081")
+    with pytest.raises(UserError, match="NEXTPOI_SERVICES__AIRFLOW_PORT"):
+        load_settings()
+
+
 def test_a_store_of_a_later_release_is_refused(tmp_path):
     (tmp_path / "store.json").write_text('{"format": 2}')
     with pytest.raises(UserError, match="Upgrade"):
