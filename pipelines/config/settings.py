@@ -58,6 +58,7 @@ Texts = Annotated[list[str], NoDecode, BeforeValidator(_as_list)]
 UtcTime = Annotated[datetime, AfterValidator(_as_utc)]
 Experiment = Literal["models", "gates", "heads", "leak", "units", "batch"]
 Zone = Annotated[str, AfterValidator(_known_zone)]
+TableName = Literal["next", "discover", "by_time", "popular", "similar", "audience"]
 
 
 class Section(BaseModel):
@@ -132,6 +133,10 @@ class PrepareSettings(Section):
     opted_out: str | None = Field(
         None, description="A file of user ids that stay out of all training and all tables."
     )
+    bots: str | None = Field(
+        None,
+        description="A file of user ids that are not people. They are left out in the same way.",
+    )
 
 
 class SparkSettings(Section):
@@ -153,6 +158,11 @@ class TrackingSettings(Section):
         pattern=r"^[\w.-]+$",
         description="The experiment and registered model. `nextpoi`, unless another store has it.",
     )
+    ui_url: str | None = Field(
+        None,
+        pattern="^https?://",
+        description="MLflow's address for a browser. `tracking.uri` if unset.",
+    )
 
 
 class PromoteSettings(Section):
@@ -168,6 +178,11 @@ class PromoteSettings(Section):
 
 
 class RecommendSettings(Section):
+    tables: Annotated[list[TableName], NoDecode, BeforeValidator(as_words)] = Field(
+        ["next", "discover", "by_time", "popular", "similar"],
+        min_length=1,
+        description="Which tables to make. `audience` is the only other one.",
+    )
     k: int = Field(20, ge=1, description="The length of each list.")
     radius_km: float | None = Field(
         None, gt=0, description="Only places this near the last check-in."
@@ -175,6 +190,18 @@ class RecommendSettings(Section):
     categories: Texts = Field([], description="Only these categories, if any are named.")
     exclude_categories: Texts = Field([], description="Never these categories.")
     closed_places: str | None = Field(None, description="A file of POI ids that are never listed.")
+    dismissed: str | None = Field(
+        None, description="A file of `user_id`, `poi_id` pairs that are never listed."
+    )
+    max_per_category: int | None = Field(
+        None, ge=1, description="The most places of one category in a list."
+    )
+    rotation: float = Field(
+        0,
+        ge=0,
+        lt=1,
+        description="The share of its score that a place loses by a night on top of `discover`.",
+    )
     min_visitors: int = Field(
         3, ge=1, description="A place with fewer visitors is shown only to those visitors."
     )
@@ -184,6 +211,16 @@ class RecommendSettings(Section):
     exact: bool = Field(False, description="Score every place, even in a large catalogue.")
     on_spark: bool = Field(False, description="Spread scoring over Spark's executors.")
     users_per_file: int = Field(20_000, ge=1, description="Users in one file, and one Spark task.")
+
+
+class IcebergSettings(Section):
+    uri: SecretStr | None = Field(
+        None,
+        description="An Iceberg catalog to commit the tables to: an SQL or REST URL, or `glue`.",
+    )
+    warehouse: str | None = Field(
+        None, description="Where the catalog keeps its metadata. Beside the tables if unset."
+    )
 
 
 class RetentionSettings(Section):
@@ -212,6 +249,16 @@ class AirflowSettings(Section):
     train_queue: str = Field("nextpoi_train", description="The queue of the training task.")
     train_hours: float = Field(6, gt=0, description="The training task's timeout.")
     task_hours: float = Field(2, gt=0, description="Every other task's timeout.")
+    s3_connection: str | None = Field(
+        None, description="The Airflow Connection that holds the S3 keys, region and endpoint."
+    )
+    mlflow_connection: str | None = Field(
+        None, description="The Airflow Connection that holds MLflow's address and login."
+    )
+    map_tiles: str | None = Field(
+        None, description="A tile server for the map, as a URL with `{z}`, `{x}` and `{y}`."
+    )
+    map_credit: str | None = Field(None, description="The credit that the tile server asks for.")
 
 
 class ServiceSettings(Section):
@@ -284,6 +331,7 @@ class Settings(BaseSettings):
     tracking: TrackingSettings = TrackingSettings()
     promote: PromoteSettings = PromoteSettings()
     recommend: RecommendSettings = RecommendSettings()
+    iceberg: IcebergSettings = IcebergSettings()
     retention: RetentionSettings = RetentionSettings()
     notify: NotifySettings = NotifySettings()
     study: StudySettings = StudySettings()

@@ -1,10 +1,12 @@
 """Locations in any S3-compatible store. The endpoint and the keys are boto3's usual settings."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -142,6 +144,32 @@ class S3Location(Location):
             raise ServiceError(
                 f"S3 failed on {self}: {error}. Check the server and AWS_ENDPOINT_URL."
             ) from None
+
+
+@dataclass(frozen=True)
+class S3Access:
+    """The server and the credentials that boto3 has found, for libraries that do not use boto3.
+
+    Attributes:
+        endpoint: The server's URL, or None for AWS itself.
+        token: The session token, which only temporary credentials have.
+    """
+
+    endpoint: str | None
+    region: str | None
+    key: str | None = field(repr=False)
+    secret: str | None = field(repr=False)
+    token: str | None = field(repr=False)
+
+
+def s3_access() -> S3Access:
+    """Ask boto3, which also knows profiles, SSO, web identity and `AWS_ENDPOINT_URL_S3`."""
+    session = boto3.Session()
+    endpoint = session.client("s3").meta.endpoint_url
+    found = session.get_credentials()
+    keys = found.get_frozen_credentials()[:3] if found else (None, None, None)
+    is_aws = re.fullmatch(r"https://s3([.-][a-z0-9-]+)?\.amazonaws\.com", endpoint)
+    return S3Access(None if is_aws else endpoint, session.region_name, *keys)
 
 
 @cache
