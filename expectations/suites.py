@@ -20,12 +20,19 @@ class SuiteError(Exception):
 
 @dataclass(frozen=True)
 class Check:
-    """An expectation, and what its failure means."""
+    """An expectation, and what its failure means.
+
+    Attributes:
+        says: A template for `str.format` that puts the result into words. See `docs/quality.md`.
+        effect: What a failure means for the lists, and for whose.
+    """
 
     name: str
     severity: str
     advice: str
     expectation: Any
+    says: str = ""
+    effect: str = ""
 
 
 def load_suites(own: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, list[Check]]:
@@ -56,7 +63,12 @@ def _load(suite: str, own: list[dict[str, Any]], values: Mapping[str, Any]) -> l
         if name not in entries and "type" not in entry:
             (nearest,) = difflib.get_close_matches(name, entries, 1, 0)
             raise SuiteError(f"{name!r} needs a type. Or did you mean to change {nearest!r}?")
-        entries[name] = {**entries.get(name, {}), **entry, "name": name}
+        built_in = entries.get(name, {})
+        if any(
+            entry.get(key, built_in.get(key)) != built_in.get(key) for key in ("type", "column")
+        ):
+            built_in.pop("says", None)  # Its words would describe something else.
+        entries[name] = {**built_in, **entry, "name": name}
     checks = [_check(entry, values) for entry in entries.values()]
     return [check for check in checks if check.severity != "off"]
 
@@ -68,6 +80,7 @@ def _check(entry: dict[str, Any], values: Mapping[str, Any]) -> Check:
     }
     name, kind, severity = given.pop("name"), given.pop("type"), given.pop("severity", "blocking")
     advice = given.pop("advice", "Mend the data, or change this check in quality.expectations.")
+    says, effect = str(given.pop("says", "")), str(given.pop("effect", ""))
     if severity not in SEVERITIES:
         raise SuiteError(f"The severity of {name!r} must be one of {', '.join(SEVERITIES)}.")
     try:
@@ -75,4 +88,4 @@ def _check(entry: dict[str, Any], values: Mapping[str, Any]) -> Check:
     except Exception as error:
         cause = " ".join(str(error.__cause__ or error).split())
         raise SuiteError(f"{name!r} is not a valid expectation: {cause}. Correct it.") from None
-    return Check(name, severity, advice, expectation)
+    return Check(name, severity, advice, expectation, says, effect)

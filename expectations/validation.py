@@ -1,5 +1,6 @@
 """Run a suite on a Spark or pandas frame."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -27,6 +28,7 @@ class Result:
     status: Literal["passed", "failed", "crashed", "skipped"]
     observed: str
     advice: str
+    effect: str = ""
 
     @property
     def is_bad(self) -> bool:
@@ -38,7 +40,8 @@ class Result:
         return self.status == "crashed" or (self.is_bad and self.severity == "blocking")
 
     def __str__(self) -> str:
-        return f'The check "{self.name}" {self.status}: {self.observed}. {self.advice}'
+        found = f'The check "{self.name}" {self.status}: {self.observed}.'
+        return " ".join(filter(None, [found, self.effect, self.advice]))
 
 
 def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result], str]:
@@ -68,7 +71,10 @@ def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result]
         status, observed = "skipped", "there is nothing to measure yet"
         if any(check is other for other in due):
             status, observed = _read(found.get(check.name))
-        results.append(Result(suite, check.name, check.severity, status, observed, check.advice))  # type: ignore[arg-type]
+            if check.says and status != "crashed":
+                observed = _in_words(check, found[check.name], frame) or observed
+        outcome_of = check.name, check.severity, status, observed, check.advice, check.effect
+        results.append(Result(suite, *outcome_of))  # type: ignore[arg-type]
     return results, render(outcome)
 
 
@@ -99,6 +105,21 @@ def _read(found: Any) -> tuple[str, str]:
         if named := [f"{name} {_figure(at)}" for name, at in limits.items() if at is not None]:
             observed += f" ({', '.join(named)})"
     return "passed" if found.success else "failed", observed[:300]
+
+
+def _in_words(check: Check, found: Any, frame: Any) -> str | None:
+    """Fill in `check.says`, or return None if it asks for something that is not there."""
+    is_one_row = isinstance(frame, pd.DataFrame) and len(frame) == 1
+    values = {
+        **(frame.iloc[0].to_dict() if is_one_row else {}),
+        **found.expectation_config.kwargs,
+        "value": found.result.get("observed_value"),
+        "bad_rows": found.result.get("unexpected_count"),
+        "rows": found.result.get("element_count"),
+    }
+    with suppress(LookupError, ValueError, TypeError, AttributeError):
+        return check.says.format_map({key: v for key, v in values.items() if v is not None})
+    return None
 
 
 def _figure(value: Any) -> str:

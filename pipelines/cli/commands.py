@@ -95,16 +95,16 @@ def show(settings: Settings, arguments: Namespace) -> None:
     night = latest(published_location(settings).url)
     if arguments.table in PLACE_TABLES:
         rows = night.read(arguments.table, poi_id=arguments.user).to_pylist()
-        advice = "a closed, private or sensitive place has no list"
+        listed, advice = printing.place_list, "a closed, private or sensitive place has no list"
     else:
         rows = night.read(arguments.table, arguments.user).to_pylist()
-        advice = "for someone new, use the table `popular`"
+        listed, advice = printing.user_list, "for someone new, use the table `popular`"
     if not rows:
         raise UserError(
             f"The table {arguments.table} has no list for {arguments.user!r}. Ids are exactly as "
             f"in the dumps; {advice}."
         )
-    text = f"{printing.night_heading(night)}\n{printing.user_list(rows)}"
+    text = f"{printing.night_heading(night)}\n{listed(rows)}"
     print(to_json(rows) if arguments.json else text)
 
 

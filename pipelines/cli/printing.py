@@ -9,6 +9,8 @@ from pipelines.store.layout import Run
 from pipelines.store.summaries import PromoteSummary, PublishSummary, Summary, TrainSummary
 
 FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
+# They would move the cursor, break the line, or reverse the direction of what follows.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def columns(rows: Sequence[Sequence[Any]]) -> str:
@@ -25,8 +27,20 @@ def columns(rows: Sequence[Sequence[Any]]) -> str:
 
 def user_list(rows: list[Summary]) -> str:
     """Format one user's rows of a published table. There must be at least one row."""
-    names = ["rank", "poi_id", "category", "score", "distance_km", "source", "reason"]
-    names = ["slot_start"] * ("slot_start" in rows[0]) + names
+    return _list(rows, ["slot_start", "rank", "poi_id", "name", "category"])
+
+
+def place_list(rows: list[Summary]) -> str:
+    """Format one place's rows of `similar` or `audience`. There must be at least one row."""
+    place = columns([[rows[0][key] for key in ("poi_id", "name", "category") if rows[0][key]]])
+    listed = ["rank", "user_id", "similar_poi_id", "similar_name", "similar_category"]
+    return f"{place}\n{_list(rows, listed)}"
+
+
+def _list(rows: list[Summary], first: list[str]) -> str:
+    """Of the columns `first`, those that no row has a value for are left out."""
+    names = [name for name in first if any(row.get(name) is not None for row in rows)]
+    names += ["score", "distance_km", "source", "reason"]
     return columns([names, *([row[name] for name in names] for row in rows)])
 
 
@@ -61,7 +75,8 @@ def backtest(result: Summary) -> str:
         [night["as_of"], *map(_ratio, night["tables"].values())] for night in result["nights"]
     ]
     by_night = columns([["night", *result["tables"]], *nights])
-    return f"{by_night}\n\n{beside_baseline(result['tables'])}\n\nReport  {result['report']}"
+    overall = beside_baseline(result["tables"] | result.get("place_tables", {}))
+    return f"{by_night}\n\n{overall}\n\nReport  {result['report']}"
 
 
 def tuning(result: Summary) -> str:
@@ -123,6 +138,4 @@ def _ratio(row: Summary) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.3f}"
-    return re.sub(
-        r"[\x00-\x1f\x7f-\x9f]", lambda c: repr(c[0])[1:-1], "" if value is None else str(value)
-    )
+    return _CONTROLS.sub(lambda c: repr(c[0])[1:-1], "" if value is None else str(value))

@@ -2,8 +2,11 @@
 
 A candidate scores for each person who discovered both places, the more the closer together in
 their history. A share of its recent popularity is added, so that a place with few visitors gets a
-sound list too. The sum falls with the distance. The constants were chosen on nights before those
-of the published figures.
+sound list too. The sum falls with the distance.
+
+The constants were chosen on nights before those of the published figures. More popularity and less
+distance predict better, but give every place the same list. So these are the best constants at
+which the ten most listed places filled under half of the top-10 rows.
 """
 
 from dataclasses import dataclass
@@ -25,10 +28,10 @@ from pipelines.scoring.reasons import NEARBY_KM
 VISITORS = 200  # A place's latest visitors that are looked at.
 BESIDE = 50  # How many of a visitor's discoveries before and after it are looked at.
 NEAREST, POPULAR = 100, 100  # Further candidates, whoever has been there.
-TREND_DAYS = 30  # A first visit counts 1/e as much towards popularity after this long.
-POPULARITY_WEIGHT = 0.05
-HALF_KM = 5.0  # The distance at which a score is halved.
-STEP_POWER = 0.5  # Two discoveries that are n apart in a history count 1 / n to this power.
+TREND_DAYS = 90  # A first visit counts 1/e as much towards popularity after this long.
+POPULARITY_WEIGHT = 0.15
+HALF_KM = 1.0  # The distance at which a score is halved.
+CITY_KM = 50.0  # Beyond this it falls far faster, to keep out other cities' popular places.
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,6 @@ class SimilarPlaces:
             context.is_open & context.is_public, places.points, context.category_code, k,
             rules.max_per_category or k, chord_km, context.place_stats.end, graph.person_starts,
             graph.person, graph.place, graph.time, graph.place_starts, graph.by_place,
-            HALF_KM, STEP_POWER,
         )  # fmt: skip
         row, position = np.nonzero(other >= 0)
         place, other, people = place[row], other[row, position], people[row, position]
@@ -133,25 +135,19 @@ def _similar(
     time: np.ndarray,
     place_starts: np.ndarray,
     by_place: np.ndarray,
-    HALF_KM: float,
-    STEP_POWER: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """[anchor, k] The listed places or -1, their scores, and how many people have been to both."""
     listed, scores = np.full((len(anchors), k), -1), np.zeros((len(anchors), k))
     shared = np.zeros((len(anchors), k), np.int32)
     together, people = np.zeros(len(appeal)), np.zeros(len(appeal), np.int32)
     seen_for, candidates = np.full(len(appeal), -1), np.empty(len(appeal), np.int64)
-    weights = 1 / np.maximum(np.arange(BESIDE + 1), 1) ** STEP_POWER
+    weights = 1 / np.sqrt(np.maximum(np.arange(BESIDE + 1), 1))
     for row, anchor in enumerate(anchors):
         found, seen_for[anchor] = 0, row
         for other in np.concatenate((popular, nearest[row])):
             if other >= 0 and seen_for[other] != row:
-                seen_for[other], candidates[found], together[other], people[other] = (
-                    row,
-                    other,
-                    0,
-                    0,
-                )
+                seen_for[other], candidates[found] = row, other
+                together[other], people[other] = 0, 0
                 found += 1
         visits = by_place[place_starts[anchor] : place_starts[anchor + 1]]
         for visit in visits[time[visits] < cutoff][-VISITORS:]:
@@ -174,7 +170,8 @@ def _similar(
             if chord_km < np.inf and not np.isnan(here[0]) and not km <= chord_km:
                 values[at] = -np.inf
             else:
-                nearness = 0.5 if np.isnan(km) else 1 / (1 + km / HALF_KM)
+                km = 5 * HALF_KM if np.isnan(km) else km
+                nearness = 1 / (1 + km / HALF_KM) / (1 + (km / CITY_KM) ** 2)
                 values[at] = (together[other] + appeal[other]) * nearness
         for rank, at in enumerate(top_capped(values, category[candidates[:found]], k, cap)):
             if at >= 0:

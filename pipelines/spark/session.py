@@ -16,6 +16,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
+from pipelines.spark import jvm
 from pipelines.spark.class_archive import ClassArchive
 
 SMALL_BYTES = 30_000_000  # of raw Parquet
@@ -70,8 +71,10 @@ def _start(settings: Settings) -> SparkSession:
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if settings.spark.master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    options = _options(settings, _archive)
     try:
-        session = SparkSession.builder.config(map=dict(_options(settings, _archive))).getOrCreate()
+        jvm.launch(options)
+        session = SparkSession.builder.config(map=dict(options)).getOrCreate()
     except Exception as error:
         raise ServiceError(
             f"Spark did not start on {settings.spark.master}: {str(error)[:300]}. "

@@ -69,7 +69,7 @@ class PrepareSummary(StageSummary):
 
     Attributes:
         as_of: The cutoff: the time that the tables are for. Only earlier check-ins are used.
-        rows: Accepted rows in the store, without those of users who opted out.
+        rows: Accepted rows in the store, without those of opted-out users and listed bots.
         rows_before_as_of: Those of `rows` that are before the cutoff.
         oldest: The time of the oldest check-in.
         newest: The time of the newest check-in before the cutoff.

@@ -40,18 +40,20 @@ def test_every_prepared_check_can_fail(spark):
     results, _ = outcome("prepared", with_evidence(frame))
     assert unbroken(results) == ["Check-ins are left after the filter"]
     repeated = results["No check-in is repeated"]
-    assert repeated.observed == "found 2 as the highest copies (upper limit 1)"
+    assert repeated.observed == "the most copies of one check-in are 2"
 
 
 def test_every_profile_check_can_fail_and_only_warns(caplog):
     columns = [check.expectation.column for check in load_suites({}, VALUES)["profile"]]
-    results, _ = outcome(
-        "profile", pd.DataFrame([dict.fromkeys(columns, 99.0) | {"size_ratio": 0.5}])
-    )
+    figures = {"size_ratio": 0.5, "burst_share": 0.0486, "bot_users": 12.0, "too_fast_users": 1.0}
+    results, _ = outcome("profile", pd.DataFrame([dict.fromkeys(columns, 99.0) | figures]))
     assert not unbroken(results)
     observed = {result.observed for result in results.values()}
-    assert "found 99 as the highest gap_drift (upper limit 0.25)" in observed
-    assert "found 99 as the highest volume_ratio (lower limit 0.33, upper limit 3)" in observed
+    assert not [text for text in observed if "_" in text or text.startswith("found")]
+    assert all(result.effect and result.advice for result in results.values())
+    assert results["At most 1% of check-ins come in bursts"].observed.startswith(
+        "12 users look like bots, and 4.9% of all check-ins"
+    )
     assert "data docs rendering" not in caplog.text
     assert not any(result.blocks for result in results.values())
     results, _ = outcome("profile", pd.DataFrame([dict.fromkeys(columns)], dtype=float))
@@ -75,6 +77,14 @@ severity = "warning"
 [[raw]]
 name = "Latitudes lie within 90°"
 min_value = 50
+
+[[raw]]
+name = "Longitudes lie within 180°"
+column = "latitude"
+
+[[raw]]
+name = "Every row has a time"
+says = "{unknown}"
 """
 
 
@@ -86,6 +96,11 @@ def test_a_users_file_adds_and_changes_checks_and_data_stays_text():
     assert (results["Only cafés"].status, results["Only cafés"].blocks) == ("failed", False)
     assert (results["A crash"].status, results["A crash"].blocks) == ("crashed", True)
     assert results["Latitudes lie within 90°"].blocks
+    assert [results[name].observed for name in list(results)[3:6]] == [
+        "0 of 1 rows break it",
+        "1 of 1 rows have a latitude outside 50° to 90°",
+        "0 of 1 rows break it",
+    ]
     assert "&lt;b onclick=x&gt;" in page
     assert not re.search(r"<b onclick|<script|(src|href)=.http", page)
 

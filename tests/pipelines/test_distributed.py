@@ -19,7 +19,6 @@ from infra.processes import free_ports, serving
 from infra.storage import s3_server, s3_variables
 from pipelines.reader import latest
 from pipelines.runner import run_stage
-from pipelines.store.manifests import TABLES
 from tests.made import FIRST_NIGHT, NEXTPOI, QUICK_FLAGS, copy_of, needs_s3_server, settings_for
 
 
@@ -82,7 +81,7 @@ def run_elsewhere(folder, store, **changes):
 def assert_same_night(summary, night):
     assert summary["prepare"]["fingerprint"] == night.summary["prepare"]["fingerprint"]
     assert summary["validate"]["checks"] == night.summary["validate"]["checks"]
-    for name in TABLES:
+    for name in night.summary["recommend"]["tables"]:
         places = summary["publish"]["location"], night.store.published.url
         pd.testing.assert_frame_equal(
             *(latest(at).read(name).to_pandas() for at in places), rtol=1e-4

@@ -15,11 +15,11 @@ from pipelines.reader import latest
 from pipelines.runner import conclude, run_all, run_stage
 from pipelines.stages import STAGES
 from pipelines.store.ledger import withdraw
-from pipelines.store.manifests import TABLES
 from pipelines.store.registry import Registry
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.servers import http_server
 
+TABLES = ["next", "discover", "by_time", "popular", "similar"]
 LATER_STAGES = ("train", "promote", "recommend", "publish")
 
 
@@ -35,7 +35,7 @@ def table(run, name="next"):
     return latest(run.store.published.url).read(name).to_pandas()
 
 
-def test_a_night_publishes_four_tables_for_everyone(night, capsys):
+def test_a_night_publishes_five_tables_for_everyone(night, tmp_path, capsys):
     summary, rows = night.summary, table(night)
     assert (summary["status"], summary["promote"]["decision"]) == ("succeeded", "promoted")
     assert all(summary[stage]["peak_memory_mb"] > 0 for stage in STAGES)
@@ -54,7 +54,13 @@ def test_a_night_publishes_four_tables_for_everyone(night, capsys):
         "distance_km",
         "source",
         "reason",
+        "name",
     ]
+    assert list(latest(night.store.published.url).manifest["tables"]) == TABLES
+    named = pd.read_csv(tmp_path / "landing/city.csv").groupby("poi_id")["name"].first()
+    for name in TABLES:
+        found = table(night, name)
+        assert found["name"].tolist() == named[found["poi_id"]].tolist()
     assert main(["show", "user-00007", "--store", night.store.root.url, "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == rows.query("user_id == 'user-00007'").to_dict(
         "records"

@@ -45,6 +45,10 @@ def stored(folder, name):
     return json.loads((folder / f"{name}.json").read_text())
 
 
+def unnamed(rows):
+    return [{**row, "name": None} for row in rows]
+
+
 def published(folder, table="next"):
     return latest(folder / "store/recommendations").read(table).to_pandas()
 
@@ -56,7 +60,7 @@ def champion_lists(folder, run_id, as_of):
 
 
 def test_lists_and_dumps_are_shown_as_they_were(released, nextpoi):
-    assert nextpoi("show", "user-00007", "--json") == stored(released, "first-list")
+    assert nextpoi("show", "user-00007", "--json") == unnamed(stored(released, "first-list"))
     dumps = nextpoi("dumps", "list", "--json")
     assert [(d["status"], d["accepted"]) for d in dumps] == [("accepted", 5000), ("withdrawn", 300)]
 
@@ -64,7 +68,7 @@ def test_lists_and_dumps_are_shown_as_they_were(released, nextpoi):
 def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nextpoi, monkeypatch):
     second = stored(released, "second-summary")["run_id"]
     nextpoi("rollback", f"--to={second}")
-    assert nextpoi("show", "user-00007", "--json") == stored(released, "second-list")
+    assert nextpoi("show", "user-00007", "--json") == unnamed(stored(released, "second-list"))
     # The release did not keep homes from strangers, and a filter shifts the other places' scores.
     as_released = RecommendSettings(sensitive_categories=[])
     monkeypatch.setattr("pipelines.scoring.lists.RecommendSettings", lambda: as_released)

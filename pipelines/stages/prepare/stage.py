@@ -54,24 +54,27 @@ def prepare(
     opted_out: list[str] = []
     if path := settings.prepare.opted_out:
         opted_out = read_ids(locate(path), "user_id", "prepare.opted_out")
+    bots = (
+        read_ids(locate(url), "user_id", "prepare.bots") if (url := settings.prepare.bots) else []
+    )
     erasures, friends = Erasures.read(run.store.root), None
     excluded = opted_out + [f"\0{erasures.requests}"] * (erasures.requests > 0)
     if settings.friends:
         friends = read_pairs(settings.friends, ("user_id", "friend_id"), "friends", settings.ingest)
-    accepted = {d.id: d.accepted for d in list_dumps(run.store) if d.status == "accepted"}
+    accepted = [dump.id for dump in list_dumps(run.store) if dump.status == "accepted"]
     dumps, champion, warnings = sorted(accepted), published_champion(run.store), []
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, dumps)
-        if left_out := opted_out + _not_yet_erased(raw, erasures):
-            raw = raw.join(
-                spark.createDataFrame(pa.table({"user_id": left_out})), "user_id", "anti"
-            )
+        for setting, ids in {"opted_out": opted_out, "bots": bots}.items():
+            file = getattr(settings.prepare, setting)
+            if file and (ids or setting == "opted_out") and _of_users(raw, ids, "semi").isEmpty():
+                warnings.append(
+                    f"None of the {len(ids):,} ids in {file} (prepare.{setting}) is in the data. "
+                    "Check that the file is whole, and spells ids as the dumps do."
+                )
+        if left_out := opted_out + bots + _not_yet_erased(raw, erasures):
+            raw = _of_users(raw, left_out, "anti")
         as_of, counts = _survey(raw, settings, run.store)
-        if path and counts["rows"] == sum(accepted.values()):
-            warnings.append(
-                f"None of the {len(opted_out):,} ids in {path} (prepare.opted_out) is in the data. "
-                "Check that the file is whole, and spells ids as the dumps do."
-            )
         span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
         run.prepared.delete()
         run.holdout.delete()
@@ -109,6 +112,12 @@ def prepare(
     return summary
 
 
+def _of_users(raw: DataFrame, user_ids: list[str], how: str) -> DataFrame:
+    """The rows of these users (`semi`), or of all others (`anti`)."""
+    listed = pa.table({"user_id": pa.array(user_ids, pa.string())})
+    return raw.join(raw.sparkSession.createDataFrame(listed), "user_id", how)
+
+
 def _not_yet_erased(raw: DataFrame, erasures: Erasures) -> list[str]:
     """Forgotten users who still have raw rows, because `forget` was killed and not run again."""
     if not erasures.hashes:
@@ -141,7 +150,10 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
         F.count("*"), F.count_if(is_before), F.min(second), F.max(F.when(is_before, second))
     ).collect()[0]
     if not rows:
-        raise UserError("Every user has opted out. Check the file named by prepare.opted_out.")
+        raise UserError(
+            "Every user has opted out or is listed as a bot. Check the files named by "
+            "prepare.opted_out and prepare.bots."
+        )
     if not used:
         raise UserError(
             f"No check-in is before {iso(settings.as_of or horizon)}: the oldest is at "

@@ -12,7 +12,7 @@ from pipelines.store.summaries import Summary
 
 EXAMPLES = 3
 _PREPARED_STEPS = {
-    "rows_before_as_of": "Before the as-of time, and not opted out",
+    "rows_before_as_of": "Before the as-of time, without opted-out users and listed bots",
     "distinct_checkins": "Without repeats",
     "checkins": "After the filter",
     "train_checkins": "In the training part (the served model is then fitted on all parts)",
@@ -72,4 +72,16 @@ def page(found: Summary, links: dict[str, str]) -> bytes:
             "hour": plots.histogram(counts["hour"], "local hour of the day", logarithmic=False),
             "map": profile["map"] and plots.density_map(profile["map"]),
         }
-    return render("quality.html", **found, images=images, links=links)
+    # A failed check gets a card of its own, and so is left out of the other messages.
+    bad = [check for check in found["checks"] if check["status"] in ("failed", "crashed")]
+    headings = tuple(f'The check "{check["name"]}"' for check in bad)
+    cause = (found["failure"] or {}).get("cause", "")
+    return render(
+        "quality.html",
+        **found,
+        bad_checks=sorted(bad, key=lambda c: (c["status"], c["severity"])),
+        other_warnings=[text for text in found["warnings"] if not text.startswith(headings)],
+        other_cause=None if cause.startswith(headings) else cause,
+        images=images,
+        links=links,
+    )

@@ -18,6 +18,8 @@ BURST_CHECKINS, BURST_SECONDS = 10, 300
 USUAL = timedelta(days=28)  # what new check-ins are compared with
 FEWEST_FOR_DRIFT = 200  # check-ins: with fewer, chance alone looks like drift
 MAP_CELLS = 4000
+SUSPECT_SHARE = 0.05  # of a user's own check-ins, in bursts or too fast
+MOST_NAMED = 1000  # users or places
 Histogram = dict[float, int]
 
 
@@ -26,7 +28,8 @@ def profile(raw: DataFrame, run: Run) -> Summary:
 
     Returns:
         `figures` for the checks. For the report: `histograms`, the cells of the `map`, places whose
-        coordinates are `scattered`, and users who are `bursting` with check-ins.
+        coordinates are `scattered`, and users who are often `bursting` with check-ins or
+        `too_fast`.
     """
     spark, prepared = raw.sparkSession, run.summary_of(PrepareSummary)
     history, pois = read_table(spark, run, "history"), read_table(spark, run, "pois")
@@ -35,7 +38,9 @@ def profile(raw: DataFrame, run: Run) -> Summary:
     counts = _histograms(history, since)
     total = {name: _merged(*periods.values()) for name, periods in counts.items()}
     scattered = pois.where(F.col("spread_km") > SCATTERED_KM)
-    worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select("poi_id", "spread_km")
+    worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select("poi_id", "name", "spread_km")
+    bots, bursting = _suspects(history, _is_in_burst(), total["burst"])
+    fast, too_fast = _suspects(history, _is_too_fast(), total["too_fast"])
     figures = {
         "hours_since_newest": (run.as_of - datetime.fromisoformat(prepared.newest))
         / timedelta(hours=1),
@@ -45,6 +50,8 @@ def profile(raw: DataFrame, run: Run) -> Summary:
         "impossible_speed_share": _share(total["too_fast"]),
         "scattered_pois": scattered.count(),
         "burst_share": _share(total["burst"]),
+        "bot_users": bots,
+        "too_fast_users": fast,
         **_changes(history, counts, prepared, previous),
     }
     return {
@@ -52,8 +59,11 @@ def profile(raw: DataFrame, run: Run) -> Summary:
         "histograms": {
             name: sorted(total[name].items()) for name in ("day", "gap", "distance", "hour")
         },
-        "scattered": [row.asDict() for row in worst.take(5)] if figures["scattered_pois"] else [],
-        "bursting": _bursting(history) if figures["burst_share"] else [],
+        "scattered": [row.asDict() for row in worst.take(MOST_NAMED)]
+        if figures["scattered_pois"]
+        else [],
+        "bursting": bursting,
+        "too_fast": too_fast,
         "map": _map(history),
     }
 
@@ -92,7 +102,7 @@ def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Hist
         "hour": F.pmod(F.floor((second + F.col("utc_offset_seconds")) / 3600), F.lit(24)),
         "gap": F.when(follows, _half_decade(hours)),
         "distance": F.when(follows, _half_decade(km)),
-        "too_fast": F.when(follows, (km > SHORTEST_FLIGHT_KM) & (km > FASTEST_KMH * hours)),
+        "too_fast": F.when(follows, _is_too_fast()),
         "burst": _is_in_burst(),
     }
     period = F.when(time >= F.lit(since), "new").when(time >= F.lit(since - USUAL), "usual")
@@ -163,9 +173,20 @@ def _is_in_burst() -> Column:
     return F.coalesce(span <= BURST_SECONDS, F.lit(False))
 
 
-def _bursting(history: DataFrame) -> list[Summary]:
-    counts = history.withColumn("burst", _is_in_burst()).where("burst").groupBy("user_id").count()
-    return [row.asDict() for row in counts.orderBy(F.desc("count"), "user_id").take(5)]
+def _is_too_fast() -> Column:
+    km = F.col("distance_km")
+    return (km > SHORTEST_FLIGHT_KM) & (km > FASTEST_KMH * F.col("gap_hours"))
+
+
+def _suspects(history: DataFrame, is_odd: Column, flags: Histogram) -> tuple[int, list[Summary]]:
+    """How many users often have odd check-ins, and the worst with their `count` and `checkins`."""
+    if not flags.get(1):
+        return 0, []
+    users = history.withColumn("odd", is_odd).groupBy("user_id")
+    counts = users.agg(F.count_if("odd").alias("count"), F.count("*").alias("checkins"))
+    counts = counts.where(F.col("count") > SUSPECT_SHARE * F.col("checkins"))
+    worst = [row.asDict() for row in counts.orderBy(F.desc("count"), "user_id").take(MOST_NAMED)]
+    return len(worst) if len(worst) < MOST_NAMED else counts.count(), worst
 
 
 def _half_decade(value: Column) -> Column:

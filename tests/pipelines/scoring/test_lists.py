@@ -13,9 +13,12 @@ from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
+from pipelines.scoring.audience import audience_table, best_of, candidates
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.personal import Scorer, slots
 from pipelines.scoring.popular import popular
+from pipelines.scoring.rotation import exposure_of
+from pipelines.scoring.similar import SimilarPlaces
 from tests.made import START, habitual, make_histories, make_places
 
 HOME, RARE = "p0060", "p0061"
@@ -40,8 +43,9 @@ def model(request):
     return fit(settings, TrainSettings(epochs=1, batch=4), CITY, Task(night=0))[0]
 
 
-def tables(model, histories=CITY, **rules):
-    context = ServingContext.of(histories, IDS, RecommendSettings(**rules))
+def tables(model, histories=CITY, pairs=None, offers=(), **rules):
+    context = ServingContext.of(histories, IDS, RecommendSettings(**rules), dismissed=pairs)
+    context = replace(context, exposure=exposure_of(list(offers)))
     as_of = datetime.fromtimestamp(histories.time.max() + 1, UTC)
     scorer = Scorer(model, context, np.array(["UTC"] * 62), as_of)
     made = {**scorer.tables(range(len(context.last_row))), "popular": popular(context)}
@@ -142,19 +146,22 @@ def test_every_check_of_a_table_can_fail():
     from pipelines.stages.recommend.evidence import with_evidence
 
     rows = [
-        {"user_id": user, "rank": 3, "poi_id": poi, "score": np.nan}
+        {"user_id": user, "rank": 3, "poi_id": poi, "similar_poi_id": poi, "score": np.nan}
         for user in IDS
         for poi in (HOME, HOME, "unknown")
     ]
-    frame = with_evidence(
-        "next", pa.Table.from_pylist(rows), ServingContext.of(CITY, IDS, RecommendSettings())
+    context = ServingContext.of(
+        CITY, IDS, RecommendSettings(max_per_category=1), dismissed=pd.DataFrame(rows[:1])
     )
-    checks = load_suites({}, {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1})[
-        "recommendations"
-    ]
-    assert {result.status for result in run_suite("recommendations", checks, frame)[0]} == {
-        "failed"
-    }
+    values = {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1}
+
+    def unbroken(name):
+        frame = with_evidence(name, pa.Table.from_pylist(rows), context)
+        results = run_suite("recommendations", load_suites({}, values)["recommendations"], frame)[0]
+        return [result.name for result in results if result.status != "failed"]
+
+    assert unbroken("next") == ["No place is similar to itself"]
+    assert unbroken("similar") == ["Not everybody has the same next places"]
 
 
 def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
@@ -171,3 +178,94 @@ def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
     assert not shown_to_strangers()
     assert shown_to_strangers(sensitive_categories=["Park"])
     assert ServingContext.of(city, IDS, RecommendSettings()).held_back() == {category[0]: 6}
+
+
+def lists_of(rows, *keys, listed="poi_id"):
+    return rows.groupby(list(keys))[listed].agg(list).to_dict()
+
+
+def test_a_dismissed_place_gives_way_to_the_next_best(model):
+    before = tables(model, k=8)
+    pairs = pd.concat([before[name].query("rank <= 2") for name in ("next", "discover")])
+    pairs = pairs.query("user_id != 'u07'")[["user_id", "poi_id"]]
+    after = tables(model, k=4, pairs=pairs)
+    for name in ("next", "discover", "by_time"):
+        assert after[name].merge(pairs).empty
+        assert len(after[name]) == len(before[name].query("rank <= 4"))
+    for user, listed in lists_of(before["next"], "user_id").items():
+        barred = set(pairs["poi_id"][pairs["user_id"] == user])
+        wanted = [place for place in listed if place not in barred][:4]
+        assert lists_of(after["next"], "user_id")[user] == wanted
+
+
+def test_a_cap_keeps_the_best_of_each_category_and_still_fills_the_list(model):
+    free, capped = tables(model, k=1000), tables(model, k=5, max_per_category=2)
+    for name, key in {"next": "user_id", "discover": "user_id", "popular": "area"}.items():
+        wanted = free[name].groupby([key, "category"]).head(2).groupby(key).head(5)
+        assert lists_of(capped[name], key) == lists_of(wanted, key)
+    assert len(capped["next"]) == 5 * len(IDS)
+
+
+def test_rotation_sinks_what_discover_has_offered_and_leaves_next(model):
+    before = tables(model, k=3)
+    offers = [before["discover"].query("user_id != 'u07'")[["user_id", "poi_id", "rank"]]] * 7
+    after = tables(model, k=3, offers=offers, rotation=0.9)
+    assert set(
+        after["discover"].merge(before["discover"], on=["user_id", "poi_id"])["user_id"]
+    ) == {"u07"}
+    assert len(after["discover"]) == len(before["discover"])
+    assert after["next"].equals(before["next"])
+
+
+def similar(histories=CITY, **rules):
+    made = SimilarPlaces(ServingContext.of(histories, IDS, RecommendSettings(**rules)))
+    return made.table(made.places).to_pandas()
+
+
+def test_similar_finds_the_places_that_share_their_visitors():
+    together = np.arange(30)[:, None] % 6 * 2 + [0, 1]
+    one_spot = replace(CITY.places, latitude=np.zeros(62), longitude=np.zeros(62))
+    rows = similar(make_histories(together, START + np.arange(60), one_spot), k=3)
+    best = rows.query("rank == 1")
+    assert best["similar_poi_id"].tolist() == [f"p{n ^ 1:04}" for n in range(12)]
+    assert set(best["reason"]) == {"has the same visitors"}
+    assert "has the same visitors" not in set(rows.query("rank > 1")["reason"])
+
+
+def test_similar_obeys_the_filters_and_keeps_private_places_out():
+    rows = similar(k=1000)
+    assert len(rows) == 60 * 59
+    assert not {HOME, RARE} & {*rows["poi_id"], *rows["similar_poi_id"]}
+    wanted = rows.query("distance_km <= 2 and category != 'Bar' and similar_category != 'Bar'")
+    wanted = wanted.groupby(["poi_id", "similar_category"]).head(2)
+    found = similar(radius_km=2, exclude_categories=["Bar"], max_per_category=2)
+    assert lists_of(found, "poi_id", listed="similar_poi_id") == lists_of(
+        wanted, "poi_id", listed="similar_poi_id"
+    )
+
+
+def audience(model, groups=1, pairs=None, **rules):
+    whole = ServingContext.of(CITY, IDS, RecommendSettings(**rules), dismissed=pairs)
+    as_of, found = datetime.fromtimestamp(CITY.time.max() + 1, UTC), []
+    for users in np.array_split(np.arange(30), groups):
+        histories, _ = CITY.select(np.isin(CITY.user, users)).renumbered()
+        found.append(candidates(model, whole.for_users(histories, IDS[users]), as_of))
+    return audience_table(best_of(found, whole.rules.k), whole).to_pandas()
+
+
+def test_an_audience_holds_all_who_have_not_been_there_and_may_be_asked(model):
+    rows = audience(model, k=1000)
+    everyone = {(user, f"p{place:04}") for user in IDS for place in range(60)}
+    visited = set(zip(IDS[CITY.user], CITY.places.ids[CITY.place], strict=True))
+    assert set(zip(rows["user_id"], rows["poi_id"], strict=True)) == everyone - visited
+    assert rows.groupby("poi_id")["score"].is_monotonic_decreasing.all()
+    pairs = rows.query("rank == 1")[["user_id", "poi_id"]]
+    wanted = rows.query("rank > 1 and distance_km <= 2")
+    found = audience(model, pairs=pairs, radius_km=2, k=1000)
+    assert sorted(found["user_id"] + found["poi_id"]) == sorted(
+        wanted["user_id"] + wanted["poi_id"]
+    )
+
+
+def test_an_audience_is_the_same_however_users_are_grouped(model):
+    pd.testing.assert_frame_equal(audience(model, 3, k=4), audience(model, k=4), rtol=1e-4)

@@ -44,6 +44,7 @@ ROWS = [
     *visits("nowhere", ["void", "a"] * 10, (0, 0)),
     *((f"tied{u}", f"t{p}", START, *NYC) for u in range(10) for p in range(10)),
     *visits("private", ["secret"] * 30),
+    *visits("robot", ["spam"] * 30),
 ]
 
 
@@ -62,7 +63,9 @@ def prepared(folder, rows, changes=None):
 def run(spark, tmp_path_factory):
     folder = tmp_path_factory.mktemp("odd [name] {x} 100%")
     (folder / "out.txt").write_text("private\n")
-    return prepared(folder, ROWS, {"prepare.opted_out": str(folder / "out.txt")})
+    (folder / "bots.txt").write_text("robot\n")
+    files = {"prepare.opted_out": str(folder / "out.txt"), "prepare.bots": str(folder / "bots.txt")}
+    return prepared(folder, ROWS, files)
 
 
 def rows_of(run, user, table="checkins"):
@@ -115,6 +118,14 @@ def test_an_opted_out_user_is_in_no_prepared_table(run):
     assert "secret" not in set(read_frame(run.prepared / "pois")["poi_id"])
 
 
+def test_a_bot_is_left_out_and_does_not_count_as_an_opt_out(run):
+    assert "spam" not in set(read_frame(run.prepared / "pois")["poi_id"])
+    assert (run.summary["prepare"]["opted_out_users"], run.summary["prepare"]["warnings"]) == (
+        1,
+        [],
+    )
+
+
 def test_shards_hold_whole_users_and_all_their_rows(run, monkeypatch):
     monkeypatch.setattr("pipelines.store.prepared.SHARD_ROWS", 10)
     shards, whole = read_shards(run.prepared), Prepared.load(run.prepared).histories
@@ -146,9 +157,13 @@ def test_a_place_takes_its_commonest_category_and_the_first_of_equals(spark):
 def test_far_apart_coordinates_and_bursts_are_warnings(run):
     summary = run_stage("validate", settings_for(run.store.root.path.parent), run)
     assert any("bursts" in warning for warning in summary["warnings"])
-    assert {"user_id": "seconds", "count": 11} in (run.folder / "profile.json").read_json()[
-        "bursting"
-    ]
+    bots = (run.folder / "profile.json").read_json()["bursting"]
+    assert {"user_id": "seconds", "count": 11, "checkins": 20} in bots
+    run_stage("report", settings_for(run.store.root.path.parent), run)
+    page = (run.folder.path / "quality.html").read_text()
+    assert f"{len(bots)} users look like bots" in page
+    assert "<code>seconds</code>: 11 of 20 check-ins were their tenth" in page
+    assert "Warning: this does not block" in page
     assert any("100 km apart" in warning for warning in summary["warnings"])
     assert [
         place["poi_id"] for place in (run.folder / "profile.json").read_json()["scattered"]
