@@ -13,6 +13,7 @@ from pipelines.errors import UserError
 # These hold secrets, choose what code runs, or belong to the deployment.
 NOT_FROM_THE_FORM = (
     "airflow.",
+    "iceberg.",
     "notify.",
     "services.",
     "spark.master",

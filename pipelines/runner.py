@@ -21,6 +21,8 @@ from pipelines.store.leases import lease
 from pipelines.store.summaries import StageSummary, Summary
 
 log = logging.getLogger(__name__)
+# The stages that change what all runs on a store share, and so take turns.
+LEASES = {"ingest": "ingest", "promote": "champion", "publish": "champion"}
 
 
 def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summary:
@@ -41,7 +43,7 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     """
     order = list(STAGES)
     while True:
-        with lease(run.store.root, "champion" if name in ("promote", "publish") else "stage"):
+        with lease(run.store.root, LEASES.get(name, "stage")):
             erasures, prepared = Erasures.read(run.store.root), run.summary.get("prepare", {})
             is_stale = prepared and prepared.get("erasures", 0) < erasures.requests
             if not (is_stale and name in order[2:-1] and "error" not in prepared):

@@ -2,16 +2,22 @@
 
 import shutil
 import sys
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from models.data.histories import Histories, Places, intervals
 from pipelines.config.loading import load_settings
 from pipelines.experiments.synthetic import City
+from pipelines.store.erasures import Erasures
+from pipelines.store.formats import iso, now
 from pipelines.store.prepared import Prepared
+from pipelines.store.rewriting import write_table
 
 ROOT = Path(__file__).parent.parent
 NEXTPOI = str(Path(sys.executable).with_name("nextpoi"))
@@ -46,6 +52,26 @@ def copy_of(run, run_id, **prepared):
     shutil.copytree(run.folder.path, other.folder.path)
     summary = run.summary
     other.save({**summary, "run_id": run_id, "prepare": summary["prepare"] | prepared})
+    return other
+
+
+def another_night(run, day, tables, **summary):
+    """A run that is ready to publish some of this one's tables, with scores of its own."""
+    made, erasures = run.summary, Erasures.read(run.store.root)
+    other, written = type(run)(run.store, f"day-{day}"), {}
+    for name in tables:
+        (file,) = made["recommend"]["tables"][name]["files"]
+        with (run.folder / "tables" / file["path"]).reading() as path:
+            rows = pd.read_parquet(path)
+            schema = pq.read_schema(path)
+        rows = pa.Table.from_pandas(rows.assign(score=float(day)), schema, preserve_index=False)
+        path = f"{name}/part-00000.parquet"
+        entry = {"path": path, **write_table(rows, other.folder / "tables" / path)}
+        written[name] = {"rows": len(rows), "files": [entry]}
+    made["recommend"]["tables"] = written
+    as_of = iso(datetime(2024, 5, 31, tzinfo=UTC) + timedelta(days=day))
+    made["prepare"] |= {"as_of": as_of, "erasures": erasures.requests}
+    other.save({**made, "run_id": other.id, "started": now(), **summary})
     return other
 
 

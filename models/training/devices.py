@@ -1,6 +1,8 @@
 """Which device trains a network, and at what precision."""
 
 import os
+import re
+import shutil
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -9,21 +11,52 @@ import torch
 from models.errors import TrainingError
 
 
-def pick_device(name: str) -> torch.device:
-    """The device for the setting `train.device`. Under torchrun, `cuda` is the local rank's GPU.
+def pick_device(name: str, processes: int = 1) -> torch.device:
+    """The device for the setting `train.device`.
+
+    Under torchrun, each process takes a GPU of its own, counting up from the one that is named.
 
     Raises:
-        TrainingError: If that GPU does not exist.
+        TrainingError: If that GPU does not exist, or too few follow it for `processes`.
     """
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
-    if device.type == "cuda" and device.index >= torch.cuda.device_count():
-        raise TrainingError(
-            f"train.device is {name}, but PyTorch sees {torch.cuda.device_count()} CUDA devices. "
-            "Run on a GPU worker with a CUDA build of PyTorch, or set train.device=auto."
+    wanted = torch.device(
+        ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+    )
+    if wanted.type != "cuda":
+        return wanted
+    index = (wanted.index or 0) + int(os.environ.get("LOCAL_RANK", 0))
+    # With too old a driver, PyTorch may count a GPU that it cannot use.
+    usable = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if index + processes > usable:
+        advice = unusable_gpu() or (
+            "Lower train.processes or the GPU's number."
+            if usable
+            else "Run on a GPU worker with a CUDA build of PyTorch, or set train.device=auto."
         )
-    return device
+        raise TrainingError(
+            f"train.device is {name}, which needs {index + processes} CUDA devices here, but "
+            f"PyTorch sees {usable}. {advice}"
+        )
+    return torch.device("cuda", index)
+
+
+def unusable_gpu() -> str | None:
+    """Why PyTorch cannot use this machine's GPU, and the remedy. None if it can, or has none."""
+    if torch.cuda.is_available() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return None
+    if torch.version.cuda is None:
+        if shutil.which("nvidia-smi"):
+            return "This PyTorch was built without CUDA. Install a CUDA build to use the GPU."
+        return None
+    try:
+        torch.cuda.init()
+    except RuntimeError as error:
+        if not re.search("no NVIDIA driver|No CUDA GPUs", str(error)):
+            return (
+                f"PyTorch cannot use the GPU: {str(error).partition('. ')[0]}. Install an NVIDIA "
+                f"driver for CUDA {torch.version.cuda}, or a build of PyTorch for this driver."
+            )
+    return None
 
 
 def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:

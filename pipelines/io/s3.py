@@ -4,11 +4,11 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import boto3
@@ -58,6 +58,10 @@ class S3Location(Location):
         )
 
     def files(self) -> list[Entry]:
+        return [entry for entry in self._objects() if not _is_marker(entry)]
+
+    def _objects(self) -> list[Entry]:
+        """The files below this prefix, and the folder markers that Spark and consoles write."""
         bucket, key = self._address.values()
         prefix = f"{key}/" if key else ""
         with self._client() as client:
@@ -66,7 +70,6 @@ class S3Location(Location):
                 Entry(o["Key"][len(prefix) :], o["Size"], o["LastModified"].timestamp(), o["ETag"])
                 for page in pages
                 for o in page.get("Contents", [])
-                if not o["Key"].endswith("/")
             ]
         return sorted(found, key=lambda entry: entry.path)
 
@@ -108,8 +111,20 @@ class S3Location(Location):
         return True
 
     def delete(self) -> None:
+        # A marker that stayed would tell Spark that the folder exists.
+        self._delete_objects([*(self / entry.path for entry in reversed(self._objects())), self])
+
+    def remove(self, paths: list[str]) -> None:
+        """The markers of folders that this leaves empty go too, as such folders do on a disk."""
+        self._delete_objects([self / path for path in paths])
+        left = self._objects() if paths else []
+        in_use = _folders_of(entry.path for entry in left if not _is_marker(entry))
+        emptied = tuple(_folders_of(paths) - in_use)
+        self._delete_objects([self / e.path for e in reversed(left) if e.path.startswith(emptied)])
+
+    def _delete_objects(self, locations: list["S3Location"]) -> None:
         with self._client() as client:
-            for location in [*(self / entry.path for entry in self.files()), self]:
+            for location in locations:
                 client.delete_object(**location._address)
 
     def _get(self, client: Any) -> dict[str, Any] | None:
@@ -153,6 +168,8 @@ class S3Access:
     Attributes:
         endpoint: The server's URL, or None for AWS itself.
         token: The session token, which only temporary credentials have.
+        is_machine_role: Whether they are those of the machine's or the container's role. Every
+            AWS library finds these itself, and renews them.
     """
 
     endpoint: str | None
@@ -160,16 +177,20 @@ class S3Access:
     key: str | None = field(repr=False)
     secret: str | None = field(repr=False)
     token: str | None = field(repr=False)
+    is_machine_role: bool
 
 
 def s3_access() -> S3Access:
     """Ask boto3, which also knows profiles, SSO, web identity and `AWS_ENDPOINT_URL_S3`."""
-    session = boto3.Session()
-    endpoint = session.client("s3").meta.endpoint_url
-    found = session.get_credentials()
-    keys = found.get_frozen_credentials()[:3] if found else (None, None, None)
+    try:
+        session = boto3.Session()
+        endpoint, found = session.client("s3").meta.endpoint_url, session.get_credentials()
+        key, secret, token = found.get_frozen_credentials()[:3] if found else (None, None, None)
+    except (BotoCoreError, ClientError) as error:
+        raise ServiceError(f"No S3 credentials: {error}. Check the profile, or log in.") from None
     is_aws = re.fullmatch(r"https://s3([.-][a-z0-9-]+)?\.amazonaws\.com", endpoint)
-    return S3Access(None if is_aws else endpoint, session.region_name, *keys)
+    is_role = bool(found) and found.method in ("iam-role", "container-role")
+    return S3Access(None if is_aws else endpoint, session.region_name, key, secret, token, is_role)
 
 
 @cache
@@ -177,6 +198,14 @@ def _connect(process: int, variables: tuple[tuple[str, str], ...]) -> Any:
     """One client for each process and set of variables: a client must not cross a fork."""
     config = Config(retries={"mode": "standard"}, connect_timeout=10)
     return boto3.Session().client("s3", config=config)
+
+
+def _is_marker(entry: Entry) -> bool:
+    return entry.path[-1:] in ("", "/")
+
+
+def _folders_of(paths: Iterable[str]) -> set[str]:
+    return {f"{folder}/" for path in paths for folder in PurePosixPath(path).parents[:-1]}
 
 
 def _code(error: BaseException | None) -> str | None:

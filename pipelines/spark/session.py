@@ -18,6 +18,7 @@ from pipelines.io.base import Location
 from pipelines.io.locations import locate
 from pipelines.spark import jvm
 from pipelines.spark.class_archive import ClassArchive
+from pipelines.spark.s3a import connect_s3a
 
 SMALL_BYTES = 30_000_000  # of raw Parquet
 BYTES_PER_PARTITION = 16_000_000
@@ -81,16 +82,8 @@ def _start(settings: Settings) -> SparkSession:
             "Check spark.master, spark.memory and spark.options."
         ) from None
     session.sparkContext.setLogLevel("ERROR")
-    if settings.store.startswith("s3"):
-        try:
-            session._jsc.hadoopConfiguration().getClassByName(
-                "org.apache.hadoop.fs.s3a.S3AFileSystem"
-            )
-        except Exception:
-            raise UserError(
-                "The store is on S3, and Spark has no s3a connector. Name the hadoop-aws jars as "
-                "spark.jars in spark.options, or keep the store in a folder and use --publish."
-            ) from None
+    if locate(settings.store).url.startswith("s3://"):
+        connect_s3a(session)
     return session
 
 
@@ -119,9 +112,6 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
     if size < SMALL_BYTES:
         # A small run is over before the optimising compiler can pay for itself.
         options["spark.driver.extraJavaOptions"] += " -XX:TieredStopAtLevel=1"
-    if endpoint := os.environ.get("AWS_ENDPOINT_URL"):
-        options["spark.hadoop.fs.s3a.endpoint"] = endpoint
-        options["spark.hadoop.fs.s3a.path.style.access"] = "true"
     return options | parse_assignments(settings.spark.options)
 
 

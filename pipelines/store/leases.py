@@ -24,7 +24,12 @@ from pipelines.store.digests import digest
 log = logging.getLogger(__name__)
 REFRESH_SECONDS, STALE_SECONDS = 15, 120
 # Each kind of lease, with the kinds that it waits for. `champion` moves the alias or the tables.
-WAITS_FOR = {"stage": {"forget"}, "champion": {"champion", "forget"}, "forget": {"forget"}}
+WAITS_FOR = {
+    "stage": {"forget"},
+    "ingest": {"ingest", "forget"},
+    "champion": {"champion", "forget"},
+    "forget": {"forget"},
+}
 
 
 @contextmanager

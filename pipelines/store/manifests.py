@@ -24,6 +24,9 @@ USER_TABLES = tuple(name for name, keys in TABLES.items() if "user_id" in keys)
 PLACE_TABLES = tuple(name for name, keys in TABLES.items() if "poi_id" in keys)
 # The column that each table's lists are made of.
 LISTED = dict.fromkeys(TABLES, "poi_id") | {"similar": "similar_poi_id", "audience": "user_id"}
+# The keys of `latest.json` that a night's own manifest lacks. `catalog` says that an Iceberg
+# catalog follows it, and `rolling_back` that the champion and the catalog may lag behind.
+POINTER_KEYS = ("history", "catalog", "rolling_back")
 MOST_TRIES = 10
 
 

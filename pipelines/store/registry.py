@@ -15,7 +15,7 @@ from importlib import resources
 from importlib.metadata import version as installed
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import mlflow.pyfunc
 from filelock import FileLock
@@ -30,7 +30,9 @@ from models import catalog
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, redact
+from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
+from pipelines.io.locations import locate
 from pipelines.store.layout import Store
 from pipelines.store.summaries import PrepareSummary
 
@@ -74,7 +76,7 @@ class Version:
 class Registry:
     """One store's MLflow experiment and registered model, which share a name.
 
-    Its methods raise a ServiceError when MLflow fails.
+    Its methods raise a ServiceError when MLflow fails. `warnings` says what opening it has mended.
     """
 
     def __init__(self, settings: Settings, store: Store) -> None:
@@ -85,19 +87,26 @@ class Registry:
             logging.getLogger(name).setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", ".*An input example was not provided")
         self.name, self._ui_url = settings.tracking.model or "nextpoi", settings.tracking.ui_url
-        if settings.tracking.uri:
-            self.uri, artifacts = settings.tracking.uri.get_secret_value(), None
-            if self.uri.startswith("sqlite") and isinstance(store.root, DiskLocation):
-                artifacts = (store.root.path / "mlflow/artifacts").as_uri()
-        else:
-            self.uri, artifacts = _own_database(store)
+        self.warnings: list[str] = []
+        # A server keeps the weights itself. With a bare database, they go into the store.
+        self._artifacts = None
+        self.uri = settings.tracking.uri.get_secret_value() if settings.tracking.uri else ""
+        if not self.uri.startswith(("http", "databricks", "arn:")):
+            self._artifacts = store.root / "mlflow/artifacts"
+        self.uri = self.uri or _own_database(store)
         with self._explaining_errors():
             self._client = MlflowClient(self.uri, self.uri)
-            experiment = self._experiment(artifacts, store)
+            experiment = self._experiment(store)
             # Two stores on one server must never serve each other's champion.
             if not settings.tracking.model and experiment.tags.get("store") != store.id:
                 self.name += f"-{store.id}"
-                experiment = self._experiment(artifacts, store)
+                experiment = self._experiment(store)
+            if experiment.lifecycle_stage == "deleted":  # Its name stays taken.
+                self._client.restore_experiment(experiment.experiment_id)
+                self.warnings.append(
+                    f"The MLflow experiment {self.name} was deleted, and has been restored. To "
+                    "start afresh, set tracking.model to another name."
+                )
         self.experiment_id = experiment.experiment_id
 
     def open_run(self, name: str, parameters: Mapping[str, Any]) -> str:
@@ -142,10 +151,11 @@ class Registry:
                 signature=ModelSignature(params=ParamSchema([ParamSpec("as_of", "string", "")])),
                 pip_requirements=_requirements(),
             )
-            self._client.log_artifacts(run_id, f"{folder}/model", "model")
+            home = self._homes(run_id)[0]
+            get_artifact_repository(home, self.uri).log_artifacts(f"{folder}/model", "model")
             with _unless("RESOURCE_ALREADY_EXISTS"):
                 self._client.create_registered_model(self.name)
-            source = f"{self._client.get_run(run_id).info.artifact_uri}/model"
+            source = f"{home}/model"
             return _version(self._client.create_model_version(self.name, source, run_id, tags))
 
     def version(self, number: str) -> Version | None:
@@ -174,8 +184,8 @@ class Registry:
         """Delete a version and its weights. Its run keeps its settings and metrics."""
         with self._explaining_errors():
             with _unless(*_ABSENT):
-                address = self._client.get_run(version.run_id).info.artifact_uri
-                get_artifact_repository(address, self.uri).delete_artifacts("model")
+                for home in self._homes(version.run_id):
+                    get_artifact_repository(home, self.uri).delete_artifacts("model")
             self._client.delete_model_version(self.name, version.number)
 
     def champion(self) -> Version | None:
@@ -199,10 +209,32 @@ class Registry:
     def load(self, version: Version) -> catalog.Model:
         """Load a version's model. Only weights are fetched, so no code from MLflow is run."""
         with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
-            path = self._client.download_artifacts(version.run_id, _WEIGHTS, folder)
-            return catalog.load(Path(path))
+            homes = self._homes(version.run_id)
+            if len(homes) > 1:
+                kept = [home for home in homes if (locate(unquote(home)) / _WEIGHTS).stat()]
+                if not kept:
+                    raise UserError(
+                        f"The weights of version {version.number} are in {homes[1]}, on the worker "
+                        f"that trained it. Copy that folder to {homes[0]}, or train anew with "
+                        "train.full_every_days=0."
+                    )
+                homes = kept
+            repository = get_artifact_repository(homes[0], self.uri)
+            return catalog.load(Path(repository.download_artifacts(_WEIGHTS, folder)))
 
-    def _experiment(self, artifacts: str | None, store: Store) -> Any:
+    def _homes(self, run_id: str) -> list[str]:
+        """The URIs where a run's model may be. New models go to the first.
+
+        An experiment's location cannot be changed. If it is MLflow's default, `./mlruns` of
+        whichever worker made it, then the store comes first.
+        """
+        given = self._client.get_run(run_id).info.artifact_uri
+        if self._artifacts and re.match(r"(file:)?/(.*/)?mlruns/\d+/", given):
+            return [_uri(self._artifacts / f"{run_id}/artifacts"), given]
+        return [given]
+
+    def _experiment(self, store: Store) -> Any:
+        artifacts = self._artifacts and _uri(self._artifacts)
         if not self._client.get_experiment_by_name(self.name):
             with _unless("RESOURCE_ALREADY_EXISTS"):
                 self._client.create_experiment(self.name, artifacts, {"store": store.id})
@@ -225,6 +257,10 @@ def _requirements() -> list[str]:
     return [f"nextpoi>={installed('nextpoi')}", *pinned]
 
 
+def _uri(location: Location) -> str:
+    return location.path.as_uri() if isinstance(location, DiskLocation) else location.url
+
+
 def _version(found: Any) -> Version:
     return Version(str(found.version), found.run_id, dict(found.tags))
 
@@ -239,8 +275,8 @@ def _unless(*codes: str) -> Iterator[None]:
             raise
 
 
-def _own_database(store: Store) -> tuple[str, str]:
-    """The URIs of the SQLite file and of the artifacts in the store."""
+def _own_database(store: Store) -> str:
+    """The URI of the SQLite file in the store."""
     if not isinstance(store.root, DiskLocation):
         raise UserError(
             "SQLite cannot live on S3. Set tracking.uri to an MLflow server or database."
@@ -254,7 +290,7 @@ def _own_database(store: Store) -> tuple[str, str]:
             with DiskLocation(str(database)).writing() as draft:
                 MlflowClient(f"sqlite:///{quote(str(draft))}").search_experiments()
         _follow_a_move(database, artifacts)
-    return f"sqlite:///{quote(str(database))}", artifacts
+    return f"sqlite:///{quote(str(database))}"
 
 
 def _follow_a_move(database: Path, artifacts: str) -> None:

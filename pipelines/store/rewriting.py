@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from pipelines.io.base import Location, to_json
 from pipelines.io.disk import sha256_of
-from pipelines.store.manifests import TABLES, Manifest
+from pipelines.store.manifests import POINTER_KEYS, TABLES, Manifest
 
 ROW_GROUP = 20_000
 Unwanted = Callable[[pa.Table], np.ndarray]  # says for each row whether it must go
@@ -80,7 +80,9 @@ def without_rows(
 
 def write_manifest(root: Location, folder: str, manifest: Manifest) -> Manifest:
     """Write a night's own manifest into its folder, and return it with its path as `manifest`."""
-    content = {key: value for key, value in manifest.items() if key not in ("manifest", "history")}
+    content = {
+        key: value for key, value in manifest.items() if key not in ("manifest", *POINTER_KEYS)
+    }
     digest = hashlib.sha256(to_json(content).encode()).hexdigest()[:12]
     content["manifest"] = f"{folder}/manifest-{digest}.json"
     (root / content["manifest"]).write_json(content)

@@ -218,7 +218,7 @@ class PromoteSummary(StageSummary):
 
     Attributes:
         decision: `promoted`, `rejected`, `rolled back` (the version was rolled back earlier, and
-            stays so) or `late` (it passed, but the champion has a later cutoff).
+            stays so) or `late` (it passed, but a later night has come first).
         reason: The decision in words.
         serving: The model that scores this run's tables.
         gate: For each table, the figures of this run's model on the held-out days.

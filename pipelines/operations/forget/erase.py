@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import partial
 
 from filelock import FileLock
 
@@ -17,12 +18,14 @@ from pipelines.operations.forget.raw import erase_raw
 from pipelines.operations.forget.runs import erase_run
 from pipelines.store.erasures import Erasures, record_erasures
 from pipelines.store.formats import now
+from pipelines.store.iceberg import require_catalog, sync_catalog
 from pipelines.store.layout import Run, Store, backtest_location
 from pipelines.store.leases import lease
+from pipelines.store.manifests import read_latest
 from pipelines.store.summaries import Summary
 
 OUT_OF_REACH = [
-    "The files in the landing folder, and your files of friends and opt-outs. Delete them there.",
+    "The files in the landing folder, and your own files of users. Delete them there.",
     "Backups and snapshots of the store, of the tables and of MLflow.",
     "Earlier versions of objects, if the S3 bucket keeps versions.",
     "Copies that consumers have made of the tables.",
@@ -46,7 +49,8 @@ def forget(
         `removed`, what becomes of the `models`, and what is `out_of_reach`.
 
     Raises:
-        UserError: If no user is named, or there is no store.
+        UserError: If no user is named, there is no store, or the tables are in an Iceberg
+            catalog that the settings do not name.
     """
     listed = read_ids(locate(file), "user_id", "--file") if file else []
     user_ids = sorted({each.strip() for each in [*user_ids, *listed]} - {""})
@@ -55,6 +59,7 @@ def forget(
     if (locate(settings.store) / "store.json").stat() is None:
         raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
     store, spellings = Store.open(settings), [*user_ids, *filter(None, map(clean_id, user_ids))]
+    require_catalog(settings, read_latest(store.published))
     if dry_run:
         removed, found = _erase(
             settings, store, Erasures.read(store.root).adding(spellings), spellings, True
@@ -78,9 +83,11 @@ def _erase(
     settings: Settings, store: Store, erasures: Erasures, user_ids: list[str], dry_run: bool
 ) -> tuple[Counter[str], set[str]]:
     # The tables come first, since they are what others read.
-    removed = erase_published(
-        store.published, erasures, settings.retention.forget_wait_seconds, dry_run
+    wait_seconds, sync = (
+        settings.retention.forget_wait_seconds,
+        partial(sync_catalog, settings, store),
     )
+    removed = erase_published(store.published, erasures, wait_seconds, dry_run, sync)
     from_raw, found = erase_raw(store, erasures, dry_run)
     removed.update(from_raw)
     for run_id in sorted({entry.path.partition("/")[0] for entry in store.runs.files()}):

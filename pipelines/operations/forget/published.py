@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -15,9 +16,17 @@ from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
 
 
 def erase_published(
-    root: Location, erasures: Erasures, wait_seconds: float, dry_run: bool
+    root: Location,
+    erasures: Erasures,
+    wait_seconds: float,
+    dry_run: bool,
+    before_removal: Callable[[], None] = lambda: None,
 ) -> Counter[str]:
-    """Return the counts of what was removed. Readers get `wait_seconds` to finish an old file."""
+    """Return the counts of what was removed. Readers get `wait_seconds` to finish an old file.
+
+    Args:
+        before_removal: Called once `latest.json` names the new files, before the old ones go.
+    """
     removed, used = Counter({"published rows": 0, "published nights changed": 0}), set()
 
     def erased(night: Manifest) -> Manifest:
@@ -37,10 +46,12 @@ def erase_published(
             with suppress(FileNotFoundError):  # A night that has lost a file goes whole.
                 if night := (root / entry["manifest"]).read_json():
                     history.append({**entry, "manifest": erased(night)["manifest"]})
-        return {**erased(latest), "history": history}
+        return {**latest, **erased(latest), "history": history}
 
     if latest := read_latest(root):
         change(latest) if dry_run else move_latest(root, change)
+    if not dry_run:
+        before_removal()
     # Also abandoned uploads, and nights that were too late to be published.
     unused = [entry.path for entry in root.files() if is_ours(entry) and entry.path not in used]
     if unused and not dry_run:

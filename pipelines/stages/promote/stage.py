@@ -1,6 +1,7 @@
 """The promote stage: the gate, and the choice of what serves tonight."""
 
 import json
+from datetime import datetime
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
@@ -8,6 +9,7 @@ from pipelines.scoring.evaluation import figures
 from pipelines.scoring.lists import FALLBACK
 from pipelines.stages.promote.gate import baseline_tables, gate
 from pipelines.store.layout import Run
+from pipelines.store.manifests import read_latest
 from pipelines.store.registry import Registry, Version
 from pipelines.store.scorecard import can_judge
 from pipelines.store.summaries import PrepareSummary, PromoteSummary, ServingModel, TrainSummary
@@ -46,8 +48,8 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
     elif candidate.tags.get("rolled_back") == "yes":
         # A night with nothing new must not undo a rollback.
         decision, serving, why = "rolled back", usable, "stays rolled back"
-    elif champion and champion.as_of > run.as_of:
-        decision, serving, why = "late", candidate, "passed, but the champion is of a later night"
+    elif (champion and champion.as_of > run.as_of) or _is_overtaken(run):
+        decision, serving, why = "late", candidate, "passed, but a later night has come first"
     else:
         decision, serving, why = "promoted", candidate, "passed the gate and is the champion"
         registry.set_champion(candidate)
@@ -71,6 +73,12 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
         baseline_tables=behind,
         warnings=[] if serving is candidate and not behind else [reason],
     )
+
+
+def _is_overtaken(run: Run) -> bool:
+    """Whether a later night is published. Its model may be older than this run's."""
+    latest = read_latest(run.store.published)
+    return latest is not None and datetime.fromisoformat(latest["as_of"]) > run.as_of
 
 
 def _baseline_tables_of(version: Version | None) -> list[str]:

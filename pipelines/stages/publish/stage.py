@@ -8,8 +8,10 @@ from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
 from pipelines.stages.publish.retention import expire_models, expire_raw_rows, kept_history, sweep
 from pipelines.store.formats import FORMAT
+from pipelines.store.iceberg import catalog_mark, sync_catalog
 from pipelines.store.layout import Run
-from pipelines.store.manifests import Manifest, is_whole, move_latest, replaced
+from pipelines.store.manifests import Manifest, is_whole, move_latest, read_latest, replaced
+from pipelines.store.registry import Registry
 from pipelines.store.rewriting import write_manifest
 from pipelines.store.summaries import (
     PrepareSummary,
@@ -25,7 +27,8 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
     If a night with a later cutoff is published already, `latest.json` is left as it is.
 
     Raises:
-        ServiceError: If an uploaded file does not match its checksum.
+        ServiceError: If an uploaded file does not match its checksum, or MLflow or the Iceberg
+            catalog fails. Running the stage again completes what is missing.
     """
     root = run.store.published
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
@@ -48,13 +51,23 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         if current and datetime.fromisoformat(current["as_of"]) > run.as_of:
             return current
         if current and current["manifest"] == manifest["manifest"]:
-            return current
+            return {**manifest, "history": current.get("history", []), **catalog_mark(settings)}
         history = [replaced(current), *current.get("history", [])] if current else []
-        return {**manifest, "history": kept_history(history, settings.retention)}
+        history = kept_history(history, settings.retention)
+        return {**manifest, "history": history, **catalog_mark(settings)}
 
-    latest, warnings = move_latest(root, change), []
-    if latest["run_id"] != run.id:
+    before, warnings = read_latest(root) or {}, []
+    latest = move_latest(root, change)
+    if latest["run_id"] == run.id:
+        _settle_champion(settings, run)
+    else:
         warnings.append(f"Not published: {root} already holds the later night {latest['as_of']}.")
+    if before.get("catalog") and not latest.get("catalog"):
+        warnings.append(
+            "iceberg.uri is not set, so the Iceberg catalog stays at an earlier night, whose files "
+            "retention will remove. Set it again, or drop the catalog's tables."
+        )
+    sync_catalog(settings, run.store)  # before any file that it may name is removed
     try:
         removed = sweep(run.store, settings.retention)
         expire_raw_rows(run.store, settings.retention, run.as_of)
@@ -68,6 +81,17 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         removed_files=removed,
         warnings=warnings,
     )
+
+
+def _settle_champion(settings: Settings, run: Run) -> None:
+    """Give the alias back to this night's model, if another run or a rollback has moved it."""
+    registry, number = Registry(settings, run.store), run.summary_of(PromoteSummary).serving.version
+    champion = registry.champion()
+    if number == "rule" or (champion and (champion.number == number or champion.as_of > run.as_of)):
+        return
+    if version := registry.version(number):
+        registry.tag(version, "rolled_back", "no")
+        registry.set_champion(version)
 
 
 def _upload(run: Run, file: Manifest, folder: str) -> Manifest:

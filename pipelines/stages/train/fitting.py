@@ -22,6 +22,7 @@ from models.settings import RANKED, ModelSettings, TrainSettings
 from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.errors import ServiceError
 from pipelines.io.base import Location
+from pipelines.lifeline import run_tied
 from pipelines.store.prepared import read_shards
 
 
@@ -115,7 +116,7 @@ class Plan:
     def fit_in_processes(self, prepared: Location) -> None:
         """Run both fits under torchrun, leaving checkpoints that `fit` then loads.
 
-        The processes rendezvous through files, not through a port.
+        The processes rendezvous through files, not through a port. They end with this one.
 
         Args:
             prepared: The run's `prepared` folder.
@@ -143,7 +144,7 @@ class Plan:
                 "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1", "GLOO_SOCKET_IFNAME": loopback,
                 "NCCL_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1", **os.environ,
             }  # fmt: skip
-            if subprocess.run(command, env=variables, stdout=subprocess.DEVNULL).returncode:
+            if run_tied(command, env=variables, stdout=subprocess.DEVNULL):
                 raise ServiceError(
                     "A training process failed; its log is above. Run again to resume."
                 )

@@ -11,7 +11,7 @@ from models.data.shards import Shards
 from models.evaluation.protocols import measure
 from models.recommenders.heuristics import Heuristic
 from models.settings import BASELINES, HEURISTICS
-from models.training.devices import pick_device
+from models.training.devices import pick_device, unusable_gpu
 from models.training.loop import WarmStart, best_epoch
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
@@ -45,7 +45,8 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         raise UserError(
             f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
         )
-    device, prepared = pick_device(settings.train.device), run.summary_of(PrepareSummary)
+    device = pick_device(settings.train.device, settings.train.processes)
+    prepared = run.summary_of(PrepareSummary)
     model, training = (
         settings_record("model", settings.model),
         settings_record("train", settings.train),
@@ -68,7 +69,8 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             warnings = ["The check-ins and the settings are unchanged, so nothing was trained."]
         else:
             version, figures = _train(settings, run, registry, mlflow_run, fingerprint)
-            trained, warnings = True, []
+            fault = settings.train.device == "auto" and unusable_gpu()
+            trained, warnings = True, [f"The model was trained on the CPU. {fault}"] * bool(fault)
     except Exception:
         with suppress(ServiceError):
             registry.close_run(mlflow_run, "FAILED")
@@ -94,7 +96,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         final_tables=json.loads(version.tags.get("final_tables", "{}")),
         is_finite=version.tags.get("finite") != "no",
         lineage={key: version.tags[key] for key in LINEAGE if key in version.tags},
-        warnings=warnings,
+        warnings=registry.warnings + warnings,
     )
 
 

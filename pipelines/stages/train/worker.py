@@ -13,6 +13,7 @@ from models.data.queries import Task
 from models.settings import ModelSettings, TrainSettings
 from models.training.devices import pick_device
 from pipelines.io.locations import locate
+from pipelines.lifeline import end_with_parent
 from pipelines.stages.train.fitting import Plan, warm_start
 from pipelines.store.prepared import read_shards
 
@@ -40,4 +41,5 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    end_with_parent()
     main(Path(sys.argv[1]))

@@ -1,0 +1,93 @@
+"""What each control on the lists costs in accuracy, on replayed nights.
+
+It replays the nights with `nextpoi backtest`, or finds them replayed under the same settings. Each
+night's model then makes the tables again with one control on. `ratio` is over all controls off.
+
+For rotation, that model also makes the seven nights before, each from the check-ins known by then.
+`fresh` is the share of the top 10 of `discover` that was not in it the night before.
+"""
+
+import argparse
+from collections import defaultdict
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+from measuring import show
+
+from models.catalog import Model
+from pipelines.config.loading import load_settings, parse_assignments
+from pipelines.config.settings import RecommendSettings
+from pipelines.experiments.backtest.replay import backtest
+from pipelines.experiments.backtest.workspace import Workspace
+from pipelines.reader import latest
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.evaluation import Evaluation, compare
+from pipelines.scoring.lists import FALLBACK
+from pipelines.scoring.outcomes import Outcomes
+from pipelines.scoring.personal import Scorer
+from pipelines.scoring.rotation import NIGHTS, exposure_of
+from pipelines.store.layout import Store
+from pipelines.store.prepared import Prepared
+from pipelines.store.registry import Registry
+
+CAPS, ROTATIONS, PAIR = (5, 2, 1), (0, 0.1, 0.3), ["user_id", "poi_id"]
+
+
+def offers(model: Model, data: Prepared, outcomes: Outcomes, rotation: float) -> list[pd.DataFrame]:
+    """`discover` on each of the nights before, and last on the night itself."""
+    made: list[pd.DataFrame] = []
+    rules = RecommendSettings(rotation=rotation, tables=["discover"])
+    for days in range(NIGHTS if rotation else 1, -1, -1):
+        night = outcomes.night - timedelta(days=days)
+        past = data.before(night.timestamp())
+        context = ServingContext.of(past.histories, past.user_ids, rules, past.place_stats)
+        scorer = Scorer(model, replace(context, exposure=exposure_of(made)), past.zones, night)
+        users = np.flatnonzero(np.isin(past.user_ids, outcomes.past.user_ids[outcomes.users]))
+        made.append(scorer.tables(users)["discover"].select([*PAIR, "rank"]).to_pandas())
+    return made
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("dump")
+    parser.add_argument("nights", nargs="+", help="such as 2012-11-20T08:00Z")
+    parser.add_argument("--set", action="append", default=[])
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    given = {"input": options.dump, "backtest.nights": options.nights}
+    settings = load_settings(overrides=parse_assignments(options.set) | given)
+    nights, workspace = backtest(settings)["nights"], Workspace.of(settings)
+    data, cases, fresh = workspace.checkins(), defaultdict(list), defaultdict(list)
+    for replayed in nights:
+        own = workspace.settings.model_copy(update={"store": replayed["store"]})
+        registry, night = Registry(own, Store.open(own)), latest(Store.open(own).published.url)
+        champion = registry.champion()
+        model = registry.load(champion) if champion else FALLBACK
+        outcomes, off = Outcomes.after(night.as_of, data), RecommendSettings()
+        best = night.read("discover").to_pandas().query("rank == 1")[PAIR]
+        evaluations = {"dismissed": Evaluation(outcomes, off, dismissed=best)}
+        for cap in CAPS if (evaluations["dismissed"].context.category_code >= 0).any() else ():
+            evaluations[f"cap {cap}"] = Evaluation(
+                outcomes, RecommendSettings(max_per_category=cap)
+            )
+        for rotation in ROTATIONS:
+            name, (*earlier, last) = f"rotation {rotation}", offers(model, data, outcomes, rotation)
+            now, before = (rows.query("rank <= 10")[PAIR] for rows in (last, earlier[-1]))
+            fresh[name].append(1 - len(now.merge(before)) / len(now))
+            evaluations[name] = each = Evaluation(outcomes, RecommendSettings(rotation=rotation))
+            each.context = replace(each.context, exposure=exposure_of(earlier))
+        scores = {name: each.of_model(model) for name, each in evaluations.items()}
+        for name, tables in scores.items():
+            for table, found in tables.items():
+                cases[f"{name}.{table}"].append([found.model, scores["rotation 0"][table].model])
+    figures = {
+        name: "{ratio:.3f} ± {margin:.3f}".format(**compare(*np.hstack(pairs)))
+        for name, pairs in cases.items()
+    }
+    show(figures | {f"{name}.fresh": np.mean(each) for name, each in fresh.items()}, options.json)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,49 @@
+"""An Iceberg catalog that follows `latest.json`. Importing this does not load pyiceberg.
+
+The catalog holds nothing of its own. `sync_catalog` makes it match the published nights, whatever
+state it is in, so a crash at any point is mended by calling it again.
+"""
+
+from pipelines.config.settings import Settings
+from pipelines.errors import ServiceError, UserError, redact
+from pipelines.store.layout import Store
+from pipelines.store.manifests import Manifest, read_latest
+
+
+def catalog_mark(settings: Settings) -> Manifest:
+    """What `latest.json` holds to say that a catalog follows it."""
+    return {"catalog": True} if settings.iceberg.uri else {}
+
+
+def require_catalog(settings: Settings, latest: Manifest | None) -> None:
+    """Raise a UserError if a catalog follows these tables, and the settings do not name it."""
+    if latest and latest.get("catalog") and not settings.iceberg.uri:
+        raise UserError(
+            "These tables are in an Iceberg catalog, which must change with them. Set iceberg.uri "
+            "as the nightly run has it."
+        )
+
+
+def sync_catalog(settings: Settings, store: Store) -> None:
+    """Commit the published nights to the catalog, if there is one. Hold the `champion` lease.
+
+    Raises:
+        UserError: If pyiceberg is missing, or the catalog's tables are another store's.
+        ServiceError: If the catalog or its storage fails.
+    """
+    if not settings.iceberg.uri or (latest := read_latest(store.published)) is None:
+        return
+    behind = "The tables are published, but the Iceberg catalog has not followed yet."
+    try:
+        from pipelines.store.iceberg.catalog import open_catalog
+        from pipelines.store.iceberg.tables import sync_tables
+
+        with open_catalog(settings.iceberg, store.published) as catalog:
+            sync_tables(catalog, store, latest)
+    except ImportError as error:
+        raise UserError(f"{behind} Install nextpoi[iceberg] and its driver: {error}.") from None
+    except UserError as error:
+        raise UserError(f"{behind} {error}") from None
+    except Exception as error:  # Each kind of catalog and of storage has errors of its own.
+        cause = redact(f"{type(error).__name__}: {error}")[:300]
+        raise ServiceError(f"{behind} {cause}. Check iceberg.uri, then run again.") from None

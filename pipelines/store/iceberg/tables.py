@@ -1,0 +1,161 @@
+"""Each published table as an Iceberg table, with a snapshot and a tag for each retained night.
+
+The snapshots name the published Parquet files. No row is copied.
+"""
+
+from contextlib import suppress
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyiceberg.catalog import Catalog
+from pyiceberg.exceptions import NoSuchTableError
+from pyiceberg.io.pyarrow import parquet_files_to_data_files
+from pyiceberg.manifest import DataFile
+from pyiceberg.table import Table
+from pyiceberg.table.snapshots import Snapshot
+
+from pipelines.errors import UserError
+from pipelines.store.iceberg.catalog import NAME
+from pipelines.store.layout import Store
+from pipelines.store.manifests import TABLES, Manifest
+
+_PROPERTIES = {
+    # The files are nextpoi's to remove, and not an engine's.
+    "gc.enabled": "false",
+    # A column's bounds would copy users' ids into the metadata.
+    "write.metadata.metrics.default": "counts",
+    "write.metadata.delete-after-commit.enabled": "true",
+    "write.metadata.previous-versions-max": "20",
+}
+_TAG = "night-"
+
+
+def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> None:
+    """Make every table match `latest`, the content of `latest.json`."""
+    nights, tags = {}, {}  # Both hold the URLs of manifests, newest first.
+    for entry in [latest, *latest.get("history", [])]:
+        location = store.published / entry["manifest"]
+        if night := latest if entry is latest else location.read_json():
+            nights.setdefault(location.url, night)
+            if not entry.get("rolled_back"):
+                tags.setdefault(_TAG + entry["as_of"][:10], location.url)
+    catalog.create_namespace_if_not_exists(NAME)
+    for name in TABLES:
+        if table := _open(catalog, store, name, latest):
+            _commit(table, store, name, nights)
+            _retag(table, tags)
+            _expire(table, set(nights))
+
+
+def _open(catalog: Catalog, store: Store, name: str, latest: Manifest) -> Table | None:
+    """The table, made if need be. None if it has never been published."""
+    try:
+        table = catalog.load_table((NAME, name))
+    except NoSuchTableError:
+        if name not in latest["tables"]:
+            return None
+        schema = _schema(store, latest, name)
+        return catalog.create_table(
+            (NAME, name), schema, properties={**_PROPERTIES, "nextpoi.store": store.id}
+        )
+    except FileNotFoundError as error:
+        raise UserError(
+            f"The metadata of {NAME}.{name} is gone ({error}). If the tables were moved, drop it "
+            "from the catalog. Publishing makes it anew."
+        ) from None
+    if table.properties.get("nextpoi.store") != store.id:
+        raise UserError(
+            f"{NAME}.{name} belongs to another store. Give each store an iceberg.uri of its own, "
+            "or drop that table."
+        )
+    return table
+
+
+def _schema(store: Store, night: Manifest, name: str) -> pa.Schema:
+    with (store.published / night["tables"][name]["files"][0]["path"]).reading() as path:
+        schema = pq.read_schema(path)
+    # Nights of earlier releases lack this column, and read as null in it.
+    return schema if "name" in schema.names else schema.append(pa.field("name", pa.string()))
+
+
+def _commit(table: Table, store: Store, name: str, nights: dict[str, Manifest]) -> None:
+    """Add the nights that have no snapshot, and end on the current one, in one commit."""
+    (current, latest), *earlier = nights.items()
+    known = {_night_of(snapshot) for snapshot in table.snapshots()}
+    missing: list[tuple[str, list[DataFile]]] = []
+    is_current = _night_of(table.current_snapshot()) == current
+    if is_current and known >= set(nights):
+        return
+    with table.transaction() as change:
+        if name in latest["tables"]:
+            with change.update_schema() as schema:
+                schema.union_by_name(_schema(store, latest, name))
+        # The files have no field ids, so engines find their columns by name.
+        mapping = change.table_metadata.schema().name_mapping.model_dump_json()
+        change.set_properties({"schema.name-mapping.default": mapping})
+
+        def files_of(night: Manifest) -> list[DataFile]:
+            files = night["tables"].get(name, {"files": []})["files"]
+            urls = ((store.published / file["path"]).url for file in files)
+            found = list(parquet_files_to_data_files(table.io, change.table_metadata, urls))
+            for file in found:  # pyiceberg needs this to drop a file that the same commit added.
+                file.spec_id = table.spec().spec_id
+            return found
+
+        for url, night in reversed(earlier):
+            with suppress(FileNotFoundError):  # A damaged earlier night must not stop tonight's.
+                missing += [] if url in known else [(url, files_of(night))]
+        if missing or not is_current:
+            missing.append((current, files_of(latest)))
+        live = [task.file for task in table.scan().plan_files()]
+        for url, files in missing:
+            about = {"manifest": url, **{key: nights[url][key] for key in ("run_id", "as_of")}}
+            summary = {f"nextpoi.{key}": value for key, value in about.items()}
+            with change.update_snapshot(summary).overwrite() as snapshot:
+                for file in set(live) - set(files):
+                    snapshot.delete_data_file(file)
+                for file in set(files) - set(live):
+                    snapshot.append_data_file(file)
+            live = files
+
+
+def _retag(table: Table, tags: dict[str, str]) -> None:
+    """Point each night's tag at its newest snapshot, and remove the tags of other nights."""
+    in_order = sorted(table.snapshots(), key=lambda snapshot: snapshot.sequence_number)
+    newest = {_night_of(snapshot): snapshot.snapshot_id for snapshot in in_order}
+    wanted = {tag: newest[url] for tag, url in tags.items() if url in newest}
+    found = {tag: ref.snapshot_id for tag, ref in table.refs().items() if tag.startswith(_TAG)}
+    if found != wanted:
+        with table.manage_snapshots() as change:
+            for tag in found.keys() - wanted.keys():
+                change.remove_tag(tag)
+            for tag, snapshot_id in wanted.items() - found.items():
+                change.create_tag(snapshot_id, tag)
+
+
+def _expire(table: Table, retained: set[str]) -> None:
+    """Remove the snapshots whose files are about to go, and the metadata that only they use."""
+    expired = [each for each in table.snapshots() if _night_of(each) not in retained]
+    if not expired:
+        return
+
+    def metadata_of(snapshots: list[Snapshot]) -> set[str]:
+        lists = {each.manifest_list for each in snapshots}
+        return lists | {m.manifest_path for each in snapshots for m in each.manifests(table.io)}
+
+    ids, unused = [each.snapshot_id for each in expired], metadata_of(expired)
+    # Someone's own tag or branch cannot keep a night whose files are removed.
+    if holding := {name: ref for name, ref in table.refs().items() if ref.snapshot_id in ids}:
+        with table.manage_snapshots() as change:
+            for name, ref in holding.items():
+                (change.remove_tag if ref.snapshot_ref_type == "tag" else change.remove_branch)(
+                    name
+                )
+    table.maintenance.expire_snapshots().by_ids(ids).commit()
+    for path in unused - metadata_of(table.snapshots()):
+        table.io.delete(path)
+
+
+def _night_of(snapshot: Snapshot | None) -> str | None:
+    """The URL of the manifest that a snapshot stands for."""
+    return snapshot.summary["nextpoi.manifest"] if snapshot and snapshot.summary else None

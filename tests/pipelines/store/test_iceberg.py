@@ -1,0 +1,112 @@
+"""The catalog beside `latest.json`, as Polars reads it."""
+
+import time
+from dataclasses import replace
+
+import pandas as pd
+import polars as pl
+import pytest
+
+from pipelines.errors import ServiceError, UserError
+from pipelines.io.locations import locate
+from pipelines.operations.forget.erase import forget
+from pipelines.operations.rollback import rollback
+from pipelines.reader import latest
+from pipelines.runner import run_stage
+from pipelines.store.iceberg.catalog import open_catalog
+from tests.made import another_night, settings_for
+from tests.traces import files_with
+
+
+class Published:
+    def __init__(self, night, folder, **changes):
+        given = {"iceberg.uri": f"sqlite:///{folder}/new/catalog.db", **changes}
+        self.settings = settings_for(folder, {"retention.forget_wait_seconds": 0, **given})
+        self.root = locate(changes.get("publish", night.store.published.url))
+        self.night = replace(night, store=replace(night.store, published=self.root))
+
+    def publish(self, day, tables=("next", "similar")):
+        run_stage("publish", self.settings, another_night(self.night, day, tables))
+        return self.rows()
+
+    def rows(self, name="next"):
+        return latest(self.root.url).read(name).to_pandas()
+
+    def table(self, name="next"):
+        return open_catalog(self.settings.iceberg, self.root).load_table(f"nextpoi.{name}")
+
+    def select(self, name="next", tag=None):
+        table = self.table(name)
+        snapshot = tag and table.snapshot_by_name(tag).snapshot_id
+        return pl.scan_iceberg(table, snapshot_id=snapshot).collect().to_pandas()
+
+
+def test_the_catalog_follows_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch):
+    site = Published(night, tmp_path, **{"retention.nights": 2})
+    first, second = site.publish(1), site.publish(2)
+    assert not first.equals(second)
+    pd.testing.assert_frame_equal(site.select(), second)
+    pd.testing.assert_frame_equal(site.select("similar"), site.rows("similar"))
+    pd.testing.assert_frame_equal(site.select(tag="night-2024-06-01"), first)
+    registered = [task.file.file_path for task in site.table().scan().plan_files()]
+    assert registered == latest(site.root.url).urls()
+
+    with pytest.raises(UserError, match=r"iceberg\.uri"):
+        rollback(settings_for(tmp_path))
+    rollback(site.settings)
+    pd.testing.assert_frame_equal(site.select(), first)
+    assert set(site.table().refs()) == {"main", "night-2024-05-20", "night-2024-06-01"}
+
+    gone = first["user_id"].min()
+    forget(site.settings, [gone])
+    table = site.table()
+    assert len(table.snapshots()) == 3
+    for snapshot in table.snapshots():
+        assert (
+            gone
+            not in pl.scan_iceberg(table, snapshot_id=snapshot.snapshot_id).collect()["user_id"]
+        )
+    pd.testing.assert_frame_equal(site.select(), site.rows())
+    assert files_with([gone], tmp_path / "store") == []
+
+    monkeypatch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
+    for day in (3, 4, 5):
+        site.publish(day, ["next"])
+    assert [each.summary["nextpoi.run_id"] for each in site.table().snapshots()] == [
+        f"day-{day}" for day in (3, 4, 5)
+    ]
+    assert len(site.select(tag="night-2024-06-03")) and site.select("similar").empty
+    assert len(list(site.root.path.glob("iceberg/*/next/metadata/snap-*"))) == 3
+
+
+def test_a_failure_between_the_two_commits_is_mended_by_the_retry(
+    night, tmp_path, bucket, monkeypatch
+):
+    site = Published(night, tmp_path, publish=bucket)
+    first = site.publish(1, ["next"])
+    run = another_night(site.night, 2, ["next"])
+    with monkeypatch.context() as patch, pytest.raises(ServiceError, match="has not followed"):
+        patch.setattr("pyiceberg.catalog.sql.SqlCatalog.commit_table", lambda *_: 1 / 0)
+        run_stage("publish", site.settings, run)
+    pd.testing.assert_frame_equal(site.select(), first)
+    for _ in range(2):
+        run_stage("publish", site.settings, run)
+    pd.testing.assert_frame_equal(site.select(), site.rows())
+    assert (len(site.table().snapshots()), site.rows().equals(first)) == (2, False)
+
+
+def test_another_stores_tables_are_left_alone(night, tmp_path):
+    site = Published(night, tmp_path)
+    first = site.publish(1, ["next"])
+    other = replace(night.store, id="other", published=locate(tmp_path / "other"))
+    with pytest.raises(UserError, match="another store"):
+        run_stage("publish", site.settings, another_night(replace(night, store=other), 2, ["next"]))
+    pd.testing.assert_frame_equal(site.select(), first)
+
+
+@pytest.mark.slow
+def test_glue_is_a_matter_of_settings(night, tmp_path, bucket):
+    site = Published(night, tmp_path, publish=bucket, **{"iceberg.uri": "glue"})
+    first, second = site.publish(1), site.publish(2)
+    pd.testing.assert_frame_equal(site.select(), second)
+    pd.testing.assert_frame_equal(site.select(tag="night-2024-06-01"), first)
