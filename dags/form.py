@@ -1,80 +1,12 @@
-"""The trigger form, and the settings that a filled-in form stands for."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The trigger form as Airflow's params. `pipelines.tasks.form` defines its fields."""
 
 from airflow.sdk import Param
 
-from models.settings import RANKED, RECURRENT
-from pipelines.config.loading import fields, load_settings, parse_assignments
-from pipelines.config.settings import Settings
-from pipelines.errors import UserError
+from pipelines.tasks.form import NOT_FROM_THE_FORM, form_fields, settings_from
 
-# These hold secrets, choose what code runs, or belong to the deployment.
-NOT_FROM_THE_FORM = (
-    "airflow.",
-    "iceberg.",
-    "notify.",
-    "services.",
-    "spark.master",
-    "spark.options",
-    "tracking.",
-)
-_LIST = {"type": "array", "items": {"type": "string"}}
-_COUNT = {"type": "integer", "minimum": 1}
-# By the name in the form: its setting, its title and its JSON Schema.
-_FIELDS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "input": ("input", "Input", _LIST),
-    "pois": ("pois", "File of places", {"type": "string"}),
-    "store": ("store", "Store", {"type": "string"}),
-    "publish": ("publish", "Publish to", {"type": "string"}),
-    "as_of": ("as_of", "As of", {"type": "string", "format": "date-time"}),
-    "model": ("model.name", "Model", {"type": "string", "enum": [None, *RANKED, *RECURRENT]}),
-    "epochs": ("train.epochs", "Epochs", _COUNT),
-    "k": ("recommend.k", "List length", _COUNT),
-    "radius_km": ("recommend.radius_km", "Radius in km", {"type": "number", "exclusiveMinimum": 0}),
-    "nights": ("backtest.nights", "Nights", _LIST),
-    "datasets": ("study.datasets", "Data sets", _LIST),
-    "experiments": ("study.experiments", "Experiments", _LIST),
-    "models": ("study.models", "Models", _LIST),
-}
+__all__ = ["NOT_FROM_THE_FORM", "form", "settings_from"]
 
 
 def form(*names: str) -> dict[str, Param]:
-    """The Airflow params for the named fields, and `settings` for any other setting.
-
-    A field that is left empty keeps the deployment's value.
-    """
-    described, params = dict(fields()), {}
-    for name in names:
-        setting, title, schema = _FIELDS[name]
-        params[name] = _optional(title, described[setting].description or "", schema)
-    advice = "Any other settings, one to a line, such as `ingest.day_first=true`."
-    return {**params, "settings": _optional("Other settings", advice, _LIST)}
-
-
-def settings_from(values: Mapping[str, Any]) -> Settings:
-    """The deployment's settings, overridden by the values of a DAG run's form.
-
-    Raises:
-        UserError: If a field is unknown, or a setting is invalid or not allowed in the form.
-    """
-    if unknown := set(values) - {*_FIELDS, "settings"}:
-        raise UserError(f"The form has no field {min(unknown)!r}. Put KEY=VALUE under `settings`.")
-    lines = [line for line in values.get("settings") or [] if line.strip()]
-    chosen: dict[str, Any] = parse_assignments(lines)
-    for key in chosen:
-        if key.startswith(NOT_FROM_THE_FORM):
-            raise UserError(
-                f"{key} cannot be set from the form. Set it in the workers' environment."
-            )
-    for name, (setting, _, _) in _FIELDS.items():
-        value = values.get(name)
-        if value := [each for each in value if each.strip()] if isinstance(value, list) else value:
-            chosen[setting] = value
-    return load_settings(overrides=chosen)
-
-
-def _optional(title: str, description: str, schema: dict[str, Any]) -> Param:
-    schema = {**schema, "type": ["null", schema["type"]]}
-    return Param(None, title=title, description_md=description, **schema)
+    """The params for the named fields, and `settings` for any other setting."""
+    return {name: Param(**field) for name, field in form_fields(*names).items()}

@@ -15,6 +15,7 @@ from airflow.sdk import DAG
 from dags.form import form
 from dags.operators import Backtest
 from pipelines.config.loading import load_settings
+from pipelines.tasks.form import BACKTEST
 
 deployment = load_settings().airflow
 
@@ -22,7 +23,7 @@ with DAG(
     "nextpoi_backtest",
     schedule=None,
     max_active_runs=1,
-    params=form("input", "pois", "nights", "model", "epochs", "k", "radius_km"),
+    params=form(*BACKTEST),
     doc_md=__doc__,
     tags=["nextpoi"],
 ) as dag:

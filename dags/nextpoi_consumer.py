@@ -9,6 +9,7 @@ from typing import Any
 
 from airflow.sdk import DAG, Asset, task
 
+from dags.operators import in_task
 from pipelines.reader import latest
 
 recommendations = Asset("nextpoi_recommendations")
@@ -18,9 +19,12 @@ with DAG("nextpoi_consumer", schedule=[recommendations], doc_md=__doc__, tags=["
     @task
     def count_users(triggering_asset_events: Any = None) -> dict[str, int]:
         locations = {event.extra["location"] for event in triggering_asset_events[recommendations]}
-        return {
-            location: len(latest(location).read("next")["user_id"].unique())
-            for location in locations
-        }
+        with in_task():  # It applies `airflow.s3_connection`.
+            nights = {location: latest(location) for location in locations}
+            return {
+                location: len(night.read("next")["user_id"].unique())
+                for location, night in nights.items()
+                if "next" in night.manifest["tables"]
+            }
 
     count_users()

@@ -12,32 +12,18 @@ from datetime import timedelta
 
 from airflow.sdk import DAG, Param
 
-from dags.form import form
 from dags.operators import Forget
 from pipelines.config.loading import load_settings
+from pipelines.tasks.form import forget_fields
 
 deployment = load_settings().airflow
-request = {
-    "users": Param(
-        None,
-        title="Users",
-        description="One id to a line.",
-        type=["null", "array"],
-        items={"type": "string"},
-    ),
-    "file": Param(
-        None, title="File of users", description="A path or an S3 URL.", type=["null", "string"]
-    ),
-    "dry_run": Param(
-        False, title="Dry run", description="Only count what would go.", type="boolean"
-    ),
-}
+request = {name: Param(**field) for name, field in forget_fields().items()}
 
 with DAG(
     "nextpoi_forget",
     schedule=None,
     max_active_runs=1,
-    params=request | form("input", "store", "publish"),
+    params=request,
     doc_md=__doc__,
     tags=["nextpoi"],
 ) as dag:

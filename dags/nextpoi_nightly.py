@@ -18,6 +18,7 @@ from airflow.sdk import DAG, Asset, CronTriggerTimetable, TriggerRule, chain
 from dags.form import form
 from dags.operators import Report, Stage
 from pipelines.config.loading import load_settings
+from pipelines.tasks.form import NIGHTLY
 
 deployment = load_settings().airflow
 
@@ -28,10 +29,11 @@ with DAG(
     max_active_runs=1,
     default_args={
         "retries": 2,
+        "max_active_tis_per_dag": 1,  # A backfill ignores `max_active_runs`.
         "retry_delay": timedelta(minutes=2),
         "execution_timeout": timedelta(hours=deployment.task_hours),
     },
-    params=form("input", "pois", "store", "publish", "as_of", "model", "epochs", "k", "radius_km"),
+    params=form(*NIGHTLY),
     doc_md=__doc__,
     tags=["nextpoi"],
 ) as dag:

@@ -11,7 +11,7 @@ from typing import Any
 from airflow.sdk import DAG, task
 
 from dags.form import form
-from dags.operators import StudyReport, no_retry_of_mistakes, settings_of
+from dags.operators import StudyReport, in_task, settings_of
 from pipelines.config.loading import load_settings
 
 deployment = load_settings().airflow
@@ -30,7 +30,7 @@ with DAG(
     def plan(dag_run: Any = None) -> list[dict[str, str]]:
         from pipelines.experiments.study import trials
 
-        with no_retry_of_mistakes():
+        with in_task():
             planned = trials.plan(settings_of(dag_run))
         return [{"dataset": dataset, "variant": variant} for dataset, variant in planned]
 
@@ -39,7 +39,7 @@ with DAG(
     def trial(dataset: str, variant: str, dag_run: Any = None) -> None:
         from pipelines.experiments.study import trials
 
-        with no_retry_of_mistakes():
+        with in_task():
             trials.run_trial(settings_of(dag_run), dataset, variant)
 
     trial.expand_kwargs(plan()) >> StudyReport(task_id="report")

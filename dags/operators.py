@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from airflow.sdk import BaseOperator
-from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
+from airflow.sdk import BaseOperator, Connection
+from airflow.sdk.exceptions import (
+    AirflowFailException,
+    AirflowNotFoundException,
+    AirflowSkipException,
+)
 
-from dags.form import settings_from
 from dags.links import (
     BacktestLink,
     MlflowLink,
@@ -18,11 +21,10 @@ from dags.links import (
 )
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError, explain, is_final
-from pipelines.notification import notify
-from pipelines.runner import conclude, run_stage
-from pipelines.store.layout import Run, safe_run_id
+from pipelines.errors import explain, is_final
 from pipelines.store.summaries import Summary
+from pipelines.tasks import actions
+from pipelines.tasks.connections import connected, connection_names
 
 
 @contextmanager
@@ -36,28 +38,44 @@ def no_retry_of_mistakes() -> Iterator[None]:
         raise
 
 
+@contextmanager
+def in_task() -> Iterator[None]:
+    """`no_retry_of_mistakes`, with the Airflow Connections that the settings name in use."""
+    with no_retry_of_mistakes(), connected(_connections()):
+        yield
+
+
+def _connections() -> dict[str, Any]:
+    deployment, found = load_settings().airflow, dict[str, Any]()
+    for kind, name in connection_names(deployment).items():
+        try:
+            found[kind] = Connection.get(name).to_dict()
+        except AirflowNotFoundException:
+            found[kind] = {"missing": name}
+    return found
+
+
 def settings_of(dag_run: Any) -> Settings:
     """The settings of a DAG run. A scheduled or backfill run's cutoff is its logical date."""
-    settings = settings_from(dag_run.conf or {})
-    if dag_run.run_type in ("scheduled", "backfill"):
-        return settings.model_copy(update={"as_of": dag_run.logical_date})
-    return settings
+    return _plain(dag_run, "").settings()
+
+
+def _plain(dag_run: Any, run_id: str) -> actions.DagRun:
+    return actions.DagRun(run_id, dag_run.conf or {}, dag_run.run_type, dag_run.logical_date)
 
 
 class Stage(BaseOperator):
     """Runs the stage that the task is named after."""
 
     def execute(self, context: Any) -> Summary:
-        with no_retry_of_mistakes():
-            settings = settings_of(context["dag_run"])
-            summary = run_stage(self.task_id, settings, Run.open(settings, context["run_id"]))
+        with in_task():
+            summary = actions.stage(_plain(context["dag_run"], context["run_id"]), self.task_id)
+        if "skipped" in summary:
+            raise AirflowSkipException(summary["skipped"])
         if self.task_id == "publish":
-            if not summary["published"]:
-                raise AirflowSkipException(summary["warnings"][0])
             event = context["outlet_events"][self.outlets[0]]
             event.extra = {"location": summary["location"], "run_id": context["run_id"]}
-        # The rest is in summary.json.
-        return {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
+        return summary
 
 
 class Report(BaseOperator):
@@ -66,15 +84,9 @@ class Report(BaseOperator):
     operator_extra_links = QualityLink(), RecommendationsLink(), MlflowLink()
 
     def execute(self, context: Any) -> None:
-        run_id = context["run_id"]
-        link = page_url(self.dag_id, run_id, QualityLink.page, absolute=True)
-        try:
-            cause = conclude(settings_of(context["dag_run"]), run_id, link=link)
-        except UserError as error:
-            cause = explain(error)
-            notify(load_settings(), run_id, cause, None)
-        if cause:
-            raise AirflowFailException(cause)
+        link = page_url(self.dag_id, context["run_id"], QualityLink.page, absolute=True)
+        with no_retry_of_mistakes():
+            actions.report(_plain(context["dag_run"], context["run_id"]), link, _connections())
 
 
 class Backtest(BaseOperator):
@@ -83,11 +95,8 @@ class Backtest(BaseOperator):
     operator_extra_links = (BacktestLink(),)
 
     def execute(self, context: Any) -> Summary:
-        from pipelines.experiments.backtest.replay import backtest
-
-        with no_retry_of_mistakes():
-            result = backtest(settings_of(context["dag_run"]), safe_run_id(context["run_id"]))
-        return {"tables": result["tables"], "report": result["report"]}
+        with in_task():
+            return actions.backtest(_plain(context["dag_run"], context["run_id"]))
 
 
 class Forget(BaseOperator):
@@ -95,12 +104,9 @@ class Forget(BaseOperator):
 
     def execute(self, context: Any) -> Summary:
         from pipelines.cli.printing import receipt
-        from pipelines.operations.forget.erase import forget
 
-        values = dict(context["dag_run"].conf or {})
-        users, file, dry_run = (values.pop(name, None) for name in ("users", "file", "dry_run"))
-        with no_retry_of_mistakes():
-            result = forget(settings_from(values), users or [], file, bool(dry_run))
+        with in_task():
+            result = actions.forget(_plain(context["dag_run"], context["dag_run"].run_id))
         self.log.info("%s", receipt(result))
         return result
 
@@ -113,5 +119,5 @@ class StudyReport(BaseOperator):
     def execute(self, context: Any) -> dict[str, str]:
         from pipelines.experiments.study.report import write_report
 
-        with no_retry_of_mistakes():
+        with in_task():
             return write_report(settings_of(context["dag_run"]))

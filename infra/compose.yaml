@@ -23,12 +23,17 @@ x-image: &image
     NEXTPOI_INPUT: /landing
     NEXTPOI_STORE: /data/store
     NEXTPOI_TRACKING__URI: http://mlflow:5001
+    NEXTPOI_TRACKING__UI_URL: http://127.0.0.1:5001
     # Passed on from the shell, where they are set.
     NEXTPOI_PUBLISH:
     NEXTPOI_NOTIFY__URLS:
+    NEXTPOI_ICEBERG__URI:
     AWS_ENDPOINT_URL:
+    AWS_ENDPOINT_URL_S3:
+    AWS_DEFAULT_REGION:
     AWS_ACCESS_KEY_ID:
     AWS_SECRET_ACCESS_KEY:
+    AWS_SESSION_TOKEN:
 
 services:
   postgres:
@@ -58,6 +63,7 @@ services:
   gpu-worker:
     <<: *image
     command: [gpu-worker]
+    shm_size: 2gb  # NCCL's processes talk through shared memory, of which Docker gives 64 MB.
     deploy:
       resources:
         reservations:

@@ -28,7 +28,7 @@ from pipelines.cli.parsing import guarded
 from pipelines.cli.printing import columns
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError
+from pipelines.errors import UserError, redact
 
 ENDINGS = signal.SIGTERM, signal.SIGHUP, signal.SIGINT
 
@@ -48,6 +48,9 @@ def main() -> None:
         print(f"Starting. The servers' logs are in {folder}", file=sys.stderr)
         publish = {"publish": f"s3://{BUCKET}/{{input}}"}
         settings = use_local_airflow(folder / "airflow", date.today(), publish)
+        if not settings.iceberg.uri:
+            os.environ["NEXTPOI_ICEBERG__URI"] = f"sqlite:///{folder}/catalogs/{{input}}.db"
+            settings = load_settings()
         servers = _start(settings, folder, stack)
         print(_addresses(settings, folder), flush=True)
         while True:
@@ -86,6 +89,13 @@ def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
     for_readers |= {"NEXTPOI_STORE": settings.store, "NEXTPOI_PUBLISH": settings.publish or ""}
+    # nextpoi's own variable, and those from which pyiceberg builds the catalog `nextpoi`.
+    catalog = "PYICEBERG_CATALOG__NEXTPOI__"
+    for_readers |= dict.fromkeys(["NEXTPOI_ICEBERG__URI", f"{catalog}URI"], _catalog(settings))
+    for_readers |= {
+        f"{catalog}S3__ENDPOINT": for_readers["AWS_ENDPOINT_URL"],
+        f"{catalog}S3__REGION": for_readers["AWS_DEFAULT_REGION"],
+    }
     write_private(
         folder / "env", "".join(f"export {k}={shlex.quote(v)}\n" for k, v in for_readers.items())
     )
@@ -121,9 +131,14 @@ def _addresses(settings: Settings, folder: Path) -> str:
         ["S3", f"http://{LOOPBACK}:{ports.s3_port}"],
         ["Input", ", ".join(settings.input)],
         ["Tables", settings.publish],
-        ["Variables", f". {folder / 'env'}  (for `nextpoi show`, rollback and S3 clients)"],
+        ["Iceberg", redact(_catalog(settings))],
+        ["Variables", f". {folder / 'env'}  (for `nextpoi show`, rollback, S3 and Iceberg)"],
         ["Ready", "Ctrl-C stops everything."],
     ])  # fmt: skip
+
+
+def _catalog(settings: Settings) -> str:
+    return settings.iceberg.uri.get_secret_value() if settings.iceberg.uri else ""
 
 
 def _stop_once(*_: object) -> None:

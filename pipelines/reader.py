@@ -1,5 +1,6 @@
 """Read the published tables. Public; imports neither torch, Spark nor Airflow."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +11,6 @@ import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
 from pipelines.io.base import Location
-from pipelines.io.disk import sha256_of
 from pipelines.io.locations import locate
 from pipelines.store.manifests import TABLES, USER_TABLES, Manifest, read_latest
 
@@ -83,19 +83,30 @@ class Night:
             ]
             files = likely or files[:1]
         for listed in files:
-            file = listed if (self.root / listed["path"]).stat() else self._successor(table, listed)
-            with (self.root / file["path"]).reading() as path:
-                if sha256_of(path) != file["sha256"]:
-                    raise UserError(
-                        f"{self.root / file['path']} was changed after it was published. "
-                        "Run the pipeline again, or `nextpoi rollback`."
-                    )
-                schema = pq.read_schema(path)
-                if "name" not in schema.names:  # Earlier releases did not write this column.
-                    schema = schema.append(pa.field("name", pa.string()))
-                yield pq.read_table(
-                    path, columns=columns, schema=schema, filters=only or None, partitioning=None
-                )
+            content = self._content(table, listed)
+            schema = pq.read_schema(content)
+            if "name" not in schema.names:  # Earlier releases did not write this column.
+                schema = schema.append(pa.field("name", pa.string()))
+            yield pq.read_table(content, columns=columns, schema=schema, filters=only or None)
+
+    def _content(self, table: str, listed: Manifest) -> pa.Buffer:
+        """A file's checked bytes. They are read at once, since `forget` may remove the file."""
+        file = listed
+        while True:
+            try:
+                with (self.root / file["path"]).reading() as path:
+                    content = path.read_bytes()
+                break
+            except FileNotFoundError:
+                gone, file = file, self._successor(table, listed)
+                if file in (gone, listed):
+                    raise
+        if hashlib.sha256(content).hexdigest() != file["sha256"]:
+            raise UserError(
+                f"{self.root / file['path']} was changed after it was published. "
+                "Run the pipeline again, or `nextpoi rollback`."
+            )
+        return pa.py_buffer(content)
 
     def _successor(self, table: str, file: Manifest) -> Manifest:
         """The file that `nextpoi forget` has put in the place of one that is gone, if it has."""

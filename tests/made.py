@@ -55,7 +55,7 @@ def copy_of(run, run_id, **prepared):
     return other
 
 
-def another_night(run, day, tables, **summary):
+def another_night(run, day, tables):
     """A run that is ready to publish some of this one's tables, with scores of its own."""
     made, erasures = run.summary, Erasures.read(run.store.root)
     other, written = type(run)(run.store, f"day-{day}"), {}
@@ -71,8 +71,20 @@ def another_night(run, day, tables, **summary):
     made["recommend"]["tables"] = written
     as_of = iso(datetime(2024, 5, 31, tzinfo=UTC) + timedelta(days=day))
     made["prepare"] |= {"as_of": as_of, "erasures": erasures.requests}
-    other.save({**made, "run_id": other.id, "started": now(), **summary})
+    other.save({**made, "run_id": other.id, "started": now()})
     return other
+
+
+def with_own_model(run, registry):
+    """Give a run a model version of its own, which is a copy of the newest one."""
+    summary, client = run.summary, registry._client
+    newest = client.get_model_version(registry.name, registry.versions()[-1].number)
+    own = {key: str(summary["prepare"][key]) for key in ("as_of", "erasures")}
+    tags = {**newest.tags, **own, "rolled_back": "no"}
+    version = client.create_model_version(registry.name, newest.source, newest.run_id, tags)
+    summary["train"]["version"] = str(version.version)
+    run.save(summary)
+    return run
 
 
 def make_places(count, seed=0):

@@ -1,5 +1,6 @@
 """What each command does. Heavy libraries are imported only by the commands that need them."""
 
+import shlex
 import tempfile
 from argparse import Namespace
 from pathlib import Path
@@ -141,6 +142,23 @@ def dumps(settings: Settings, arguments: Namespace) -> None:
     dump = change(store, arguments.dump)
     done = f"Done: {dump.file}. The next run takes it into account."
     print(to_json(dump.model_dump()) if arguments.json else done)
+
+
+def airflow(settings: Settings, arguments: Namespace) -> None:
+    """Write the files that run this installation from an existing Airflow."""
+    from pipelines.tasks.setup import write_airflow_files
+
+    folders = arguments.dags_folder, arguments.plugins_folder
+    files = write_airflow_files(settings, arguments.config, arguments.given, *folders)
+    pool = shlex.quote(settings.airflow.train_pool)
+    steps = [
+        f'Create the pool for training: airflow pools set {pool} 1 "One training at a time"',
+        f"With Celery, let a worker listen on the queue {settings.airflow.train_queue}.",
+        *["Restart Airflow's API server, which loads the plugin."] * bool(arguments.plugins_folder),
+        "Start the schedule: airflow dags unpause nextpoi_nightly",
+    ]
+    lines = [*(f"Wrote {file}" for file in files), "", "Next:", *(f"  {step}" for step in steps)]
+    print(to_json({"files": files, "next": steps}) if arguments.json else "\n".join(lines))
 
 
 def download(settings: Settings, arguments: Namespace) -> None:

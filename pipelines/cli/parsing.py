@@ -5,6 +5,7 @@ import io
 import logging
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from pipelines.cli import commands
@@ -40,6 +41,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--table": {"default": "next", "choices": USER_TABLES + PLACE_TABLES,
                 "help": "next, if not given"},
     "--to": {"metavar": "RUN_OR_DATE", "help": "the night before, if not given"},
+    "--dags-folder": {"required": True, "type": Path, "metavar": "DIR", "help": "Airflow's"},
+    "--plugins-folder": {"type": Path, "metavar": "DIR", "help": "Airflow's, for a run's tabs"},
     "--into": {"default": "landing", "metavar": "DIR", "help": "landing, if not given"},
     "--url": {"help": "a mirror to fetch from"},
     "--config": {"metavar": "FILE", "help": "a TOML file of settings, or the preset `paper`"},
@@ -63,6 +66,7 @@ COMMANDS = {
     commands.rollback: "--to --store --publish",
     commands.forget: "users --file --dry-run --store --publish --json",
     commands.dumps: "action dump --store --json",
+    commands.airflow: "--dags-folder --plugins-folder --input --pois --store --publish --json",
     commands.download: "name --into --url",
 }
 
@@ -78,8 +82,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     }
 
     def work() -> None:
-        settings = load_settings(arguments.config, parse_assignments(arguments.set) | flags)
-        arguments.command(settings, arguments)
+        arguments.given = parse_assignments(arguments.set) | flags
+        arguments.command(load_settings(arguments.config, arguments.given), arguments)
 
     return guarded(work)
 

@@ -256,7 +256,9 @@ class AirflowSettings(Section):
         None, description="The Airflow Connection that holds MLflow's address and login."
     )
     map_tiles: str | None = Field(
-        None, description="A tile server for the map, as a URL with `{z}`, `{x}` and `{y}`."
+        None,
+        pattern=r"^https?://(\{s\}\.)?[\w.:-]+/.*\{z\}",
+        description="A tile server for the map, as a URL with `{z}`, `{x}` and `{y}`.",
     )
     map_credit: str | None = Field(None, description="The credit that the tile server asks for.")
 

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -102,3 +103,4 @@ def test_make_run_prints_recommendations(tmp_path):
     done = make_run(tmp_path, SMALL_CITY.write(tmp_path / "my city.csv"))
     assert done.returncode == 0, done.stderr
     assert "usually on weekday" in done.stdout
+    assert not re.search("WARN|Warning|log4j|log level", done.stdout + done.stderr)

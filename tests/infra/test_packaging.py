@@ -67,10 +67,13 @@ def test_the_installed_command_runs_outside_the_checkout(tmp_path, source):
 
 def test_the_compose_file_names_real_entry_points_and_settings(monkeypatch):
     services = yaml.safe_load((ROOT / "infra/compose.yaml").read_text())["services"]
-    for name in services["worker"]["environment"]:
+    for name, value in services["worker"]["environment"].items():
         if name.startswith("NEXTPOI_"):
-            monkeypatch.setenv(name, "x")
+            monkeypatch.setenv(name, value or "x")
     settings = load_settings()
+    assert settings.tracking.ui_url == f"http://{services['mlflow']['ports'][0].rpartition(':')[0]}"
+    assert "AWS_SESSION_TOKEN" in services["gpu-worker"]["environment"]
+    assert services["gpu-worker"]["shm_size"] == "2gb"
     lines = {
         name: command(*service["command"], settings, "0.0.0.0", Path())
         for name, service in services.items()

@@ -11,13 +11,16 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import urlsplit
 
+import pandas as pd
 import psutil
 import pyarrow.parquet as pq
 import pytest
 import requests
 from playwright.sync_api import expect, sync_playwright
 from pyarrow.fs import S3FileSystem
+from pyiceberg.catalog import load_catalog
 
 from infra.processes import free_ports, serving
 from tests.made import FIRST_NIGHT, QUICK, ROOT, SMALL_CITY, needs_s3_server
@@ -110,7 +113,11 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         page.fill("input[name=password]", up.secret["login"])
         page.click("button[type=submit]")
         page.get_by_role("button", name="Trigger").first.click()
-        page.fill("[name=element_input]", str(SMALL_CITY.write(up.folder / "my city.csv")))
+        city = pd.read_csv(SMALL_CITY.write(up.folder / "my city.csv"))
+        city.assign(name=city["name"] + " <img src=x>").to_csv(
+            up.folder / "my city.csv", index=False
+        )
+        page.fill("[name=element_input]", str(up.folder / "my city.csv"))
         page.fill("[name=element_k]", "7")
         page.locator("[name=element_input]").click()
         page.get_by_role("dialog").get_by_role("button", name="Trigger", exact=True).click()
@@ -119,6 +126,8 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         page.goto("about:blank")  # its polling would take a core from the run
         run_id = finished(up, "nextpoi_nightly")
 
+        hosts = set()
+        page.on("request", lambda request: hosts.add(urlsplit(request.url).netloc))
         page.goto(run_page)
         for tab, words in {
             "Data quality": "From rows read",
@@ -126,6 +135,16 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         }.items():
             page.get_by_role("link", name=tab).first.click()
             expect(page.frame_locator("iframe").locator("body")).to_contain_text(words)
+        frame = page.frame_locator("iframe")
+        frame.locator("#query").fill("user-00007")
+        frame.locator("#query").press("Enter")
+        expect(frame.locator("#subject")).to_contain_text("user-00007")
+        expect(frame.locator("#map .listed")).to_have_count(7)
+        frame.locator("#rows button").first.hover()
+        expect(frame.locator(".leaflet-tooltip")).to_contain_text("<img src=x>")
+        frame.locator("#rows button").first.click()
+        expect(frame.locator("#subject")).to_contain_text("<img src=x>")
+        assert (frame.locator("#lookup img").count(), hosts) == (0, {urlsplit(up.url).netloc})
         page.goto(f"{run_page.rstrip('/')}/tasks/report/details")
         link = page.get_by_role("link", name="MLflow run").get_attribute("href")
         browser.close()
@@ -158,6 +177,14 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         finished(up, "nextpoi_forget")
         manifest = json.load(s3.open_input_stream(f"{root}/latest.json"))
         assert manifest["tables"]["next"]["rows"] == len(table) - 7
+        (database,) = up.folder.glob(".nextpoi/services-sqlite/catalogs/my-city-*.db")
+        access = {
+            "s3.access-key-id": up.secret["s3_key"],
+            "s3.secret-access-key": up.secret["s3_secret"],
+        }
+        access |= {"s3.endpoint": f"http://127.0.0.1:{up.ports[2]}", "s3.region": "us-east-1"}
+        catalog = load_catalog("nextpoi", uri=f"sqlite:///{database}", **access)
+        assert len(catalog.load_table("nextpoi.next").scan().to_arrow()) == len(table) - 7
 
 
 @pytest.mark.slow

@@ -17,9 +17,19 @@ import pytest
 
 from infra.processes import free_ports, serving
 from infra.storage import s3_server, s3_variables
+from pipelines.io.locations import locate
+from pipelines.lookup.index import RunIndex
 from pipelines.reader import latest
 from pipelines.runner import run_stage
-from tests.made import FIRST_NIGHT, NEXTPOI, QUICK_FLAGS, copy_of, needs_s3_server, settings_for
+from tests.made import (
+    FIRST_NIGHT,
+    NEXTPOI,
+    QUICK_FLAGS,
+    ROOT,
+    copy_of,
+    needs_s3_server,
+    settings_for,
+)
 
 
 def listens(port):
@@ -136,13 +146,20 @@ def s3a_jars(request):
 @needs_s3_server
 def test_the_store_can_be_on_s3(night, tmp_path, s3a_jars, monkeypatch):
     keys = free_ports(1)[0], "a-test-key", "a-test-secret"
-    for name, value in s3_variables(*keys).items():
-        monkeypatch.setenv(name, value)
+    # Only a profile has the keys, and only the variable for S3 alone has the right server.
+    (tmp_path / "aws").write_text(
+        f"[profile team]\naws_access_key_id = {keys[1]}\naws_secret_access_key = {keys[2]}\n"
+    )
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "aws"))
+    monkeypatch.setenv("AWS_PROFILE", "team")
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", s3_variables(*keys)["AWS_ENDPOINT_URL"])
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     numbers = ["connection.timeout", "connection.establish.timeout", "connection.request.timeout"]
     numbers += ["threads.keepalivetime", "multipart.purge.age"]
     options = [
         f"spark.jars={s3a_jars}",
-        "spark.hadoop.fs.s3a.aws.credentials.provider=com.amazonaws.auth.EnvironmentVariableCredentialsProvider",
+        "spark.hadoop.fs.s3a.aws.credentials.provider=org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
         *(f"spark.hadoop.fs.s3a.{name}=60000" for name in numbers),
     ]
     monkeypatch.chdir(tmp_path)
@@ -155,6 +172,10 @@ def test_the_store_can_be_on_s3(night, tmp_path, s3a_jars, monkeypatch):
             tracking__uri=tracking,
         )
         assert_same_night(summary, night)
+        store = locate("s3://nextpoi/store")
+        assert [entry for entry in (store / "mlflow").files() if entry.path.endswith("model.pt")]
+        found = RunIndex.of(store, store / "runs" / summary["run_id"]).user("user-00007")
+        assert len(found["lists"]["next"]) == 20
 
 
 def test_two_processes_train_one_model(night, tmp_path, capfd):
@@ -165,3 +186,22 @@ def test_two_processes_train_one_model(night, tmp_path, capfd):
     assert (log.count("epoch 1: loss"), log.count("resumed after epoch 1")) == (2, 2)
     assert trained["test"]["mrr"] == pytest.approx(alone["test"]["mrr"], rel=0.1)
     assert trained["curve"][0]["loss"] != alone["curve"][0]["loss"]
+
+
+@pytest.mark.slow
+def test_torchruns_workers_end_with_a_task_that_is_killed(night, tmp_path):
+    program = (
+        "import sys, pathlib; from pipelines.runner import Run, run_stage; "
+        "from tests.made import settings_for; "
+        "changes = {'train.processes': 2, 'train.epochs': 500, 'train.patience': 500}; "
+        "settings = settings_for(pathlib.Path(sys.argv[1]), changes); "
+        "run_stage('train', settings, Run.open(settings, 'two'))"
+    )
+    copy_of(night, "two")
+    with serving([sys.executable, "-c", program, tmp_path], tmp_path / "log", cwd=ROOT) as task:
+        task.wait_until(lambda: "epoch 1: loss" in task.log.read_text())
+        family = psutil.Process(task.process.pid).children(recursive=True)
+        task.process.kill()
+        alive = psutil.wait_procs(family, 60)[1]
+    assert len(family) >= 3
+    assert [member for member in alive if member.status() != psutil.STATUS_ZOMBIE] == []

@@ -10,10 +10,12 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
+from pipelines.operations.forget.published import erase_published
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import conclude, run_all, run_stage
 from pipelines.stages import STAGES
+from pipelines.store.erasures import Erasures
 from pipelines.store.ledger import withdraw
 from pipelines.store.registry import Registry
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
@@ -216,3 +218,34 @@ def test_a_table_that_fails_a_check_cannot_be_published(night, tmp_path):
         run_stage("publish", settings, run)
     assert conclude(settings, run.id).startswith("recommend: ")
     assert (run.folder / "quality.json").read_json()["verdict"] == "failed"
+
+
+def test_the_tables_are_chosen_and_the_controls_reach_them(night, tmp_path, capsys):
+    before = table(night, "discover")
+    dismissed = before.query("rank == 20")[["user_id", "poi_id"]]
+    dismissed.to_csv(tmp_path / "dismissed.csv", index=False)
+    changes = {
+        "recommend.tables": "discover,audience",
+        "recommend.dismissed": str(tmp_path / "dismissed.csv"),
+        "recommend.rotation": 0.9,
+        "recommend.users_per_file": 50,
+    }
+    settings, run = (
+        settings_for(tmp_path, changes),
+        copy_of(night, "b", as_of="2024-05-21T18:00:00Z"),
+    )
+    for stage in ("recommend", "publish", "report"):
+        run_stage(stage, settings, run)
+    assert list(latest(run.store.published.url).manifest["tables"]) == ["discover", "audience"]
+    after, audience = table(run, "discover"), table(run, "audience")
+    assert after.merge(dismissed).empty and audience.merge(dismissed).empty
+    tops = (rows.query("rank == 1")[["user_id", "poi_id"]] for rows in (before, after))
+    assert len(pd.merge(*tops)) < len(dismissed) / 4
+
+    first = audience.iloc[0]
+    assert main(["show", first["poi_id"], "--table=audience", "--store", run.store.root.url]) == 0
+    assert re.search(rf"{first['name']}.*\n.*\n1 +{first['user_id']}", capsys.readouterr().out)
+    erase_published(run.store.published, Erasures().adding([first["user_id"]]), 0, False)
+    left = table(run, "audience")
+    assert left["user_id"].tolist() == [u for u in audience["user_id"] if u != first["user_id"]]
+    assert left["rank"].tolist() == (left.groupby("poi_id").cumcount() + 1).tolist()

@@ -32,7 +32,8 @@ _TAG = "night-"
 
 def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> None:
     """Make every table match `latest`, the content of `latest.json`."""
-    nights, tags = {}, {}  # Both hold the URLs of manifests, newest first.
+    nights: dict[str, Manifest] = {}  # by the manifest's URL, newest first
+    tags: dict[str, str] = {}  # Each names such a URL.
     for entry in [latest, *latest.get("history", [])]:
         location = store.published / entry["manifest"]
         if night := latest if entry is latest else location.read_json():

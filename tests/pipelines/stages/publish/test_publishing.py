@@ -20,7 +20,8 @@ from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.stages.publish import stage as publishing
 from pipelines.stages.publish.retention import sweep
-from tests.made import copy_of, settings_for
+from pipelines.store.registry import Registry
+from tests.made import another_night, copy_of, settings_for, with_own_model
 from tests.readers import polling
 from tests.servers import http_server
 
@@ -201,3 +202,60 @@ def test_a_conditional_write_whose_answer_was_lost_counts_as_written(
         assert (locate(bucket) / "latest.json").replace(b"ours", None)
         assert not (locate(bucket) / "latest.json").replace(b"theirs", None)
     assert statuses[:2] == [200, 412]
+
+
+def test_nights_that_race_leave_the_latest_with_its_own_model_as_champion(night, tmp_path):
+    settings = settings_for(tmp_path)
+    registry = Registry(settings, night.store)
+    runs = [with_own_model(another_night(night, day, ["next"]), registry) for day in (3, 1, 4, 2)]
+
+    def finish(run):
+        return [run_stage(stage, settings, run) for stage in ("promote", "publish")]
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(finish, runs))
+    assert current(night)["run_id"] == "day-4"
+    assert registry.champion().number == current(night)["model"]["version"] == "4"
+
+    # A night that is served by an older model is not overtaken by a backfill's newer one.
+    publish(another_night(night, 9, ["next"]))
+    backfill = with_own_model(another_night(night, 8, ["next"]), registry)
+    assert finish(backfill)[0]["decision"] == "late"
+    assert registry.champion().number == current(night)["model"]["version"] == "1"
+
+
+def test_a_rollback_that_was_cut_short_is_completed_and_not_repeated(night, tmp_path, monkeypatch):
+    settings = settings_for(tmp_path)
+    registry = Registry(settings, night.store)
+    for day in (1, 2):
+        run = with_own_model(another_night(night, day, ["next"]), registry)
+        for stage in ("promote", "publish"):
+            run_stage(stage, settings, run)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Registry, "set_champion", lambda *_: 1 / 0)
+        rollback(settings)
+    assert (current(night)["run_id"], registry.champion().number) == ("day-1", "3")
+    for to in (None, "day-1"):
+        assert rollback(settings, to) == current(night)
+        assert (current(night)["run_id"], registry.champion().number) == ("day-1", "2")
+
+
+def test_a_rollback_leaves_out_what_may_not_be_listed_today(night, tmp_path):
+    rows = latest(night.store.published.url).read().to_pandas()
+    (bot, *_, user), closed = rows["user_id"].unique(), rows["poi_id"].mode()[0]
+    dismissed = rows.query("user_id == @user and poi_id != @closed")["poi_id"].iloc[0]
+    files = {
+        "prepare.bots": bot,
+        "recommend.closed_places": closed,
+        "recommend.dismissed": f"user_id,poi_id\n{user},{dismissed}",
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    publish(another_night(night, 1, ["next"]))
+    rollback(settings_for(tmp_path, {name: str(tmp_path / name) for name in files}))
+    restored = latest(night.store.published.url)
+    wanted = rows.query("user_id != @bot and poi_id != @closed")
+    wanted = wanted.query("user_id != @user or poi_id != @dismissed")
+    assert restored.read()["poi_id"].to_pylist() == wanted["poi_id"].tolist()
+    similar = restored.read("similar").to_pandas()
+    assert len(similar) and closed not in {*similar["poi_id"], *similar["similar_poi_id"]}

@@ -1,0 +1,111 @@
+"""nextpoi's pages inside Airflow's UI, behind its login. This plugin needs only Airflow.
+
+A process of nextpoi's own environment makes the pages. It starts with the first request, and ends
+with the API server. `nextpoi airflow` writes this file.
+"""
+
+import json
+import os
+import subprocess
+import threading
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+from urllib.parse import urlsplit
+
+from airflow.configuration import conf
+from airflow.plugins_manager import AirflowPlugin
+
+SETUP: dict[str, Any] = {}
+
+
+class Pages:
+    """An ASGI app that builds its routes on the first request.
+
+    Every Airflow process loads the plugins, but only the API server should import FastAPI for them.
+    """
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[str] | None = None
+        self._turn = threading.Lock()
+
+    @property
+    def setup(self) -> dict[str, Any]:
+        return SETUP
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        await self._app(scope, receive, send)
+
+    @cached_property
+    def _app(self) -> Any:
+        from airflow.api_fastapi.auth.managers.models.resource_details import DagAccessEntity
+        from airflow.api_fastapi.core_api.security import requires_access_dag
+        from airflow.models import DagRun
+        from fastapi import Depends, FastAPI, Request, Response
+
+        may_read = Depends(requires_access_dag("GET", DagAccessEntity.RUN))
+        app = FastAPI(openapi_url=None, dependencies=[may_read])
+
+        @app.get("/{dag_id}/{run_id}/{page:path}")
+        def serve(dag_id: str, run_id: str, page: str, request: Request) -> Response:
+            runs = DagRun.find(dag_id=dag_id, run_id=run_id) if dag_id.startswith("nextpoi") else []
+            answer: dict[str, Any] = {"error": "This is no run of nextpoi, so it has no such page."}
+            if runs:
+                asked = {"run_id": run_id, "page": page, "query": dict(request.query_params)}
+                answer = self._ask({"task": "page", "conf": runs[0].conf or {}, **asked})
+            if "error" in answer:
+                headers = {"X-Content-Type-Options": "nosniff"}
+                return Response(answer["error"], 404, headers, "text/plain")
+            return Response(**answer["result"])
+
+        return app
+
+    def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
+        setup = self.setup
+        name = setup["connections"].get("s3")
+        request["connections"] = {"s3": _connection(name)} if name else {}
+        with self._turn, suppress(OSError, ValueError):
+            if self._process is None or self._process.poll() is not None:
+                # Airflow's own search path would let its packages and DAGs shadow nextpoi's.
+                own = {
+                    k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "AIRFLOW_"))
+                }
+                self._process = subprocess.Popen(
+                    setup["command"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True,
+                    env=own | setup["variables"],
+                )  # fmt: skip
+            assert self._process.stdout
+            print(json.dumps(request), file=self._process.stdin, flush=True)
+            return json.loads(self._process.stdout.readline())
+        return {
+            "error": f"{setup['command'][0]} gave no answer. The API server needs nextpoi's "
+            "environment at that path. If it has it, see the server's log."
+        }
+
+
+def _connection(name: str) -> dict[str, Any]:
+    from airflow.exceptions import AirflowNotFoundException
+    from airflow.models import Connection
+
+    try:
+        found = Connection.get_connection_from_secrets(name)
+    except AirflowNotFoundException:
+        return {"missing": name}
+    return {"login": found.login, "password": found.password, "extra": found.extra_dejson}
+
+
+_ROOT = urlsplit(conf.get("api", "base_url", fallback="")).path.rstrip("/")
+
+
+class NextpoiPages(AirflowPlugin):
+    name = "nextpoi"
+    fastapi_apps = [{"app": Pages(), "url_prefix": "/nextpoi", "name": "nextpoi"}]  # noqa: RUF012
+    external_views = [  # noqa: RUF012
+        {
+            "name": name,
+            "href": f"{_ROOT}/nextpoi/{{DAG_ID}}/{{RUN_ID}}/{page}.html",
+            "destination": "dag_run",
+            "url_route": f"nextpoi-{page}",
+        }
+        for name, page in {"Data quality": "quality", "Recommendations": "recommendations"}.items()
+    ]

@@ -1,0 +1,153 @@
+"""A run's users, places, histories and lists, arranged so that any one is found at once."""
+
+import time
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+from pyarrow.fs import S3FileSystem
+
+from pipelines.errors import UserError
+from pipelines.io.base import Entry, Location
+from pipelines.io.disk import DiskLocation
+from pipelines.store.erasures import Erasures
+from pipelines.store.manifests import PLACE_TABLES, USER_TABLES
+from pipelines.store.summaries import Summary
+
+MATCHES, RECENT, BACKDROP = 12, 500, 4000  # The most search results, check-ins and places sent.
+_PLACE = ["poi_id", "name", "category", "latitude", "longitude", "checkins"]
+
+
+class RunIndex:
+    """Users and places are held in memory. Histories and lists are read by their row groups."""
+
+    @staticmethod
+    def of(store: Location, folder: Location) -> "RunIndex":
+        """The index of the run in `folder`. It is built again when a file of the run changes.
+
+        Raises:
+            UserError: If the run has no tables.
+        """
+        # On S3 it is also built again every ten minutes, since its credentials may be temporary.
+        period = 0 if isinstance(folder, DiskLocation) else time.time() // 600
+        return _cached(folder, tuple(folder.files()), Erasures.read(store), period)
+
+    def __init__(self, folder: Location, files: tuple[Entry, ...], erasures: Erasures) -> None:
+        tables = ((folder / "summary.json").read_json() or {}).get("recommend", {}).get("tables")
+
+        def prepared(name: str) -> list[str]:
+            return [e.path for e in files if e.path.startswith(f"prepared/{name}/part-")]
+
+        if not tables or not prepared("history"):
+            raise UserError("This run has no tables to look into. Open a run that has finished.")
+        self._erasures, self._history = erasures, _dataset(folder, prepared("history"))
+        self._lists = {
+            name: _dataset(folder, [f"tables/{file['path']}" for file in table["files"]])
+            for name, table in tables.items()
+            if table["files"]
+        }
+        users, places = (_dataset(folder, prepared(name)).to_table() for name in ("users", "pois"))
+        if "name" not in places.column_names:  # Earlier releases kept none.
+            places = places.append_column("name", pa.nulls(len(places), pa.string()))
+        self._users = users.sort_by([("checkins", "descending")])
+        self._places = places.select(_PLACE).sort_by([("checkins", "descending")])
+
+    def answer(self, query: Mapping[str, str]) -> Any:
+        """Answer a query with one of the keys `user`, `place`, `box` and `find`, or with none."""
+        if "user" in query:
+            return self.user(query["user"])
+        if "place" in query:
+            return self.place(query["place"])
+        if "box" in query:
+            return self.backdrop(query["box"])
+        if "find" in query:
+            return self.find(query["find"])
+        # To begin with: a very active, an average and a quiet user.
+        at = sorted({int(share * len(self._users)) for share in (0.1, 0.4, 0.7)})
+        return self._matches(self._users.take(at) if len(self._users) else self._users, "user")
+
+    def find(self, text: str) -> list[Summary]:
+        """Users and places whose id or name holds the text: exact ids first, then the busiest."""
+        exact, similar = [], []
+        for kind, rows, columns in (
+            ("user", self._users, ["user_id"]),
+            ("place", self._places, ["poi_id", "name", "category"]),
+        ):
+            is_it = pc.equal(rows[columns[0]], text)
+            holds = is_it
+            for column in columns:
+                holds = pc.or_kleene(
+                    holds, pc.match_substring(rows[column], text, ignore_case=True)
+                )
+            exact += self._matches(rows.filter(is_it), kind)
+            similar += self._matches(rows.filter(pc.and_not(holds, is_it))[: MATCHES // 2], kind)
+        return exact + similar
+
+    def user(self, user_id: str) -> Summary:
+        """A user's count of `checkins`, their recent `history`, newest first, and their `lists`."""
+        found = self._matches(self._users.filter(pc.field("user_id") == user_id), "user")
+        if not found:
+            raise UserError(f"This run has no user {user_id!r}. Ids are exactly as in the dumps.")
+        columns = ["position", "timestamp", "utc_offset_seconds", "poi_id"]
+        rows = self._history.to_table(columns, pc.field("user_index") == found[0]["user_index"])
+        rows = rows.sort_by([("position", "descending")])[:RECENT]
+        places = self._places.filter(pc.is_in(self._places["poi_id"], rows["poi_id"]))
+        known = {place["poi_id"]: place for place in places.to_pylist()}
+        history = [{**known.get(row["poi_id"], {}), **row} for row in rows.to_pylist()]
+        return {**found[0], "history": history, "lists": self._of(USER_TABLES, "user_id", user_id)}
+
+    def place(self, poi_id: str) -> Summary:
+        """A place's attributes and its `lists`."""
+        found = self._matches(self._places.filter(pc.field("poi_id") == poi_id), "place")
+        if not found:
+            raise UserError(f"This run has no place {poi_id!r}. Ids are exactly as in the dumps.")
+        return {**found[0], "lists": self._of(PLACE_TABLES, "poi_id", poi_id)}
+
+    def backdrop(self, box: str) -> list[Summary]:
+        """The busiest places in a box, given as `west,south,east,north` in degrees."""
+        try:
+            west, south, east, north = map(float, box.split(","))
+        except ValueError:
+            raise UserError("Give the box as west,south,east,north, in degrees.") from None
+        latitude, longitude = (self._places[name].to_numpy() for name in ("latitude", "longitude"))
+        inside = (
+            (south <= latitude) & (latitude <= north) & ((longitude - west) % 360 <= east - west)
+        )
+        return self._places.take(inside.nonzero()[0][:BACKDROP]).to_pylist()
+
+    def _of(self, tables: tuple[str, ...], column: str, value: str) -> dict[str, list[Summary]]:
+        return {
+            name: self._remembered(self._lists[name].to_table(filter=pc.field(column) == value))
+            for name in tables
+            if name in self._lists
+        }
+
+    def _matches(self, rows: pa.Table, kind: str) -> list[Summary]:
+        return [{**row, "kind": kind} for row in self._remembered(rows)]
+
+    def _remembered(self, rows: pa.Table) -> list[Summary]:
+        """Without those whom a `forget` that is still running has yet to take out."""
+        return [row for row in rows.to_pylist() if row.get("user_id", "") not in self._erasures]
+
+
+@lru_cache(maxsize=2)
+def _cached(folder: Location, files: tuple[Entry, ...], erasures: Erasures, _: float) -> RunIndex:
+    return RunIndex(folder, files, erasures)
+
+
+def _dataset(folder: Location, paths: list[str]) -> ds.Dataset:
+    """The files as one table. On S3, only the row groups that are needed are fetched."""
+    urls = [(folder / path).url.removeprefix("s3://") for path in paths]
+    if isinstance(folder, DiskLocation):
+        return ds.dataset(urls, format="parquet")
+    from pipelines.io.s3 import s3_access
+
+    access = s3_access()
+    server = S3FileSystem(
+        access_key=access.key, secret_key=access.secret, session_token=access.token,
+        endpoint_override=access.endpoint, region=access.region or "us-east-1",
+    )  # fmt: skip
+    return ds.dataset(urls, format="parquet", filesystem=server)

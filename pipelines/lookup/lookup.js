@@ -1,0 +1,223 @@
+// The search box, the lists and the map of the Recommendations tab. `index.py` gives the answers.
+// Ids and names are users' text, so they only ever enter the page as text nodes.
+(() => {
+  "use strict";
+  const byId = (id) => document.getElementById(id);
+  const count = (n) => n.toLocaleString("en");
+
+  function element(tag, className, ...children) {
+    const made = Object.assign(document.createElement(tag), { className });
+    made.append(...children.filter((child) => child !== null && child !== undefined));
+    return made;
+  }
+
+  function button(action, ...children) {
+    return Object.assign(element("button", "", ...children), { type: "button", onclick: action });
+  }
+
+  // Ask the server, and hand its answer on unless a newer question of the same kind has been asked.
+  const newest = {};
+  async function ask(kind, query, use) {
+    const mine = (newest[kind] = {});
+    try {
+      const response = await fetch(`lookup.json?${new URLSearchParams(query)}`);
+      if (response.status === 401) throw new Error("Your login has expired. Reload the page.");
+      if (!response.ok) throw new Error(await response.text());
+      const answer = await response.json();
+      if (newest[kind] === mine) use(answer);
+    } catch (error) {
+      byId("matches").replaceChildren(element("span", "failed", error.message));
+    }
+  }
+
+  // The map
+
+  const map = L.map("map", { preferCanvas: true, maxZoom: 18 }).setView([0, 0], 1);
+  const [backdrop, marks] = [L.layerGroup().addTo(map), L.layerGroup().addTo(map)];
+  const { tiles, credit } = byId("lookup").dataset;
+  map.attributionControl.setPrefix("Leaflet");
+  L.control.scale({ imperial: false }).addTo(map);
+  if (tiles) L.tileLayer(tiles, { attribution: element("span", "", credit).innerHTML }).addTo(map);
+
+  const title = (place) => place.name ?? place.category ?? place.poi_id;
+  const isLocated = (place) => Number.isFinite(place.latitude) && Number.isFinite(place.longitude);
+
+  // The longitude is moved by whole turns to lie near `around`, for cities at the 180th meridian.
+  function spot(place, around) {
+    return [place.latitude, place.longitude + 360 * Math.round((around - place.longitude) / 360)];
+  }
+
+  function describe(place) {
+    const more = place.name ? place.category : place.category && place.poi_id;
+    return [element("span", "text", title(place)), " ", element("span", "text quiet", more)];
+  }
+
+  function add(layer, marker, place, note) {
+    marker.bindTooltip(() => element("div", "", ...describe(place), element("div", "quiet", note)));
+    return marker.on("click", () => open("place", place.poi_id)).addTo(layer);
+  }
+
+  function dot(at, radius, fillColor, fillOpacity) {
+    return L.circleMarker(at, { radius, fillColor, fillOpacity, stroke: false });
+  }
+
+  function drawBackdrop() {
+    ask("backdrop", { box: map.getBounds().pad(0.2).toBBoxString() }, (places) => {
+      backdrop.clearLayers();
+      for (const place of places) {
+        const marker = dot(spot(place, map.getCenter().lng), 2.5, "#9aa5b1", 0.4);
+        add(backdrop, marker, place, `${count(place.checkins)} check-ins`).bringToBack();
+      }
+    });
+  }
+  if (!tiles) map.on("moveend", drawBackdrop);
+
+  // Draw the subject's history and one of its lists. Returns the listed places' markers.
+  function draw(subject, listed) {
+    const history = (subject.history ?? []).filter(isLocated);
+    const focus = subject.kind === "place" ? subject : history[0];
+    const shown = [focus ?? {}, ...listed].filter(isLocated);
+    const around = shown[0]?.longitude ?? 0;
+    marks.clearLayers();
+    const visits = new Map();
+    for (const row of history) visits.set(row.poi_id, [...(visits.get(row.poi_id) ?? []), row]);
+    for (const rows of visits.values()) {
+      const marker = dot(spot(rows[0], around), 4 + 2 * Math.log(rows.length), "#4f9d69", 0.6);
+      add(marks, marker, rows[0], `${rows.length} × lately, last on ${localTime(rows[0])}`);
+    }
+    if (focus && isLocated(focus)) {
+      const note = subject.kind === "user" ? `Last check-in, on ${localTime(focus)}` : null;
+      add(marks, dot(spot(focus, around), 15, "#d9730d", 0.85), focus, note);
+    }
+    const markers = new Map();
+    for (const row of listed.filter(isLocated)) {
+      const icon = L.divIcon({ className: "listed", html: element("span", "", row.rank), iconSize: 22 });
+      const marker = L.marker(spot(row, around), { icon, zIndexOffset: -1000 * row.rank });
+      markers.set(row, add(marks, marker, row, `Rank ${row.rank}: ${row.reason}`));
+    }
+    const spots = (listed.length ? shown : [...shown, ...history]).map((p) => spot(p, around));
+    if (spots.length) map.fitBounds(spots, { padding: [30, 30], maxZoom: 15, animate: false });
+    return markers;
+  }
+
+  // The lists
+
+  const utc = (text) => new Date(text.replace(" ", "T"));
+  const minute = (date) => date.toISOString().slice(0, 16).replace("T", " ");
+  const localTime = (row) => minute(new Date(+utc(row.timestamp) + 1000 * row.utc_offset_seconds));
+  const placeButton = (place) => button(() => open("place", place.poi_id), ...describe(place));
+  const userButton = (id) => button(() => open("user", id), element("span", "text", id));
+
+  // Each column has its heading, its class and the content of a row's cell.
+  function listColumns(heading, content) {
+    return [
+      ["#", "n", (row) => row.rank],
+      [heading, "", content],
+      ["Score", "n", (row) => row.score.toFixed(3)],
+      ["km", "n", (row) => row.distance_km?.toFixed(1) ?? "–"],
+      ["Reason", "", (row) => row.reason + (row.source === "fallback" ? " (counted)" : "")],
+    ];
+  }
+
+  function tabsOf(subject) {
+    const tabs = [];
+    const ofPlaces = (label, rows) =>
+      tabs.push({ label, rows, listed: rows, columns: listColumns("Place", placeButton) });
+    for (const [name, rows] of Object.entries(subject.lists)) {
+      if (name === "by_time") {
+        for (const slot of new Set(rows.map((row) => row.slot_start))) {
+          const start = localTime({ ...subject.history[0], timestamp: slot });
+          ofPlaces(`from ${start.slice(11)}`, rows.filter((row) => row.slot_start === slot));
+        }
+      } else if (name === "similar") {
+        const other = (row) => ["poi_id", "name", "category", "latitude", "longitude"]
+          .map((column) => [column, row[`similar_${column}`]]);
+        ofPlaces(name, rows.map((row) => ({ ...row, source: "", ...Object.fromEntries(other(row)) })));
+      } else if (name === "audience") {
+        const columns = listColumns("User", (row) => userButton(row.user_id));
+        tabs.push({ label: name, rows, listed: [], columns });
+      } else {
+        ofPlaces(name, rows);
+      }
+    }
+    if (subject.history) {
+      const columns = [["Local time", "n", localTime], ["Place", "", placeButton]];
+      tabs.push({ label: "history", rows: subject.history, listed: [], columns });
+    }
+    return tabs;
+  }
+
+  function showTab(subject, tab) {
+    const markers = draw(subject, tab?.listed ?? []);
+    if (!tab?.rows.length) {
+      const why = subject.kind === "place"
+        ? "This place has no list: it is closed, sensitive or rarely visited, or the table is off."
+        : "The filters of recommend.* leave this user no such list.";
+      return byId("rows").replaceChildren(element("p", "quiet", why));
+    }
+    const line = (tag, content) =>
+      element("tr", "", ...tab.columns.map((column) => element(tag, column[1], content(column))));
+    const lines = tab.rows.map((row) => Object.assign(line("td", (column) => column[2](row)), {
+      onmouseenter: () => markers.get(row)?.openTooltip(),
+      onmouseleave: () => markers.get(row)?.closeTooltip(),
+    }));
+    byId("rows").replaceChildren(element("table", "", line("th", (column) => column[0]), ...lines));
+  }
+
+  function show(subject) {
+    const isUser = subject.kind === "user";
+    const name = isUser ? ["User ", element("span", "text", subject.user_id)] : describe(subject);
+    const id = !isUser && subject.name ? `${subject.poi_id}, ` : "";
+    const about = element("span", "quiet", ` (${id}${count(subject.checkins)} check-ins)`);
+    byId("subject").replaceChildren(...name, about);
+    byId("focus").textContent = isUser ? "last check-in" : "this place";
+    const tabs = tabsOf(subject);
+    const buttons = tabs.map((tab, at) => button(() => choose(at), tab.label));
+    function choose(chosen) {
+      buttons.forEach((each, at) => {
+        each.setAttribute("role", "tab");
+        each.setAttribute("aria-selected", at === chosen);
+      });
+      showTab(subject, tabs[chosen]);
+    }
+    byId("tabs").replaceChildren(...buttons);
+    choose(0);
+  }
+
+  function open(kind, id) {
+    ask("subject", { [kind]: id }, show);
+  }
+
+  // The search box
+
+  const idOf = (match) => match.user_id ?? match.poi_id;
+
+  function offer(label, matches) {
+    const buttons = matches.map((match) => button(
+      () => open(match.kind, idOf(match)),
+      ...(match.kind === "user" ? ["User ", element("span", "text", match.user_id)] : describe(match)),
+    ));
+    byId("matches").replaceChildren(element("span", "quiet", label), ...buttons);
+  }
+
+  function search(opensFirst) {
+    const text = byId("query").value.trim();
+    ask("matches", text ? { find: text } : {}, (matches) => {
+      const none = "Nothing in this run matches. Opted-out users and listed bots are not in it.";
+      offer(!matches.length ? none : text ? "Found:" : "For example:", matches);
+      if (opensFirst && matches.length) open(matches[0].kind, idOf(matches[0]));
+    });
+  }
+
+  let typing;
+  byId("query").oninput = () => {
+    clearTimeout(typing);
+    typing = setTimeout(search, 200, false);
+  };
+  byId("search").onsubmit = (event) => {
+    event.preventDefault();
+    clearTimeout(typing);
+    search(true);
+  };
+  search(true);
+})();

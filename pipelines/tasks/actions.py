@@ -1,0 +1,74 @@
+"""The work of each task of the DAGs, whichever environment Airflow itself runs in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from pipelines.config.loading import load_settings
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError, explain
+from pipelines.notification import notify
+from pipelines.runner import conclude, run_stage
+from pipelines.store.layout import Run, safe_run_id
+from pipelines.store.summaries import Summary
+from pipelines.tasks.connections import Connection, connected
+from pipelines.tasks.form import settings_from
+
+
+@dataclass(frozen=True)
+class DagRun:
+    """What a task needs to know of its DAG run. `conf` holds the values of the form."""
+
+    run_id: str
+    conf: Mapping[str, Any]
+    run_type: str = "manual"
+    logical_date: datetime | None = None
+
+    def settings(self) -> Settings:
+        """A scheduled or backfill run's cutoff is its logical date."""
+        settings = settings_from(self.conf)
+        if self.run_type in ("scheduled", "backfill"):
+            return settings.model_copy(update={"as_of": self.logical_date})
+        return settings
+
+
+def stage(dag_run: DagRun, name: str) -> Summary:
+    """Run a stage, and return its single values. The rest is in `summary.json`."""
+    settings = dag_run.settings()
+    summary = run_stage(name, settings, Run.open(settings, dag_run.run_id))
+    single = {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
+    is_late = name == "publish" and not summary["published"]
+    return single | ({"skipped": summary["warnings"][0]} if is_late else {})
+
+
+def report(dag_run: DagRun, link: str, connections: Mapping[str, Connection]) -> None:
+    """Write the reports. If the run has failed, notify with `link` and raise a UserError.
+
+    It opens the connections itself, since one that cannot be used must be notified too.
+    """
+    try:
+        with connected(connections):
+            cause = conclude(dag_run.settings(), dag_run.run_id, link=link)
+    except UserError as error:
+        cause = explain(error)
+        notify(load_settings(), dag_run.run_id, cause, None)
+    if cause:
+        raise UserError(cause)
+
+
+def backtest(dag_run: DagRun) -> Summary:
+    """Replay past nights, and write a page that is named after the DAG run."""
+    from pipelines.experiments.backtest.replay import backtest as replay
+
+    result = replay(dag_run.settings(), safe_run_id(dag_run.run_id))
+    return {"tables": result["tables"], "report": result["report"]}
+
+
+def forget(dag_run: DagRun) -> Summary:
+    """Erase the users that the form names, and return the receipt."""
+    from pipelines.operations.forget.erase import forget as erase
+
+    values = dict(dag_run.conf)
+    users, file, dry_run = (values.pop(name, None) for name in ("users", "file", "dry_run"))
+    return erase(settings_from(values), users or [], file, bool(dry_run))

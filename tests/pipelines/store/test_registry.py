@@ -1,0 +1,62 @@
+"""MLflow as teams have it: a shared database, and experiments that someone has deleted."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+
+import mlflow
+import pytest
+
+from pipelines.errors import UserError
+from pipelines.io.locations import locate
+from pipelines.runner import run_stage
+from pipelines.store.layout import Store
+from pipelines.store.registry import Registry
+from tests.made import copy_of, settings_for
+
+
+@pytest.fixture
+def shared(night, tmp_path):
+    """Settings with a database outside the store, and the model of the first night."""
+    own = Registry(settings_for(tmp_path), night.store)
+    shutil.copy(tmp_path / "store/mlflow/mlflow.db", tmp_path / "shared.db")
+    uri = f"sqlite:///{tmp_path}/shared.db"
+    return settings_for(tmp_path, {"tracking.uri": uri}), own.load(own.champion())
+
+
+def test_the_weights_of_a_store_on_s3_go_into_it(shared, bucket, tmp_path, monkeypatch):
+    settings, model = shared
+    monkeypatch.chdir(tmp_path)
+    registry = Registry(settings, Store(locate(bucket), "other", locate(bucket)))
+    version = registry.register(registry.open_run("night", {}), model, {})
+    assert type(registry.load(version)) is type(model)
+    assert [entry for entry in locate(bucket).files() if entry.path.endswith("model.pt")]
+    registry.delete(version)
+    assert (locate(bucket).files(), list(tmp_path.glob("mlruns/**/*.pt"))) == ([], [])
+
+
+def test_an_experiment_in_a_workers_mlruns_moves_on_to_the_store(shared, night, tmp_path):
+    (settings, model), kept = shared, tmp_path / "store/mlflow/artifacts"
+    with closing(sqlite3.connect(tmp_path / "shared.db")) as database, database:
+        for table, column in {"experiments": "artifact_location", "runs": "artifact_uri"}.items():
+            change = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
+            database.execute(change, (kept.as_uri(), f"{tmp_path}/worker/mlruns/1"))
+    shutil.move(kept, tmp_path / "elsewhere")
+    registry = Registry(settings, night.store)
+    with pytest.raises(UserError, match="on the worker that trained it"):
+        registry.load(registry.champion())
+    shutil.move(tmp_path / "elsewhere", kept)
+    assert type(registry.load(registry.champion())) is type(model)
+
+    version = registry.register(registry.open_run("night", {}), model, {})
+    mlflow.set_tracking_uri(registry.uri)
+    assert mlflow.pyfunc.load_model(f"models:/nextpoi/{version.number}")
+    assert (len(list(kept.rglob("model.pt"))), list(tmp_path.glob("worker/**/*.pt"))) == (2, [])
+
+
+def test_a_deleted_experiment_is_restored_and_the_run_says_so(night, tmp_path):
+    registry = Registry(settings_for(tmp_path), night.store)
+    mlflow.MlflowClient(registry.uri).delete_experiment(registry.experiment_id)
+    trained = run_stage("train", settings_for(tmp_path), copy_of(night, "again"))
+    assert trained["version"] == "1"
+    assert "was deleted, and has been restored" in trained["warnings"][0]
