@@ -14,6 +14,8 @@ import pytest
 from models.data.histories import Histories, Places, intervals
 from pipelines.config.loading import load_settings
 from pipelines.experiments.synthetic import City
+from pipelines.runner import run_stage
+from pipelines.stages import has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import iso, now
 from pipelines.store.prepared import Prepared
@@ -83,8 +85,18 @@ def with_own_model(run, registry):
     tags = {**newest.tags, **own, "rolled_back": "no"}
     version = client.create_model_version(registry.name, newest.source, newest.run_id, tags)
     summary["train"]["version"] = str(version.version)
-    run.save(summary)
+    (run.folder / "made.json").write_json(summary["recommend"])
+    run.save({key: value for key, value in summary.items() if key != "promote"})
     return run
+
+
+def promote_and_publish(settings, run):
+    """What is left of these stages for a run of `with_own_model`, whose tables are made already."""
+    if not has_finished(run.summary, "promote"):
+        run_stage("promote", settings, run)
+    run.save({**run.summary, "recommend": (run.folder / "made.json").read_json()})
+    run_stage("publish", settings, run)
+    return run.summary
 
 
 def make_places(count, seed=0):

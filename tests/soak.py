@@ -15,9 +15,9 @@ from sqlalchemy import Engine, event
 from pipelines.errors import ServiceError
 from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
-from pipelines.runner import run_stage
 from pipelines.stages.publish import retention
 from pipelines.store.layout import Run
+from tests.made import promote_and_publish
 
 ON_A_REQUEST = ["answer dropped", "request dropped", "error 503", "outage", "killed"]
 ON_A_COMMIT = "killed at a commit of MLflow or the catalog"
@@ -35,7 +35,11 @@ class Proxy:
         self.plan, self.writes, self.is_down, self.victim = plan, count(), False, None
 
     def __call__(self, request):
-        body = request.body()
+        body, size = request.body(), request.headers.get("Transfer-Encoding") == "chunked"
+        while size:  # Arrow uploads in chunks, which are passed on as they came.
+            line = request.rfile.readline()
+            size = int(line, 16)
+            body += line + request.rfile.read(size + 2)
         with self.lock:
             is_write = request.command in ("PUT", "POST", "DELETE")
             fault = self.plan.get(next(self.writes)) if is_write and not self.is_down else None
@@ -75,9 +79,9 @@ def attempt(settings, variables, fatal_commit, operation, argument):
         elif operation == "forget":
             forget(settings, [argument])
         else:
-            for stage in ("promote", "publish"):
-                done = run_stage(stage, settings, Run.open(settings, argument))
+            done = promote_and_publish(settings, Run.open(settings, argument))["publish"]
             if any("not removed" in warning for warning in done["warnings"]):
                 sys.exit(FAILED)
-    except ServiceError:
+    except ServiceError as error:
+        print(error, file=sys.stderr)
         sys.exit(FAILED)

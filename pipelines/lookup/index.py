@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
@@ -50,8 +51,14 @@ class RunIndex:
             if table["files"]
         }
         users, places = (_dataset(folder, prepared(name)).to_table() for name in ("users", "pois"))
+        if not len(places):
+            raise UserError("Every user of this run has been forgotten. Open a later run.")
         if "name" not in places.column_names:  # Earlier releases kept none.
             places = places.append_column("name", pa.nulls(len(places), pa.string()))
+        counts = np.zeros(pc.max(places["poi_index"]).as_py() + 1, int)
+        for batch in self._history.to_batches(columns=["poi_index"], batch_size=1 << 20):
+            np.add.at(counts, batch["poi_index"].to_numpy(), 1)
+        places = places.append_column("checkins", pa.array(counts[places["poi_index"].to_numpy()]))
         self._users = users.sort_by([("checkins", "descending")])
         self._places = places.select(_PLACE).sort_by([("checkins", "descending")])
 

@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import requests
@@ -21,7 +22,7 @@ from pipelines.runner import run_stage
 from pipelines.stages.publish import stage as publishing
 from pipelines.stages.publish.retention import sweep
 from pipelines.store.registry import Registry
-from tests.made import another_night, copy_of, settings_for, with_own_model
+from tests.made import another_night, copy_of, promote_and_publish, settings_for, with_own_model
 from tests.readers import polling
 from tests.servers import http_server
 
@@ -209,9 +210,7 @@ def test_nights_that_race_leave_the_latest_with_its_own_model_as_champion(night,
     registry = Registry(settings, night.store)
     runs = [with_own_model(another_night(night, day, ["next"]), registry) for day in (3, 1, 4, 2)]
 
-    def finish(run):
-        return [run_stage(stage, settings, run) for stage in ("promote", "publish")]
-
+    finish = partial(promote_and_publish, settings)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(finish, runs))
     assert current(night)["run_id"] == "day-4"
@@ -220,7 +219,7 @@ def test_nights_that_race_leave_the_latest_with_its_own_model_as_champion(night,
     # A night that is served by an older model is not overtaken by a backfill's newer one.
     publish(another_night(night, 9, ["next"]))
     backfill = with_own_model(another_night(night, 8, ["next"]), registry)
-    assert finish(backfill)[0]["decision"] == "late"
+    assert finish(backfill)["promote"]["decision"] == "late"
     assert registry.champion().number == current(night)["model"]["version"] == "1"
 
 
@@ -228,9 +227,7 @@ def test_a_rollback_that_was_cut_short_is_completed_and_not_repeated(night, tmp_
     settings = settings_for(tmp_path)
     registry = Registry(settings, night.store)
     for day in (1, 2):
-        run = with_own_model(another_night(night, day, ["next"]), registry)
-        for stage in ("promote", "publish"):
-            run_stage(stage, settings, run)
+        promote_and_publish(settings, with_own_model(another_night(night, day, ["next"]), registry))
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Registry, "set_champion", lambda *_: 1 / 0)
         rollback(settings)
