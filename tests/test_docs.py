@@ -8,7 +8,8 @@ import pytest
 
 from pipelines.config.loading import fields
 from pipelines.reader import latest
-from tests.made import ROOT
+from pipelines.runner import run_stage
+from tests.made import ROOT, another_night, read_frame, settings_for
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -45,6 +46,16 @@ def test_every_way_to_read_the_tables_gives_the_same_rows(night, spark):
     for snippet in ways:
         exec(snippet, names := {"where": where, "spark": spark})
         pd.testing.assert_frame_equal(names["rows"], latest(where).read().to_pandas())
+
+
+def test_the_iceberg_example_reads_a_night_that_was_published_without_the_catalog(night, tmp_path):
+    uri = f"sqlite:///{tmp_path}/catalog.db"
+    run_stage(
+        "publish", settings_for(tmp_path, {"iceberg.uri": uri}), another_night(night, 1, ["next"])
+    )
+    exec(*snippets("iceberg.md", "python"), names := {"uri": uri})
+    assert set(names["tonight"]["score"]) == {1}
+    assert names["then"].to_pandas().equals(read_frame(night.folder / "tables/next"))
 
 
 @pytest.mark.stack

@@ -47,6 +47,22 @@ def test_a_resumed_training_ends_exactly_like_an_unbroken_one(capsys):
     assert max(resumed.cell.w_t1.max(), resumed.cell.w_d1.max()) <= 0
 
 
+@pytest.mark.parametrize("processes", [(1, 2), (2, 1)], ids=["CPU to GPU", "GPU to CPU"])
+def test_a_checkpoint_resumes_under_the_other_devices_optimizer(processes):
+    """Several processes use dense Adam, with the same groups of weights as a GPU."""
+    first, second = (
+        make_trainer(MODEL, SETTINGS.model_copy(update={"processes": n}), TRAINING, NIGHTLY)
+        for n in processes
+    )
+    first.epoch()
+    second.resume(first.state())
+    for ours, theirs in zip(first.network.parameters(), second.network.parameters(), strict=True):
+        if moments := first.optimizer.moments(ours):
+            torch.testing.assert_close(second.optimizer.moments(theirs).square, moments.square)
+    second.epoch()
+    assert second.curve[1].loss < second.curve[0].loss
+
+
 def test_training_stops_early_and_keeps_the_best_epoch():
     validation = split_cases(HISTORIES, Part.VALIDATION, Task())
     settings = SETTINGS.model_copy(update={"epochs": 30, "patience": 1, "learning_rate": 0.05})
