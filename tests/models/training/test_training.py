@@ -55,7 +55,7 @@ def test_a_checkpoint_resumes_under_the_other_devices_optimizer(processes):
         for n in processes
     )
     first.epoch()
-    second.resume(first.state())
+    second.restore(first.state())
     for ours, theirs in zip(first.network.parameters(), second.network.parameters(), strict=True):
         if moments := first.optimizer.moments(ours):
             torch.testing.assert_close(second.optimizer.moments(theirs).square, moments.square)
