@@ -101,4 +101,8 @@ def _synthetic_city(ends: date | None) -> Path:
     from pipelines.experiments.synthetic import City
 
     path = state_folder() / ("synthetic-city-recent.csv" if ends else "synthetic-city.csv")
+    if path.exists() and "name" not in path.read_text().partition("\n")[0]:
+        # An earlier release wrote it without names. The same check-ins are written again.
+        ends = ends and date.fromtimestamp(path.stat().st_mtime)
+        path.unlink()
     return path if path.exists() else (City(end=ends) if ends else City()).write(path)

@@ -32,7 +32,7 @@
 
   // The map
 
-  const map = L.map("map", { preferCanvas: true, maxZoom: 18 }).setView([0, 0], 1);
+  const map = L.map("map", { preferCanvas: true, maxZoom: 18, zoomSnap: 0.25 }).setView([0, 0], 1);
   const [backdrop, marks] = [L.layerGroup().addTo(map), L.layerGroup().addTo(map)];
   const { tiles, credit } = byId("lookup").dataset;
   map.attributionControl.setPrefix("Leaflet");
@@ -53,7 +53,8 @@
   }
 
   function add(layer, marker, place, note) {
-    marker.bindTooltip(() => element("div", "", ...describe(place), element("div", "quiet", note)));
+    const content = () => element("div", "", ...describe(place), element("div", "quiet", note));
+    marker.bindTooltip(content, { direction: "top", offset: [0, -10], opacity: 1 });
     return marker.on("click", () => open("place", place.poi_id)).addTo(layer);
   }
 
@@ -93,10 +94,10 @@
     for (const row of listed.filter(isLocated)) {
       const icon = L.divIcon({ className: "listed", html: element("span", "", row.rank), iconSize: 22 });
       const marker = L.marker(spot(row, around), { icon, zIndexOffset: -1000 * row.rank });
-      markers.set(row, add(marks, marker, row, `Rank ${row.rank}: ${row.reason}`));
+      markers.set(row, add(marks, marker, row, `Rank ${row.rank}`));
     }
     const spots = (listed.length ? shown : [...shown, ...history]).map((p) => spot(p, around));
-    if (spots.length) map.fitBounds(spots, { padding: [30, 30], maxZoom: 15, animate: false });
+    if (spots.length) map.fitBounds(spots, { padding: [70, 70], maxZoom: 15, animate: false });
     return markers;
   }
 
@@ -126,8 +127,9 @@
     for (const [name, rows] of Object.entries(subject.lists)) {
       if (name === "by_time") {
         for (const slot of new Set(rows.map((row) => row.slot_start))) {
-          const start = localTime({ ...subject.history[0], timestamp: slot });
-          ofPlaces(`from ${start.slice(11)}`, rows.filter((row) => row.slot_start === slot));
+          // Slots begin every six hours. Daylight saving may have changed since the last check-in.
+          const hours = (+utc(slot) / 1000 + subject.history[0].utc_offset_seconds) / 3600;
+          ofPlaces(`from ${(Math.round(hours / 6) * 6) % 24}:00`, rows.filter((row) => row.slot_start === slot));
         }
       } else if (name === "similar") {
         const other = (row) => ["poi_id", "name", "category", "latitude", "longitude"]
