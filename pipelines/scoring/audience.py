@@ -4,8 +4,8 @@ A user's chance is the model's probability that their next new place is this one
 which they have lately tried new places. Each group of users gives its best `candidates` for every
 place, and `best_of` merges the groups.
 
-Short lists are filled up by the baseline: the users who were most recently active in the place's
-5 km cell, and then anywhere. It gives negative values, so its users come after the model's.
+Short lists are filled up by the baseline: the users who have lately tried the most new places in the
+place's 5 km cell, and then anywhere. It gives negative values, so its users come after the model's.
 """
 
 from datetime import datetime
@@ -26,7 +26,6 @@ from pipelines.scoring.reasons import NEARBY_KM
 
 HORIZON_DAYS = 30  # A score is the chance of a first visit within this time.
 RATE_DAYS = 30  # A discovery counts 1/e as much towards a user's rate after this long.
-ELSEWHERE_DAYS = 1e6  # What the baseline adds to the idle days of a user from another cell.
 
 
 def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.DataFrame:
@@ -38,9 +37,7 @@ def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.Dat
     shape = len(place), min(context.rules.k, len(context.user_ids))
     user, value = np.full(shape, -1, np.int32), np.full(shape, -np.inf)
     if len(place) and not isinstance(model, Heuristic):
-        days = (context.place_stats.end - histories.time) / DAY
-        recent = (histories.visit_number == 1) * np.exp(-days / RATE_DAYS)
-        expected = np.bincount(histories.user, recent) * HORIZON_DAYS / RATE_DAYS
+        expected = np.bincount(histories.user, _discoveries(context)) * HORIZON_DAYS / RATE_DAYS
         queries = Queries.of(Kind.NEW, context.last_row, int(as_of.timestamp()))
         for scores in filtered_scores(model, context, queries, context.rules.k):
             visits = np.exp(scores.values.numpy()) * expected[scores.queries, None]
@@ -87,24 +84,30 @@ def audience_table(rows: pd.DataFrame, context: ServingContext) -> pa.Table:
     })  # fmt: skip
 
 
+def _discoveries(context: ServingContext) -> np.ndarray:
+    """[check-ins] 0 for a revisit, and for a first visit up to 1, the more recent it is."""
+    days = (context.place_stats.end - context.histories.time) / DAY
+    return (context.histories.visit_number == 1) * np.exp(-days / RATE_DAYS)
+
+
 def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: ServingContext) -> None:
     """Fill the short lists of `user` and `value` [place, k] by the baseline."""
     histories, radius_km = context.histories, context.rules.radius_km
     cell = histories.places.cells[:, -1].astype(np.int64)
-    idle = (context.place_stats.end - histories.time) / DAY
-    in_cell = pd.DataFrame({"cell": cell[histories.place], "user": histories.user, "idle": idle})
-    in_cell = in_cell.drop_duplicates(["cell", "user"], keep="last").query("cell > 0")
-    # All users follow as one more cell.
+    rows = pd.DataFrame({
+        "cell": cell[histories.place], "user": histories.user, "tried": _discoveries(context),
+    })  # fmt: skip
+    # All users follow as one more cell, with values below those of any real one.
     everywhere = cell.max() + 1
-    anywhere = {"user": np.arange(len(context.user_ids)), "idle": idle[context.last_row]}
-    anywhere["idle"] = anywhere["idle"] + ELSEWHERE_DAYS
-    pools = pd.concat([in_cell, pd.DataFrame(anywhere).assign(cell=everywhere)])
-    pools = pools.sort_values(["cell", "idle", "user"])
+    rows = pd.concat([rows.query("cell > 0"), rows.assign(cell=everywhere)])
+    pools = rows.groupby(["cell", "user"], as_index=False).sum()
+    pools["value"] = -1 / (1 + pools["tried"]) - (pools["cell"] == everywhere)
+    pools = pools.sort_values(["cell", "value", "user"], ascending=[True, False, True])
     barred = (context.visits + context.is_dismissed).tocsc()
     angle = min((radius_km or 0) / EARTH_RADIUS_KM, np.pi)
     _fill_from_pools(
         user, value, place, cell, np.searchsorted(pools["cell"], np.arange(everywhere + 2)),
-        pools["user"].to_numpy(), pools["idle"].to_numpy(), barred.indptr, barred.indices,
+        pools["user"].to_numpy(), pools["value"].to_numpy(), barred.indptr, barred.indices,
         context.last_point, histories.places.points,
         np.inf if radius_km is None else 2 * EARTH_RADIUS_KM * np.sin(angle / 2),
     )  # fmt: skip
@@ -140,7 +143,7 @@ def _fill_from_pools(
     cell: np.ndarray,
     pool_starts: np.ndarray,
     pool_user: np.ndarray,
-    pool_idle: np.ndarray,
+    pool_value: np.ndarray,
     barred_starts: np.ndarray,
     barred_user: np.ndarray,
     last_point: np.ndarray,
@@ -161,5 +164,5 @@ def _fill_from_pools(
                 a, b, c = last_point[who]
                 is_near = (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 <= chord_km**2
                 if barred_for[who] != row and (chord_km == np.inf or np.isnan(a) or is_near):
-                    user[row, have], value[row, have], barred_for[who] = who, -pool_idle[at], row
+                    user[row, have], value[row, have], barred_for[who] = who, pool_value[at], row
                     have += 1

@@ -3,7 +3,7 @@
 | Table | A case is | Its targets are | The baseline lists |
 |---|---|---|---|
 | `similar` | a user, with the list of their latest public place | the places new to them that they visit | `popular` for the place's area, then for everywhere |
-| `audience` | a public place | the known users who come for the first time | who was last active in its 5 km cell, then anywhere |
+| `audience` | a public place | the known users who come for the first time | who has lately tried the most new places in its 5 km cell, then anywhere |
 """  # noqa: E501
 
 from collections.abc import Sequence
