@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import random
 import signal
+import sys
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -30,19 +31,13 @@ from tests.servers import http_server
 
 SEED, OPERATIONS = int(os.environ.get("SOAK_SEED", 0)), int(os.environ.get("SOAK_OPERATIONS", 300))
 WHERE, TABLES, NIGHTS = "s3://nextpoi/tables", ["next", "popular"], 3
+LIBRARIES = ("alembic", "boto", "mlflow", "pipelines", "pyiceberg", "s3transfer", "sqlalchemy")
 
 
 class Soak:
     def __init__(self, night, settings, proxy, proxy_url):
         self.settings, self.proxy, self.random = settings, proxy, random.Random(SEED)
         self.variables = {**os.environ, "AWS_ENDPOINT_URL": proxy_url, "AWS_MAX_ATTEMPTS": "2"}
-        self.processes = multiprocessing.get_context("forkserver")
-        self.processes.set_forkserver_preload([
-            "tests.soak", "pipelines.stages.promote.stage", "pipelines.stages.publish.stage",
-            "pipelines.store.iceberg.tables", "pipelines.io.s3", "pyiceberg.catalog.sql",
-            "mlflow.store.tracking.sqlalchemy_store",
-            "mlflow.store.model_registry.sqlalchemy_store",
-        ])  # fmt: skip
         self.store = replace(night.store, published=locate(WHERE))
         self.registry, self.day = Registry(settings, self.store), 10
         self.users = set(latest(night.store.published.url).read()["user_id"].to_pylist())
@@ -50,6 +45,10 @@ class Soak:
         self.run = another_night(replace(night, store=self.store), self.day, TABLES)
         run_stage("publish", settings, self.run)
         night.folder.delete()
+        # Each try is forked from a process that has loaded the libraries already.
+        self.processes = multiprocessing.get_context("forkserver")
+        loaded = [name for name in list(sys.modules) if name.startswith(LIBRARIES)]
+        self.processes.set_forkserver_preload([*loaded, "tests.soak"])
 
     def step(self):
         before = latest(WHERE).manifest
@@ -126,7 +125,7 @@ class Soak:
             assert len(kept) <= NIGHTS + 1
 
     def keep_reading(self, stop):
-        while not stop.wait(0.1):
+        while not stop.wait(0.25):
             night = latest(WHERE)
             rows, popular = (night.read(name).to_pandas() for name in TABLES)
             self.assert_whole(rows)
