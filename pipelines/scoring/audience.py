@@ -4,8 +4,8 @@ A user's chance is the model's probability that their next new place is this one
 which they have lately tried new places. Each group of users gives its best `candidates` for every
 place, and `best_of` merges the groups.
 
-Short lists are filled up by the baseline: the users who have lately tried the most new places in the
-place's 5 km cell, and then anywhere. It gives negative values, so its users come after the model's.
+Short lists are filled up by the baseline: the users who have lately tried the most new places in
+the place's 5 km cell, and then anywhere. Its values are negative, so the model's users come first.
 """
 
 from datetime import datetime

@@ -139,9 +139,13 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
         ({"train.full_every_days": 30, "model.name": "counting"}, "settings changed"),
     ],
 )
-def test_a_full_training_says_why_it_was_no_warm_start(night, tmp_path, changes, cause):
+def test_a_full_training_says_why_it_was_no_warm_start_and_used_no_gpu(
+    night, tmp_path, changes, cause, monkeypatch
+):
+    monkeypatch.setattr("pipelines.stages.train.stage.unusable_gpu", lambda: "Its driver is old.")
     run = copy_of(night, "again")
-    run_stage("train", settings_for(tmp_path, changes), run)
+    trained = run_stage("train", settings_for(tmp_path, changes), run)
+    assert trained["warnings"] == ["The model was trained on the CPU. Its driver is old."]
     assert night.summary["train"]["full_because"] == "There is no champion."
     assert run.summary["train"]["continued_from"] is None
     assert cause in run.summary["train"]["full_because"]

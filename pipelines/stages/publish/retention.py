@@ -13,7 +13,6 @@ from pipelines.io.base import Entry, Location
 from pipelines.store.layout import Store
 from pipelines.store.ledger import list_dumps, record
 from pipelines.store.manifests import TABLES, Manifest, read_latest
-from pipelines.store.registry import Registry
 from pipelines.store.rewriting import drop_rows
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"
@@ -81,6 +80,8 @@ def expire_models(settings: Settings, store: Store) -> None:
     """Delete all versions but the newest, the champion, and those of the retained nights."""
     if settings.retention.models is None or (latest := read_latest(store.published)) is None:
         return
+    from pipelines.store.registry import Registry
+
     registry = Registry(settings, store)
     earlier = [
         (store.published / night["manifest"]).read_json() for night in latest.get("history", [])

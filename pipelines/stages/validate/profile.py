@@ -38,7 +38,8 @@ def profile(raw: DataFrame, run: Run) -> Summary:
     counts = _histograms(history, since)
     total = {name: _merged(*periods.values()) for name, periods in counts.items()}
     scattered = pois.where(F.col("spread_km") > SCATTERED_KM)
-    worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select("poi_id", "name", "spread_km")
+    shown = [name for name in ("poi_id", "name", "spread_km") if name in pois.columns]
+    worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select(shown)
     bots, bursting = _suspects(history, _is_in_burst(), total["burst"])
     fast, too_fast = _suspects(history, _is_too_fast(), total["too_fast"])
     figures = {

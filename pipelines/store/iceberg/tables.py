@@ -15,11 +15,13 @@ from pyiceberg.table import Table
 from pyiceberg.table.snapshots import Snapshot
 
 from pipelines.errors import UserError
+from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg.catalog import NAME
 from pipelines.store.layout import Store
 from pipelines.store.manifests import TABLES, Manifest
 
 _PROPERTIES = {
+    "nextpoi.format": str(FORMAT),
     # The files are nextpoi's to remove, and not an engine's.
     "gc.enabled": "false",
     # A column's bounds would copy users' ids into the metadata.
@@ -64,6 +66,8 @@ def _open(catalog: Catalog, store: Store, name: str, latest: Manifest) -> Table 
             f"The metadata of {NAME}.{name} is gone ({error}). If the tables were moved, drop it "
             "from the catalog. Publishing makes it anew."
         ) from None
+    if table.properties.get("nextpoi.format", str(FORMAT)) != str(FORMAT):
+        raise UserError(f"A later release has written {NAME}.{name}. Upgrade nextpoi.")
     if table.properties.get("nextpoi.store") != store.id:
         raise UserError(
             f"{NAME}.{name} belongs to another store. Give each store an iceberg.uri of its own, "

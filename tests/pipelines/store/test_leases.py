@@ -9,7 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pipelines.io.locations import locate
+from pipelines.runner import run_stage
+from pipelines.store.layout import Run
 from pipelines.store.leases import STALE_SECONDS, lease
+from tests.made import SMALL_CITY, settings_for
 
 
 @pytest.mark.parametrize("on_s3", [False, True])
@@ -37,3 +40,12 @@ def test_the_leases_of_killed_and_silent_holders_are_removed(tmp_path):
     assert len(list(silent.parent.iterdir())) == 2
     with lease(locate(tmp_path), "forget"):
         assert len(list(silent.parent.iterdir())) == 1
+
+
+def test_two_runs_that_start_together_take_a_dump_in_once(tmp_path):
+    SMALL_CITY.write(tmp_path / "landing/city.csv")
+    settings = settings_for(tmp_path)
+    runs = [Run.open(settings) for _ in range(2)]
+    with ThreadPoolExecutor(2) as pool:
+        summaries = pool.map(lambda run: run_stage("ingest", settings, run), runs)
+    assert sorted(summary["new_dumps"] for summary in summaries) == [0, 1]
