@@ -1,5 +1,6 @@
 """The parts of the soak test: a proxy that injects faults, and the process that suffers them."""
 
+import gc
 import http.client
 import os
 import signal
@@ -64,6 +65,7 @@ class Proxy:
 
 def attempt(settings, variables, fatal_commit, operation, argument):
     """One try of an operation, in a process of its own."""
+    gc.disable()  # It would copy every page of the forked process.
     os.environ |= variables
     retention._cutoff = lambda _: time.time() + 2  # The grace period is over at once.
     commits = count()

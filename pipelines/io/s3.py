@@ -138,9 +138,8 @@ class S3Location(Location):
     @contextmanager
     def _client(self) -> Iterator[Any]:
         """boto3's client, with its failures put into words."""
-        aws = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
         try:
-            yield _connect(os.getpid(), aws)
+            yield _connection()[1]
         except NoCredentialsError:
             raise UserError(
                 f"No credentials for {self}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
@@ -183,8 +182,8 @@ class S3Access:
 def s3_access() -> S3Access:
     """Ask boto3, which also knows profiles, SSO, web identity and `AWS_ENDPOINT_URL_S3`."""
     try:
-        session = boto3.Session()
-        endpoint, found = session.client("s3").meta.endpoint_url, session.get_credentials()
+        session, client = _connection()
+        endpoint, found = client.meta.endpoint_url, session.get_credentials()
         key, secret, token = found.get_frozen_credentials()[:3] if found else (None, None, None)
     except (BotoCoreError, ClientError) as error:
         raise ServiceError(f"No S3 credentials: {error}. Check the profile, or log in.") from None
@@ -193,11 +192,18 @@ def s3_access() -> S3Access:
     return S3Access(None if is_aws else endpoint, session.region_name, key, secret, token, is_role)
 
 
+def _connection() -> tuple[boto3.Session, Any]:
+    """The session and its S3 client, for the variables as they are now."""
+    aws = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+    return _connect(os.getpid(), aws)
+
+
 @cache
-def _connect(process: int, variables: tuple[tuple[str, str], ...]) -> Any:
+def _connect(process: int, variables: tuple[tuple[str, str], ...]) -> tuple[boto3.Session, Any]:
     """One client for each process and set of variables: a client must not cross a fork."""
     config = Config(retries={"mode": "standard"}, connect_timeout=10)
-    return boto3.Session().client("s3", config=config)
+    session = boto3.Session()
+    return session, session.client("s3", config=config)
 
 
 def _is_marker(entry: Entry) -> bool:

@@ -3,18 +3,16 @@
 The snapshots name the published Parquet files. No row is copied.
 """
 
-from contextlib import suppress
-
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyiceberg.catalog import Catalog
 from pyiceberg.exceptions import NoSuchTableError
-from pyiceberg.io.pyarrow import parquet_files_to_data_files
-from pyiceberg.manifest import DataFile
+from pyiceberg.expressions import AlwaysTrue
 from pyiceberg.table import Table
 from pyiceberg.table.snapshots import Snapshot
 
 from pipelines.errors import UserError
+from pipelines.io.base import Location
 from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg.catalog import NAME
 from pipelines.store.layout import Store
@@ -87,41 +85,32 @@ def _commit(table: Table, store: Store, name: str, nights: dict[str, Manifest]) 
     """Add the nights that have no snapshot, and end on the current one, in one commit."""
     (current, latest), *earlier = nights.items()
     known = {_night_of(snapshot) for snapshot in table.snapshots()}
-    missing: list[tuple[str, list[DataFile]]] = []
-    is_current = _night_of(table.current_snapshot()) == current
-    if is_current and known >= set(nights):
+
+    def files_of(night: Manifest) -> list[Location]:
+        files = night["tables"].get(name, {"files": []})["files"]
+        return [store.published / file["path"] for file in files]
+
+    # A damaged earlier night is left out, since it must not stop tonight's.
+    missing = [
+        url
+        for url, night in reversed(earlier)
+        if url not in known and all(file.stat() for file in files_of(night))
+    ]
+    if not missing and _night_of(table.current_snapshot()) == current:
         return
     with table.transaction() as change:
         if name in latest["tables"]:
             with change.update_schema() as schema:
                 schema.union_by_name(_schema(store, latest, name))
-        # The files have no field ids, so engines find their columns by name.
-        mapping = change.table_metadata.schema().name_mapping.model_dump_json()
-        change.set_properties({"schema.name-mapping.default": mapping})
-
-        def files_of(night: Manifest) -> list[DataFile]:
-            files = night["tables"].get(name, {"files": []})["files"]
-            urls = ((store.published / file["path"]).url for file in files)
-            found = list(parquet_files_to_data_files(table.io, change.table_metadata, urls))
-            for file in found:  # pyiceberg needs this to drop a file that the same commit added.
-                file.spec_id = table.spec().spec_id
-            return found
-
-        for url, night in reversed(earlier):
-            with suppress(FileNotFoundError):  # A damaged earlier night must not stop tonight's.
-                missing += [] if url in known else [(url, files_of(night))]
-        if missing or not is_current:
-            missing.append((current, files_of(latest)))
-        live = [task.file for task in table.scan().plan_files()]
-        for url, files in missing:
+        for url in [*missing, current]:
+            # This adds an empty snapshot, which `_expire` removes. pyiceberg's overwrite in one
+            # snapshot would keep one more metadata file in use for every night, for good.
+            with change.update_snapshot().delete() as everything:
+                everything.delete_by_predicate(AlwaysTrue())
             about = {"manifest": url, **{key: nights[url][key] for key in ("run_id", "as_of")}}
             summary = {f"nextpoi.{key}": value for key, value in about.items()}
-            with change.update_snapshot(summary).overwrite() as snapshot:
-                for file in set(live) - set(files):
-                    snapshot.delete_data_file(file)
-                for file in set(files) - set(live):
-                    snapshot.append_data_file(file)
-            live = files
+            urls = [file.url for file in files_of(nights[url])]
+            change.add_files(urls, summary, check_duplicate_files=False)
 
 
 def _retag(table: Table, tags: dict[str, str]) -> None:

@@ -77,6 +77,7 @@ def test_the_catalog_follows_nights_rollback_forget_and_retention(night, tmp_pat
     ]
     assert len(site.select(tag="night-2024-06-03")) and site.select("similar").empty
     assert len(list(site.root.path.glob("iceberg/*/next/metadata/snap-*"))) == 3
+    assert len(site.table().current_snapshot().manifests(site.table().io)) == 1
 
 
 def test_a_failure_between_the_two_commits_is_mended_by_the_retry(

@@ -20,7 +20,7 @@ def start(task, store, **more):
         "connections": {},
         **more,
     }
-    print(json.dumps(request), file=process.stdin, flush=True)
+    print(json.dumps(request | more), file=process.stdin, flush=True)
     return process
 
 
