@@ -39,7 +39,7 @@ def profile(raw: DataFrame, run: Run) -> Summary:
     total = {name: _merged(*periods.values()) for name, periods in counts.items()}
     scattered = pois.where(F.col("spread_km") > SCATTERED_KM)
     shown = [name for name in ("poi_id", "name", "spread_km") if name in pois.columns]
-    worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select(shown)
+    worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select(*shown)
     bots, bursting = _suspects(history, _is_in_burst(), total["burst"])
     fast, too_fast = _suspects(history, _is_too_fast(), total["too_fast"])
     figures = {
