@@ -4,7 +4,7 @@ READY := .venv/.ready
 # INPUT and POIS reach the programs as variables, so a path is never read as shell text.
 export INPUT POIS PYTHON
 
-.PHONY: setup run up test quick test-slow lint
+.PHONY: setup run up test test-first-half test-second-half quick test-slow lint
 
 setup: $(READY)
 
@@ -20,8 +20,18 @@ run: $(READY)
 up: $(READY)
 	@exec $(BIN)/python -m infra.up
 
+# Most tests use one core, so two halves run at once. Each prints when it has ended.
+FIRST_HALF := models tests/dags tests/infra tests/models
+
 test: lint
-	$(BIN)/pytest -m "not slow"
+	@$(MAKE) --jobs=2 --keep-going --output-sync --no-print-directory test-first-half test-second-half
+
+# It has a cache of its own, since numba's is not safe for two processes that compile at once.
+test-first-half: $(READY)
+	XDG_CACHE_HOME="$$PWD/.venv/cache" $(BIN)/pytest -m "not slow" $(FIRST_HALF)
+
+test-second-half: $(READY)
+	$(BIN)/pytest -m "not slow" $(addprefix --ignore=,$(FIRST_HALF)) tests pipelines
 
 quick: $(READY)
 	$(BIN)/pytest -q -m "not slow and not stack"

@@ -144,7 +144,8 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         expect(frame.locator(".leaflet-tooltip")).to_contain_text("<img src=x>")
         frame.locator("#rows button").first.click()
         expect(frame.locator("#subject")).to_contain_text("<img src=x>")
-        assert (frame.locator("#lookup img").count(), hosts) == (0, {urlsplit(up.url).netloc})
+        assert frame.locator("#lookup img").count() == 0
+        assert hosts - {""} == {urlsplit(up.url).netloc}  # A data URL has no host.
         page.goto(f"{run_page.rstrip('/')}/tasks/report/details")
         link = page.get_by_role("link", name="MLflow run").get_attribute("href")
         browser.close()
