@@ -118,3 +118,20 @@ def test_a_users_file_adds_and_changes_checks_and_data_stays_text():
 def test_a_wrong_file_is_explained(own, words):
     with pytest.raises(SuiteError, match=words):
         load_suites(tomllib.loads(own), VALUES)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        'type = "expect_column_values_to_be_in_set"\ncolumn = "kind"\nvalue_set = ["a"]\n'
+        'row_condition = "size < 2"\ncondition_parser = "pandas"',
+        'type = "expect_table_column_count_to_equal"\nvalue = 3',
+        'type = "expect_compound_columns_to_be_unique"\ncolumn_list = ["kind", "size"]',
+    ],
+)
+def test_a_check_on_pandas_has_every_column_that_it_reads(rule):
+    own = tomllib.loads(f'[[recommendations]]\nname = "Own"\n{rule}')
+    checks = [c for c in load_suites(own, VALUES)["recommendations"] if c.name == "Own"]
+    frame = pd.DataFrame({"kind": ["a", "b"], "size": [1, 2], "other": 0})
+    (result,), _ = run_suite("recommendations", checks, frame)
+    assert result.status == "passed", result.observed

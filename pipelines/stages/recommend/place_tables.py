@@ -1,28 +1,31 @@
 """Writing the tables that have a list for each place, once all groups of users are scored."""
 
-from collections.abc import Iterator
-
 import pandas as pd
 
 from pipelines.scoring.audience import audience_table, best_of
 from pipelines.scoring.similar import SimilarPlaces
 from pipelines.stages.recommend.job import ScoringJob, Written
+from pipelines.stages.recommend.threads import in_threads
 
 
-def write_place_tables(job: ScoringJob, groups: int) -> Iterator[Written]:
+def write_place_tables(job: ScoringJob, groups: int) -> list[Written]:
     """Check and write `similar` and `audience`, with `recommend.users_per_file` places a file."""
     context, rules = job.scorer.context, job.settings.recommend
     similar = SimilarPlaces(context)
     audience = _merged_audience(job, groups) if "audience" in rules.tables else None
-    for number, begin in enumerate(range(0, max(len(similar.places), 1), rules.users_per_file)):
-        place, tables = similar.places[begin : begin + rules.users_per_file], {}
+    begins = range(0, max(len(similar.places), 1), rules.users_per_file)
+
+    def write(number: int) -> Written:
+        place, tables = similar.places[begins[number] :][: rules.users_per_file], {}
         if "similar" in rules.tables:
             tables["similar"] = similar.table(place)
         if audience is not None:
             tables["audience"] = audience_table(
                 audience[audience["poi_index"].isin(place)], context
             )
-        yield job.write(tables, number, context)
+        return job.write(tables, number, context)
+
+    return in_threads(write, len(begins))
 
 
 def _merged_audience(job: ScoringJob, groups: int) -> pd.DataFrame:

@@ -1,10 +1,8 @@
 """The recommend stage."""
 
-from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import numpy as np
-import torch
 
 from models.catalog import Model
 from models.data.histories import DAY, HOUR
@@ -24,6 +22,7 @@ from pipelines.stages.recommend.delayed_evaluation import evaluate_published
 from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.stages.recommend.place_tables import write_place_tables
 from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
+from pipelines.stages.recommend.threads import in_threads
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, USER_TABLES, is_whole
 from pipelines.store.prepared import Prepared, read_group
@@ -35,8 +34,6 @@ from pipelines.store.summaries import (
     Summary,
     TrainSummary,
 )
-
-MOST_GROUPS_AT_ONCE = 4  # Each takes up to a gigabyte.
 
 
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
@@ -65,7 +62,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     (run.folder / "tables").delete()
     everyone = run.summary_of(PrepareSummary).all_users
     written = _score(job, everyone)
-    written += list(write_place_tables(job, len(written)))
+    written += write_place_tables(job, len(written))
     by_model = set(USER_TABLES) - set(behind) if model != FALLBACK else set()
     if "discover" in by_model and not isinstance(model, Heuristic):
         by_model.add("audience")
@@ -157,12 +154,4 @@ def _score(job: ScoringJob, users: int) -> list[Written]:
         from pipelines.stages.recommend.on_spark import score_on_spark
 
         return score_on_spark(job, len(groups))
-    # Most of the work uses one core, so several groups at once are quicker than one on all cores.
-    cores = torch.get_num_threads()
-    at_once = min(cores, len(groups), MOST_GROUPS_AT_ONCE)
-    torch.set_num_threads(cores // at_once)
-    try:
-        with ThreadPoolExecutor(at_once) as threads:
-            return list(threads.map(lambda g: job.score(read_group(job.run.prepared, g)), groups))
-    finally:
-        torch.set_num_threads(cores)
+    return in_threads(lambda n: job.score(read_group(job.run.prepared, groups[n])), len(groups))

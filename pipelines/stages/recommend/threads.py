@@ -1,0 +1,25 @@
+"""Working on several files of a table at once, on this machine."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+from pipelines.stages.recommend.job import Written
+
+MOST_AT_ONCE = 4  # Each takes up to a gigabyte.
+
+
+def in_threads(write: Callable[[int], Written], files: int) -> list[Written]:
+    """Call `write` with each file's number, and return the results in order.
+
+    Most of the work uses one core, so several files at once are quicker than one on all cores.
+    """
+    cores = torch.get_num_threads()
+    at_once = min(cores, files, MOST_AT_ONCE)
+    torch.set_num_threads(cores // at_once)
+    try:
+        with ThreadPoolExecutor(at_once) as threads:
+            return list(threads.map(write, range(files)))
+    finally:
+        torch.set_num_threads(cores)
