@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 import sysconfig
+import time
+from contextlib import ExitStack, contextmanager
 
 import pytest
 import requests
@@ -111,46 +113,86 @@ def test_what_cannot_go_into_a_dag_file_is_refused(tmp_path, capsys, flag, words
     assert (words in capsys.readouterr().err, list(tmp_path.iterdir())) == (True, [])
 
 
-@pytest.mark.slow
-def test_a_night_and_its_pages_in_an_airflow_that_has_nothing_of_ours(
-    tmp_path, bucket, s3_endpoint
-):
-    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+@contextmanager
+def bare_airflow(home, variables):
+    """A running Airflow in an environment of its own. Yields its address and a logged-in user."""
+    subprocess.run([sys.executable, "-m", "venv", home / "venv"], check=True)
     (pinned,) = (
         line for line in (ROOT / "requirements.txt").read_text().split() if "airflow==" in line
     )
-    subprocess.run([tmp_path / "venv/bin/pip", "install", "-q", pinned], check=True)
-    airflow, (port, tracking) = tmp_path / "venv/bin/airflow", free_ports(2)
+    subprocess.run([home / "venv/bin/pip", "install", "-q", pinned], check=True)
+    (home / "logins.json").write_text('{"admin": "a-login"}')
+    airflow, (port,) = home / "venv/bin/airflow", free_ports(1)
+    url = f"http://127.0.0.1:{port}"
+    own = {
+        "PATH": f"{home}/venv/bin:{os.environ['PATH']}",
+        "AIRFLOW__API__BASE_URL": url,
+        "AIRFLOW__CORE__EXECUTION_API_SERVER_URL": f"{url}/execution/",
+        "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": str(home / "logins.json"),
+        "AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION": "false",
+        "AIRFLOW__CORE__PARALLELISM": "3",
+    }
+    options = {"cwd": home / "dags", "env": variables | own}
+    for command in (["db", "migrate"], ["pools", "set", "nextpoi_train", "1", "Training"]):
+        subprocess.run([airflow, *command], check=True, **options)
+    with ExitStack() as stack:
+
+        def start(name, *flags):
+            line = [airflow, name, *flags]
+            return stack.enter_context(serving(line, home / f"{name}.log", **options))
+
+        api, _ = start("api-server", "--host=127.0.0.1", f"--port={port}"), start("dag-processor")
+        api.wait_until(lambda: answers(f"{url}/api/v2/monitor/health"))
+        start("scheduler", "--skip-serve-logs")
+        login = {"username": "admin", "password": "a-login"}
+        token = requests.post(f"{url}/auth/token", json=login).json()["access_token"]
+        user = requests.Session()
+        user.headers["Authorization"] = f"Bearer {token}"
+        api.wait_until(lambda: user.get(f"{url}/api/v2/dags/nextpoi_nightly").ok)
+        yield url, user
+
+
+def ended_runs(user, url, count):
+    """The runs at `url`, once there are at least `count` and all have ended."""
+    for _ in range(400):
+        runs = user.get(url).json()["dag_runs"]
+        if len(runs) >= count and all(run["state"] in ("success", "failed") for run in runs):
+            return runs
+        time.sleep(3)
+    pytest.fail("The runs did not end.")
+
+
+@pytest.mark.slow
+def test_a_backfill_and_its_pages_in_an_airflow_that_has_nothing_of_ours(
+    tmp_path, bucket, s3_endpoint
+):
+    (port,) = free_ports(1)
     flags = [f"--input={SMALL_CITY.write(tmp_path / 'city.csv')}", f"--publish={bucket}"]
     flags += ["--set=airflow.s3_connection=lake", "--set=airflow.mlflow_connection=models"]
-    (tmp_path / "logins.json").write_text('{"admin": "a-login"}')
-    url, mlflow = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{tracking}"
-    variables = with_s3(install(tmp_path, *flags, *QUICK_FLAGS), s3_endpoint) | {
-        "PATH": f"{tmp_path}/venv/bin:{os.environ['PATH']}",
+    flags += ["--set=airflow.schedule=0 18 27,28 5 *", *QUICK_FLAGS]
+    mlflow = f"http://127.0.0.1:{port}"
+    variables = with_s3(install(tmp_path, *flags), s3_endpoint) | {
         "AIRFLOW_CONN_MODELS": mlflow,
-        "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": str(tmp_path / "logins.json"),
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
-    options = {"cwd": tmp_path / "dags", "env": variables}
-    server = [sys.executable, "-m", "mlflow", "server", f"--port={tracking}", "--workers=1"]
-    with serving(server, tmp_path / "mlflow.log", cwd=tmp_path, env=variables) as models:
-        subprocess.run([airflow, "db", "migrate"], check=True, **options)
+    server = [sys.executable, "-m", "mlflow", "server", f"--port={port}", "--workers=1"]
+    with (
+        serving(server, tmp_path / "mlflow.log", cwd=tmp_path, env=variables) as models,
+        bare_airflow(tmp_path, variables) as (url, user),
+    ):
         models.wait_until(lambda: answers(f"{mlflow}/health"))
-        log = subprocess.check_output(
-            [airflow, "dags", "test", "nextpoi_nightly"], text=True, **options
-        )
-    assert "publish: done" in log and "a-connections-secret" not in log
-    api = [airflow, "api-server", "--host=127.0.0.1", f"--port={port}"]
-    with serving(api, tmp_path / "api.log", **options) as server:
-        server.wait_until(lambda: answers(f"{url}/api/v2/monitor/health"))
-        token = requests.post(
-            f"{url}/auth/token", json={"username": "admin", "password": "a-login"}
-        )
-        user = requests.Session()
-        user.headers["Authorization"] = f"Bearer {token.json()['access_token']}"
-        (run,) = user.get(f"{url}/api/v2/dags/nextpoi_nightly/dagRuns").json()["dag_runs"]
-        task = f"{url}/api/v2/dags/nextpoi_nightly/dagRuns/{run['dag_run_id']}/taskInstances/report"
-        links = user.get(f"{task}/links").json()["extra_links"]
+        all_runs = f"{url}/api/v2/dags/nextpoi_nightly/dagRuns"
+        user.post(all_runs, json={"logical_date": None}).raise_for_status()
+        (first,), night = ended_runs(user, all_runs, 1), latest(bucket)
+        nights = {"from_date": "2024-05-01T00:00Z", "to_date": "2024-06-01T00:00Z"}
+        backfill = {"dag_id": "nextpoi_nightly", **nights}
+        user.post(f"{url}/api/v2/backfills", json=backfill).raise_for_status()
+        # After a backfill, Airflow may also start the schedule's latest night.
+        assert {run["state"] for run in ended_runs(user, all_runs, 3)} == {"success"}
+        assert not latest(bucket).manifest["run_id"].startswith("backfill")
+
+        run = f"{all_runs}/{first['dag_run_id']}"
+        links = user.get(f"{run}/taskInstances/report/links").json()["extra_links"]
         assert "Look up" in user.get(url + links["Recommendations"]).text
         assert user.get(url + links["MLflow run"], allow_redirects=False).next.url.startswith(
             mlflow
@@ -158,4 +200,8 @@ def test_a_night_and_its_pages_in_an_airflow_that_has_nothing_of_ours(
         lookup = url + links["Data quality"].replace("quality.html", "lookup.json?user=user-00007")
         assert requests.get(lookup).status_code == 401
         listed = user.get(lookup).json()["lists"]["next"]
-    assert listed == latest(bucket).read("next", "user-00007").to_pylist()
+    assert listed == night.read("next", "user-00007").to_pylist()
+    logs = "".join(log.read_text() for log in tmp_path.glob("logs/dag_id=*/**/*.log"))
+    assert "publish: done" in logs and "a-connections-secret" not in logs
+    assert "already holds the later night" in logs
+    assert not list(tmp_path.glob("logs/**/attempt=2.log"))
