@@ -1,6 +1,8 @@
 import os
 import shutil
+import tempfile
 import uuid
+from pathlib import Path
 
 import pytest
 
@@ -54,6 +56,20 @@ def bucket(s3_endpoint, monkeypatch):
     name = f"test-{uuid.uuid4().hex[:8]}"
     boto3.Session().client("s3").create_bucket(Bucket=name)
     return f"s3://{name}"
+
+
+@pytest.fixture
+def postgresql():
+    """The address of an empty database, written as users write it: without a driver."""
+    from infra.processes import free_ports
+    from infra.storage import postgres_server
+
+    # Not pytest's own folder: PostgreSQL's user could not enter that.
+    with tempfile.TemporaryDirectory() as name:
+        folder, (port,) = Path(name), free_ports(1)
+        folder.chmod(0o755)
+        with postgres_server(folder, port, "a-password"):
+            yield f"postgresql://nextpoi:a-password@127.0.0.1:{port}/mlflow"
 
 
 @pytest.fixture(scope="session")

@@ -25,6 +25,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from mlflow.types import ParamSchema, ParamSpec
+from sqlalchemy.exc import SQLAlchemyError
 
 from models import catalog
 from pipelines.config.loading import flatten
@@ -33,6 +34,7 @@ from pipelines.errors import ServiceError, UserError, redact
 from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
+from pipelines.store.databases import with_driver
 from pipelines.store.layout import Store
 from pipelines.store.summaries import PrepareSummary
 
@@ -93,7 +95,7 @@ class Registry:
         self.uri = settings.tracking.uri.get_secret_value() if settings.tracking.uri else ""
         if not self.uri.startswith(("http", "databricks", "arn:")):
             self._artifacts = store.root / "mlflow/artifacts"
-        self.uri = self.uri or _own_database(store)
+        self.uri = with_driver(self.uri) or _own_database(store)
         with self._explaining_errors():
             self._client = MlflowClient(self.uri, self.uri)
             experiment = self._experiment(store)
@@ -244,9 +246,14 @@ class Registry:
     def _explaining_errors(self) -> Iterator[None]:
         try:
             yield
-        except MlflowException as error:
+        except ModuleNotFoundError as error:
+            raise UserError(
+                f"MLflow at {redact(self.uri)} needs the module {error.name}. Install it into "
+                "nextpoi's environment."
+            ) from None
+        except (MlflowException, SQLAlchemyError) as error:
             raise ServiceError(
-                f"MLflow at {redact(self.uri)} failed: {str(error)[:300]}. "
+                f"MLflow at {redact(self.uri)} failed: {redact(str(error))[:300]}. "
                 "Check the server and tracking.uri, then run again."
             ) from None
 

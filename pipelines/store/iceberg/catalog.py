@@ -9,6 +9,7 @@ from sqlalchemy import make_url
 from pipelines.config.settings import IcebergSettings
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
+from pipelines.store.databases import with_driver
 
 NAME = "nextpoi"  # of the catalog, and of its namespace
 
@@ -16,7 +17,7 @@ NAME = "nextpoi"  # of the catalog, and of its namespace
 def open_catalog(settings: IcebergSettings, published: Location) -> Catalog:
     """pyiceberg adds its own settings for the catalog `nextpoi`, such as a REST server's token."""
     assert settings.uri
-    uri = settings.uri.get_secret_value()
+    uri = with_driver(settings.uri.get_secret_value())
     if uri.startswith(("http://", "https://")):
         # The server chooses where its tables live. Its warehouse may be a mere name.
         properties = {"type": "rest", "uri": uri, "warehouse": settings.warehouse}
@@ -32,7 +33,7 @@ def open_catalog(settings: IcebergSettings, published: Location) -> Catalog:
     try:
         return load_catalog(NAME, **{key: value for key, value in properties.items() if value})
     except NotInstalledError as error:
-        raise ImportError(str(error)) from None
+        raise ImportError(str(error.__cause__ or error)) from None  # The cause names the module.
 
 
 def _s3_properties() -> dict[str, str | None]:

@@ -3,10 +3,15 @@
 import time
 from dataclasses import replace
 
+import boto3
 import pandas as pd
 import polars as pl
 import pytest
+from pyiceberg.utils.config import Config
 
+from infra.processes import free_ports
+from infra.seaweedfs import catalogues_off, weed
+from infra.storage import s3_server, s3_variables
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.locations import locate
 from pipelines.operations.forget.erase import forget
@@ -14,7 +19,7 @@ from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.store.iceberg.catalog import open_catalog
-from tests.made import another_night, settings_for
+from tests.made import another_night, needs_s3_server, settings_for
 from tests.traces import files_with
 
 
@@ -41,8 +46,11 @@ class Published:
         return pl.scan_iceberg(table, snapshot_id=snapshot).collect().to_pandas()
 
 
-def test_the_catalog_follows_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch):
-    site = Published(night, tmp_path, **{"retention.nights": 2})
+def check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch, **changes):
+    site = Published(night, tmp_path, **{"retention.nights": 2, **changes})
+    run_stage("publish", site.settings, site.night)
+    if "publish" in changes:  # `forget` does not reach a place that was published to before.
+        night.store.published.delete()
     first, second = site.publish(1), site.publish(2)
     assert not first.equals(second)
     pd.testing.assert_frame_equal(site.select(), second)
@@ -52,7 +60,7 @@ def test_the_catalog_follows_nights_rollback_forget_and_retention(night, tmp_pat
     assert registered == latest(site.root.url).urls()
 
     with pytest.raises(UserError, match=r"iceberg\.uri"):
-        rollback(settings_for(tmp_path))
+        rollback(settings_for(tmp_path, {"publish": site.root.url}))
     rollback(site.settings)
     pd.testing.assert_frame_equal(site.select(), first)
     assert set(site.table().refs()) == {"main", "night-2024-05-20", "night-2024-06-01"}
@@ -76,8 +84,12 @@ def test_the_catalog_follows_nights_rollback_forget_and_retention(night, tmp_pat
         f"day-{day}" for day in (3, 4, 5)
     ]
     assert len(site.select(tag="night-2024-06-03")) and site.select("similar").empty
-    assert len(list(site.root.path.glob("iceberg/*/next/metadata/snap-*"))) == 3
     assert len(site.table().current_snapshot().manifests(site.table().io)) == 1
+
+
+def test_an_sqlite_catalog_follows_the_nights(night, tmp_path, monkeypatch):
+    check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch)
+    assert len(list(tmp_path.glob("store/recommendations/iceberg/*/next/metadata/snap-*"))) == 3
 
 
 def test_a_failure_between_the_two_commits_is_mended_by_the_retry(
@@ -106,8 +118,32 @@ def test_another_stores_tables_are_left_alone(night, tmp_path):
 
 
 @pytest.mark.slow
-def test_glue_is_a_matter_of_settings(night, tmp_path, bucket):
-    site = Published(night, tmp_path, publish=bucket, **{"iceberg.uri": "glue"})
-    first, second = site.publish(1), site.publish(2)
-    pd.testing.assert_frame_equal(site.select(), second)
-    pd.testing.assert_frame_equal(site.select(tag="night-2024-06-01"), first)
+def test_glue_follows_the_nights(night, tmp_path, monkeypatch, bucket):
+    changes = {"publish": bucket, "iceberg.uri": "glue"}
+    check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch, **changes)
+
+
+@pytest.mark.slow
+def test_a_postgresql_catalog_follows_the_nights(night, tmp_path, monkeypatch, postgresql):
+    changes = {"iceberg.uri": postgresql}
+    check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch, **changes)
+
+
+@pytest.mark.slow
+@needs_s3_server
+def test_a_rest_catalog_follows_the_nights(night, tmp_path, monkeypatch):
+    port, rest = free_ports(2)
+    flags = [*catalogues_off(weed()), f"-s3.port.iceberg={rest}"]
+    monkeypatch.setattr("infra.storage.catalogues_off", lambda _: flags)
+    signed = {"SIGV4_ENABLED": "true", "SIGNING_NAME": "s3", "SIGNING_REGION": "us-east-1"}
+    own = {"PREFIX": "lake", **{f"REST__{name}": value for name, value in signed.items()}}
+    variables = {f"PYICEBERG_CATALOG__NEXTPOI__{name}": value for name, value in own.items()}
+    for name, value in (variables | s3_variables(port, "a-key", "a-secret")).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr("pyiceberg.catalog._ENV_CONFIG", Config())  # It is read on import.
+    changes = {"iceberg.uri": f"http://127.0.0.1:{rest}", "iceberg.warehouse": "s3://lake/"}
+    with s3_server(tmp_path / "server", port, "a-key", "a-secret"):
+        boto3.Session().client("s3tables").create_table_bucket(name="lake")
+        check_nights_rollback_forget_and_retention(
+            night, tmp_path, monkeypatch, publish="s3://nextpoi/tables", **changes
+        )

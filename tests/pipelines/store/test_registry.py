@@ -2,17 +2,18 @@
 
 import shutil
 import sqlite3
+import sys
 from contextlib import closing
 
 import mlflow
 import pytest
 
-from pipelines.errors import UserError
+from pipelines.errors import ServiceError, UserError
 from pipelines.io.locations import locate
-from pipelines.runner import run_stage
+from pipelines.runner import run_all, run_stage
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
-from tests.made import copy_of, settings_for
+from tests.made import FIRST_NIGHT, SECOND_NIGHT, SMALL_CITY, copy_of, settings_for
 
 
 @pytest.fixture
@@ -60,3 +61,24 @@ def test_a_deleted_experiment_is_restored_and_the_run_says_so(night, tmp_path):
     trained = run_stage("train", settings_for(tmp_path), copy_of(night, "again"))
     assert trained["version"] == "1"
     assert "was deleted, and has been restored" in trained["warnings"][0]
+
+
+def test_a_missing_database_driver_is_named(night, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "MySQLdb", None)
+    with pytest.raises(UserError, match="needs the module MySQLdb"):
+        Registry(settings_for(tmp_path, {"tracking.uri": "mysql:///mlflow"}), night.store)
+
+
+@pytest.mark.slow
+def test_nights_run_on_postgresql_with_no_server(spark, tmp_path, postgresql, monkeypatch):
+    SMALL_CITY.write(tmp_path / "landing/city.csv")
+    for as_of in (FIRST_NIGHT, SECOND_NIGHT):
+        settings = settings_for(tmp_path, {"tracking.uri": postgresql, "as_of": as_of})
+        run = run_all(settings)
+    assert [version.number for version in Registry(settings, run.store).versions()] == ["1", "2"]
+
+    monkeypatch.setattr("mlflow.store.db.utils.MAX_RETRY_COUNT", 1)
+    wrong = settings_for(tmp_path, {"tracking.uri": postgresql.replace("a-password", "mistyped")})
+    with pytest.raises(ServiceError, match="authentication failed") as refused:
+        Registry(wrong, run.store)
+    assert "mistyped" not in str(refused.value)
