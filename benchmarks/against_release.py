@@ -39,11 +39,11 @@ RELEASED, ROOT = "2032c265b268faf37aeb849cb2115845b3b82dda", Path(__file__).pare
 SMALL_CITY = City(1500, 50_000, 140_000, days=900)
 TENTH = City(20_000, 33_000, 400_000, days=600)
 CHECKED_USERS = 300
-# Names that both releases have.
+# The names of format 1, which both releases have. Leave them as they are when modules move.
 _RECOMMEND = """
 import sys
-from pipelines.runner import run_stage
 from pipelines.settings import Settings
+from pipelines.stages import run_stage
 from pipelines.store import Run
 settings = Settings(store=sys.argv[1], recommend={"on_spark": sys.argv[2] == "True"})
 run_stage("recommend", settings, Run.open(settings, "large"))
