@@ -202,7 +202,8 @@ def test_the_dags_run_on_postgres():
             runs[dag_id] = f"{up.url}/nextpoi/{dag_id}/{finished(up, dag_id)}"
         assert "gru" in up.api.get(f"{runs['nextpoi_study']}/study.html").text
         assert "ndcg@10" in up.api.get(f"{runs['nextpoi_backtest']}/backtest.html").text.lower()
-        assert not list(up.folder.glob("**/*flow.db"))
+        # A backtest keeps its models apart, in an SQLite database of its own.
+        assert not [db for db in up.folder.glob("**/*flow.db") if "-backtest/" not in str(db)]
 
 
 def test_a_port_that_is_taken_is_named(tmp_path):
