@@ -25,7 +25,8 @@ def test_every_released_name_imports(released_code):
     for path in sorted(released_code.rglob("*.py")):
         parts = path.relative_to(released_code).with_suffix("").parts
         # Importing a DAG needs Airflow's database. Nothing in `dags` has moved.
-        if parts[0] in ("models", "pipelines", "expectations", "infra"):
+        is_ours = parts[0] in ("models", "pipelines", "expectations", "infra")
+        if is_ours and parts[-2:] != ("cli", "__main__"):  # Importing that runs the command.
             module = import_module(".".join(parts).removesuffix(".__init__"))
             names = [name for name in top_level_names(path) if not name.startswith("_")]
             missing += [f"{module.__name__}.{name}" for name in names if not hasattr(module, name)]

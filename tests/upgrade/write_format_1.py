@@ -1,4 +1,4 @@
-"""Write a synthetic store with the release of format 1. `test_upgrade.py` runs this script.
+"""Write a synthetic store with the release of format 1. `test_format_1.py` runs this script.
 
 It runs against that commit's code, so its imports must keep the names of that commit.
 """
