@@ -121,10 +121,18 @@ MOVED: dict[str, list[str]] = {
     "pipelines.settings": ["pipelines.config.settings"],
     "pipelines.spark": ["pipelines.spark.session"],
     "pipelines.stages": ["pipelines.runner"],
+    "pipelines.stages.prepare.stage": ["pipelines.stages.prepare.holdout"],
+    "pipelines.stages.promote.gate": ["pipelines.released_calls"],
+    "pipelines.stages.recommend.scorecard": ["pipelines.released_calls"],
+    "pipelines.stages.train.fitting": ["pipelines.released_calls"],
+    "pipelines.stages.train.measuring": ["pipelines.released_calls"],
+    "pipelines.stages.train.stage": ["pipelines.stages.train.measuring"],
+    "pipelines.stages.warm_start": ["pipelines.released_calls", "pipelines.store.lineage.rule"],
     "pipelines.store": [
         "pipelines.store.layout", "pipelines.store.digests", "pipelines.store.formats",
         "pipelines.store.summaries",
     ],
+    "pipelines.store.scorecard": ["pipelines.store.figures"],
     "pipelines.study": ["pipelines.experiments.study"],
     "pipelines.study.report": ["pipelines.experiments.study.report"],
     "pipelines.study.trials": ["pipelines.experiments.study.trials"],
@@ -132,7 +140,9 @@ MOVED: dict[str, list[str]] = {
     "pipelines.synthetic": ["pipelines.experiments.synthetic"],
     "pipelines.text_files": ["pipelines.io.text_files"],
     "pipelines.training": ["pipelines.stages.train"],
-    "pipelines.training.fitting": ["pipelines.stages.train.fitting", "models.nightly"],
+    "pipelines.training.fitting": [
+        "pipelines.stages.train.fitting", "models.nightly", "pipelines.released_calls",
+    ],
     "pipelines.training.promotion": ["pipelines.stages.promote.stage"],
     "pipelines.training.registry": ["pipelines.store.registry"],
     "pipelines.training.served": ["pipelines.mlflow_model"],
@@ -210,6 +220,11 @@ RENAMED_ATTRIBUTES: dict[str, dict[str, dict[str, str]]] = {
     "pipelines.store.registry": {"Registry": {"crown": "set_champion"}},
 }
 
+# By module and class: released methods that `pipelines.released_calls` now has as functions.
+RETIRED_METHODS: dict[str, dict[str, list[str]]] = {
+    "pipelines.store.registry": {"Registry": ["trained_on"], "Version": ["erasures", "may_serve"]},
+}
+
 
 def install() -> None:
     """Make the released names importable. Importing `models` or `pipelines` does this."""
@@ -241,6 +256,9 @@ class _SourceLoader(SourceFileLoader):
         for owner, attributes in RENAMED_ATTRIBUTES.get(module.__name__, {}).items():
             for old, new in attributes.items():
                 setattr(getattr(module, owner), old, _forwarded_attribute(owner, old, new))
+        for owner, methods in RETIRED_METHODS.get(module.__name__, {}).items():
+            for name in methods:
+                setattr(getattr(module, owner), name, _retired_method(owner, name))
 
 
 class _EmptyLoader:
@@ -282,6 +300,14 @@ def _forwarded_attribute(owner: str, old: str, new: str) -> property:
     def get(instance: Any) -> Any:
         _warn(f"{owner}.{old}", f"{owner}.{new}")
         return getattr(instance, new)
+
+    return property(get)
+
+
+def _retired_method(owner: str, name: str) -> property:
+    def get(instance: Any) -> Any:
+        _warn(f"{owner}.{name}", "unused")
+        return getattr(import_module("pipelines.released_calls"), name).__get__(instance)
 
     return property(get)
 

@@ -1,9 +1,11 @@
 """What can be set about a model and its training. Imports no torch, so a DAG file can read it."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from pydantic_settings import NoDecode
+
+from models.list_syntax import as_words
 
 RankedName = Literal["st-clstm-head", "lstm-head", "head"]
 RecurrentName = Literal["st-clstm", "st-lstm", "lstm", "gru", "rnn"]
@@ -14,11 +16,6 @@ RANKED, RECURRENT, BASELINES, HEURISTICS = map(
     get_args, (RankedName, RecurrentName, BaselineName, HeuristicName)
 )
 Gate = Literal["T1", "T2", "D1", "D2"]
-
-
-def as_words(value: Any) -> Any:
-    """Split `a,b` into a list, which is how a flag or a variable gives one."""
-    return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
 class ModelSettings(BaseModel):

@@ -30,6 +30,10 @@ class ServiceError(Exception):
     """A service that the run needs did not answer. Trying again may help."""
 
 
+class Outdated(Exception):
+    """What the prepare stage wrote or decided no longer holds. The runner starts again from it."""
+
+
 def explain(error: BaseException) -> str:
     """One message for the log, the report and the notifier, with no secret in it."""
     if is_disk_full(error):

@@ -12,24 +12,29 @@ from typing import Any
 import psutil
 
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError, explain, is_expected
+from pipelines.errors import Outdated, UserError, explain, is_expected
 from pipelines.notification import notify
 from pipelines.stages import STAGES, failure, has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id
 from pipelines.store.leases import lease
-from pipelines.store.summaries import StageSummary, Summary
+from pipelines.store.ledger import list_dumps
+from pipelines.store.lineage.sources import has_lost_a_dump
+from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
 
 log = logging.getLogger(__name__)
 # The stages that change what all runs on a store share, and so take turns.
 LEASES = {"ingest": "ingest", "promote": "champion", "publish": "champion"}
+READ_PREPARED = ("validate", "train", "promote", "recommend", "publish")
+# Those of them whose results outlast the run. Only they read the ledger, which may be long.
+KEEP_RESULTS = ("train", "promote", "publish")
 
 
 def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summary:
     """Run one stage, and record its result or its failure in the run's `summary.json`.
 
     The recorded results of all later stages are dropped, because they are now out of date. If
-    `forget` has run since the run was prepared, the earlier stages are run again first.
+    what the prepare stage read or decided no longer holds, the run starts again from that stage.
 
     Args:
         name: A key of `STAGES`.
@@ -43,14 +48,27 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     """
     order = list(STAGES)
     while True:
-        with lease(run.store.root, LEASES.get(name, "stage")):
-            erasures, prepared = Erasures.read(run.store.root), run.summary.get("prepare", {})
-            is_stale = prepared and prepared.get("erasures", 0) < erasures.requests
-            if not (is_stale and name in order[2:-1] and "error" not in prepared):
+        try:
+            with lease(run.store.root, LEASES.get(name, "stage")):
+                erasures = Erasures.read(run.store.root, settings.ingest.ids_as_written)
+                _refuse_if_outdated(name, run, erasures)
                 return _run(name, settings, run, erasures, options)
-        log.warning("Someone was forgotten since this run read its data, so it starts again.")
-        for earlier in order[1 : order.index(name)]:
+        except Outdated as reason:
+            log.warning("%s So the run starts again from prepare.", reason)
+        for earlier in order[order.index("prepare") : order.index(name)]:
             run_stage(earlier, settings, run)
+
+
+def _refuse_if_outdated(name: str, run: Run, erasures: Erasures) -> None:
+    """Raise Outdated if this stage would work on data that has been taken back."""
+    if name not in READ_PREPARED or not has_finished(run.summary, "prepare"):
+        return
+    prepared = run.summary_of(PrepareSummary)
+    if prepared.erasures < erasures.requests:
+        raise Outdated("Someone was forgotten since this run read its data.")
+    read = prepared.dumps_read
+    if name in KEEP_RESULTS and read and has_lost_a_dump(read, list_dumps(run.store)):
+        raise Outdated("A dump was withdrawn or read anew since this run read it.")
 
 
 def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: Summary) -> Summary:
@@ -71,10 +89,13 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
             stage = getattr(importlib.import_module(STAGES[name]), name)
             typed: StageSummary = stage(settings, run, **options)
             result = typed.to_dict()
-            result = erasures.redact(result) if name == "ingest" else result
+            result = _redacted(result, erasures, run) if name == "ingest" else result
+    except Outdated:
+        raise
     except Exception as error:
-        result = erasures.redact({**getattr(error, "summary", {}), "error": explain(error)})
+        result = {**getattr(error, "summary", {}), "error": explain(error)}
         with suppress(Exception):  # a store that cannot be written must not hide the cause
+            result = _redacted(result, erasures, run)
             run.save({**run.summary, name: result | cost, "status": "failed"})
         raise
     run.save({**run.summary, name: result | cost})
@@ -82,6 +103,13 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
         log.warning("warning: %s", warning)
     log.info("%s: done in %.1f s, peak memory %s MB", name, *cost.values())
     return result | cost
+
+
+def _redacted(result: Summary, erasures: Erasures, run: Run) -> Summary:
+    """The result without traces of forgotten users. A name that the ledger has kept is none."""
+    if not erasures.hashes:
+        return result
+    return erasures.sparing(dump.file for dump in list_dumps(run.store)).redact(result)
 
 
 def run_all(settings: Settings) -> Run:

@@ -1,6 +1,7 @@
 """Every setting, as one typed object. `pipelines.config.loading` fills it."""
 
-import json
+import glob
+import os
 import zoneinfo
 from datetime import UTC, date, datetime
 from typing import Annotated, Any, Literal, get_args
@@ -16,17 +17,24 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from models.settings import ModelName, ModelSettings, TrainSettings, as_words
+from models.list_syntax import as_list, as_words
+from models.settings import ModelName, ModelSettings, TrainSettings
 from pipelines.config.sensitive import SENSITIVE_CATEGORIES
 
 
-def _as_list(value: Any) -> Any:
-    """A flag or a variable gives a list as JSON, or its only item as it is."""
+def _list_of(next_item: str) -> BeforeValidator:
+    """Reads a list whose items may hold commas. One separates only before `next_item`."""
+    return BeforeValidator(lambda value: as_list(value, rf",(?=\s*(?:{next_item}))"))
+
+
+def _as_paths(value: Any) -> Any:
+    """A path may hold commas too. The text is one path if it names something on the disk."""
     if not isinstance(value, str):
         return value
-    if value.startswith('["') or value == "[]":
-        return json.loads(value)
-    return [value] if value else []
+    path = os.path.expanduser(value)
+    if os.path.exists(path) or next(glob.iglob(path), None):
+        return [value]
+    return as_list(value, r",(?=\s*(?:s3://|/))" if value.startswith("s3://") else ",")
 
 
 def _as_utc(time: datetime) -> datetime:
@@ -54,7 +62,7 @@ def _text_encoding(name: str) -> str:
     return name
 
 
-Texts = Annotated[list[str], NoDecode, BeforeValidator(_as_list)]
+Texts = Annotated[list[str], NoDecode, BeforeValidator(as_list)]
 UtcTime = Annotated[datetime, AfterValidator(_as_utc)]
 Experiment = Literal["models", "gates", "heads", "leak", "units", "batch"]
 Zone = Annotated[str, AfterValidator(_known_zone)]
@@ -142,7 +150,9 @@ class PrepareSettings(Section):
 class SparkSettings(Section):
     master: str = Field("local[*]", description="The master URL.")
     memory: str = Field("4g", pattern=r"^\d+[mg]$", description="The driver's memory.")
-    options: Texts = Field([], description="Further Spark properties, each as `name=value`.")
+    options: Annotated[list[str], NoDecode, _list_of(r"spark\.[\w.-]+=")] = Field(
+        [], description="Further Spark properties, each as `name=value`."
+    )
 
 
 class QualitySettings(Section):
@@ -237,7 +247,7 @@ class RetentionSettings(Section):
 
 
 class NotifySettings(Section):
-    urls: Annotated[list[SecretStr], NoDecode, BeforeValidator(_as_list)] = Field(
+    urls: Annotated[list[SecretStr], NoDecode, _list_of(r"\w+://")] = Field(
         [],
         description="Apprise URLs to tell of a failed run or poor lists: mail, Slack, a webhook.",
     )
@@ -273,7 +283,7 @@ class ServiceSettings(Section):
 
 
 class StudySettings(Section):
-    datasets: Texts = Field(
+    datasets: Annotated[list[str], NoDecode, _list_of(r"[\w.-]+=")] = Field(
         [], description="Several dumps, each as `name=path`, instead of `input`."
     )
     experiments: Annotated[list[Experiment], NoDecode, BeforeValidator(as_words)] = Field(
@@ -289,7 +299,7 @@ class StudySettings(Section):
 
 
 class BacktestSettings(Section):
-    nights: Annotated[list[UtcTime], NoDecode, BeforeValidator(_as_list)] = Field(
+    nights: Annotated[list[UtcTime], NoDecode, BeforeValidator(as_list)] = Field(
         [], description="The cutoffs to replay. Three recent ones, a week apart, if none are named."
     )
     folder: str | None = Field(
@@ -312,7 +322,9 @@ class Settings(BaseSettings):
         env_prefix="NEXTPOI_", env_nested_delimiter="__", env_ignore_empty=True, frozen=True
     )
 
-    input: Texts = Field(["landing"], description="Files, folders, globs or `s3://` prefixes.")
+    input: Annotated[list[str], NoDecode, BeforeValidator(_as_paths)] = Field(
+        ["landing"], description="Files, folders, globs or `s3://` prefixes."
+    )
     pois: str | None = Field(None, description="A separate file of places, joined by POI id.")
     friends: str | None = Field(None, description="A file of pairs of user ids who are friends.")
     store: str = Field(

@@ -69,16 +69,22 @@ def read_ids(location: Location, role: str, setting: str) -> list[str]:
     Raises:
         UserError: If the file that `setting` names is missing, or could be misread.
     """
-    ids = _written_ids(location, role, setting)
+    ids = read_written_ids(location, role, setting)
+    return sorted({*ids, *filter(None, map(clean_id, ids))})
+
+
+def read_written_ids(location: Location, role: str, setting: str) -> list[str]:
+    """The same file's ids as it spells them, in its order. It raises what `read_ids` raises."""
+    ids = list(dict.fromkeys(_written_ids(location, role, setting)))
     if rounded := [each for each in ids if clean_id(each) is None]:
         raise UserError(
             f"{location} ({setting}) has the id {min(rounded)!r}, whose last digits a spreadsheet "
             "has thrown away. Export the ids as text."
         )
-    return sorted(ids | {cleaned for each in ids if (cleaned := clean_id(each))})
+    return ids
 
 
-def _written_ids(location: Location, role: str, setting: str) -> set[str]:
+def _written_ids(location: Location, role: str, setting: str) -> list[str]:
     lines = [line for line in read_text(location, setting).split("\n") if line.strip(' \t,;"')]
     if any("\0" in line for line in lines):
         raise UserError(f"{location} ({setting}) is not a text file. List one id to a line.")
@@ -87,8 +93,10 @@ def _written_ids(location: Location, role: str, setting: str) -> set[str]:
         rows = csv.reader(lines[at:], delimiter=separator, skipinitialspace=True)
         column = column_named(role, next(rows))
         if column is not None:
-            return {row[column].strip() for row in rows if len(row) > column} - {""}
-    ids = {line.strip(" \t,;") for line in lines}
+            return [
+                row[column].strip() for row in rows if len(row) > column and row[column].strip()
+            ]
+    ids = [line.strip(" \t,;") for line in lines]
     # A list that is misread would let an opted-out user through, so a table is not guessed at.
     for line in ids:
         if re.search(r"[,;\t]", line) and not line.startswith(("#", '"')):
@@ -96,4 +104,4 @@ def _written_ids(location: Location, role: str, setting: str) -> set[str]:
                 f"{location} ({setting}) has several fields in the line {line[:80]!r}. "
                 f"List one id to a line, or add a header that names the column {role}."
             )
-    return {next(csv.reader([line]))[0].strip() for line in ids}
+    return [next(csv.reader([line]))[0].strip() for line in ids]

@@ -2,27 +2,25 @@
 
 import logging
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
-
-import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
-from pipelines.operations.forget.published import rows_of
+from pipelines.operations.hidden_rows import hidden_today
 from pipelines.reader import latest
-from pipelines.stages.recommend.controls import read_dismissed
+from pipelines.scoring.visibility import POLICY_FILE, Visibility
+from pipelines.stages.left_out import LeftOut
 from pipelines.store.erasures import Erasures
 from pipelines.store.iceberg import catalog_mark, require_catalog, sync_catalog
 from pipelines.store.layout import Store, published_location, safe_run_id
 from pipelines.store.leases import lease
+from pipelines.store.ledger import list_dumps
+from pipelines.store.lineage.rule import why_not_restore
+from pipelines.store.lineage.sources import Situation, opt_out_digest
 from pipelines.store.manifests import Manifest, is_whole, move_latest, replaced
 from pipelines.store.registry import Registry, Version
-from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
+from pipelines.store.rewriting import without_rows, write_manifest
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +28,9 @@ log = logging.getLogger(__name__)
 def rollback(settings: Settings, to: str | None = None) -> Manifest:
     """Publish an earlier night's tables again, and move the champion alias to its model.
 
-    The tables lose the rows of today's opt-outs, bots, closed places and dismissed pairs. A model
-    that has learnt from a forgotten user does not come back: there is then no champion until the
-    next run. If a rollback was cut short, the next call completes it and goes no further back.
+    The tables lose the rows that may not be shown today. A model that has learnt from data which
+    was taken back does not return: there is then no champion until the next run. If a rollback was
+    cut short, the next call completes it and goes no further back.
 
     Args:
         to: A run id, or a date such as `2024-05-20`. By default it is the most recent earlier night
@@ -67,9 +65,8 @@ def _go_back(
         raise UserError(
             f"Files of run {entry['run_id']} are missing or changed. Name another with --to."
         )
-    _model_of(target, store, registry)
-    unwanted = _not_allowed(settings, Erasures.read(store.root))
-    tables = without_rows(store.published, target["tables"], unwanted)
+    _model_of(target, settings, store, registry)  # Its errors must come before any change.
+    tables = without_rows(store.published, target["tables"], hidden_today(settings, store))
     if tables != target["tables"]:
         folder = target["manifest"].rpartition("/")[0]
         target = write_manifest(store.published, folder, {**target, "tables": tables})
@@ -86,11 +83,18 @@ def _go_back(
 
 def _complete(settings: Settings, store: Store, registry: Registry, restored: Manifest) -> Manifest:
     """Make the champion and the catalog follow `latest.json`, and then note that they have."""
-    version, champion = _model_of(restored, store, registry), registry.champion()
-    if champion and champion.number != (version and version.number):
-        registry.tag(champion, "rolled_back", "yes")
+    version, why_none = _model_of(restored, settings, store, registry)
+    champion = registry.champion()
+    if champion and champion.number != restored["model"]["version"]:
+        standing = replace(champion.lineage.standing, is_rolled_back=True)
+        registry.set_standing(champion.number, standing)
     if version:
-        registry.tag(version, "rolled_back", "no")
+        policy = Visibility.of(settings.recommend)
+        registry.put_beside_weights(version, POLICY_FILE, policy.model_dump_json())
+        standing = replace(version.lineage.standing, is_rolled_back=False)
+        registry.set_standing(version.number, standing)
+    else:
+        log.warning("warning: %s There is no champion until the next run.", why_none)
     registry.set_champion(version)
     sync_catalog(settings, store)
     done = {key: value for key, value in restored.items() if key != "rolling_back"}
@@ -100,41 +104,29 @@ def _complete(settings: Settings, store: Store, registry: Registry, restored: Ma
     return done
 
 
-def _model_of(night: Manifest, store: Store, registry: Registry) -> Version | None:
-    """The version that is to be the champion while this night is published."""
+def _model_of(
+    night: Manifest, settings: Settings, store: Store, registry: Registry
+) -> tuple[Version | None, str | None]:
+    """The version that is to be the champion while this night is published, or why none may be."""
     if night["store"] != store.id:
         raise UserError(f"Run {night['run_id']} came from another store. Give that one as --store.")
-    number = night["model"]["version"]
-    if number == "rule" or night.get("erasures", 0) < Erasures.read(store.root).requests:
-        return None
+    number, erasures = night["model"]["version"], Erasures.read(store.root).requests
+    if number == "rule":
+        return None, "The baseline made that night's tables."
     if (version := registry.version(number)) is None:
+        if night.get("erasures", 0) < erasures:
+            return None, f"Version {number} was deleted, since someone was forgotten."
         raise UserError(
             f"Version {number} is not in MLflow. Check tracking.uri, or name another run."
         )
-    return version
-
-
-def _not_allowed(settings: Settings, erasures: Erasures) -> Unwanted:
-    """Finds the rows that tonight's tables could not have, for their user or their place."""
-
-    def listed(url: str | None, role: str, setting: str) -> list[str]:
-        return read_ids(locate(url), role, setting) if url else []
-
-    users = listed(settings.prepare.opted_out, "user_id", "prepare.opted_out")
-    users += listed(settings.prepare.bots, "user_id", "prepare.bots")
-    places = listed(settings.recommend.closed_places, "poi_id", "recommend.closed_places")
-    ids = {"user_id": users, "poi_id": places, "similar_poi_id": places}
-    pair, dismissed = ["user_id", "poi_id"], pd.MultiIndex.from_frame(read_dismissed(settings))
-
-    def is_unwanted(rows: pa.Table) -> np.ndarray:
-        unwanted = rows_of(erasures)(rows)
-        for role in set(ids) & set(rows.column_names):
-            unwanted = unwanted | np.asarray(pc.is_in(rows[role], pa.array(ids[role], pa.string())))
-        if len(dismissed) and "user_id" in rows.column_names:
-            unwanted |= pd.MultiIndex.from_frame(rows.select(pair).to_pandas()).isin(dismissed)
-        return unwanted
-
-    return is_unwanted
+    now = Situation(
+        as_of=datetime.fromisoformat(night["as_of"]),
+        opted_out=opt_out_digest(LeftOut.read(settings.prepare).opted_out, erasures),
+        erasures=erasures,
+        dumps=list_dumps(store),
+    )
+    reason = why_not_restore(version.lineage, now)
+    return (None, reason) if reason else (version, None)
 
 
 def _choose(current: Manifest, to: str | None) -> Manifest | None:

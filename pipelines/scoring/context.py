@@ -1,7 +1,7 @@
 """The serving context: the histories to score, and the filters on what users may be shown."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from models.data.geography import EARTH_RADIUS_KM
-from models.data.histories import Histories, Places
+from models.data.histories import Histories
 from models.data.queries import Kind, Queries
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
+from pipelines.scoring.categories import fold, unmatched
+from pipelines.scoring.visibility import Facts, Visibility
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class ServingContext:
         dismissed: Pairs of `user_id` and `poi_id` that are never listed.
         exposure: For rotation, how much each pair of `user_id` and `poi_id` was offered lately,
             in the column `exposure`. One night at the top of `discover` counts 1.
+        visibility: The policy on who may be shown which place.
     """
 
     histories: Histories
@@ -41,6 +42,7 @@ class ServingContext:
     place_stats: PlaceStatistics
     dismissed: pd.DataFrame | None = None
     exposure: pd.DataFrame | None = None
+    visibility: Visibility = field(default_factory=lambda: Visibility.of(RecommendSettings()))
 
     @staticmethod
     def of(
@@ -49,26 +51,24 @@ class ServingContext:
         rules: RecommendSettings,
         place_stats: PlaceStatistics | None = None,
         dismissed: pd.DataFrame | None = None,
+        visibility: Visibility | None = None,
     ) -> "ServingContext":
-        """Build the context, reading the file of closed places if the settings name one.
+        """Build the context. By default, `visibility` is the policy that `rules` set.
 
         Raises:
-            UserError: If that file cannot be read, or if the filters leave no place.
+            UserError: If the file of closed places cannot be read, or the filters leave no place.
         """
-        places = histories.places
-        closed = set[str]()
-        if rules.closed_places:
-            closed = set(read_ids(locate(rules.closed_places), "poi_id", "recommend.closed_places"))
-        is_open = ~places.position.isin(closed) & ~_has_category(places, rules.exclude_categories)
-        if rules.categories:
-            is_open &= _has_category(places, rules.categories)
+        places, visibility = histories.places, visibility or Visibility.of(rules)
+        is_open = visibility.is_open(places.position, places.category)
         if not is_open.any():
             raise UserError(
                 "No place is left to recommend. Check recommend.categories, "
                 "recommend.exclude_categories and recommend.closed_places."
             )
         place_stats = place_stats or PlaceStatistics.of(histories)
-        return ServingContext(histories, user_ids, rules, is_open, place_stats, dismissed)
+        return ServingContext(
+            histories, user_ids, rules, is_open, place_stats, dismissed, visibility=visibility
+        )
 
     def for_users(self, histories: Histories, user_ids: np.ndarray) -> "ServingContext":
         """The same filters and statistics, for other users of the same data."""
@@ -76,20 +76,29 @@ class ServingContext:
 
     @cached_property
     def is_public(self) -> np.ndarray:
-        """[places] True if a place may be shown to someone who has not been there.
-
-        A place with few visitors may be someone's home, whatever its category says.
-        """
-        return (self.place_stats.visitors >= self.rules.min_visitors) & ~self.is_sensitive
+        """[places] True if an open place may be shown to someone who has not been there."""
+        return self.visibility.is_public(self.histories.places.category, self.place_stats.visitors)
 
     @cached_property
     def is_sensitive(self) -> np.ndarray:
-        """[places] True if its category is one of `recommend.sensitive_categories`."""
-        return _has_category(self.histories.places, self.rules.sensitive_categories)
+        """[places] True if any of its categories is one of `recommend.sensitive_categories`."""
+        return self.visibility.is_sensitive(self.histories.places.category)
+
+    @cached_property
+    def facts(self) -> Facts:
+        """What the visibility policy needs to judge these users' rows."""
+        return Facts(
+            places=self.histories.places.position,
+            category=self.histories.places.category,
+            visitors=self.place_stats.visitors,
+            users=pd.Index(self.user_ids),
+            visits=self.visits,
+            dismissed=self.dismissed,
+        )
 
     def held_back(self) -> dict[str, int]:
         """By category, the open places that only their category keeps from strangers' lists."""
-        has_visitors = self.place_stats.visitors >= self.rules.min_visitors
+        has_visitors = self.visibility.is_crowd(self.place_stats.visitors)
         categories = self.histories.places.category[self.is_sensitive & self.is_open & has_visitors]
         return dict(Counter(categories).most_common())
 
@@ -136,14 +145,13 @@ class ServingContext:
     @cached_property
     def category_code(self) -> np.ndarray:
         """[places] A number for each category, in any letter case, and -1 for none."""
-        folded = [_fold(each) or None for each in self.histories.places.category]
+        folded = [fold(each or "") or None for each in self.histories.places.category]
         return pd.factorize(np.array(folded, object))[0].astype(np.int32)
 
     def unknown_categories(self) -> list[str]:
         """The categories that the settings name but no place has, which are probably typos."""
-        known = _folded(list(set(self.histories.places.category)))
-        named = self.rules.categories + self.rules.exclude_categories
-        return [name for name in named if _fold(name) not in known]
+        named = self.visibility.categories + self.visibility.exclude_categories
+        return unmatched(self.histories.places.category, named)
 
     def apply_filters(self, scores: Scores, queries: Queries) -> None:
         """Set the score of every candidate that must not be listed to -inf, in place.
@@ -193,17 +201,3 @@ def by_candidate(by_place: sparse.csr_array, scores: Scores) -> np.ndarray:
     if len(row):
         found[row, len(scores.catalogue) + column] = by_place[row, scores.revisits[row, column]]
     return found
-
-
-def _fold(category: str | None) -> str | None:
-    return category and " ".join(category.replace("\u2019", "'").casefold().split())
-
-
-def _has_category(places: Places, categories: list[str]) -> np.ndarray:
-    """[places] Whether each has one of the categories, in any letter case."""
-    named, by_code = _folded(categories), dict.fromkeys([None, *places.category])
-    return np.array([_fold(each) in named for each in by_code])[places.category_code]
-
-
-def _folded(categories: list[str]) -> set[str | None]:
-    return set(map(_fold, categories))

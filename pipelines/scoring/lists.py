@@ -19,6 +19,7 @@ from pipelines.scoring.category_cap import best_capped, top_capped
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.reasons import reasons
 from pipelines.scoring.rotation import rotate
+from pipelines.scoring.visibility import Visibility
 
 FALLBACK = Heuristic("favourites")
 
@@ -117,9 +118,21 @@ def texts_at(values: np.ndarray, at: np.ndarray) -> pa.Array:
     return pa.array(values[is_used], pa.string()).take((np.cumsum(is_used) - 1)[at])
 
 
-def next_places(model: Model, histories: Histories, user_ids: np.ndarray, as_of: int) -> pa.Table:
-    """The `next` table under the default filters, for the cutoff `as_of` in epoch seconds."""
-    context = ServingContext.of(histories, user_ids, RecommendSettings())
+def next_places(
+    model: Model,
+    histories: Histories,
+    user_ids: np.ndarray,
+    as_of: int,
+    visibility: Visibility | None = None,
+) -> pa.Table:
+    """The `next` table for the cutoff `as_of` in epoch seconds, under a policy or the default one.
+
+    It has no rows if the policy closes every place in the histories.
+    """
+    places = histories.places
+    if visibility and not visibility.is_open(places.position, places.category).any():
+        return next_places(model, histories, user_ids, as_of).slice(0, 0)
+    context = ServingContext.of(histories, user_ids, RecommendSettings(), visibility=visibility)
     queries = Queries.of(Kind.AFTER, context.last_row, as_of)
     return to_table(top_lists(model, context, queries), context, np.arange(len(user_ids)))
 

@@ -12,9 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from models.catalog import Model
-from models.data.histories import DAY, Histories
+from models.data.histories import DAY, HOUR, Histories
 from models.data.queries import SLOT, Kind, Queries
 from models.recommenders.heuristics import Heuristic
+from models.recommenders.network import Network
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK, Lists, to_table, top_lists
 from pipelines.scoring.popular import popular
@@ -82,6 +83,15 @@ class Scorer:
     def shared_tables(self) -> dict[str, pa.Table]:
         """The tables that are not by user, by name. They are made once for the whole run."""
         return {"popular": popular(self.context)}
+
+
+def statistics_cutoffs(model: Model, as_of: datetime) -> list[int]:
+    """The nights before the data's end at which the model may ask for place statistics.
+
+    A change of daylight saving can move a slot's query up to an hour before `as_of`.
+    """
+    night = (model.task.night or 0) if isinstance(model, Network) else 0
+    return [(int(as_of.timestamp()) - early - night) // DAY * DAY + night for early in (HOUR, 0)]
 
 
 def slots_of(

@@ -64,7 +64,7 @@ class SimilarPlaces:
         km = distance_km(places.points[place], places.points[other])
         # Nothing is said of a group that is small enough to be told apart.
         reason = np.where(km <= NEARBY_KM, "nearby", "popular").astype(object)
-        reason[people >= rules.min_visitors] = "has the same visitors"
+        reason[context.visibility.is_crowd(people)] = "has the same visitors"
         shared = place_columns(places, position + 1, place, score[row, position])
         return pa.table({
             "poi_id": shared.pop("poi_id"),

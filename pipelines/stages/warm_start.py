@@ -1,89 +1,105 @@
-"""Whether a night goes on from the champion, or trains in full.
+"""The one decision of each run: a warm start or a full training.
 
-The train stage decides. The prepare stage asks the same question ahead of it, since only a full
-training needs the gate's hold-out.
+The prepare stage makes it and records it in its summary, and the train stage carries it out.
+
+A warm start leaves the newest days out of its training, and is measured on them. Its parent has
+not learnt from those days either. The next night's training learns from them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from models.settings import HEURISTICS, RANKED
 from pipelines.config.settings import Settings
-from pipelines.store.digests import digest, settings_record
-from pipelines.store.layout import Store
-from pipelines.store.ledger import list_dumps
-from pipelines.store.manifests import read_latest
-from pipelines.store.summaries import PrepareSummary
+from pipelines.store.falls import Fall
+from pipelines.store.figures import FEWEST_CASES
+from pipelines.store.formats import iso
+from pipelines.store.lineage.record import Lineage
+from pipelines.store.lineage.rule import why_not_continue
+from pipelines.store.lineage.sources import Situation
+from pipelines.store.summaries import TrainingPlan
 
 FEWEST_NEW_CHECKINS = 30  # in the k-core
-DEFAULT_DAYS = 7
-# The tags of a model version that decide whether a later night may go on from it.
-LINEAGE = ("as_of", "full_as_of", "opted_out", "settings", "withdrawn", "inputs")
+WANTED_CASES = 200  # With this many, a further day is better learnt from than held out.
+MOST_HELD_OUT_DAYS = 30
 
 
-def why_full(
+@dataclass(frozen=True)
+class Period:
+    """The check-ins from `start` up to tonight's cutoff.
+
+    Attributes:
+        cases: The users who are a case of `next` for a night at `start`.
+        checkins: The check-ins in the k-core, without any user's first.
+    """
+
+    start: datetime
+    cases: int
+    checkins: int
+
+    @property
+    def can_judge(self) -> bool:
+        return min(self.cases, self.checkins) >= FEWEST_CASES
+
+
+def plan_training(
     settings: Settings,
-    store: Store,
-    prepared: PrepareSummary,
-    champion: Mapping[str, str],
-    new: int,
-) -> str | None:
-    """Why this night cannot be a warm start, or None if it can.
+    champion: Lineage | None,
+    now: Situation,
+    falls: Sequence[Fall],
+    count: Callable[[list[datetime]], list[Period]],
+) -> TrainingPlan:
+    """Decide on a warm start from the champion, or say why the training must be full.
 
     Args:
-        champion: The champion's tags. They are empty if there is none.
-        new: The number of check-ins in the k-core from the champion's cutoff on.
+        count: Gives the period that begins at each of some times.
     """
-    if not champion:
-        return "There is no champion."
-    days = settings.train.full_every_days
-    if days is None:
-        if "inputs" not in champion:
-            return "An earlier release trained the champion."
-        days = DEFAULT_DAYS if settings.model.name in RANKED else 0
-    as_of, then = prepared.cutoff, datetime.fromisoformat(champion["as_of"])
-    if then > as_of or champion["opted_out"] != prepared.opted_out_digest:
-        return (
-            "The champion is of a later night, someone was forgotten, or the opt-out list changed."
+    if champion is None:
+        return TrainingPlan(full_because="There is no champion.")
+    if reason := why_not_continue(champion, now, settings, falls):
+        return TrainingPlan(full_because=reason)
+    new, *periods = count(
+        [champion.sources.until, *_nights_since(champion.learnt_until, now.as_of)]
+    )
+    if reason := too_few_new(new.checkins):
+        return TrainingPlan(full_because=reason)
+    if (held_out := _held_out(periods)) is None:
+        return TrainingPlan(
+            full_because=f"Too few known users have come back to measure a warm start. It needs "
+            f"{FEWEST_CASES} of them, with as many check-ins in the k-core."
         )
-    if as_of - datetime.fromisoformat(champion["full_as_of"]) >= timedelta(days=days):
-        return f"A full training is due: train.full_every_days is {days:g}."
-    if champion["settings"] != settings_digest(settings):
-        return "The model or prepare settings changed."
-    if champion["withdrawn"] != withdrawn_digest(store):
-        return "A dump was withdrawn or read anew."
-    if settings.model.name in HEURISTICS:
-        return "The champion is a rule, which has no weights."
-    if new < FEWEST_NEW_CHECKINS:
-        return f"There are {new} new check-ins, and a warm start needs {FEWEST_NEW_CHECKINS}."
-    if champion.get("inputs", "") not in ("", optional_inputs(settings)):
-        return "The setting friends was turned on or off."
-    return None
-
-
-def published_champion(store: Store) -> dict[str, str]:
-    """The `LINEAGE` of the model that was last promoted and published, without asking MLflow."""
-    latest = read_latest(store.published)
-    summary = latest and (store.runs / latest["run_id"] / "summary.json").read_json()
-    if summary and summary.get("promote", {}).get("decision") == "promoted":
-        return summary["train"].get("lineage", {})
-    return {}
-
-
-def settings_digest(settings: Settings) -> str:
-    """A digest of the settings that a warm start must share with its parent."""
-    return digest(
-        settings_record("model", settings.model), settings_record("prepare", settings.prepare)
+    return TrainingPlan(
+        parent=champion.version,
+        parent_fingerprint=champion.fingerprint,
+        holdout=iso(held_out.start),
     )
 
 
-def optional_inputs(settings: Settings) -> str:
-    """Which optional inputs a model learns to read."""
-    return "friends" if settings.friends else "check-ins"
+def too_few_new(checkins: int) -> str | None:
+    """Why that many new check-ins in the k-core are too few for a warm start, if they are."""
+    if checkins < FEWEST_NEW_CHECKINS:
+        return f"There are {checkins} new check-ins, and a warm start needs {FEWEST_NEW_CHECKINS}."
+    return None
 
 
-def withdrawn_digest(store: Store) -> str:
-    """A digest of the dumps whose rows were taken back. A warm start must not carry those on."""
-    dumps = list_dumps(store)
-    reread = [f"{dump.id} {dump.rereads}" for dump in dumps if dump.rereads]
-    return digest([dump.id for dump in dumps if dump.status == "withdrawn"] + reread)
+def _nights_since(learnt_until: datetime, as_of: datetime) -> list[datetime]:
+    """When held-out days could begin, latest first: whole days before `as_of`, where possible."""
+    nights = []
+    for days in range(1, MOST_HELD_OUT_DAYS + 1):
+        nights.append(max(as_of - timedelta(days=days), learnt_until))
+        if nights[-1] == learnt_until:
+            break
+    return nights
+
+
+def _held_out(periods: list[Period]) -> Period | None:
+    """Choose among periods that grow by a day each.
+
+    It is the shortest with `WANTED_CASES`, but takes no more than half of the days, unless fewer
+    are too little to judge on.
+    """
+    periods = [period for period in periods if period.cases]
+    for days, period in enumerate(periods, 1):
+        if period.can_judge and (period.cases >= WANTED_CASES or days >= len(periods) // 2):
+            return period
+    return None

@@ -5,7 +5,7 @@ import json
 import re
 import secrets
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,9 @@ from pipelines.store.formats import FORMAT, check_format
 
 FILE, ERASED = "erasures.json", "[erased]"
 _QUOTED = re.compile(r"'([^'\n]*)'|\"([^\"\n]*)\"")
-_PATH_PIECE = re.compile(r"(?<==)[^/=]+(?=/)|(?<=/)[^/.]+(?=\.[^/]*$)")
+# The pieces of a path that may be an id: the value of a `key=value` folder, and the file's stem.
+_PATH_PIECE = re.compile(r"(?P<key>\b\w+=)(?P<value>[^/=]+)(?=/)|(?<=/)[^/.]+(?=\.[^/]*$)")
+_HASH_BYTES = 16
 
 
 @dataclass(frozen=True)
@@ -29,80 +31,115 @@ class Erasures:
     Attributes:
         key: The store's own key of the hashes, in hexadecimal.
         hashes: One for each user.
-        requests: How many requests have added someone. Runs and models record the number that they
-            were made under, and one with a lower number may have seen a forgotten user.
+        requests: How many requests have erased someone's check-ins. Runs and models record the
+            number that they were made under, and one with a lower number may have seen such a user.
+        is_unfinished: Whether a request has begun to remove things, and has not ended.
+        ids_as_written: Whether `7.0` in a text is another id than `7`. It is not stored.
+        spared: Pieces of files' names that only look like an id. They are not stored.
     """
 
     key: str = ""
     hashes: frozenset[str] = frozenset()
     requests: int = 0
+    is_unfinished: bool = False
+    ids_as_written: bool = False
+    spared: frozenset[str] = frozenset()
 
     @staticmethod
-    def read(store: Location) -> "Erasures":
+    def read(store: Location, ids_as_written: bool = False) -> "Erasures":
         """Those of the store at this location. It need not exist."""
-        return _read(store / FILE)[0]
+        return replace(_read(store / FILE)[0], ids_as_written=ids_as_written)
 
-    def adding(self, user_ids: Iterable[str]) -> "Erasures":
-        """A copy with these users too."""
-        keyed = Erasures(self.key or secrets.token_hex(32))
+    def adding(self, user_ids: Iterable[str], had_checkins: bool = True) -> "Erasures":
+        """A copy with these users too. Users without check-ins do not count as a request."""
+        keyed = replace(self, key=self.key or secrets.token_hex(32))
         hashes = self.hashes | set(map(keyed._hash, user_ids))
-        return Erasures(keyed.key, hashes, self.requests + (hashes != self.hashes))
+        if had_checkins and hashes != self.hashes:
+            return replace(keyed, hashes=hashes, requests=self.requests + 1)
+        return replace(keyed, hashes=hashes)
+
+    def sparing(self, files: Iterable[str]) -> "Erasures":
+        """A copy that leaves these files' names alone, because they have other users' rows."""
+        pieces = {piece[0] for name in files for piece in _PATH_PIECE.finditer(name)}
+        return replace(self, spared=self.spared | pieces)
 
     def __contains__(self, user_id: str) -> bool:
-        """It also knows an id as a spreadsheet spoils it, such as `101.0`."""
-        return bool(self.hashes) and any(
-            each and self._hash(each) in self.hashes for each in {user_id, clean_id(user_id)}
-        )
+        """Whether exactly this id is forgotten."""
+        return bool(self.hashes) and self._hash(user_id) in self.hashes
 
     def among(self, user_ids: pa.Array | pa.ChunkedArray) -> np.ndarray:
         """[row] Whether each id is that of a forgotten user."""
         distinct = pc.unique(user_ids).drop_null().to_pylist() if self.hashes else []
-        found = pa.array(
-            [each for each in distinct if self._hash(each) in self.hashes], pa.string()
-        )
+        found = pa.array([each for each in distinct if each in self], pa.string())
         return np.asarray(pc.is_in(user_ids, found), bool)
 
+    def among_rejected(self, user_ids: pa.Array, texts: pa.Array) -> np.ndarray:
+        """[row] Whether each rejected row is theirs. If its user is null, its text decides."""
+        is_theirs, is_unread = self.among(user_ids).copy(), np.asarray(user_ids.is_null(), bool)
+        is_theirs[is_unread] = [self.in_line(t or "") for t in texts.filter(is_unread).to_pylist()]
+        return is_theirs
+
     def in_line(self, text: str) -> bool:
-        """Whether any field of a rejected row names a forgotten user, whatever its column."""
+        """Whether any field of a line names a forgotten user, whatever its column."""
         fields = re.split(r"[,;\t|\x01\r\n{}\[\]]|\":", text)
         fields += text.split() if len(fields) == 1 else []
         fields += [single or double for single, double in _QUOTED.findall(text)]
-        return any(field.strip(" \"'=\ufeff") in self for field in fields)
+        return any(self._is_spelt(field.strip(" \"'=\ufeff")) for field in fields)
+
+    def is_in_name(self, file: str) -> bool:
+        """Whether a file's path names a forgotten user, as `7.csv` or `user_id=7/a.csv` do."""
+        return _PATH_PIECE.sub(self._redact_piece, file) != file
 
     def redact(self, value: Any) -> Any:
         """JSON without the rows of forgotten users, or their ids in messages and file names."""
-        if not self.hashes:
-            return value
+        if not self.hashes or (isinstance(value, dict) and value.get("user_id")):
+            return value  # A row of another user stays as it is.
         if isinstance(value, dict):
+            if value.get("examples") and self.is_in_name(value.get("file", "")):
+                value = {**value, "examples": {}}  # It is the record of their own file.
             return {self.redact(key): self.redact(each) for key, each in value.items()}
         if isinstance(value, list):
             return [self.redact(each) for each in value if not self._is_their_row(each)]
         if not isinstance(value, str):
             return value
         # A message that quotes their id may quote the rest of their row beside it.
-        if any((single or double) in self for single, double in _QUOTED.findall(value)):
+        if any(self.in_line(single or double) for single, double in _QUOTED.findall(value)):
             value = _QUOTED.sub(ERASED, value)
-        return _PATH_PIECE.sub(lambda piece: ERASED if piece[0] in self else piece[0], value)
+        return _PATH_PIECE.sub(self._redact_piece, value)
+
+    def _redact_piece(self, piece: re.Match[str]) -> str:
+        if piece[0] in self.spared or not self._is_spelt(piece["value"] or piece[0]):
+            return piece[0]
+        return (piece["key"] or "") + ERASED
 
     def _is_their_row(self, row: Any) -> bool:
         if not isinstance(row, dict):
             return False
-        return str(row.get("user_id", "")) in self or self.in_line(str(row.get("text", "")))
+        if row.get("user_id"):
+            return str(row["user_id"]) in self
+        return self.in_line(str(row.get("text", "")))
+
+    def _is_spelt(self, text: str) -> bool:
+        """Whether text that ingest has not cleaned, such as `101.0`, is a forgotten id."""
+        meant = text if self.ids_as_written else clean_id(text)
+        return any(each and each in self for each in {text, meant})
 
     def _hash(self, user_id: str) -> str:
-        return hmac.digest(bytes.fromhex(self.key), user_id.encode(errors="replace"), "sha256")[
-            :16
-        ].hex()
+        digest = hmac.digest(bytes.fromhex(self.key), user_id.encode(errors="replace"), "sha256")
+        return digest[:_HASH_BYTES].hex()
 
 
-def record_erasures(store: Location, user_ids: list[str]) -> Erasures:
+def record_erasures(
+    store: Location, user_ids: list[str], had_checkins: bool = True, is_unfinished: bool = False
+) -> Erasures:
     """Add users to a store's file, and return its new content."""
     before, version = _read(store / FILE)
-    after = before.adding(user_ids)
+    after = replace(before.adding(user_ids, had_checkins), is_unfinished=is_unfinished)
     content = {
         "format": FORMAT,
         "key": after.key,
         "requests": after.requests,
+        "unfinished": after.is_unfinished,
         "hashes": sorted(after.hashes),
     }
     if after != before and not (store / FILE).replace(to_json(content).encode(), version):
@@ -121,8 +158,14 @@ def _read(location: Location) -> tuple[Erasures, str | None]:
         return Erasures(), None
     try:
         stored = check_format(json.loads(found[0]), location)
-        return Erasures(stored["key"], frozenset(stored["hashes"]), stored["requests"]), found[1]
+        erasures = Erasures(
+            key=stored["key"],
+            hashes=frozenset(stored["hashes"]),
+            requests=stored["requests"],
+            is_unfinished=stored.get("unfinished", False),
+        )
     except (ValueError, KeyError, AttributeError):
         raise UserError(
             f"{location} is damaged. Restore it from a backup, or forgotten users could return."
         ) from None
+    return erasures, found[1]

@@ -11,13 +11,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from importlib import resources
 from importlib.metadata import version as installed
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, unquote
 
-import mlflow.pyfunc
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
@@ -27,7 +27,6 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from mlflow.types import ParamSchema, ParamSpec
 from sqlalchemy.exc import SQLAlchemyError
 
-from models import catalog
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, redact
@@ -35,8 +34,13 @@ from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.store.databases import with_driver
+from pipelines.store.digests import digest
 from pipelines.store.layout import Store
-from pipelines.store.summaries import PrepareSummary
+from pipelines.store.lineage.record import Lineage, Standing
+from pipelines.store.lineage.tags import FINGERPRINT, file_tag, from_tags, standing_tags
+
+if TYPE_CHECKING:  # It loads PyTorch, which a stage that only reads records should not wait for.
+    from models.catalog import Model
 
 CHAMPION = "champion"
 _WEIGHTS = "model/artifacts/model.pt"
@@ -55,33 +59,27 @@ class Version:
     run_id: str
     tags: dict[str, str]
 
+    @cached_property
+    def lineage(self) -> Lineage:
+        """What the tags record."""
+        return from_tags(self.number, self.tags)
+
     @property
     def as_of(self) -> datetime:
         """The cutoff of the run that trained this version."""
-        return datetime.fromisoformat(self.tags["as_of"])
-
-    @property
-    def erasures(self) -> int:
-        """How many requests to forget someone the store had had when this version was trained."""
-        return int(self.tags.get("erasures", 0))
-
-    def may_serve(self, prepared: PrepareSummary) -> bool:
-        """Whether this version may score the run that prepared this data.
-
-        It may not if it was trained with a later cutoff, with another list of opt-outs, or before
-        someone was forgotten.
-        """
-        same_opt_outs = self.tags["opted_out"] == prepared.opted_out_digest
-        return same_opt_outs and self.as_of <= prepared.cutoff
+        return self.lineage.as_of
 
 
 class Registry:
     """One store's MLflow experiment and registered model, which share a name.
 
     Its methods raise a ServiceError when MLflow fails. `warnings` says what opening it has mended.
+
+    Args:
+        restore: Whether to restore the experiment if it was deleted. Only a new run needs it.
     """
 
-    def __init__(self, settings: Settings, store: Store) -> None:
+    def __init__(self, settings: Settings, store: Store, restore: bool = True) -> None:
         # MLflow would otherwise wait minutes for a server that is down.
         os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
         os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
@@ -103,7 +101,7 @@ class Registry:
             if not settings.tracking.model and experiment.tags.get("store") != store.id:
                 self.name += f"-{store.id}"
                 experiment = self._experiment(store)
-            if experiment.lifecycle_stage == "deleted":  # Its name stays taken.
+            if restore and experiment.lifecycle_stage == "deleted":  # Its name stays taken.
                 self._client.restore_experiment(experiment.experiment_id)
                 self.warnings.append(
                     f"The MLflow experiment {self.name} was deleted, and has been restored. To "
@@ -142,8 +140,12 @@ class Registry:
         with self._explaining_errors():
             self._client.set_terminated(run_id, status)
 
-    def register(self, run_id: str, model: catalog.Model, tags: dict[str, str]) -> Version:
+    def register(self, run_id: str, model: "Model", tags: dict[str, str]) -> Version:
         """Save the model as an artifact of the MLflow run, and register it as a new version."""
+        import mlflow.pyfunc
+
+        from models import catalog
+
         with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
             catalog.save(model, Path(folder, "model.pt"))
             mlflow.pyfunc.save_model(
@@ -165,11 +167,12 @@ class Registry:
             return _version(self._client.get_model_version(self.name, number))
         return None
 
-    def trained_on(self, fingerprint: str) -> Version | None:
-        """The version that was trained with this digest of data and settings, if there is one."""
-        wanted = f"name = '{self.name}' and tag.fingerprint = '{fingerprint}'"
+    def all_trained_on(self, fingerprint: str) -> list[Version]:
+        """The versions that were trained with this digest of data and settings, newest first."""
+        wanted = f"name = '{self.name}' and tag.{FINGERPRINT} = '{fingerprint}'"
         with self._explaining_errors():
-            return next(map(_version, self._client.search_model_versions(wanted)), None)
+            found = map(_version, self._client.search_model_versions(wanted))
+        return sorted(found, key=lambda version: -int(version.number))
 
     def versions(self) -> list[Version]:
         """Every version, oldest first."""
@@ -204,25 +207,48 @@ class Registry:
             elif self.champion():
                 self._client.delete_registered_model_alias(self.name, CHAMPION)
 
+    def set_standing(self, number: str, standing: Standing) -> None:
+        """Record what has been decided about a version, if it is still there."""
+        if version := self.version(number):
+            for key, value in standing_tags(standing).items():
+                if version.tags.get(key) != value:
+                    self.tag(version, key, value)
+
     def tag(self, version: Version, key: str, value: str) -> None:
         with self._explaining_errors():
             self._client.set_model_version_tag(self.name, version.number, key, value)
 
-    def load(self, version: Version) -> catalog.Model:
+    def load(self, version: Version) -> "Model":
         """Load a version's model. Only weights are fetched, so no code from MLflow is run."""
+        from models import catalog
+
         with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
-            homes = self._homes(version.run_id)
-            if len(homes) > 1:
-                kept = [home for home in homes if (locate(unquote(home)) / _WEIGHTS).stat()]
-                if not kept:
-                    raise UserError(
-                        f"The weights of version {version.number} are in {homes[1]}, on the worker "
-                        f"that trained it. Copy that folder to {homes[0]}, or train anew with "
-                        "train.full_every_days=0."
-                    )
-                homes = kept
-            repository = get_artifact_repository(homes[0], self.uri)
+            repository = get_artifact_repository(self._home_of(version), self.uri)
             return catalog.load(Path(repository.download_artifacts(_WEIGHTS, folder)))
+
+    def put_beside_weights(self, version: Version, name: str, content: str) -> None:
+        """Write a file that is loaded with the version's weights, unless it is there already."""
+        key, stamp = file_tag(name), digest(content)
+        if version.tags.get(key) != stamp:
+            with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
+                Path(folder, name).write_text(content, "utf-8")
+                repository = get_artifact_repository(self._home_of(version), self.uri)
+                repository.log_artifacts(folder, _WEIGHTS.rpartition("/")[0])
+            self.tag(version, key, stamp)
+
+    def _home_of(self, version: Version) -> str:
+        """The URI under which the version's model is."""
+        homes = self._homes(version.run_id)
+        if len(homes) == 1:
+            return homes[0]
+        for home in homes:
+            if (locate(unquote(home)) / _WEIGHTS).stat():
+                return home
+        raise UserError(
+            f"The weights of version {version.number} are in {homes[1]}, on the worker that "
+            f"trained it. Copy that folder to {homes[0]}, or train anew with "
+            "train.full_every_days=0."
+        )
 
     def _homes(self, run_id: str) -> list[str]:
         """The URIs where a run's model may be. New models go to the first.

@@ -16,30 +16,23 @@ ROW_GROUP = 20_000
 Unwanted = Callable[[pa.Table], np.ndarray]  # says for each row whether it must go
 
 
-def drop_rows(
-    file: Location,
-    columns: list[str],
-    unwanted: Unwanted,
-    dry_run: bool = False,
-    change: Callable[[pa.Table], pa.Table] | None = None,
-) -> int:
+def drop_rows(file: Location, columns: list[str], unwanted: Unwanted, dry_run: bool = False) -> int:
     """Rewrite a file without some rows, a row group at a time, and return how many went.
 
     Args:
-        columns: Those that `unwanted` reads. A file with nothing to drop is read no further.
-        change: Applied to the rows that stay. With it, the file is always rewritten.
+        columns: Those that `unwanted` reads, if the file has them. A file with nothing to drop is
+            read no further.
     """
     with file.reading() as path, pq.ParquetFile(path) as source:
         groups = range(source.num_row_groups)
         masks = [unwanted(source.read_row_group(group, columns)) for group in groups]
         dropped = int(sum(mask.sum() for mask in masks))
-        if (dropped or change) and not dry_run:
+        if dropped and not dry_run:
             # Spark would check the new file against the checksum that it kept of the old one.
             type(file)(f"{file.url.rpartition('/')[0]}/.{file.name}.crc").delete()
             with file.writing() as draft, pq.ParquetWriter(draft, source.schema_arrow) as target:
                 for group, mask in zip(groups, masks, strict=True):
-                    rows = source.read_row_group(group).filter(~mask)
-                    target.write_table(change(rows) if change else rows)
+                    target.write_table(source.read_row_group(group).filter(~mask))
     return dropped
 
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import ServiceError, UserError
+from pipelines.store.figures import Comparison
 from pipelines.store.layout import Store
 from pipelines.store.manifests import MOST_TRIES
 from pipelines.store.summaries import Summary
@@ -24,10 +25,12 @@ SCHEMA = pa.schema(
         ("cases", pa.int64()),
         *((name, pa.float64()) for name in ("model", "baseline", "ratio", "margin")),
         *((name, pa.float64()) for name in ("coverage", "concentration")),
+        # Rows of earlier releases lack these two.
+        ("version", pa.string()),  # of the model, or `rule`
+        ("served_by", pa.string()),  # `model` or `baseline`, for a published night
     ],
     {"nextpoi.format": str(FORMAT)},
 )
-FEWEST_CASES = 30  # With fewer, a margin is itself too unsure to decide anything.
 _KEY = ("as_of", "kind", "table", "segment")
 
 
@@ -70,7 +73,7 @@ def series(rows: Sequence[Summary], kind: str, table: str) -> list[Summary]:
 
 def can_judge(table: Summary) -> bool:
     """Whether a table's figures rest on enough cases to decide anything."""
-    return table["cases"] >= FEWEST_CASES and table["ratio"] is not None
+    return Comparison(cases=table["cases"], ratio=table["ratio"]).can_judge
 
 
 def _read(store: Store) -> tuple[list[Summary], str | None]:

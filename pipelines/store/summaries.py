@@ -64,6 +64,40 @@ class IngestSummary(StageSummary):
 
 
 @dataclass(frozen=True, kw_only=True)
+class DumpsRead:
+    """Which dumps a run has read, in a few values however many they are.
+
+    Attributes:
+        newest: When the last of them was ingested. None if an earlier release read them.
+        accepted: A digest of them. None likewise.
+        withdrawn: A digest of the dumps that had been withdrawn or read anew by then.
+    """
+
+    newest: str | None
+    accepted: str | None
+    withdrawn: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingPlan:
+    """Whether a run trains in full or goes on from the champion, and what it is measured on.
+
+    Attributes:
+        parent: The version that a warm start goes on from. None for a full training.
+        parent_fingerprint: Tells that version from one of the same number in another registry.
+        full_because: Why the training is full.
+        holdout: When the days begin that the model is measured on, or None.
+        no_holdout_because: Why no days are held out.
+    """
+
+    parent: str | None = None
+    parent_fingerprint: str | None = None
+    full_because: str | None = None
+    holdout: str | None = None
+    no_holdout_because: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class PrepareSummary(StageSummary):
     """The run's cutoff, and the size of its data before and after the k-core filter.
 
@@ -86,10 +120,11 @@ class PrepareSummary(StageSummary):
         opted_out_users: How many ids the opt-out file holds.
         opted_out_digest: A hash of those ids, and of `erasures`.
         dumps: The ids of the dumps that were read.
-        holdout: When the days begin that the gate holds out. None if there is too little data,
-            or if the night is to be a warm start.
+        dumps_read: The same, as a model's record keeps it.
+        plan: What the train stage is to do. None if the run is only an experiment's.
+        holdout: The cutoff of the tables in the run's folder `holdout`, or None if it has none.
         friends_digest: A hash of the friendships, if there are any.
-        erasures: How many requests to forget someone the store had had.
+        erasures: How many requests had erased someone's check-ins.
         text_digest: A hash of the places' texts, if the model reads them.
         warnings: Messages for the operator.
     """
@@ -114,6 +149,8 @@ class PrepareSummary(StageSummary):
     opted_out_users: int
     opted_out_digest: str
     dumps: list[str]
+    dumps_read: DumpsRead | None = None
+    plan: TrainingPlan | None = None
     holdout: str | None = None
     friends_digest: str | None = None
     erasures: int = 0
@@ -155,8 +192,9 @@ class TrainSummary(StageSummary):
         mlflow_page: The run's URL in MLflow's UI, or None if there is no server.
         version: The model's version number in the registry.
         trained: False if a version with the same data and settings was reused.
-        test: The model's metrics, as `models.evaluation.protocols.measure` returns them. After a
-            warm start they are its parent's, on the check-ins that were new to it.
+        test: The measured fit's metrics on single check-ins that it was not trained on, as
+            `models.evaluation.protocols.measure` returns them. That is the first of a full
+            training's two fits, and the only one of a warm start.
         rules: The same metrics for each heuristic, by its name.
         best_epoch: The epoch with the best validation MRR, counted from 1. 0 for a heuristic.
         update_seconds: Seconds spent on weight updates, in both fits together.
@@ -165,13 +203,12 @@ class TrainSummary(StageSummary):
         full_because: Why there was no warm start. None after one, or if nothing was trained.
         device: The torch device, or None if nothing was trained.
         holdout: When the days begin on which `tables` was measured, or None.
-        tables: The figures of the first fit's tables on those days, as
-            `pipelines.scoring.evaluation.figures` returns them. A warm start has its parent's.
-            Empty if no days were held out.
-        final_tables: The same for the registered model on this run's held-out days. It was trained
-            on them, so these figures serve only to catch a final fit that went wrong.
+        tables: The figures of the measured fit's tables on those days, as
+            `pipelines.scoring.evaluation.figures` returns them. Empty if no days were held out.
+        final_tables: The same for the registered model. After a full training it has learnt from
+            those days, so these figures serve only to catch a final fit that went wrong.
         is_finite: Whether the registered model's weights and scores are finite.
-        lineage: The version's tags that decide whether a later night may go on from it.
+        lineage: Some of the version's tags in MLflow.
         warnings: Messages for the operator.
     """
 
@@ -213,6 +250,28 @@ class ServingModel:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Figure:
+    """One comparison of the gate, on cases that neither side was trained on.
+
+    Attributes:
+        table: A table's name, or `single check-ins`.
+        describes: The model that was measured, such as `the first fit of version 7`.
+        against: What it was compared with, such as `the baseline` or `version 6`.
+        ratio: Its score over that of the other, or None.
+        margin: The ratio's 95% margin, or None.
+        missing_because: Why there is no ratio.
+    """
+
+    table: str
+    describes: str
+    against: str
+    cases: int = 0
+    ratio: float | None = None
+    margin: float | None = None
+    missing_because: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class PromoteSummary(StageSummary):
     """What the promotion gate decided.
 
@@ -222,7 +281,8 @@ class PromoteSummary(StageSummary):
         reason: The decision in words.
         serving: The model that scores this run's tables.
         gate: For each table, the figures of this run's model on the held-out days.
-        gate_note: Which days those were, and which tables had too few cases to judge.
+        gate_note: Which days and which model those were, and why a table was not judged.
+        figures: Every comparison of the gate, with the baseline and with the champion.
         baseline_tables: The tables that the baseline serves in place of the model.
         warnings: The reason, if this run's model does not serve every table.
     """
@@ -234,6 +294,7 @@ class PromoteSummary(StageSummary):
     serving: ServingModel
     gate: Summary = field(default_factory=dict)
     gate_note: str = ""
+    figures: list[Figure] = field(default_factory=list)
     baseline_tables: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

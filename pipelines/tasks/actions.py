@@ -1,5 +1,6 @@
 """The work of each task of the DAGs, whichever environment Airflow itself runs in."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,6 +15,8 @@ from pipelines.store.layout import Run, safe_run_id
 from pipelines.store.summaries import Summary
 from pipelines.tasks.connections import Connection, connected
 from pipelines.tasks.form import settings_from
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -71,4 +74,7 @@ def forget(dag_run: DagRun) -> Summary:
 
     values = dict(dag_run.conf)
     users, file, dry_run = (values.pop(name, None) for name in ("users", "file", "dry_run"))
-    return erase(settings_from(values), users or [], file, bool(dry_run))
+    receipt = erase(settings_from(values), users or [], file, bool(dry_run))
+    for warning in receipt["warnings"]:
+        log.warning("warning: %s", warning)
+    return receipt

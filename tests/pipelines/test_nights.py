@@ -16,7 +16,6 @@ from pipelines.reader import latest
 from pipelines.runner import conclude, run_all, run_stage
 from pipelines.stages import STAGES
 from pipelines.store.erasures import Erasures
-from pipelines.store.ledger import withdraw
 from pipelines.store.registry import Registry
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.servers import http_server
@@ -131,35 +130,18 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
     )
 
 
-@pytest.mark.parametrize(
-    ("changes", "cause"),
-    [
-        ({"train.seed": 1, "train.full_every_days": 0}, "train.full_every_days is 0"),
-        ({"train.seed": 1}, "There are 0 new check-ins, and a warm start needs 30"),
-        ({"train.full_every_days": 30, "model.name": "counting"}, "settings changed"),
-    ],
-)
 def test_a_full_training_says_why_it_was_no_warm_start_and_used_no_gpu(
-    night, tmp_path, changes, cause, monkeypatch
+    night, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("pipelines.stages.train.stage.unusable_gpu", lambda: "Its driver is old.")
-    run = copy_of(night, "again")
-    trained = run_stage("train", settings_for(tmp_path, changes), run)
+    run = copy_of(night, "again", plan=None)  # as an earlier release prepared it
+    trained = run_stage(
+        "train", settings_for(tmp_path, {"train.seed": 1, "as_of": FIRST_NIGHT}), run
+    )
     assert trained["warnings"] == ["The model was trained on the CPU. Its driver is old."]
     assert night.summary["train"]["full_because"] == "There is no champion."
-    assert run.summary["train"]["continued_from"] is None
-    assert cause in run.summary["train"]["full_because"]
-
-
-def test_a_model_is_not_carried_on_past_an_opt_out_or_a_withdrawal(night, tmp_path):
-    def cause(seed, **prepared):
-        settings = settings_for(tmp_path, {"train.full_every_days": 30, "train.seed": seed})
-        trained = run_stage("train", settings, copy_of(night, f"seed-{seed}", **prepared))
-        return trained["full_because"]
-
-    assert "opt-out list changed" in cause(1, opted_out_digest="other")
-    withdraw(night.store, night.summary["ingest"]["dumps"][0]["id"])
-    assert cause(2) == "A dump was withdrawn or read anew."
+    assert trained["full_because"] == "There are 0 new check-ins, and a warm start needs 30."
+    assert (trained["continued_from"], trained["holdout"]) == (None, "2024-05-13T18:00:00Z")
 
 
 def test_a_night_with_nothing_new_trains_nothing(night, tmp_path):

@@ -20,7 +20,7 @@ def test_unknown_keys_are_ignored_and_missing_ones_take_their_default(tmp_path):
     run.save({**run.summary, "promote": {**PROMOTED, "seconds": 0.1, "added_later": {}}})
     promoted = run.summary_of(PromoteSummary)
     assert promoted.serving == ServingModel(name="rnn", version="1")
-    defaults = {"gate": {}, "gate_note": "", "baseline_tables": [], "warnings": []}
+    defaults = {"gate": {}, "gate_note": "", "figures": [], "baseline_tables": [], "warnings": []}
     assert promoted.to_dict() == PROMOTED | defaults
 
 

@@ -67,9 +67,9 @@ def test_lists_and_dumps_are_shown_as_they_were(released, nextpoi):
 
 def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nextpoi, monkeypatch):
     second = stored(released, "second-summary")["run_id"]
-    nextpoi("rollback", f"--to={second}")
-    assert nextpoi("show", "user-00007", "--json") == unnamed(stored(released, "second-list"))
     # The release did not keep homes from strangers, and a filter shifts the other places' scores.
+    nextpoi("rollback", f"--to={second}", "--set=recommend.sensitive_categories=[]")
+    assert nextpoi("show", "user-00007", "--json") == unnamed(stored(released, "second-list"))
     as_released = RecommendSettings(sensitive_categories=[])
     monkeypatch.setattr("pipelines.scoring.lists.RecommendSettings", lambda: as_released)
     lists = champion_lists(released, second, SECOND_NIGHT)

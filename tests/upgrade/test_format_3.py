@@ -114,3 +114,19 @@ def test_the_forgotten_user_stays_out_and_another_can_be_forgotten(site):
     (left,) = pd.read_parquet(site.folder / "store/raw/rejected")["text"]
     assert "user-00008" in left
     pd.testing.assert_frame_equal(site.in_catalog(), site.published())
+
+
+def test_a_sensitive_category_among_several_in_the_stored_text_now_counts(site):
+    clinic = site.stored("clinic")
+    assert clinic in set(site.published("popular")["poi_id"])
+    site("rollback")
+    for table in ("popular", "discover", "similar"):
+        assert not site.published(table).isin([clinic]).any(axis=None)
+    assert clinic in set(site.published("next")["poi_id"])
+
+
+def test_a_wrecked_warm_start_from_its_champion_is_rejected(site, spark):
+    promoted = site.night(NEXT_NIGHT, "--set=train.learning_rate=40")["promote"]
+    assert (promoted["decision"], promoted["serving"]["version"]) == ("rejected", "3")
+    measured = [each for each in promoted["figures"] if each["describes"] == "version 3"]
+    assert measured[0]["ratio"] > 0.8

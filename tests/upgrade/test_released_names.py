@@ -3,11 +3,12 @@
 import ast
 import subprocess
 import sys
+from dataclasses import replace
 from importlib import import_module
 
 import pytest
 
-from tests.made import ROOT
+from tests.made import ROOT, settings_for
 
 
 def top_level_names(path):
@@ -57,3 +58,27 @@ def test_a_renamed_attribute_is_forwarded():
 
     with pytest.warns(DeprecationWarning, match="Scores.revisits"):
         assert Scores(None, None, None, "places").own == "places"
+
+
+@pytest.mark.stack
+def test_released_functions_take_their_released_arguments(night, tmp_path):
+    from pipelines.stages.promote.gate import baseline_tables, gate, ratio_text
+    from pipelines.stages.warm_start import published_champion, why_full, withdrawn_digest
+    from pipelines.store.registry import Registry
+    from pipelines.store.summaries import PrepareSummary, TrainSummary
+
+    settings = settings_for(tmp_path)
+    trained, prepared = night.summary_of(TrainSummary), night.summary_of(PrepareSummary)
+    registry, behind = Registry(settings, night.store), {"cases": 99, "ratio": 0.5, "margin": 0.1}
+    champion = registry.trained_on(registry.champion().tags["fingerprint"])
+    assert (champion.number, champion.erasures, champion.may_serve(prepared)) == ("1", 0, True)
+    assert gate(settings.promote, trained, champion) == []
+    assert (
+        ratio_text(behind)
+        in gate(settings.promote, replace(trained, tables={"next": behind}), None)[0]
+    )
+    assert baseline_tables(settings.promote, {"next": behind}, []) == ["next"]
+    tags = published_champion(night.store)
+    assert tags["withdrawn"] == withdrawn_digest(night.store)
+    assert why_full(settings, night.store, prepared, tags, 30) is None
+    assert "29 new check-ins" in why_full(settings, night.store, prepared, tags, 29)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import nullcontext
 from functools import partial
 
 from filelock import FileLock
@@ -10,12 +11,13 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
-from pipelines.io.ids import clean_id
 from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
+from pipelines.io.text_files import read_written_ids
 from pipelines.operations.forget.published import erase_published
-from pipelines.operations.forget.raw import erase_raw
+from pipelines.operations.forget.raw import erase_raw, sparing_shared_files
 from pipelines.operations.forget.runs import erase_run
+from pipelines.operations.forget.search import found_below, with_checkins
+from pipelines.operations.forget.spellings import spellings_of
 from pipelines.store.erasures import Erasures, record_erasures
 from pipelines.store.formats import now
 from pipelines.store.iceberg import require_catalog, sync_catalog
@@ -32,6 +34,20 @@ OUT_OF_REACH = [
     "Airflow's logs, and the form of the DAG run that asked for this.",
     "Other stores, and other places that this one has published to.",
 ]
+_RETIRED = "No present model will serve again. The next run trains anew, and deletes them."
+_KEPT = "The models stay in use, since no check-in of these ids is in the store."
+_COUNTED = [
+    "published rows",
+    "published nights changed",
+    "raw rows",
+    "rejected rows",
+    "records of dumps changed",
+    "prepared rows",
+    "checkpoints",
+    "data sets of the study",
+    "backtests",
+]
+_MOST_POSITIONS = 20
 
 
 def forget(
@@ -39,69 +55,109 @@ def forget(
 ) -> Summary:
     """Erase users from the store and the published tables, and keep them out for good.
 
-    It waits for running stages to end, and new ones wait for it.
+    It waits for running stages to end, and new ones wait for it. An id that is nowhere in the store
+    is kept out from now on, and nothing else changes.
 
     Args:
         file: A file with the ids of further users.
 
     Returns:
-        A receipt, which names nobody: how many `users` were asked for and `found`, what was
-        `removed`, what becomes of the `models`, and what is `out_of_reach`.
+        A receipt, which names nobody: how many `users` were asked for and `found`, the positions of
+        those `not_found` with `warnings` about them, what was `removed`, what becomes of the
+        `models`, and what is `out_of_reach`.
 
     Raises:
-        UserError: If no user is named, there is no store, or the tables are in an Iceberg
-            catalog that the settings do not name.
+        UserError: If no user is named, an id could mean two people, there is no store, or the
+            tables are in an Iceberg catalog that the settings do not name.
     """
-    listed = read_ids(locate(file), "user_id", "--file") if file else []
-    user_ids = sorted({each.strip() for each in [*user_ids, *listed]} - {""})
-    if not user_ids:
+    listed = read_written_ids(locate(file), "user_id", "--file") if file else []
+    named = list(dict.fromkeys(each.strip() for each in [*user_ids, *listed] if each.strip()))
+    if not named:
         raise UserError("Name the users to forget, or give a file of their ids with --file.")
     if (locate(settings.store) / "store.json").stat() is None:
         raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
-    store, spellings = Store.open(settings), [*user_ids, *filter(None, map(clean_id, user_ids))]
+    store = Store.open(settings)
     require_catalog(settings, read_latest(store.published))
-    if dry_run:
-        removed, found = _erase(
-            settings, store, Erasures.read(store.root).adding(spellings), spellings, True
-        )
-    else:
-        with lease(store.root, "forget"):
-            erasures = record_erasures(store.root, spellings)
-            removed, found = _erase(settings, store, erasures, spellings, False)
+    with nullcontext() if dry_run else lease(store.root, "forget"):
+        spellings = spellings_of(store, named, settings.ingest.ids_as_written)
+        wanted = {each for ids in spellings.values() for each in ids}
+        present = with_checkins(store, wanted)
+        removed = _carry_out(settings, store, wanted, present, dry_run)
+    not_found = [at for at, each in enumerate(named, 1) if not spellings[each] & present]
     return {
         "at": now(),
         "dry_run": dry_run,
-        "users": len(user_ids),
-        "found": sum(each in found or clean_id(each) in found for each in user_ids),
-        "removed": dict(removed),
-        "models": "No present model will serve again. The next run trains anew, and deletes them.",
+        "users": len(named),
+        "found": len(named) - len(not_found),
+        "not_found": not_found,
+        "warnings": [_about_missing(not_found, len(named))] if not_found else [],
+        "removed": {what: removed[what] for what in _COUNTED},
+        "models": _RETIRED if present else _KEPT,
         "out_of_reach": OUT_OF_REACH,
     }
 
 
-def _erase(
-    settings: Settings, store: Store, erasures: Erasures, user_ids: list[str], dry_run: bool
-) -> tuple[Counter[str], set[str]]:
+def _about_missing(positions: list[int], named: int) -> str:
+    if len(positions) == named:
+        found = "NOBODY WAS FOUND. No check-in in this store has any of the ids."
+    else:
+        shown = ", ".join(map(str, positions[:_MOST_POSITIONS]))
+        more = " and more" if len(positions) > _MOST_POSITIONS else ""
+        found = f"NOT ALL WERE FOUND. In the order given, no check-in has id number {shown}{more}."
+    return (
+        f"{found} Unless they were erased before, check their spelling and --store: a person whose "
+        "id is mistyped is not erased. An id that is not found is still kept out from then on."
+    )
+
+
+def _carry_out(
+    settings: Settings, store: Store, user_ids: set[str], present: set[str], dry_run: bool
+) -> Counter[str]:
+    """Record the request, and erase what there is. `present` are the ids that have check-ins."""
+    before = Erasures.read(store.root, settings.ingest.ids_as_written)
+    had_checkins = any(each not in before for each in present)
+    erasures = sparing_shared_files(store, before.adding(user_ids))
+    has_work = (
+        bool(present) or before.is_unfinished or _has_traces(settings, store, erasures, user_ids)
+    )
+    if not dry_run:
+        record_erasures(store.root, sorted(user_ids), had_checkins, is_unfinished=has_work)
+    if not has_work:
+        return Counter()
+    removed = _erase(settings, store, erasures, dry_run)
+    if not dry_run:
+        record_erasures(store.root, [], is_unfinished=False)
+    return removed
+
+
+def _has_traces(settings: Settings, store: Store, erasures: Erasures, user_ids: set[str]) -> bool:
+    """Whether users without check-ins are in a rejected row, a dump's record or an experiment."""
+    experiments = store.root / "study", backtest_location(settings)
+    in_raw = erase_raw(store, erasures, dry_run=True)[0].total()
+    return bool(in_raw) or any(found_below(root, user_ids) for root in experiments)
+
+
+def _erase(settings: Settings, store: Store, erasures: Erasures, dry_run: bool) -> Counter[str]:
     # The tables come first, since they are what others read.
-    wait_seconds, sync = (
-        settings.retention.forget_wait_seconds,
-        partial(sync_catalog, settings, store),
-    )
+    wait_seconds = settings.retention.forget_wait_seconds
+    sync = partial(sync_catalog, settings, store)
     removed = erase_published(store.published, erasures, wait_seconds, dry_run, sync)
-    from_raw, found = erase_raw(store, erasures, dry_run)
-    removed.update(from_raw)
+    removed.update(erase_raw(store, erasures, dry_run)[0])
     for run_id in sorted({entry.path.partition("/")[0] for entry in store.runs.files()}):
-        removed.update(erase_run(settings, Run(store, run_id), erasures, user_ids, dry_run))
-    removed["checkpoints"] = _delete(
-        [store.checkpoints / e.path for e in store.checkpoints.files()], dry_run
-    )
+        removed.update(erase_run(settings, Run(store, run_id), erasures, dry_run))
+    checkpoints = [store.checkpoints / entry.path for entry in store.checkpoints.files()]
+    removed["checkpoints"] = _delete(checkpoints, dry_run)
     studies = [Store(root, "", root / "recommendations") for root in _folders(store.root / "study")]
-    theirs = [each.root for each in studies if sum(erase_raw(each, erasures, True)[0].values())]
+    theirs = [each.root for each in studies if _has_their_rows(each, erasures)]
     for root in theirs:  # The raw rows go last, since they tell a second try what to delete.
         _delete([folder for folder in _folders(root) if folder.name != "raw"], dry_run)
     removed["data sets of the study"] = _delete(theirs, dry_run)
     removed["backtests"] = _delete_backtests(backtest_location(settings), dry_run)
-    return removed, found
+    return removed
+
+
+def _has_their_rows(store: Store, erasures: Erasures) -> bool:
+    return erase_raw(store, sparing_shared_files(store, erasures), dry_run=True)[0].total() > 0
 
 
 def _delete_backtests(root: Location, dry_run: bool) -> int:

@@ -1,53 +1,66 @@
 """Erasing users from `raw/`: accepted and rejected rows, and the records of the dumps."""
 
 from collections import Counter
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from pipelines.io.base import Location
+from pipelines.operations.forget.search import user_ids_in
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Store
+from pipelines.store.ledger import Dump, list_dumps, record
 from pipelines.store.rewriting import drop_rows
+
+_OF_REJECTED = ["user_id", "text", "file"]
+
+
+def sparing_shared_files(store: Store, erasures: Erasures) -> Erasures:
+    """The erasures, told which files only happen to be named like a forgotten user."""
+    named = [dump for dump in list_dumps(store) if erasures.is_in_name(dump.file)]
+    return erasures.sparing(dump.file for dump in named if _is_shared(store, dump, erasures))
 
 
 def erase_raw(store: Store, erasures: Erasures, dry_run: bool) -> tuple[Counter[str], set[str]]:
-    """Return the counts of what was removed, and the ids of the users who had check-ins."""
-    removed, found, raw = Counter({"raw rows": 0, "rejected rows": 0}), set(), store.root / "raw"
+    """Return the counts of what was removed, and the ids of the users who had check-ins.
+
+    Args:
+        erasures: The result of `sparing_shared_files`. Any other file that is named after a
+            forgotten user is theirs, and loses all its rejected rows.
+    """
+    removed = Counter({"raw rows": 0, "rejected rows": 0, "records of dumps changed": 0})
+    found, raw = set[str](), store.root / "raw"
 
     def is_theirs(rows: pa.Table) -> np.ndarray:
         mask = erasures.among(rows["user_id"])
         found.update(rows["user_id"].filter(mask).unique().to_pylist())
         return mask
 
-    def names_them(rows: pa.Table) -> np.ndarray:
-        """A row also goes if the name of its file is theirs, as in `user_id=7/part.csv`."""
-        files = [
-            name for name in rows["file"].unique().to_pylist() if erasures.redact(name) != name
-        ]
-        lines = zip(rows["text"].to_pylist(), rows["file"].to_pylist(), strict=True)
-        return np.array(
-            [file in files or erasures.in_line(text or "") for text, file in lines], bool
-        )
+    def is_their_reject(rows: pa.Table) -> np.ndarray:
+        files = rows["file"].to_numpy()
+        own_files = [name for name in set(files) if erasures.is_in_name(name)]
+        return _their_rejects(rows, erasures) | np.isin(files, own_files)
 
-    # The records come last, since they tell a second try which files' names to change.
-    for entry in sorted(raw.files(), key=lambda entry: entry.path.endswith(".json")):
-        file = raw / entry.path
-        if entry.path.endswith(".draft") and not dry_run:
-            file.delete()
-        elif entry.path.endswith(".json") and not dry_run:
-            redact_file(file, erasures)
-        elif entry.path.endswith(".parquet") and entry.path.startswith("rejected/"):
-            removed["rejected rows"] += drop_rows(file, ["text", "file"], names_them, dry_run)
-        elif entry.path.endswith(".parquet"):
-            name = ((store.dumps / file.name.replace(".parquet", ".json")).read_json() or {}).get(
-                "file"
-            )
-            renamed = (
-                partial(_renamed, erasures.redact(name)) if erasures.redact(name) != name else None
-            )
-            removed["raw rows"] += drop_rows(file, ["user_id"], is_theirs, dry_run, renamed)
+    # The check-ins go after the rejected rows, and the records last. Each tells a second try whose
+    # file it was.
+    for folder in (store.rejected, store.checkins):
+        for entry in folder.files():
+            if not entry.path.endswith(".parquet"):
+                continue
+            file = folder / entry.path
+            if folder == store.rejected:
+                removed["rejected rows"] += drop_rows(file, _OF_REJECTED, is_their_reject, dry_run)
+            else:
+                removed["raw rows"] += drop_rows(file, ["user_id"], is_theirs, dry_run)
+    for dump in list_dumps(store):
+        if (redacted := _redacted(dump, erasures)) != dump:
+            removed["records of dumps changed"] += 1
+            if not dry_run:
+                record(store, redacted)
+    if not dry_run:
+        redact_file(raw / "seen.json", erasures)
+        raw.remove([entry.path for entry in raw.files() if entry.path.endswith(".draft")])
     return removed, found
 
 
@@ -59,5 +72,26 @@ def redact_file(file: Location, erasures: Erasures) -> bool:
     return redacted != content
 
 
-def _renamed(name: str, rows: pa.Table) -> pa.Table:
-    return rows.set_column(rows.column_names.index("file"), "file", pa.repeat(name, len(rows)))
+def _redacted(dump: Dump, erasures: Erasures) -> Dump:
+    return Dump(**erasures.redact(dump.model_dump()))
+
+
+def _their_rejects(rows: pa.Table, erasures: Erasures) -> np.ndarray:
+    """Earlier releases did not keep a rejected row's user."""
+    has_users = "user_id" in rows.column_names
+    users = rows["user_id"] if has_users else pa.nulls(len(rows), pa.string())
+    return erasures.among_rejected(users, rows["text"])
+
+
+def _is_shared(store: Store, dump: Dump, erasures: Erasures) -> bool:
+    """Whether a dump has a row of another user, or mostly rows that do not name a forgotten one."""
+    checkins, rejected = (
+        folder / f"{dump.id}.parquet" for folder in (store.checkins, store.rejected)
+    )
+    if not all(erasures.among(user_ids_in(file)).all() for file in (checkins, rejected)):
+        return True
+    if len(user_ids_in(checkins)) or rejected.stat() is None:
+        return False
+    with rejected.reading() as path:
+        is_theirs = _their_rejects(pq.read_table(path, partitioning=None), erasures)
+    return 2 * is_theirs.sum() < len(is_theirs)

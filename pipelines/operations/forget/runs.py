@@ -1,7 +1,5 @@
 """Erasing users from a run's folder: prepared tables, unpublished tables, samples and pages."""
 
-import html
-import re
 from collections import Counter
 
 import numpy as np
@@ -11,19 +9,18 @@ import pyarrow.parquet as pq
 
 from pipelines.config.settings import Settings
 from pipelines.io.base import Location
+from pipelines.operations.forget.data_docs import without_users
 from pipelines.operations.forget.published import rows_of
 from pipelines.operations.forget.raw import redact_file
 from pipelines.stages import has_finished
 from pipelines.stages.report.stage import report
-from pipelines.store.erasures import ERASED, Erasures
+from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
 from pipelines.store.rewriting import drop_rows, without_rows
 from pipelines.store.summaries import Summary
 
 
-def erase_run(
-    settings: Settings, run: Run, erasures: Erasures, user_ids: list[str], dry_run: bool
-) -> Counter[str]:
+def erase_run(settings: Settings, run: Run, erasures: Erasures, dry_run: bool) -> Counter[str]:
     """Return the counts of what was removed."""
     summary, removed = run.summary, Counter({"prepared rows": 0})
     if not dry_run:
@@ -33,7 +30,6 @@ def erase_run(
             removed["prepared rows"] += _erase_prepared(run, folder, erasures, dry_run)
     if not dry_run:
         _erase_tables(run, summary, erasures)
-        named = _as_whole_words(user_ids)
         if (run.folder / "summary.json").stat():
             run.save(erasures.redact(summary))
         for name in ("samples.json", "profile.json"):
@@ -41,7 +37,7 @@ def erase_run(
         for entry in (run.folder / "data_docs").files():
             page = run.folder / "data_docs" / entry.path
             text = (page.read_version() or [b""])[0].decode(errors="replace")
-            if (redacted := named.sub(ERASED, text)) != text:
+            if (redacted := without_users(text, erasures)) != text:
                 page.write_bytes(redacted.encode())
         if any((run.folder / page).stat() for page in ("quality.json", "recommendations.html")):
             report(settings, run)
@@ -111,13 +107,3 @@ def _erase_tables(run: Run, summary: Summary, erasures: Erasures) -> None:
         run.save(summary)
     used = {file["path"] for table in tables.values() for file in table["files"]}
     folder.remove([entry.path for entry in folder.files() if entry.path not in used])
-
-
-def _as_whole_words(user_ids: list[str]) -> re.Pattern[str]:
-    """Matches an id where it is a whole value in a page: alone in an element, or in quotes."""
-    escaped = {
-        form
-        for each in user_ids
-        for form in (each, html.escape(each), html.escape(html.escape(each)))
-    }
-    return re.compile(rf"(?<=[>;'])\s*({'|'.join(map(re.escape, sorted(escaped)))})\s*(?=[<&'])")

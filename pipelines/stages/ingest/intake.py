@@ -28,7 +28,9 @@ CHECKINS = pa.schema([
     ("latitude", pa.float64()), ("longitude", pa.float64()), ("category", pa.string()), *_ORIGIN,
     ("name", pa.string()), ("description", pa.string()),
 ], _VERSION)  # fmt: skip
-REJECTED = pa.schema([*_ORIGIN, ("text", pa.string()), ("reason", pa.string())], _VERSION)
+REJECTED = pa.schema(
+    [*_ORIGIN, ("text", pa.string()), ("reason", pa.string()), ("user_id", pa.string())], _VERSION
+)
 WHOLE_DUMP_REFUSED = "in a refused dump"
 EXAMPLES = 3
 
@@ -78,7 +80,7 @@ def take_in(
             _parquet(store.rejected / name, REJECTED) as rejected,
         ):
             for whole in _read_ahead(iter(reader)):
-                rows = _without(whole, erasures)
+                rows = _without(whole, erasures, dump.file)
                 skipped += len(whole.good) - len(rows.good)
                 good = rows.values.filter(rows.good) if rows.faults else rows.values
                 accepted.write_table(_with_origin(good, dump, CHECKINS))
@@ -95,7 +97,7 @@ def take_in(
             return dump.refused(str(refusal))
         tally = Tally(tally.read)
         with _parquet(store.rejected / name, REJECTED) as rejected:
-            for rows in (_without(whole, erasures) for whole in reader):
+            for rows in (_without(whole, erasures, dump.file) for whole in reader):
                 _reject(rows, {**rows.faults, WHOLE_DUMP_REFUSED: rows.good}, dump, rejected, tally)
         dump = dump.refused(str(refusal))
     warnings = reader.warnings()
@@ -113,13 +115,16 @@ def take_in(
     })  # fmt: skip
 
 
-def _without(rows: Rows, erasures: Erasures) -> Rows:
+def _without(rows: Rows, erasures: Erasures, file: str) -> Rows:
     """The block without the rows of forgotten users, good or bad."""
     if not erasures.hashes:
         return rows
-    stays, bad = ~erasures.among(rows.values["user_id"]), ~rows.good
+    users, bad = rows.values["user_id"], ~rows.good
+    stays = ~erasures.among(users)
     if bad.any():
-        stays[bad] &= [not erasures.in_line(text or "") for text in rows.text(bad).to_pylist()]
+        stays[bad] = ~erasures.among_rejected(users.filter(bad), rows.text(bad))
+    if erasures.is_in_name(file) and not pc.count(users.filter(stays)).as_py():
+        stays[:] = False  # The file is their own, so the rows that cannot be read are theirs too.
 
     def text(wanted: np.ndarray) -> pa.Array:
         of_all = np.zeros(len(stays), bool)
@@ -136,10 +141,10 @@ def _reject(
     for reason, bad in faults.items():
         if bad.any():
             text = pc.utf8_rtrim(rows.text(bad), "\n")
-            table = pa.table({"line": rows.values["line"].filter(bad), "text": text})
+            table = rows.values.select(["line", "user_id"]).filter(bad).append_column("text", text)
             examples = tally.examples.setdefault(reason, [])
             for row in table[: EXAMPLES - len(examples)].to_pylist():
-                examples.append({"line": row["line"], "text": row["text"][:200]})
+                examples.append({**row, "text": row["text"][:200]})
             tally.reasons[reason] += len(table)
             table = table.append_column("reason", pa.repeat(reason, len(table)))
             writer.write_table(_with_origin(table, dump, REJECTED))

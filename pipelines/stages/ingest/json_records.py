@@ -193,19 +193,14 @@ def _holds_records(value: Any, wanted: Wanted) -> bool:
 
 
 def _fields(value: Any) -> Record | None:
-    """An object's fields by their dotted names. Of an array of categories, the first counts."""
+    """An object's fields by their dotted names. An array of categories gives all of them."""
     if not isinstance(value, dict):
         return None
     fields, waiting = {}, [("", value)]
     for prefix, each in waiting:
         for key, inner in each.items():
-            if (
-                type(inner) is list
-                and inner
-                and type(inner[0]) is dict
-                and "categor" in key.lower()
-            ):
-                inner = inner[0]
+            if type(inner) is list and inner and "categor" in key.lower():
+                inner = _by_field(inner)
             # MongoDB wraps a value to give its type, as in {"$date": {"$numberLong": "…"}}.
             while type(inner) is dict and len(inner) == 1 and next(iter(inner)).startswith("$"):
                 (inner,) = inner.values()
@@ -214,6 +209,14 @@ def _fields(value: Any) -> Record | None:
             else:
                 fields[prefix + key] = inner
     return fields
+
+
+def _by_field(items: list[Any]) -> Any:
+    """An array of objects as one object, with an array for each field. Others stay as they are."""
+    objects = [fields for fields in map(_fields, items) if fields]
+    keys = dict.fromkeys(key for each in objects for key in each)
+    found = {key: [each[key] for each in objects if each.get(key) is not None] for key in keys}
+    return found or items
 
 
 def _as_text(value: Any) -> str | None:

@@ -45,7 +45,8 @@ class Landing:
         self, settings: Settings, run: Run, earlier: list[Dump], passed_over: dict[str, str]
     ) -> None:
         self._settings, self._run = settings, run
-        self._erasures = Erasures.read(run.store.root)
+        erasures = Erasures.read(run.store.root, settings.ingest.ids_as_written)
+        self._erasures = erasures.sparing(dump.file for dump in earlier)
         self.known, self.passed_over = {dump.id: dump for dump in earlier}, passed_over
         self.cleaned_ids: dict[str, set[str]] = {"user_id": set(), "poi_id": set()}
 
@@ -131,7 +132,6 @@ class Landing:
             dump = dump.model_copy(update={"rereads": before.rereads + 1})
         try:
             reader = CheckinReader(path, options, places, partitions_of(dump.file))
-            dump = dump.model_copy(update={"file": self._erasures.redact(dump.file)})
             dump = take_in(dump, reader, options, self._run.store, is_unchanged, self._erasures)
         except UserError as error:
             if not is_unchanged():
@@ -157,6 +157,8 @@ class Landing:
             return before
         if before and dump.status == "refused":
             dump = dump.model_copy(update={"run_id": before.run_id})
+        if dump.read:  # Forgotten users' rows are not counted, so the file is not one's own.
+            self._erasures = self._erasures.sparing([dump.file])
         dump = Dump(**self._erasures.redact(dump.model_dump()))
         record(self._run.store, dump)
         self.known[dump.id] = dump

@@ -73,7 +73,7 @@ class ParquetTable:
             if pa.types.is_floating(column.type):
                 return _float_text(column)
             if _is_list(column.type):
-                return pc.binary_join(column.cast(pa.list_(pa.string())), ",")
+                return pc.binary_join(_without_nulls(column.cast(pa.list_(pa.string()))), ",")
             return column.cast(pa.string())
         except pa.ArrowException:
             raise UserError(
@@ -95,18 +95,30 @@ class ParquetTable:
 
 
 def _leaves(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
-    """The columns within a nested one. Of a list of categories, the first counts."""
+    """The columns within a nested one. A list of categories gives all of them."""
     if isinstance(column.type, pa.BaseExtensionType):
         column = column.storage
     is_categories = "categor" in name.rpartition(".")[2].lower() and _is_list(column.type)
     if is_categories and pa.types.is_struct(column.type.value_type):
-        filled = pc.if_else(pc.greater(pc.list_value_length(column), 0), column, None)
-        column = pc.list_element(filled, 0)
-    if pa.types.is_struct(column.type):
+        lengths = pc.list_value_length(column).fill_null(0).to_numpy()
+        offsets = pa.array(np.append(0, np.cumsum(lengths)), pa.int32())
+        for inner_name, values in _leaves(name, column.flatten()):
+            yield inner_name, pa.ListArray.from_arrays(offsets, values)
+    elif pa.types.is_struct(column.type):
         for field, inner in zip(column.type, column.flatten(), strict=True):
             yield from _leaves(f"{name}.{field.name}", inner)
     else:
         yield name, column
+
+
+def _without_nulls(lists: pa.ListArray) -> pa.ListArray:
+    """Arrow joins a list with a null in it to null, which would lose its other items."""
+    items = lists.flatten()
+    if not items.null_count:
+        return lists
+    row = pc.list_parent_indices(lists).filter(items.is_valid()).to_numpy()
+    offsets = np.searchsorted(row, np.arange(len(lists) + 1))
+    return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), items.drop_null())
 
 
 def _is_list(kind: pa.DataType) -> bool:

@@ -27,7 +27,8 @@ MOST_ID_BYTES = 1000
 class Rows:
     """A block's rows, good and bad."""
 
-    values: pa.Table  # user_id, poi_id, timestamp, latitude, longitude, the texts, line
+    # user_id (null if it cannot be read), poi_id, timestamp, latitude, longitude, the texts, line
+    values: pa.Table
     faults: dict[str, np.ndarray]  # masks by reason; a row has one at most
     good: np.ndarray  # the mask of the rows with no fault
     text: Callable[[np.ndarray], pa.Array]  # gives the rows of a mask, as they were written
@@ -109,6 +110,8 @@ class CheckinReader:
         }.items():
             if (rows := rows & good).any():
                 faults[reason], good = rows, good & ~rows
+        if not good.all():
+            user = self._users_as_read(block, pc.if_else(rounded_user, "", user), good)
         values = pa.table({
             "user_id": user,
             "poi_id": poi,
@@ -119,3 +122,20 @@ class CheckinReader:
             "line": block.lines,
         })  # fmt: skip
         return Rows(values, faults, good, block.text)
+
+    def _users_as_read(self, block: Block, user: pa.Array, good: np.ndarray) -> pa.Array:
+        """The users, with null where a bad row's cannot be read.
+
+        A line with too few or too many fields still begins with its user, if that column is the
+        first. Such a value counts if it is the user of a good row, and the line is not two in one.
+        """
+        user = pc.if_else(pc.equal(user, ""), None, user)
+        separator = self.table.detected.get("separator")
+        is_broken = np.any([np.zeros(len(good), bool), *block.faults.values()], axis=0)
+        if not (separator and is_broken.any() and self.chosen.layout.columns["user_id"] == 0):
+            return user
+        fields = pc.split_pattern(block.text(is_broken), separator)
+        first = pc.utf8_trim(pc.list_element(fields, 0), ' "')
+        is_one_row = pc.less(pc.list_value_length(fields), 2 * len(self.table.names) - 1)
+        is_user = pc.and_(is_one_row, pc.is_in(first, user.filter(good).unique()))
+        return pc.replace_with_mask(user, pa.array(is_broken), pc.if_else(is_user, first, None))

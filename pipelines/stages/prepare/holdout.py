@@ -6,11 +6,61 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from models.data.histories import DAY
+from models.data.histories import DAY, HOUR
+from pipelines.config.settings import Settings
+from pipelines.stages.prepare.tables import NumberedCheckins, write_tables
+from pipelines.stages.warm_start import Period
+from pipelines.store.formats import iso
+from pipelines.store.layout import Run
 
 LARGEST_SHARE = 0.3  # of all check-ins, so that most are left to train on
 QUIET = 0.25  # A day with less than this share of a usual day's check-ins is a gap in the data.
 USUAL_DAYS = 60  # The usual day is the median of this many latest days that have check-ins.
+FEWEST_HELD_OUT = 30  # check-ins in the k-core
+NEXT_WINDOW = timedelta(days=7)  # A check-in within this time after a night is a case of `next`.
+
+
+def write_holdout(
+    checkins: NumberedCheckins, settings: Settings, run: Run, span: tuple[int, int], as_of: datetime
+) -> tuple[str | None, str | None]:
+    """Write the tables on which a full training is measured.
+
+    Returns:
+        Their cutoff and None, or else None and the reason why no days can be held out.
+    """
+    if not settings.train.holdout_days:
+        return None, "train.holdout_days is 0."
+    cutoff = holdout_cutoff(checkins.rows, as_of, settings.train.holdout_days)
+    if cutoff is None:
+        return None, (
+            f"The data is too little to judge the tables: its last busy day alone has over "
+            f"{LARGEST_SHARE:.0%} of all check-ins."
+        )
+    history = write_tables(checkins, settings.prepare, run.holdout, span, cutoff)
+    parts = dict(map(tuple, history.where("kept").groupBy("part").count().collect()))
+    held_out = parts.get("test", 0)
+    if held_out < FEWEST_HELD_OUT:
+        lack = f"{held_out} check-ins in the k-core from then on, and {FEWEST_HELD_OUT} are needed"
+    elif "validation" not in parts:
+        lack = "no user with enough check-ins before then to validate on"
+    else:
+        return iso(cutoff), None
+    run.holdout.delete()
+    return None, f"The data is too little to judge the tables as of {iso(cutoff)}: it has {lack}."
+
+
+def count_periods(history: DataFrame, starts: list[datetime]) -> list[Period]:
+    """What a warm start could be measured on, if its held-out days began at each of these times."""
+    time = F.col("timestamp")
+    before = F.timestamp_seconds(F.unix_seconds(time) - F.round(F.col("gap_hours") * HOUR))
+    counts = []
+    for start in starts:
+        is_first_since = (before < start) & (time >= start)
+        counts.append(F.count_if(is_first_since & (time < start + NEXT_WINDOW)))
+        counts.append(F.count_if(F.col("kept") & (time >= start)))
+    later = history.where((time >= min(starts)) & (F.col("position") > 0))
+    found = iter(later.agg(*counts).collect()[0])
+    return [Period(start, cases=next(found), checkins=next(found)) for start in starts]
 
 
 def holdout_cutoff(history: DataFrame, as_of: datetime, wanted_days: int) -> datetime | None:

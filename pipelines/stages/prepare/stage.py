@@ -1,8 +1,8 @@
 """The prepare stage."""
 
-import hashlib
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -10,31 +10,30 @@ from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages.ingest.pairs import read_pairs
-from pipelines.stages.prepare.holdout import holdout_cutoff
+from pipelines.stages.left_out import LeftOut
+from pipelines.stages.prepare.holdout import count_periods, write_holdout
 from pipelines.stages.prepare.places import TEXTS
 from pipelines.stages.prepare.tables import (
     COLUMNS,
-    NumberedCheckins,
     numbered_checkins,
     write_friends,
     write_k_core,
     write_tables,
 )
-from pipelines.stages.warm_start import published_champion, why_full
+from pipelines.stages.warm_start import plan_training
 from pipelines.store.erasures import Erasures
+from pipelines.store.falls import falls_before
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
+from pipelines.store.lineage.sources import Situation, dumps_read, opt_out_digest
 from pipelines.store.manifests import read_latest
-from pipelines.store.summaries import PrepareSummary, Summary
+from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
 CLOCK_SLACK = timedelta(days=1)  # a time further ahead of the clock than this is a fault
-FEWEST_HELD_OUT = 30  # check-ins in the k-core
 
 
 def prepare(
@@ -45,24 +44,21 @@ def prepare(
     Args:
         train_before: If given, the k-core, the places' attributes and the training part use only
             earlier check-ins, and all later ones are the test part.
-        hold_out: Whether to write the tables again for the gate, into `run.holdout`, with the start
-            of the held-out days as their `train_before`. A warm start needs none.
+        hold_out: Whether to plan the night's training. For a full training, the tables are written
+            again into `run.holdout`, with the start of the held-out days as their `train_before`.
 
     Raises:
         UserError: If the cutoff is in the future, no check-in is before it, or the k-core is empty.
+        ServiceError: If MLflow fails.
     """
-    opted_out: list[str] = []
-    if path := settings.prepare.opted_out:
-        opted_out = read_ids(locate(path), "user_id", "prepare.opted_out")
-    bots = (
-        read_ids(locate(url), "user_id", "prepare.bots") if (url := settings.prepare.bots) else []
-    )
+    listed = LeftOut.read(settings.prepare)
+    opted_out, bots = listed.opted_out, listed.bots
     erasures, friends = Erasures.read(run.store.root), None
-    excluded = opted_out + [f"\0{erasures.requests}"] * (erasures.requests > 0)
     if settings.friends:
         friends = read_pairs(settings.friends, ("user_id", "friend_id"), "friends", settings.ingest)
-    accepted = [dump.id for dump in list_dumps(run.store) if dump.status == "accepted"]
-    dumps, champion, warnings = sorted(accepted), published_champion(run.store), []
+    ledger = list_dumps(run.store)
+    dumps = sorted(dump.id for dump in ledger if dump.status == "accepted")
+    warnings = []
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, dumps)
         for setting, ids in {"opted_out": opted_out, "bots": bots}.items():
@@ -81,8 +77,7 @@ def prepare(
         with numbered_checkins(raw.where(F.col("timestamp") < as_of)) as checkins:
             history = write_tables(checkins, settings.prepare, run.prepared, span, train_before)
             write_k_core(history, run.prepared)
-            counts |= _count(history, datetime.fromisoformat(champion.get("as_of", iso(as_of))))
-            new = counts.pop("new")
+            counts |= _count(history)
             if settings.model.text:
                 counts["text_digest"] = _digest(
                     read_table(spark, run, "pois").select("poi_id", *TEXTS)
@@ -98,18 +93,23 @@ def prepare(
                 as_of=iso(as_of),
                 **counts,
                 opted_out_users=len(opted_out),
-                opted_out_digest=hashlib.sha256("\n".join(excluded).encode()).hexdigest()[:16],
+                opted_out_digest=opt_out_digest(opted_out, erasures.requests),
                 erasures=erasures.requests,
                 dumps=dumps,
+                dumps_read=dumps_read(ledger),
                 warnings=warnings,
             )
             _refuse_if_empty(summary, settings)
-            if hold_out and why_full(settings, run.store, summary, champion, new):
-                holdout = _write_holdout(checkins, settings, run, span, as_of)
-                summary = replace(summary, holdout=holdout)
-                if holdout and friends is not None:
-                    write_friends(checkins, friends, run.holdout)
-    return summary
+            if not hold_out:
+                return summary
+            plan = _plan(settings, run.store, Situation.after(summary, ledger), history)
+            if plan.parent:
+                return replace(summary, plan=plan)
+            holdout, no_holdout_because = write_holdout(checkins, settings, run, span, as_of)
+            if holdout and friends is not None:
+                write_friends(checkins, friends, run.holdout)
+    plan = replace(plan, holdout=holdout, no_holdout_because=no_holdout_because)
+    return replace(summary, plan=plan, holdout=holdout)
 
 
 def _of_users(raw: DataFrame, user_ids: list[str], how: str) -> DataFrame:
@@ -169,19 +169,14 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
     return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
 
 
-def _write_holdout(
-    checkins: NumberedCheckins, settings: Settings, run: Run, span: tuple[int, int], as_of: datetime
-) -> str | None:
-    """Write the gate's tables and return their cutoff, or None if there is too little data."""
-    cutoff = holdout_cutoff(checkins.rows, as_of, settings.train.holdout_days)
-    if cutoff is None:
-        return None
-    history = write_tables(checkins, settings.prepare, run.holdout, span, cutoff)
-    parts = dict(map(tuple, history.where("kept").groupBy("part").count().collect()))
-    if "validation" in parts and parts.get("test", 0) >= FEWEST_HELD_OUT:
-        return iso(cutoff)
-    run.holdout.delete()
-    return None
+def _plan(settings: Settings, store: Store, now: Situation, history: DataFrame) -> TrainingPlan:
+    """Decide between a warm start and a full training, on the champion's record in MLflow."""
+    from pipelines.store.registry import Registry
+
+    champion = Registry(settings, store, restore=False).champion()
+    falls = falls_before(store, now.as_of, settings.promote.rule_tolerance)
+    lineage = champion.lineage if champion else None
+    return plan_training(settings, lineage, now, falls, partial(count_periods, history))
 
 
 def _digest(table: DataFrame) -> str | None:
@@ -189,8 +184,8 @@ def _digest(table: DataFrame) -> str | None:
     return table.agg(F.hex(F.bit_xor(F.xxhash64(*table.columns)))).collect()[0][0]
 
 
-def _count(history: DataFrame, since: datetime) -> Summary:
-    """The summary's counts, and as `new` those of the k-core from `since` on."""
+def _count(history: DataFrame) -> Summary:
+    """The summary's counts."""
     kept, part = F.col("kept"), F.col("part")
     row = history.agg(
         F.count("*").alias("distinct_checkins"),
@@ -203,6 +198,5 @@ def _count(history: DataFrame, since: datetime) -> Summary:
         F.count_if(kept & (part == "validation")).alias("validation_checkins"),
         F.count_if(kept & (part == "test")).alias("test_checkins"),
         F.hex(F.bit_xor(F.xxhash64(*COLUMNS, "kept"))).alias("fingerprint"),
-        F.count_if(kept & (F.col("timestamp") >= since)).alias("new"),
     )
     return row.collect()[0].asDict()

@@ -1,103 +1,153 @@
-"""The gate's rules: whether a model may serve at all, and which tables it may serve.
+"""The gate's rules: whether a candidate may serve at all, and which tables it may serve.
 
-They decide on the ratio of each table's metric to its baseline's on the held-out days. A rule acts
-only on a difference that is larger than its 95% margin, so that noise does not move it.
+They decide on the figures in its record, which are from cases that it was not trained on. Unless
+a rule says otherwise, it acts only on a difference that is larger than its 95% margin, so that
+noise does not move it.
 """
 
-import json
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from math import hypot
 
 from pipelines.config.settings import PromoteSettings
-from pipelines.store.registry import Version
-from pipelines.store.scorecard import can_judge
-from pipelines.store.summaries import Summary, TrainSummary
+from pipelines.store.figures import FEWEST_CASES, Comparison
+from pipelines.store.lineage.record import Lineage
 
 FINAL_TOLERANCE = 0.1  # how far the final model may lie below the measured one, as a share
+# The champion's own figures are from other cases than a candidate's. They count only for this
+# long, so that data which has become harder cannot keep every successor out.
+RECORD_COUNTS_FOR = timedelta(days=7)
 
 
-def gate(limits: PromoteSettings, trained: TrainSummary, champion: Version | None) -> list[str]:
-    """The reasons why a model may not be promoted. The list is empty if it passes."""
-    faults = [] if trained.is_finite else ["its weights or scores are not finite"]
-    tables, record = trained.tables, _record(champion)
-    for name, final in trained.final_tables.items():
-        if name in tables and _is_clearly_below(final, tables[name], FINAL_TOLERANCE):
-            faults.append(
-                f"after its final fit, `{name}` has {ratio_text(final)} of the baseline, against "
-                f"{ratio_text(tables[name])} when it was measured"
-            )
-    if not (tables and can_judge(tables["next"])):
-        # The champion's MRR is from the per-user split only if it had no hold-out either.
-        is_comparable = not (trained.continued_from or tables or record)
-        return faults + _mrr_faults(limits, trained, champion if is_comparable else None)
+def faults_of(limits: PromoteSettings, candidate: Lineage, champion: Lineage | None) -> list[str]:
+    """The reasons why a candidate may not be promoted. The list is empty if it passes.
 
-    is_ahead = any(can_judge(t) and t["ratio"] - t["margin"] > 1 for t in tables.values())
-    if _is_behind(tables["next"], limits) and not is_ahead:
-        faults.append(
-            f"its `next` has {ratio_text(tables['next'])} of the baseline, which is under it by "
-            "more than promote.rule_tolerance"
-        )
-    if record and _is_clearly_below(tables["next"], record["next"], limits.champion_tolerance):
-        faults.append(
-            f"its `next` has {ratio_text(tables['next'])} of the baseline, which is under the "
-            f"champion's {ratio_text(record['next'])} by more than promote.champion_tolerance"
-        )
-    return faults
+    Args:
+        champion: The champion, if it may serve tonight.
+    """
+    if not candidate.check.is_finite:
+        return ["its weights or scores are not finite"]
+    if not candidate.check.is_own:
+        # It keeps the verdict of its release, and is measured as the next candidate's champion.
+        has_passed = candidate.standing.verdict == "passed"
+        return [] if has_passed else ["an earlier release trained it without measuring it"]
+    if not candidate.check.next.can_judge and candidate.fit.cases < FEWEST_CASES:
+        return [
+            f"it could be measured on only {candidate.fit.cases} check-ins, and {FEWEST_CASES} "
+            "are needed"
+        ]
+    return [
+        *_below_baseline(limits, candidate),
+        *_below_champion(limits, candidate, champion),
+        *_below_first_fit(candidate),
+    ]
 
 
-def baseline_tables(limits: PromoteSettings, tables: Summary, so_far: list[str]) -> list[str]:
+def tables_behind(
+    limits: PromoteSettings, tables: Mapping[str, Comparison], so_far: Sequence[str]
+) -> tuple[str, ...]:
     """The tables that the baseline must serve in place of a model with these figures.
 
     A table goes to the baseline when the model is clearly behind. It comes back only when the
     model is above that limit by half a margin. In between it stays as it is `so_far`, so it does
     not flip from night to night.
     """
-
-    def is_back(table: Summary) -> bool:
-        return (
-            can_judge(table) and table["ratio"] - table["margin"] / 2 >= 1 - limits.rule_tolerance
-        )
-
-    return [
-        name
-        for name, table in tables.items()
-        if _is_behind(table, limits) or (name in so_far and not is_back(table))
-    ]
+    limit, behind = 1 - limits.rule_tolerance, []
+    for name in dict.fromkeys([*tables, *so_far]):
+        table = tables.get(name, Comparison())
+        if table.is_clearly_below(limit) or (name in so_far and not table.is_likely_above(limit)):
+            behind.append(name)
+    return tuple(behind)
 
 
-def ratio_text(table: Summary) -> str:
-    """A table's ratio with its margin, such as `1.06 ± 0.03`."""
-    return f"{table['ratio']:.2f} ± {table['margin']:.2f}"
+def _below_baseline(limits: PromoteSettings, candidate: Lineage) -> list[str]:
+    check, fit, limit = candidate.check, candidate.fit, 1 - limits.rule_tolerance
+    if not check.next.can_judge:
+        if fit.mrr >= fit.counting_mrr * limit:
+            return []
+        return [
+            f"its MRR {fit.mrr:.3f} is under the counting rule's {fit.counting_mrr:.3f} by more "
+            "than promote.rule_tolerance"
+        ]
+    is_ahead = any(table.is_clearly_above(1) for table in check.tables.values())
+    if check.next.is_clearly_below(limit) and not is_ahead:
+        return [
+            f"its `next` has {check.next} of the baseline, which is under it by more than "
+            "promote.rule_tolerance"
+        ]
+    return []
 
 
-def _is_behind(table: Summary, limits: PromoteSettings) -> bool:
-    return can_judge(table) and table["ratio"] + table["margin"] < 1 - limits.rule_tolerance
-
-
-def _is_clearly_below(table: Summary, reference: Summary, tolerance: float) -> bool:
-    if not (can_judge(table) and can_judge(reference)):
-        return False
-    margin = hypot(table["margin"], reference["margin"])
-    return table["ratio"] + margin < reference["ratio"] * (1 - tolerance)
-
-
-def _record(champion: Version | None) -> Summary:
-    """The champion's figures on its own held-out days. It is empty if it had none."""
-    return json.loads(champion.tags.get("tables", "{}")) if champion else {}
-
-
-def _mrr_faults(
-    limits: PromoteSettings, trained: TrainSummary, champion: Version | None
+def _below_champion(
+    limits: PromoteSettings, candidate: Lineage, champion: Lineage | None
 ) -> list[str]:
-    """The rule for a model whose own `next` was not judged: its MRR on single test check-ins."""
-    mrr, faults = trained.test["mrr"], []
-    references = [("the counting rule's", trained.rules["counting"]["mrr"], "rule_tolerance")]
-    if champion:
-        references.append(
-            ("the champion's recorded", float(champion.tags["mrr"]), "champion_tolerance")
+    paired, limit = candidate.check.champion, 1 - limits.champion_tolerance
+    if paired and candidate.is_warm:
+        # A sound warm start has nearly its parent's lists, and rejecting one costs little. So its
+        # `next` gets no benefit of the doubt, and every table counts.
+        worse = {
+            name: table
+            for name, table in paired.over_champion.items()
+            if (table.is_below(limit) if name == "next" else table.is_clearly_below(limit))
+        }
+        return [_below_version(name, table, paired.version) for name, table in worse.items()]
+    if champion is None:
+        return []
+    if paired and paired.version == champion.version and paired.over_champion["next"].can_judge:
+        table = paired.over_champion["next"]
+        is_worse = table.is_clearly_below(limit)
+        return [_below_version("next", table, paired.version)] if is_worse else []
+    if candidate.as_of - champion.as_of < RECORD_COUNTS_FOR:
+        return _below_record(limits, candidate, champion)
+    return []
+
+
+def _below_version(name: str, table: Comparison, version: str) -> str:
+    return (
+        f"its `{name}` has {table} of version {version}'s on the same cases, which is under it by "
+        "more than promote.champion_tolerance"
+    )
+
+
+def _below_record(limits: PromoteSettings, candidate: Lineage, champion: Lineage) -> list[str]:
+    """The rule for a champion that could not be measured on the candidate's cases."""
+    ours, theirs = candidate.check, champion.check
+    if _is_clearly_worse(ours.next, theirs.next, limits.champion_tolerance):
+        return [
+            f"its `next` has {ours.next} of the baseline, which is under the champion's "
+            f"{theirs.next} by more than promote.champion_tolerance"
+        ]
+    # Two MRRs are comparable only if both are from the per-user split.
+    is_comparable = not (ours.tables or theirs.tables)
+    if is_comparable and candidate.fit.mrr < champion.full_mrr * (1 - limits.champion_tolerance):
+        return [
+            f"its MRR {candidate.fit.mrr:.3f} is under the champion's recorded "
+            f"{champion.full_mrr:.3f} by more than promote.champion_tolerance"
+        ]
+    return []
+
+
+def _below_first_fit(candidate: Lineage) -> list[str]:
+    """The final fit has learnt from the cases, so it should do at least as well on them."""
+    check = candidate.check
+    faults = [
+        f"after its final fit, `{name}` has {final} of the baseline, against "
+        f"{check.tables[name]} when it was measured"
+        for name, final in check.final_tables.items()
+        if name in check.tables and _is_clearly_worse(final, check.tables[name], FINAL_TOLERANCE)
+    ]
+    if check.final_mrr is not None and check.final_mrr < candidate.fit.mrr * (1 - FINAL_TOLERANCE):
+        faults.append(
+            f"after its final fit, its MRR is {check.final_mrr:.3f}, against "
+            f"{candidate.fit.mrr:.3f} when it was measured"
         )
-    for whose, reference, setting in references:
-        if not mrr >= reference * (1 - getattr(limits, setting)):
-            faults.append(
-                f"its MRR {mrr:.3f} is under {whose} {reference:.3f} by more than promote.{setting}"
-            )
     return faults
+
+
+def _is_clearly_worse(table: Comparison, other: Comparison, tolerance: float) -> bool:
+    """Whether one ratio is below another by more than the tolerance and both their margins."""
+    if not (table.can_judge and other.can_judge):
+        return False
+    assert table.ratio is not None and table.margin is not None
+    assert other.ratio is not None and other.margin is not None
+    return table.ratio + hypot(table.margin, other.margin) < other.ratio * (1 - tolerance)

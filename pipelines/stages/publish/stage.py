@@ -1,7 +1,7 @@
 """The publish stage: upload, verify, and only then move `latest.json`."""
 
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 
 from pipelines.config.settings import Settings
@@ -10,6 +10,8 @@ from pipelines.stages.publish.retention import expire_models, expire_raw_rows, k
 from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg import catalog_mark, sync_catalog
 from pipelines.store.layout import Run
+from pipelines.store.lineage.rule import why_not_restore
+from pipelines.store.lineage.sources import Situation
 from pipelines.store.manifests import Manifest, is_whole, move_latest, read_latest, replaced
 from pipelines.store.registry import Registry
 from pipelines.store.rewriting import write_manifest
@@ -89,8 +91,9 @@ def _settle_champion(settings: Settings, run: Run) -> None:
     champion = registry.champion()
     if number == "rule" or (champion and (champion.number == number or champion.as_of > run.as_of)):
         return
-    if version := registry.version(number):
-        registry.tag(version, "rolled_back", "no")
+    version = registry.version(number)
+    if version and not why_not_restore(version.lineage, Situation.of(run)):
+        registry.set_standing(number, replace(version.lineage.standing, is_rolled_back=False))
         registry.set_champion(version)
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 import pyarrow as pa
 
 from pipelines.scoring.context import ServingContext
-from pipelines.store.manifests import LISTED, TABLES, USER_TABLES
+from pipelines.scoring.visibility import breaches, coded
+from pipelines.store.manifests import LISTED, TABLES
 
 FEWEST_LISTS = 20  # with fewer, equal lists are no sign of a fault
 
@@ -20,21 +21,16 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
     `commonest_list_share` is the share of users who have the most frequent `next` list.
     """
     rows = table.to_pandas(split_blocks=True)
-    # Numbers are far quicker to group than text.
-    coded = {key: _coded(table[key]) for key in {*TABLES[name], LISTED[name], "poi_id"}}
+    codes = {key: coded(table[key]) for key in {*TABLES[name], LISTED[name], "poi_id"}}
     in_list = np.zeros(len(table), np.int64)
-    for values, code in map(coded.__getitem__, TABLES[name]):
+    for values, code in map(codes.__getitem__, TABLES[name]):
         in_list = in_list * len(values) + code
     place, other = (
-        context.histories.places.position.get_indexer(coded[key][0])[coded[key][1]]
+        context.histories.places.position.get_indexer(codes[key][0])[codes[key][1]]
         for key in ("poi_id", "similar_poi_id" if name == "similar" else "poi_id")
     )
-    is_known = (place >= 0) & (other >= 0)
-    is_exposed = ~(context.is_public[place] & context.is_public[other]) & is_known
-    if name in USER_TABLES and is_exposed.any():
-        user = pd.Index(context.user_ids).get_indexer(coded["user_id"][0])[coded["user_id"][1]]
-        is_exposed[is_exposed] = context.visits[user[is_exposed], place[is_exposed]] == 0
-    listed, code = coded[LISTED[name]]
+    found = breaches(context.visibility, table, context.facts)
+    listed, code = codes[LISTED[name]]
     lists, commonest = pd.Series(code).groupby(in_list, sort=False), np.nan
     position = lists.cumcount().to_numpy() + 1
     if name == "next" and lists.ngroups >= FEWEST_LISTS and context.is_open.sum() > FEWEST_LISTS:
@@ -46,30 +42,18 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
         "table": name,
         "row_in_list": position,
         "is_repeat": pd.Series(in_list * len(listed) + code).duplicated(),
-        "is_known": is_known,
+        "is_known": ~found.is_unknown,
         "is_finite": np.isfinite(rows["score"]),
-        "is_exposed": is_exposed,
-        "is_dismissed": _is_dismissed(rows, context.dismissed),
+        "is_closed": found.is_closed,
+        "is_exposed": found.is_exposed,
+        "is_dismissed": found.is_dismissed,
         "exceeds_category_cap": name != "audience" and _exceeds_cap(in_list, other, context),
-        "is_own_similar": name == "similar" and is_known & (place == other),
+        "is_own_similar": name == "similar" and ~found.is_unknown & (place == other),
         "commonest_list_share": commonest,
     }
     for column, values in evidence.items():
         rows[column] = values
     return rows
-
-
-def _coded(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values, and each row's position among them."""
-    encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
-    return encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy()
-
-
-def _is_dismissed(rows: pd.DataFrame, dismissed: pd.DataFrame | None) -> np.ndarray | bool:
-    if dismissed is None or dismissed.empty or "user_id" not in rows:
-        return False
-    listed, barred = (pd.MultiIndex.from_frame(f[["user_id", "poi_id"]]) for f in (rows, dismissed))
-    return listed.isin(barred)
 
 
 def _exceeds_cap(

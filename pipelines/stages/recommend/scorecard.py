@@ -5,25 +5,24 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime, timedelta
 
-import numpy as np
 import pandas as pd
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.notification import notify
 from pipelines.reader import Night
-from pipelines.scoring.evaluation import METRICS, Evaluation, figures
+from pipelines.scoring.evaluation import Evaluation, figures
 from pipelines.scoring.outcomes import WINDOW_DAYS, Outcomes, known_until
 from pipelines.stages.recommend.controls import served_nights
+from pipelines.store.falls import LASTING_NIGHTS, Fall, find_falls
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared
-from pipelines.store.scorecard import can_judge, merged, read_scorecard, series, update_scorecard
+from pipelines.store.scorecard import merged, read_scorecard, update_scorecard
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 # A night is scored when its first check-ins arrive, and again when each of these many days of
 # check-ins have. Scoring every kept night every night would cost three times as much.
 MILESTONES = (2, 7, 14, 30)
-LASTING_NIGHTS = 3
 
 
 def scorecard_cutoffs(run: Run) -> list[float]:
@@ -38,7 +37,7 @@ def scorecard_cutoffs(run: Run) -> list[float]:
 def keep_scorecard(
     settings: Settings, run: Run, prepared: Prepared, dismissed: pd.DataFrame | None = None
 ) -> list[str]:
-    """Bring the scorecard up to date, and notify if a table has begun a lasting fall.
+    """Bring the scorecard up to date, and notify when a lasting fall begins, and when it goes on.
 
     Returns:
         Warnings: for each table in a lasting fall, and each night that could not be scored.
@@ -46,9 +45,10 @@ def keep_scorecard(
     stored, warnings = read_scorecard(run.store), []
     trained, counts = run.summary_of(TrainSummary), run.summary_of(PrepareSummary)
     rows: list[Summary] = []
-    if trained.trained and trained.holdout and not trained.continued_from:
+    if trained.trained and trained.holdout:
         days = (run.as_of - datetime.fromisoformat(trained.holdout)) / timedelta(days=1)
-        rows += _rows(trained.tables, run.as_of, run.id, "gate", days)
+        for row in _rows(trained.tables, run.as_of, run.id, "gate", days):
+            rows.append({**row, "version": trained.version})
     for night, days in _due(run, stored, datetime.fromisoformat(counts.newest)):
         outcomes = Outcomes.after(night.as_of, prepared, _newest(night))
         if not len(outcomes.users):
@@ -59,39 +59,35 @@ def keep_scorecard(
         except (UserError, FileNotFoundError) as error:
             warnings.append(f"The night {night.manifest['as_of']} could not be scored: {error}")
         else:
-            rows += _rows(tables, night.as_of, night.manifest["run_id"], "published", days)
+            rows += _published_rows(tables, night, days)
 
     tolerance = settings.promote.rule_tolerance
-    falls, known = lasting_falls(merged(stored, rows), tolerance), lasting_falls(stored, tolerance)
+    falls = find_falls(merged(stored, rows), tolerance)
+    known = {(fall.table, fall.goes_on) for fall in find_falls(stored, tolerance)}
     # Before the file is written, so that a crash in between repeats the message, not loses it.
-    if begun := [text for table, text in falls.items() if table not in known]:
+    if news := [describe_fall(fall) for fall in falls if (fall.table, fall.goes_on) not in known]:
         page = (run.folder / "recommendations.html").url
-        notify(settings, run.id, "\n".join(begun), page, "has lists below the baseline")
+        notify(settings, run.id, "\n".join(news), page, "has lists below the baseline")
     if rows:
         update_scorecard(run.store, rows)
-    return [*falls.values(), *warnings]
+    return [*map(describe_fall, falls), *warnings]
 
 
-def lasting_falls(scorecard: list[Summary], tolerance: float) -> dict[str, str]:
-    """A message for each table whose latest published nights are below the baseline.
-
-    Each of the last `LASTING_NIGHTS` nights must be below it, and their mean by more than its
-    margin and `tolerance` together.
-    """
-    falls = {}
-    for table in METRICS:
-        nights = list(filter(can_judge, series(scorecard, "published", table)))[-LASTING_NIGHTS:]
-        ratios, margins = ([night[key] for night in nights] for key in ("ratio", "margin"))
-        if len(nights) < LASTING_NIGHTS or max(ratios) >= 1:
-            continue
-        ratio, margin = np.mean(ratios), np.linalg.norm(margins) / len(nights)
-        if ratio + margin < 1 - tolerance:
-            falls[table] = (
-                f"The published `{table}` has been below its baseline for {LASTING_NIGHTS} nights, "
-                f"at {ratio:.2f} ± {margin:.2f} of it. Check the data-quality report for a change "
-                "in the dumps, or try other settings with `nextpoi backtest`."
-            )
-    return falls
+def describe_fall(fall: Fall) -> str:
+    """What has happened, what the pipeline does about it, and what the operator can do."""
+    found = (
+        f"The published `{fall.table}` has been below its baseline for {LASTING_NIGHTS} nights, "
+        f"at {fall.figures} of it."
+    )
+    if fall.goes_on:
+        remedy = "The fall has gone on, so the baseline serves it until a later full training."
+    else:
+        remedy = "A full training is brought forward, and the baseline serves it if that fails."
+    advice = (
+        "Check the data-quality report for a change in the dumps, or try other settings with "
+        "`nextpoi backtest`."
+    )
+    return f"{found} {remedy} {advice}"
 
 
 def _due(run: Run, stored: list[Summary], newest: datetime) -> Iterator[tuple[Night, float]]:
@@ -111,6 +107,18 @@ def _due(run: Run, stored: list[Summary], newest: datetime) -> Iterator[tuple[Ni
 
 def _newest(night: Night) -> datetime:
     return datetime.fromisoformat(night.manifest.get("newest") or night.manifest["as_of"])
+
+
+def _published_rows(tables: Summary, night: Night, days: float) -> list[Summary]:
+    manifest = night.manifest
+    return [
+        {
+            **row,
+            "version": manifest["model"]["version"],
+            "served_by": manifest["tables"].get(row["table"], {}).get("served_by"),
+        }
+        for row in _rows(tables, night.as_of, manifest["run_id"], "published", days)
+    ]
 
 
 def _rows(tables: Summary, as_of: datetime, run_id: str, kind: str, days: float) -> list[Summary]:

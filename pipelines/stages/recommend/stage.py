@@ -1,11 +1,8 @@
 """The recommend stage."""
 
-from datetime import datetime
-
 import numpy as np
 
 from models.catalog import Model
-from models.data.histories import DAY, HOUR
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.training.devices import pick_device
@@ -14,7 +11,7 @@ from pipelines.errors import UserError
 from pipelines.reader import Night
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
-from pipelines.scoring.personal import Scorer
+from pipelines.scoring.personal import Scorer, statistics_cutoffs
 from pipelines.scoring.rotation import recent_nights
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.controls import read_dismissed, served_nights
@@ -23,6 +20,7 @@ from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.stages.recommend.place_tables import write_place_tables
 from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
 from pipelines.stages.recommend.threads import in_threads
+from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, USER_TABLES, is_whole
 from pipelines.store.prepared import Prepared, read_group
@@ -48,7 +46,8 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         _serving(settings, run, registry),
         run.summary_of(PromoteSummary).baseline_tables,
     )
-    sample = Prepared.sample(run.prepared, [*_cutoffs(model, run.as_of), *scorecard_cutoffs(run)])
+    cutoffs = [*statistics_cutoffs(model, run.as_of), *scorecard_cutoffs(run)]
+    sample = Prepared.sample(run.prepared, cutoffs)
     context = ServingContext.of(
         sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
     )
@@ -81,12 +80,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         sum(each.from_model for each in written),
     )
 
-    warnings += [f"No place has the category {name!r}." for name in context.unknown_categories()]
-    if len(dismissed) and not dismissed["poi_id"].isin(context.histories.places.ids).any():
-        warnings.append(
-            "No place in recommend.dismissed is known, so it has no effect. Its columns are "
-            "user_id and poi_id, in that order."
-        )
+    warnings += about_unmatched_lists(context)
     if listed < everyone:
         warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:
@@ -135,15 +129,6 @@ def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
         # `auto`, since this task need not run on the worker that trained.
         model.to(pick_device("cpu" if settings.train.device == "cpu" else "auto"))
     return model
-
-
-def _cutoffs(model: Model, as_of: datetime) -> list[int]:
-    """The nights before the data's end at which the model may ask for place statistics.
-
-    A change of daylight saving can move a slot's query up to an hour before `as_of`.
-    """
-    night = (model.task.night or 0) if isinstance(model, Network) else 0
-    return [(int(as_of.timestamp()) - early - night) // DAY * DAY + night for early in (HOUR, 0)]
 
 
 def _score(job: ScoringJob, users: int) -> list[Written]:

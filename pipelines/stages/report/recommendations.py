@@ -52,9 +52,10 @@ def _latest_scored_night(scorecard: list[Summary]) -> Summary | None:
             "segments": {s: r for (t, s), r in night.items() if t == table},
         }
         for table in METRICS
+        if (table, "all") in night
     }
     return {
         "as_of": rows[-1]["as_of"],
-        "days": tables["discover"]["days_observed"],
+        "days": max(table["days_observed"] or 0 for table in tables.values()),
         "tables": tables,
     }

@@ -1,4 +1,4 @@
-"""A night's two fits: one to measure on held-out check-ins, then one on everything."""
+"""A night's fits. A full training has one to measure, then one on everything."""
 
 import json
 import os
@@ -42,12 +42,12 @@ class StoredCheckpoint:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The result of a night's two fits.
+    """The result of a night's fits. A warm start has one, which is both `measured` and `final`.
 
     Attributes:
-        measured: The model of the first fit, or the parent of a warm start.
+        measured: The model of the first fit.
         final: The model of the second fit, on all check-ins. It is the one that is registered.
-        curve: The epochs of the first fit, or the one of a warm start.
+        curve: The epochs of the first fit.
         seconds: The time spent on weight updates, in both fits together.
         cases: Check-ins that `measured` was not trained on.
     """
@@ -68,6 +68,7 @@ class Plan:
         warm: The model to continue from, or None for a full training.
         holdout: The run's `holdout` folder, if the first fit is to leave out the last days.
             Otherwise it leaves out the test part of the per-user split.
+        warm_until: The epoch second from which a warm start leaves the check-ins out.
     """
 
     model: ModelSettings
@@ -76,26 +77,26 @@ class Plan:
     checkpoints: Location
     warm: WarmStart | None = None
     holdout: Location | None = None
+    warm_until: int = 0
 
     def fit(self, shards: Shards) -> Fitted:
         """Run the fits, resuming from their checkpoints.
 
         A ranker's second fit is one pass on from the first. Another model is trained afresh, for
-        as many epochs as were best. A warm start has only the second fit: its parent is measured.
+        as many epochs as were best. A warm start has only the first fit.
         """
         first, second = (StoredCheckpoint(self.checkpoints / f"{n}.pt") for n in ("split", "final"))
         model, train, task, split = self.model, self.train, self.task, self._split(shards)
         is_ranked, known = model.name in RANKED, split.map(lambda h: h.select(h.part != Part.TEST))
-        everything = NightlyData.of(shards, task, train)
-        earlier = everything if self.warm else NightlyData.of(known, task, train)
-        measured: catalog.Model
-        curve: list[Epoch]
+        earlier = NightlyData.of(known, task, train)
+        again: list[Epoch] = []
         if self.warm:
-            measured, curve = self.warm.parent, []
-            final, again = everything.go_on(model, train, self.warm, second)
+            measured, curve = earlier.go_on(model, train, self.warm, first)
+            final = measured
         elif is_ranked:
             measured, curve = earlier.fit(model, train, first)
             unseen = earlier.scope.place_stats.end if self.holdout else 0
+            everything = NightlyData.of(shards, task, train)
             final, again = everything.finish(model, train, measured, unseen, second)
         else:
             measured, curve = fit_on_split(model, train, split, task, first)
@@ -103,14 +104,14 @@ class Plan:
             final, again = fit(model, train, shards, task, None, second)
         cases = split_cases(split, Part.TEST, task, train.test_cases, earlier.scope.place_stats)
         seconds = sum(epoch.seconds for epoch in curve + again)
-        return Fitted(measured, final, curve or again, seconds, cases)
+        return Fitted(measured, final, curve, seconds, cases)
 
     def _split(self, shards: Shards) -> Shards:
         """The check-ins, of which the measured model has not seen the test part."""
-        if not (warm := self.warm):
+        if not self.warm:
             return read_shards(self.holdout) if self.holdout else shards
         return shards.map(
-            lambda h: replace(h, part=np.where(h.time >= warm.since, Part.TEST, Part.TRAIN))
+            lambda h: replace(h, part=np.where(h.time >= self.warm_until, Part.TEST, Part.TRAIN))
         )
 
     def fit_in_processes(self, prepared: Location) -> None:
@@ -131,7 +132,7 @@ class Plan:
                 "model": self.model.model_dump(), "train": self.train.model_dump(),
                 "night": self.task.night, "since": self.warm and self.warm.since,
                 "checkpoints": self.checkpoints.url, "prepared": prepared.url,
-                "holdout": self.holdout and self.holdout.url,
+                "holdout": self.holdout and self.holdout.url, "warm_until": self.warm_until,
             }))  # fmt: skip
             command = [
                 sys.executable, "-m", "torch.distributed.run", "--nnodes=1",
@@ -150,13 +151,8 @@ class Plan:
                 )
 
 
-def times_since(shards: Shards, since: int) -> np.ndarray:
-    """The times of the k-core's check-ins from `since` on. Both are in epoch seconds."""
-    return np.concatenate([shard.time[(shard.time >= since) & shard.kept] for shard in shards])
-
-
 def warm_start(parent: catalog.Model, since: int) -> WarmStart | None:
-    """A warm start from `parent`, whose cutoff is `since` in epoch seconds.
+    """A warm start from `parent`, over the check-ins from the epoch second `since` on.
 
     It is None if the parent has no network weights to continue from.
     """

@@ -1,5 +1,6 @@
 """The measurements that the gate decides on."""
 
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -7,30 +8,103 @@ import numpy as np
 from models.catalog import Model
 from models.data.histories import DAY
 from models.data.queries import Kind, Queries
-from models.evaluation.protocols import Cases
+from models.evaluation.protocols import Cases, rank
 from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings
 from pipelines.io.base import Location
-from pipelines.scoring.evaluation import MOST_USERS, Evaluation, figures
+from pipelines.scoring.evaluation import MOST_USERS, Evaluation, NightScores, compare, figures
 from pipelines.scoring.outcomes import Outcomes
+from pipelines.scoring.personal import statistics_cutoffs
+from pipelines.stages.train.fitting import Fitted
+from pipelines.store.figures import Comparison, TableFigures
+from pipelines.store.layout import Run
+from pipelines.store.lineage.record import ChampionCheck, Check, Lineage
 from pipelines.store.prepared import Prepared
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import TrainingPlan
 
 PROBES = 200  # queries of each kind
+WARM_CHECK_USERS = 2000  # the most on whom a warm start is measured
 
 
-def table_figures(
-    models: list[Model], folder: Location, cutoff: datetime, most_users: int = MOST_USERS
-) -> list[Summary]:
-    """For each model, the figures of the tables that it would have made at an earlier cutoff.
+@dataclass(frozen=True)
+class Champion:
+    """The champion's record, and its model."""
+
+    lineage: Lineage
+    model: Model
+
+
+def check_of(run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str) -> Check:
+    """Measure a night's fits on the held-out days, beside the baseline and the champion.
+
+    Args:
+        champion: The champion, or the reason why there is none to compare with.
+    """
+    if plan.holdout:
+        check = _on_held_out_days(run, plan, fitted, champion)
+    else:
+        because = champion if isinstance(champion, str) else "No days were held out."
+        check = Check(no_holdout_because=plan.no_holdout_because, no_champion_because=because)
+    check = replace(check, is_finite=scores_are_finite(fitted.final, fitted.cases))
+    if check.is_finite and not check.next.can_judge:
+        ranks, _ = rank(fitted.final, fitted.cases)
+        check = replace(check, final_mrr=float(np.mean(1 / ranks)))
+    return check
+
+
+def _on_held_out_days(
+    run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str
+) -> Check:
+    assert plan.holdout
+    holdout = datetime.fromisoformat(plan.holdout)
+    folder = run.prepared if plan.parent else run.holdout
+    most_users = WARM_CHECK_USERS if plan.parent else MOST_USERS
+    models = [fitted.measured] if isinstance(champion, str) else [fitted.measured, champion.model]
+
+    evaluation = evaluation_at(holdout, folder, models, most_users)
+    measured = evaluation.of_model(fitted.measured)
+    final = measured if fitted.final is fitted.measured else evaluation.of_model(fitted.final)
+    check = Check(holdout=holdout, tables=_typed(measured), final_tables=_typed(final))
+    if isinstance(champion, str):
+        return replace(check, no_champion_because=champion)
+
+    # The champion may have learnt from the earlier ones of the held-out days.
+    since = max(holdout, champion.lineage.learnt_until)
+    if since > holdout:
+        evaluation = evaluation_at(since, folder, models, most_users)
+        measured = evaluation.of_model(fitted.measured)
+    theirs = evaluation.of_model(champion.model)
+    paired = ChampionCheck(
+        version=champion.lineage.version,
+        since=since,
+        over_champion={
+            name: Comparison(**compare(measured[name].model, table.model))
+            for name, table in theirs.items()
+        },
+        champion_over_baseline={
+            name: Comparison(**compare(table.model, table.baseline))
+            for name, table in theirs.items()
+        },
+    )
+    return replace(check, champion=paired)
+
+
+def evaluation_at(
+    cutoff: datetime, folder: Location, models: list[Model], most_users: int
+) -> Evaluation:
+    """The cases of a night at `cutoff` in a folder of prepared tables, ready for these models.
 
     The filters are the default ones, so a model's figures do not depend on `recommend.*`.
     """
-    outcomes = Outcomes.after(
-        cutoff, Prepared.sample(folder, [cutoff.timestamp() - DAY, cutoff.timestamp()])
-    )
-    evaluation = Evaluation(outcomes, RecommendSettings(), most_users)
-    return [figures([evaluation.of_model(model)]) for model in models]
+    cutoffs = [cutoff.timestamp() - DAY, cutoff.timestamp()]
+    for model in models:
+        cutoffs += statistics_cutoffs(model, cutoff)
+    outcomes = Outcomes.after(cutoff, Prepared.sample(folder, cutoffs))
+    return Evaluation(outcomes, RecommendSettings(), most_users)
+
+
+def _typed(scores: NightScores) -> dict[str, TableFigures]:
+    return {name: TableFigures.from_dict(table) for name, table in figures([scores]).items()}
 
 
 def scores_are_finite(model: Model, cases: Cases) -> bool:

@@ -1,44 +1,39 @@
 """The train stage."""
 
-import json
 from contextlib import suppress
 from dataclasses import asdict
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from models.data.histories import DAY
 from models.data.queries import Task
-from models.data.shards import Shards
 from models.evaluation.protocols import measure
 from models.recommenders.heuristics import Heuristic
 from models.settings import BASELINES, HEURISTICS
 from models.training.devices import pick_device, unusable_gpu
-from models.training.loop import WarmStart, best_epoch
+from models.training.loop import best_epoch
 from pipelines.config.settings import Settings
-from pipelines.errors import ServiceError, UserError
-from pipelines.stages.train.fitting import Fitted, Plan, times_since, warm_start
-from pipelines.stages.train.measuring import scores_are_finite, table_figures
-from pipelines.stages.warm_start import (
-    LINEAGE,
-    optional_inputs,
-    settings_digest,
-    why_full,
-    withdrawn_digest,
-)
+from pipelines.errors import Outdated, ServiceError, UserError, explain
+from pipelines.stages.train.fitting import Fitted, Plan, warm_start
+from pipelines.stages.train.measuring import Champion, check_of
 from pipelines.store.digests import Record, digest, settings_record
+from pipelines.store.formats import iso
 from pipelines.store.layout import Run
+from pipelines.store.lineage.record import Fit, Lineage, Recipe
+from pipelines.store.lineage.rule import why_not_candidate, why_not_continue, why_not_serve
+from pipelines.store.lineage.sources import Situation, Sources
+from pipelines.store.lineage.tags import IN_SUMMARY, to_tags
 from pipelines.store.prepared import read_shards
 from pipelines.store.registry import Registry, Version
-from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
-
-WARM_CHECK_USERS = 2000  # on whom the model of a warm start is checked
+from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan, TrainSummary
 
 
 def train(settings: Settings, run: Run) -> TrainSummary:
-    """Fit, evaluate and register a model, or reuse one with the same data and settings.
+    """Fit, measure and register a model, or reuse one with the same data and settings.
 
     Raises:
         UserError: If the model is one that is only for experiments.
         TrainingError: If the model cannot be trained on this data.
+        Outdated: If the plan of the prepare stage can no longer be carried out.
     """
     if settings.model.leak or settings.model.name in BASELINES:
         what = "model.leak shows a model its target" if settings.model.leak else settings.model.name
@@ -46,15 +41,61 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
         )
     device = pick_device(settings.train.device, settings.train.processes)
-    prepared = run.summary_of(PrepareSummary)
-    model, training = (
+    prepared, now = run.summary_of(PrepareSummary), Situation.of(run)
+    if (plan := prepared.plan) is None:
+        raise Outdated("This run was prepared without a plan for its training.")
+    registry = Registry(settings, run.store)
+    mlflow_run = registry.open_run(run.id, _parameters(settings, prepared))
+    warnings = list(registry.warnings)
+    curve: list[Summary] = []
+    try:
+        alike = registry.all_trained_on(_fingerprint(settings, prepared))
+        reused = next((v for v in alike if not why_not_candidate(v.lineage, now)), None)
+        if reused:
+            version = reused
+            warnings.append("The check-ins and the settings are unchanged, so nothing was trained.")
+        else:
+            version, curve = _train(settings, run, plan, now, registry, mlflow_run)
+            if settings.train.device == "auto" and (fault := unusable_gpu()):
+                warnings.append(f"The model was trained on the CPU. {fault}")
+    except Exception:
+        with suppress(ServiceError):
+            registry.close_run(mlflow_run, "FAILED")
+        raise
+    registry.close_run(mlflow_run)
+    check = version.lineage.check
+    return TrainSummary(
+        model=settings.model.name,
+        mlflow_run=mlflow_run,
+        registered_as=registry.name,
+        mlflow_page=registry.page_of(mlflow_run),
+        version=version.number,
+        trained=not reused,
+        **asdict(version.lineage.fit),
+        curve=curve,
+        full_because=None if reused else plan.full_because,
+        device=None if reused else str(device),
+        holdout=iso(check.holdout) if check.holdout else None,
+        tables={name: asdict(table) for name, table in check.tables.items()},
+        final_tables={name: asdict(table) for name, table in check.final_tables.items()},
+        is_finite=check.is_finite,
+        lineage={key: version.tags[key] for key in IN_SUMMARY if key in version.tags},
+        warnings=warnings,
+    )
+
+
+def _fingerprint(settings: Settings, prepared: PrepareSummary) -> str:
+    """A digest of all that a model's weights depend on."""
+    return digest(
+        prepared.fingerprint,
         settings_record("model", settings.model),
         settings_record("train", settings.train),
+        *filter(None, (prepared.friends_digest, prepared.text_digest, prepared.erasures)),
     )
-    optional = filter(None, (prepared.friends_digest, prepared.text_digest, prepared.erasures))
-    fingerprint = digest(prepared.fingerprint, model, training, *optional)
-    registry = Registry(settings, run.store)
-    logged = settings.model_dump(include={"prepare", "model", "train", "promote", "recommend"})
+
+
+def _parameters(settings: Settings, prepared: PrepareSummary) -> Summary:
+    """The parameters of the MLflow run."""
     data = {
         "fingerprint": prepared.fingerprint,
         "as_of": prepared.as_of,
@@ -62,126 +103,96 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         "users": prepared.users,
         "pois": prepared.pois,
     }
-    mlflow_run = registry.open_run(run.id, {**logged, "data": data})
-    try:
-        if version := registry.trained_on(fingerprint):
-            trained, figures = False, json.loads(version.tags["figures"])
-            warnings = ["The check-ins and the settings are unchanged, so nothing was trained."]
-        else:
-            version, figures = _train(settings, run, registry, mlflow_run, fingerprint)
-            fault = settings.train.device == "auto" and unusable_gpu()
-            trained, warnings = True, [f"The model was trained on the CPU. {fault}"] * bool(fault)
-    except Exception:
-        with suppress(ServiceError):
-            registry.close_run(mlflow_run, "FAILED")
-        raise
-    registry.close_run(mlflow_run)
-    return TrainSummary(
-        model=settings.model.name,
-        mlflow_run=mlflow_run,
-        registered_as=registry.name,
-        mlflow_page=registry.page_of(mlflow_run),
-        version=version.number,
-        trained=trained,
-        test=figures["test"],
-        rules=figures["rules"],
-        best_epoch=figures["best_epoch"],
-        update_seconds=figures["update_seconds"],
-        continued_from=figures["continued_from"],
-        curve=figures.get("curve", []),
-        full_because=figures.get("full_because"),
-        device=str(device) if trained else None,
-        holdout=version.tags.get("holdout"),
-        tables=json.loads(version.tags.get("tables", "{}")),
-        final_tables=json.loads(version.tags.get("final_tables", "{}")),
-        is_finite=version.tags.get("finite") != "no",
-        lineage={key: version.tags[key] for key in LINEAGE if key in version.tags},
-        warnings=registry.warnings + warnings,
-    )
+    sections = {"prepare", "model", "train", "promote", "recommend"}
+    return {**settings.model_dump(include=sections), "data": data}
 
 
 def _train(
-    settings: Settings, run: Run, registry: Registry, mlflow_run: str, fingerprint: str
-) -> tuple[Version, Summary]:
-    """Fit and register a new version. Return it with its metrics and its learning curve."""
-    prepared, shards = run.summary_of(PrepareSummary), read_shards(run.prepared)
-    champion, task = registry.champion(), Task(night=int(run.as_of.timestamp()) % DAY)
-    warm, full_because = _warm_start(settings, run, registry, champion, shards)
-    parent = champion if warm else None
-    task_record = Record("Task", {"query_time": task.query_time, "night": task.night})
-    # A first fit that has seen the held-out days must never be resumed, so they are in the name.
-    first_fit = parent.number if parent else prepared.holdout
-    checkpoints = run.store.checkpoints / digest(fingerprint, task_record, first_fit)
-    holdout = run.holdout if prepared.holdout else None
-    plan = Plan(settings.model, settings.train, task, checkpoints, warm, holdout)
+    settings: Settings,
+    run: Run,
+    plan: TrainingPlan,
+    now: Situation,
+    registry: Registry,
+    mlflow_run: str,
+) -> tuple[Version, list[Summary]]:
+    """Fit, measure and register a new version. Return it with its learning curve."""
+    prepared = run.summary_of(PrepareSummary)
+    parent = _parent(settings, plan, now, registry)
+    fits = _fits(settings, run, plan, parent)
     if settings.train.processes > 1:
-        plan.fit_in_processes(run.prepared)
-    fitted = plan.fit(shards)
+        fits.fit_in_processes(run.prepared)
+    fitted = fits.fit(read_shards(run.prepared))
 
-    cases = fitted.cases
-    figures: Summary = {
-        "test": measure(fitted.measured, cases),
-        "rules": {name: measure(Heuristic(name), cases) for name in HEURISTICS},
-        "best_epoch": best_epoch(fitted.curve),
-        "update_seconds": round(fitted.seconds, 1),
-        "continued_from": parent and parent.number,
-    }
+    fit = _describe(fitted, plan)
+    lineage = Lineage(
+        fingerprint=_fingerprint(settings, prepared),
+        as_of=prepared.cutoff,
+        full_as_of=parent.lineage.full_as_of if parent else prepared.cutoff,
+        full_mrr=parent.lineage.full_mrr if parent else fit.mrr,
+        recipe=Recipe.of(settings),
+        sources=Sources.of(prepared),
+        fit=fit,
+        check=check_of(run, plan, fitted, parent or _champion(now, registry)),
+    )
     curve = [asdict(epoch) for epoch in fitted.curve]
     for step, epoch in enumerate(curve, 1):
         registry.log(mlflow_run, epoch, step)
-    registry.log(mlflow_run, figures)
-    tags = {
-        "fingerprint": fingerprint,
-        "settings": settings_digest(settings),
-        "inputs": optional_inputs(settings),
-        "model": settings.model.name,
-        "as_of": prepared.as_of,
-        "opted_out": prepared.opted_out_digest,
-        "erasures": str(prepared.erasures),
-        "withdrawn": withdrawn_digest(run.store),
-        # A warm start is tested on other cases, so it keeps the MRR of the last full training.
-        "mrr": parent.tags["mrr"] if parent else repr(figures["test"]["mrr"]),
-        "full_as_of": parent.tags["full_as_of"] if parent else prepared.as_of,
-        "figures": json.dumps(figures),
-        "finite": "yes" if scores_are_finite(fitted.final, cases) else "no",
-        **_gate_tags(settings, run, fitted, parent),
-    }
-    if not parent:
-        registry.log(mlflow_run, {"gate": json.loads(tags.get("tables", "{}"))})
-    version = registry.register(mlflow_run, fitted.final, tags)
-    checkpoints.delete()
-    return version, {**figures, "curve": curve, "full_because": full_because}
+    registry.log(mlflow_run, {**asdict(fit), "gate": asdict(lineage.check)["tables"]})
+    version = registry.register(mlflow_run, fitted.final, to_tags(lineage))
+    fits.checkpoints.delete()
+    return version, curve
 
 
-def _gate_tags(
-    settings: Settings, run: Run, fitted: Fitted, parent: Version | None
-) -> dict[str, str]:
-    """The tags `holdout`, `tables` and `final_tables`, which `TrainSummary` describes.
-
-    The parent of a warm start has seen the held-out days, so its own figures are carried on.
-    """
-    if parent:
-        tags: dict[str, str] = {
-            key: parent.tags[key] for key in ("holdout", "tables") if key in parent.tags
-        }
-        oldest = datetime.fromisoformat(run.summary_of(PrepareSummary).oldest)
-        cutoff = run.as_of - timedelta(days=settings.train.holdout_days)
-        if tags and oldest < cutoff < run.as_of:
-            (final,) = table_figures([fitted.final], run.prepared, cutoff, WARM_CHECK_USERS)
-            tags["final_tables"] = json.dumps(final)
-        return tags
-    if not (holdout := run.summary_of(PrepareSummary).holdout):
-        return {}
-    cutoff = datetime.fromisoformat(holdout)
-    measured, final = table_figures([fitted.measured, fitted.final], run.holdout, cutoff)
-    return {"holdout": holdout, "tables": json.dumps(measured), "final_tables": json.dumps(final)}
+def _parent(
+    settings: Settings, plan: TrainingPlan, now: Situation, registry: Registry
+) -> Champion | None:
+    """The version that the plan goes on from, or None if it is for a full training."""
+    if plan.parent is None:
+        return None
+    version = registry.version(plan.parent)
+    if version is None or version.lineage.fingerprint != plan.parent_fingerprint:
+        raise Outdated(f"Version {plan.parent}, which this run was to go on from, is gone.")
+    if reason := why_not_continue(version.lineage, now, settings):
+        raise Outdated(reason)
+    return Champion(version.lineage, registry.load(version))
 
 
-def _warm_start(
-    settings: Settings, run: Run, registry: Registry, champion: Version | None, shards: Shards
-) -> tuple[WarmStart | None, str | None]:
-    """A warm start from the champion, or else the reason why a full training is needed."""
-    since = int((champion or run).as_of.timestamp())
-    tags, new = (champion.tags, len(times_since(shards, since))) if champion else ({}, 0)
-    reason = why_full(settings, run.store, run.summary_of(PrepareSummary), tags, new)
-    return warm_start(registry.load(champion), since) if champion and not reason else None, reason
+def _champion(now: Situation, registry: Registry) -> Champion | str:
+    """The champion to measure a full training against, or the reason why there is none."""
+    if (version := registry.champion()) is None:
+        return "There was no champion."
+    if reason := why_not_serve(version.lineage, now):
+        return reason
+    try:
+        return Champion(version.lineage, registry.load(version))
+    except Exception as error:  # A full training is the way to replace weights that are damaged.
+        return f"Version {version.number} could not be loaded. {explain(error)}"
+
+
+def _fits(settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | None) -> Plan:
+    task = Task(night=int(run.as_of.timestamp()) % DAY)
+    # A fit that has seen the held-out days must never be resumed, so they are in the name.
+    name = digest(
+        _fingerprint(settings, run.summary_of(PrepareSummary)),
+        Record("Task", {"query_time": task.query_time, "night": task.night}),
+        plan.holdout,
+        *filter(None, [plan.parent]),
+    )
+    shared = settings.model, settings.train, task, run.store.checkpoints / name
+    if parent is None:
+        return Plan(*shared, holdout=run.holdout if plan.holdout else None)
+    assert plan.holdout
+    until = int(datetime.fromisoformat(plan.holdout).timestamp())
+    # On the night after a full training, all that is new is held out. It then repeats a day.
+    since = min(int(parent.lineage.learnt_until.timestamp()), until - DAY)
+    return Plan(*shared, warm=warm_start(parent.model, since), warm_until=until)
+
+
+def _describe(fitted: Fitted, plan: TrainingPlan) -> Fit:
+    return Fit(
+        test=measure(fitted.measured, fitted.cases),
+        rules={name: measure(Heuristic(name), fitted.cases) for name in HEURISTICS},
+        best_epoch=best_epoch(fitted.curve),
+        update_seconds=round(fitted.seconds, 1),
+        continued_from=plan.parent,
+    )

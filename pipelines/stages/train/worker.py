@@ -26,7 +26,9 @@ def main(folder: Path) -> None:
     )
     model, train = ModelSettings(**given["model"]), TrainSettings(**given["train"])
     task, holdout = Task(night=given["night"]), given["holdout"] and locate(given["holdout"])
-    plan = Plan(model, train, task, locate(given["checkpoints"]), warm, holdout)
+    plan = Plan(
+        model, train, task, locate(given["checkpoints"]), warm, holdout, given["warm_until"]
+    )
     device = pick_device(train.device)
     if device.type == "cuda":
         torch.cuda.set_device(device)

@@ -8,9 +8,9 @@ import pytest
 
 from models.data.histories import DAY, HOUR
 from pipelines.config.settings import RecommendSettings
-from pipelines.scoring.evaluation import Evaluation, figures
+from pipelines.scoring.evaluation import Evaluation, compare, figures
 from pipelines.scoring.lists import FALLBACK
-from pipelines.scoring.outcomes import Outcomes
+from pipelines.scoring.outcomes import Outcomes, known_until
 from tests.made import prepared_of
 
 NIGHT = datetime(2024, 5, 20, 3, tzinfo=UTC)
@@ -73,3 +73,23 @@ def test_each_table_gets_its_metric_and_a_missing_list_scores_nothing(outcomes):
 def test_the_baseline_is_level_with_itself(outcomes):
     tables = figures([Evaluation(outcomes, RecommendSettings(min_visitors=1)).of_model(FALLBACK)])
     assert [(row["ratio"], row["margin"]) for row in tables.values()] == [(1, 0)] * 3
+
+
+def test_a_baseline_does_not_see_rows_that_arrived_after_the_night():
+    late = [("ann", 4, -HOUR + n) for n in range(9)] + [("late", 0, -HOUR), ("late", 0, HOUR)]
+    prepared = prepared_of([(u, p, NOW + t) for u, p, t in CHECKINS + late], 5)
+    newest = datetime.fromtimestamp(NOW - DAY + 4, UTC)
+    outcomes = Outcomes.after(NIGHT, prepared, newest)
+    assert (outcomes.past.histories.time.max(), len(outcomes.past.histories)) == (NOW - DAY + 4, 6)
+    assert outcomes.targets["next"]["user_id"].tolist() == ["ann"]
+    tables = figures([Evaluation(outcomes, RecommendSettings(min_visitors=1)).of_model(FALLBACK)])
+    assert tables["next"]["baseline"] == 1 / 2  # With the late rows it would be 1 / 3.
+    assert known_until(NIGHT, NIGHT) == known_until(NIGHT, None) == NOW
+
+
+def test_the_margin_is_that_of_the_paired_cases():
+    model, baseline = np.array([1, 0.5, 0.5, 0]), np.array([0.5, 0.5, 0, 0])
+    assert compare(model, baseline)["margin"] == 0.98
+    assert compare(np.tile(model, 4), np.tile(baseline, 4))["margin"] == 0.49
+    nothing = {"cases": 4, "model": 0.5, "baseline": 0, "ratio": None, "margin": None}
+    assert compare(model, baseline * 0) == nothing

@@ -19,6 +19,7 @@ from pipelines.scoring.personal import Scorer, slots
 from pipelines.scoring.popular import popular
 from pipelines.scoring.rotation import exposure_of
 from pipelines.scoring.similar import SimilarPlaces
+from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from tests.made import START, habitual, make_histories, make_places
 
 HOME, RARE = "p0060", "p0061"
@@ -146,12 +147,15 @@ def test_every_check_of_a_table_can_fail():
     from pipelines.stages.recommend.evidence import with_evidence
 
     rows = [
-        {"user_id": user, "rank": 3, "poi_id": poi, "similar_poi_id": poi, "score": np.nan}
+        {"user_id": user, "rank": 5, "poi_id": poi, "similar_poi_id": poi, "score": np.nan}
         for user in IDS
-        for poi in (HOME, HOME, "unknown")
+        for poi in (HOME, HOME, "unknown", "p0001")
     ]
     context = ServingContext.of(
-        CITY, IDS, RecommendSettings(max_per_category=1), dismissed=pd.DataFrame(rows[:1])
+        CITY,
+        IDS,
+        RecommendSettings(max_per_category=1, exclude_categories=["Bar"]),
+        dismissed=pd.DataFrame(rows[:1]),
     )
     values = {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1}
 
@@ -178,6 +182,22 @@ def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
     assert not shown_to_strangers()
     assert shown_to_strangers(sensitive_categories=["Park"])
     assert ServingContext.of(city, IDS, RecommendSettings()).held_back() == {category[0]: 6}
+
+
+def test_a_list_that_matches_nothing_is_warned_of(tmp_path):
+    def warnings(city=CITY, **rules):
+        return about_unmatched_lists(ServingContext.of(city, IDS, RecommendSettings(**rules)))
+
+    assert warnings(sensitive_categories="Bar,Clinic") == warnings(sensitive_categories="[]") == []
+    assert "protect nobody. No place has one of them." in warnings()[0]
+    bare = replace(CITY, places=replace(CITY.places, category=np.full(62, None)))
+    assert "protect nobody. No place has a category." in warnings(bare)[0]
+    (typo,) = warnings(sensitive_categories="Bar,Prak")
+    assert "'Prak' of recommend.sensitive_categories" in typo
+    for listed, count in {"p0001\nother": 0, "other": 1}.items():
+        (tmp_path / "closed").write_text(listed)
+        found = warnings(sensitive_categories="Bar", closed_places=str(tmp_path / "closed"))
+        assert len(found) == count
 
 
 def lists_of(rows, *keys, listed="poi_id"):

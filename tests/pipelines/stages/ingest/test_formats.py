@@ -10,6 +10,7 @@ from decimal import Decimal
 
 import openpyxl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from pipelines.errors import UserError
@@ -177,9 +178,22 @@ def test_a_uuid_is_written_in_its_usual_form(landing, kind):
     assert {row[0] for row in landing.rows()} == {str(key)}
 
 
-def test_the_first_of_several_categories_counts(landing):
-    landing.ingest(as_json(nested))
-    assert set(landing.frame()["category"]) == {"Bar"}
+@pytest.mark.parametrize(
+    "categories",
+    [["Bar", "Gay Bar"], [{"name": "Bar"}, {"name": None}, {"name": "Gay Bar"}]],
+    ids=["names", "objects"],
+)
+@pytest.mark.parametrize("is_parquet", [False, True], ids=["JSON", "Parquet"])
+def test_every_one_of_several_categories_is_kept(landing, categories, is_parquet):
+    def row(v):
+        return record(v) | {"categories": categories if v in FIRST else categories[:1]}
+
+    sink = io.BytesIO()
+    pq.write_table(pa.Table.from_pylist([row(v) for v in VISITS]), sink)
+    landing.ingest(sink.getvalue() if is_parquet else as_json(row))
+    assert landing.frame()["category"].tolist() == ["Bar,Gay Bar"] * len(FIRST) + ["Bar"] * len(
+        SECOND
+    )
 
 
 @pytest.mark.parametrize(

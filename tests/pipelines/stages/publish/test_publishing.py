@@ -10,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
+import mlflow
+import pandas as pd
 import pytest
 import requests
 
@@ -22,7 +24,14 @@ from pipelines.runner import run_stage
 from pipelines.stages.publish import stage as publishing
 from pipelines.stages.publish.retention import sweep
 from pipelines.store.registry import Registry
-from tests.made import another_night, copy_of, promote_and_publish, settings_for, with_own_model
+from tests.made import (
+    another_night,
+    copy_of,
+    promote_and_publish,
+    read_frame,
+    settings_for,
+    with_own_model,
+)
 from tests.readers import polling
 from tests.servers import http_server
 
@@ -256,3 +265,39 @@ def test_a_rollback_leaves_out_what_may_not_be_listed_today(night, tmp_path):
     assert restored.read()["poi_id"].to_pylist() == wanted["poi_id"].tolist()
     similar = restored.read("similar").to_pandas()
     assert len(similar) and closed not in {*similar["poi_id"], *similar["similar_poi_id"]}
+
+
+def test_a_rollback_and_the_champions_predict_hide_what_has_become_sensitive(night, tmp_path):
+    raw, before = read_frame(night.store.checkins), latest(night.store.published.url)
+    visited = set(zip(raw["user_id"], raw["poi_id"], strict=True))
+    visitors = raw.groupby("poi_id")["user_id"].nunique()
+    private = {*raw.query("category == 'Gym'")["poi_id"], *visitors.index[visitors < 6]}
+
+    def is_exposed(rows):
+        if "user_id" not in rows:
+            return rows.filter(like="poi_id").isin(private).any(axis=1)
+        pairs = pd.MultiIndex.from_frame(rows[["user_id", "poi_id"]])
+        return rows["poi_id"].isin(private) & ~pairs.isin(visited)
+
+    tables = {name: before.read(name).to_pandas() for name in before.manifest["tables"]}
+    publish(another_night(night, 1, ["next"]))
+    stricter = {"recommend.sensitive_categories": "Home,Gym", "recommend.min_visitors": 6}
+    rollback(settings := settings_for(tmp_path, stricter))
+    for name, rows in tables.items():
+        restored = latest(night.store.published.url).read(name).to_pandas()
+        wanted = rows[~is_exposed(rows)].reset_index(drop=True)
+        assert len(wanted) < len(rows)
+        pd.testing.assert_frame_equal(restored.drop(columns="rank"), wanted.drop(columns="rank"))
+
+    mlflow.set_tracking_uri(Registry(settings, night.store).uri)
+    champion = mlflow.pyfunc.load_model("models:/nextpoi@champion")
+    lists = champion.predict(read_frame(night.prepared / "history"))
+    assert not is_exposed(lists).any() and lists["poi_id"].isin(private).any()
+
+
+def test_a_rollback_does_not_restore_a_model_that_knew_someone_who_has_opted_out(night, tmp_path):
+    (tmp_path / "out").write_text("user-00007\n")
+    publish(another_night(night, 1, ["next"]))
+    settings = settings_for(tmp_path, {"prepare.opted_out": str(tmp_path / "out")})
+    assert rollback(settings)["run_id"] == night.id
+    assert Registry(settings, night.store).champion() is None

@@ -7,7 +7,6 @@ import pytest
 
 from pipelines.errors import UserError
 from pipelines.runner import run_all
-from pipelines.stages.recommend.scorecard import lasting_falls
 from pipelines.store.layout import Store
 from pipelines.store.scorecard import read_scorecard, series, update_scorecard
 from tests.made import SECOND_NIGHT, settings_for
@@ -22,20 +21,6 @@ def nights(*ratios, table="next"):
         }
         for day, ratio in enumerate(ratios, 1)
     ]  # fmt: skip
-
-
-@pytest.mark.parametrize(
-    ("ratios", "has_fallen"),
-    [
-        ((1.1, 0.9, 0.9, 0.9), True),
-        ((0.5, 0.5), False),
-        ((0.5, 1.01, 0.5), False),
-        ((0.97, 0.97, 0.97), False),
-        ((0.9, 0.9, 0.9, 1.1), False),
-    ],
-)
-def test_only_a_clear_and_lasting_fall_counts(ratios, has_fallen):
-    assert list(lasting_falls(nights(*ratios), 0.02)) == ["next"] * has_fallen
 
 
 def test_a_night_is_scored_again_in_place_and_damage_is_named(tmp_path):
@@ -67,7 +52,9 @@ def test_earlier_nights_are_scored_kept_and_a_fall_is_told_once(night, tmp_path,
     assert "`next` has been below its baseline for 3 nights" in json.loads(told[0])["message"]
     rows = read_scorecard(run.store)
     scored = [series(rows, "published", name)[-1] for name in ("next", "discover", "by_time")]
-    assert {row["run_id"] for row in scored} == {night.id}
+    assert {(r["run_id"], r["version"], r["served_by"]) for r in scored} == {
+        (night.id, "1", "model")
+    }
     assert [int(row["days_observed"]) for row in scored] == [7, 10, 2]
     # The nights r1 and r2 have neither a run nor tables any more.
     assert [row["run_id"] for row in series(rows, "published", "next")] == ["r1", "r2", night.id]

@@ -1,0 +1,62 @@
+"""Looking for users in stored Parquet, before anything is changed."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from pipelines.io.base import Location
+from pipelines.stages.publish.retention import is_ours
+from pipelines.store.layout import Store
+
+_USERS_OF_A_RUN = re.compile(r"[^/]+/prepared/users/part-[^/]+")
+
+
+def with_checkins(store: Store, user_ids: set[str]) -> set[str]:
+    """Those of the ids that have raw check-ins, are in a kept run, or have a published row."""
+    return found_in(_files_of(store), user_ids)
+
+
+def found_below(root: Location, user_ids: set[str]) -> set[str]:
+    """Those of the ids that are in any Parquet file below a folder."""
+    return found_in(_parquet_below(root), user_ids)
+
+
+def found_in(files: Iterable[Location], user_ids: set[str]) -> set[str]:
+    """Those of the ids that are in any of the files. It stops when it has found all."""
+    found, wanted = set[str](), pa.array(user_ids, pa.string())
+    for file in files:
+        ids = user_ids_in(file)
+        found.update(ids.filter(pc.is_in(ids, wanted)).to_pylist())
+        if found == user_ids:
+            break
+    return found
+
+
+def user_ids_in(file: Location) -> pa.Array:
+    """The distinct values of a file's `user_id`. A file that is gone or cut short has none."""
+    with (
+        suppress(FileNotFoundError, pa.ArrowInvalid),
+        file.reading() as path,
+        pq.ParquetFile(path) as source,
+    ):
+        if "user_id" in source.schema_arrow.names:
+            return source.read(["user_id"])["user_id"].cast(pa.string()).unique().drop_null()
+    return pa.array([], pa.string())
+
+
+def _files_of(store: Store) -> Iterator[Location]:
+    yield from _parquet_below(store.checkins)
+    for entry in store.runs.files():
+        if _USERS_OF_A_RUN.fullmatch(entry.path):
+            yield store.runs / entry.path
+    for entry in store.published.files():
+        if is_ours(entry) and entry.path.endswith(".parquet"):
+            yield store.published / entry.path
+
+
+def _parquet_below(root: Location) -> list[Location]:
+    return [root / entry.path for entry in root.files() if entry.path.endswith(".parquet")]

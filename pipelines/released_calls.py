@@ -1,0 +1,121 @@
+"""Released functions that the pipeline no longer calls, with the arguments that they had.
+
+Each asks today's rules. `models/released_names.py` leads their released paths here.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+
+from models.catalog import Model
+from models.data.shards import Shards
+from pipelines.config.settings import PromoteSettings, Settings
+from pipelines.io.base import Location
+from pipelines.scoring.evaluation import MOST_USERS, figures
+from pipelines.stages.promote.gate import faults_of, tables_behind
+from pipelines.stages.recommend.scorecard import describe_fall
+from pipelines.stages.train.measuring import evaluation_at
+from pipelines.stages.warm_start import too_few_new
+from pipelines.store.falls import find_falls
+from pipelines.store.figures import FEWEST_CASES, Comparison, TableFigures
+from pipelines.store.layout import Store
+from pipelines.store.ledger import list_dumps
+from pipelines.store.lineage.record import Check, Fit, Recipe
+from pipelines.store.lineage.rule import why_not_continue
+from pipelines.store.lineage.sources import Situation, dumps_read
+from pipelines.store.lineage.tags import IN_SUMMARY, from_tags
+from pipelines.store.manifests import read_latest
+from pipelines.store.registry import Registry, Version
+from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
+
+LINEAGE = IN_SUMMARY
+
+
+def gate(limits: PromoteSettings, trained: TrainSummary, champion: Version | None) -> list[str]:
+    candidate = replace(
+        from_tags(trained.version, trained.lineage),
+        fit=Fit(test={"cases": FEWEST_CASES, **trained.test}, rules=trained.rules),
+        check=Check(
+            tables=_typed(trained.tables),
+            final_tables=_typed(trained.final_tables),
+            is_finite=trained.is_finite,
+        ),
+    )
+    return faults_of(limits, candidate, champion.lineage if champion else None)
+
+
+def baseline_tables(limits: PromoteSettings, tables: Summary, so_far: list[str]) -> list[str]:
+    return list(tables_behind(limits, _typed(tables), so_far))
+
+
+def ratio_text(table: Summary) -> str:
+    return str(Comparison.from_dict(table))
+
+
+def _typed(tables: Summary) -> dict[str, TableFigures]:
+    return {name: TableFigures.from_dict(table) for name, table in tables.items()}
+
+
+def lasting_falls(scorecard: list[Summary], tolerance: float) -> dict[str, str]:
+    return {fall.table: describe_fall(fall) for fall in find_falls(scorecard, tolerance)}
+
+
+def table_figures(
+    models: list[Model], folder: Location, cutoff: datetime, most_users: int = MOST_USERS
+) -> list[Summary]:
+    evaluation = evaluation_at(cutoff, folder, models, most_users)
+    return [figures([evaluation.of_model(model)]) for model in models]
+
+
+def times_since(shards: Shards, since: int) -> np.ndarray:
+    return np.concatenate([shard.time[(shard.time >= since) & shard.kept] for shard in shards])
+
+
+def why_full(
+    settings: Settings,
+    store: Store,
+    prepared: PrepareSummary,
+    champion: Mapping[str, str],
+    new: int,
+) -> str | None:
+    if not champion:
+        return "There is no champion."
+    tags = {"gate": "passed", "erasures": str(prepared.erasures), **champion}
+    now = Situation.after(prepared, list_dumps(store))
+    return why_not_continue(from_tags("", tags), now, settings) or too_few_new(new)
+
+
+def published_champion(store: Store) -> dict[str, str]:
+    latest = read_latest(store.published)
+    summary = latest and (store.runs / latest["run_id"] / "summary.json").read_json()
+    if summary and summary.get("promote", {}).get("decision") == "promoted":
+        return summary["train"].get("lineage", {})
+    return {}
+
+
+def settings_digest(settings: Settings) -> str:
+    return Recipe.of(settings).settings
+
+
+def optional_inputs(settings: Settings) -> str | None:
+    return Recipe.of(settings).inputs
+
+
+def withdrawn_digest(store: Store) -> str:
+    return dumps_read(list_dumps(store)).withdrawn
+
+
+def trained_on(registry: Registry, fingerprint: str) -> Version | None:
+    return next(iter(registry.all_trained_on(fingerprint)), None)
+
+
+@property  # type: ignore[misc]
+def erasures(version: Version) -> int:
+    return version.lineage.sources.erasures
+
+
+def may_serve(version: Version, prepared: PrepareSummary) -> bool:
+    same_opt_outs = version.lineage.sources.opted_out == prepared.opted_out_digest
+    return same_opt_outs and version.as_of <= prepared.cutoff

@@ -1,0 +1,60 @@
+"""Matching the categories that settings name against a place's text, which may hold several."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+Parts = tuple[str, ...]
+# Between the items of a list, however an export writes one, and the levels of a hierarchy. In
+# `Home / Work / Other:Office` the slashes only name a group, so they count only in the last level.
+_SEPARATOR = re.compile(r'[,;|:>\[\]{}"\t\n]|/(?![^,;|"]*[:>])')
+# The quotes and the outer parentheses of a list that Python, NumPy or R has printed.
+_PRINTED_LIST = re.compile(r"""(\[|\{|c?\()\s*['"]""")
+_ITS_PUNCTUATION = re.compile(r"^c?\(|\)$|(?<!\w)'|'(?!\w)")
+_ESCAPED_LETTER = re.compile(r"\\u([0-9a-fA-F]{4})")
+
+
+def has_any(texts: np.ndarray, names: Iterable[str]) -> np.ndarray:
+    """[text] Whether each text has one of the named categories. A text may be None.
+
+    >>> texts = np.array(['["Bar", "Gay Bar"]', "gay  bar", "Gay Bar Tours", None], object)
+    >>> has_any(texts, ["Gay Bar"]).tolist()
+    [True, True, False, False]
+    """
+    wanted = set(map(_parts, names))
+    code, distinct = pd.factorize(texts)
+    found = [bool(_matches(text, wanted)) for text in distinct]
+    return np.array([*found, False])[code]  # The code of None is -1, which takes the last entry.
+
+
+def unmatched(texts: np.ndarray, names: Sequence[str]) -> list[str]:
+    """The named categories that no text has."""
+    wanted = set(map(_parts, names))
+    known = {name for text in pd.factorize(texts)[1] for name in _matches(text, wanted)}
+    return [name for name in names if _parts(name) not in known]
+
+
+def fold(text: str) -> str:
+    """The text without what may differ between two spellings of one category."""
+    return " ".join(text.replace("\u2019", "'").casefold().split())
+
+
+def _matches(text: str, wanted: set[Parts]) -> set[Parts]:
+    """A name matches a run of the text's parts, since it may have a separator in it too."""
+    parts, lengths = _parts(text) if wanted else (), set(map(len, wanted)) - {0}
+    return wanted & {parts[at : at + length] for length in lengths for at in range(len(parts))}
+
+
+def _parts(text: str) -> Parts:
+    """
+    >>> _parts("{Hospital,Emergency Room,}"), _parts("['place_of_worship' 'Bar']")
+    (('hospital', 'emergency room'), ('place of worship', 'bar'))
+    """
+    text = _ESCAPED_LETTER.sub(lambda found: chr(int(found[1], 16)), text)
+    text = text.replace("\\", "").replace("_", " ").strip()
+    if _PRINTED_LIST.match(text):
+        text = _ITS_PUNCTUATION.sub(",", text)
+    parts = (fold(part).strip("' ") for part in _SEPARATOR.split(text))
+    return tuple(part for part in parts if part)

@@ -1,0 +1,41 @@
+"""Warnings about lists in the settings that match nothing in the data, and so do nothing."""
+
+from pipelines.config.sensitive import SENSITIVE_CATEGORIES
+from pipelines.scoring.categories import unmatched
+from pipelines.scoring.context import ServingContext
+
+
+def about_unmatched_lists(context: ServingContext) -> list[str]:
+    """A warning for each list of categories, places or pairs that seems to be mistyped."""
+    places = context.histories.places
+    warnings = [f"No place has the category {name!r}." for name in context.unknown_categories()]
+    warnings += _about_sensitive_categories(context)
+    closed, dismissed = context.visibility.closed_places, context.dismissed
+    if closed and not places.position.isin(closed).any():
+        warnings.append(
+            "No place in recommend.closed_places is known, so it has no effect. Check that the "
+            "file spells ids as the dumps do."
+        )
+    if dismissed is not None and len(dismissed) and not dismissed["poi_id"].isin(places.ids).any():
+        warnings.append(
+            "No place in recommend.dismissed is known, so it has no effect. Its columns are "
+            "user_id and poi_id, in that order."
+        )
+    return warnings
+
+
+def _about_sensitive_categories(context: ServingContext) -> list[str]:
+    named, category = context.visibility.sensitive_categories, context.histories.places.category
+    if named and not context.is_sensitive.any():
+        found = "No place has a category" if not any(category) else "No place has one of them"
+        return [
+            f"The categories in recommend.sensitive_categories protect nobody. {found}. Name the "
+            "categories that your data has for homes, clinics and the like, as in Home,Clinic. If "
+            "it has no such places, set it to []."
+        ]
+    # The defaults cover several data sets, so it is no mistake that most of them match nothing.
+    own = [name for name in named if name not in SENSITIVE_CATEGORIES]
+    return [
+        f"No place has the category {name!r} of recommend.sensitive_categories. Check its spelling."
+        for name in unmatched(category, own)
+    ]
