@@ -1,4 +1,4 @@
-"""Time and memory beside the release of format 1, or beside a tenth of the data.
+"""Time and memory beside an earlier release, or beside a tenth of the data.
 
     nights DUMP TIME   a first night at TIME and the night after it, each with both releases
     recommend          the stage `recommend` on the city `brightkite`, with both releases
@@ -138,13 +138,14 @@ def main() -> None:
     parser.add_argument("dump", nargs="?", type=lambda path: Path(path).resolve())
     parser.add_argument("time", nargs="?", type=datetime.fromisoformat)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a folder to leave the stores in")
+    parser.add_argument("--commit", default=RELEASED, help="the release; format 1 if not given")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch)).resolve()
         releases = {"today": ROOT, "released": folder / "code"}
         if not releases["released"].exists():
-            archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
+            archive = subprocess.check_output(["git", "archive", options.commit], cwd=ROOT)
             releases["released"].mkdir(parents=True)
             subprocess.run(["tar", "-x", "-C", releases["released"]], input=archive, check=True)
         figures: dict[str, Any]

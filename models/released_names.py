@@ -143,7 +143,7 @@ MOVED: dict[str, list[str]] = {
     "pipelines.training.fitting": [
         "pipelines.stages.train.fitting", "models.nightly", "pipelines.released_calls",
     ],
-    "pipelines.training.promotion": ["pipelines.stages.promote.stage"],
+    "pipelines.training.promotion": ["pipelines.stages.promote.stage", "pipelines.released_calls"],
     "pipelines.training.registry": ["pipelines.store.registry"],
     "pipelines.training.served": ["pipelines.mlflow_model"],
     "pipelines.training.stage": ["pipelines.stages.train.stage", "pipelines.stages.warm_start"],

@@ -73,7 +73,7 @@ class TrainSettings(BaseModel):
         50_000, ge=1, description="The most test check-ins scored by a nightly run."
     )
     holdout_days: int = Field(
-        7, ge=0, description="The last days, gaps not counted, on which the gate judges a model."
+        7, ge=0, description="The last days, gaps not counted, on which a full training is judged."
     )
     recent_days: int = Field(
         365, ge=1, description="A nightly ranker learns from the queries of this many last days."

@@ -183,7 +183,7 @@ class PromoteSettings(Section):
         description="How far a table may lie below its baseline, as a share.",
     )
     champion_tolerance: float = Field(
-        0.1, ge=0, le=1, description="How far `next` may lie below the champion's, as a share."
+        0.1, ge=0, le=1, description="How far a candidate may lie below the champion, as a share."
     )
 
 

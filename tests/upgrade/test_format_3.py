@@ -120,9 +120,11 @@ def test_a_sensitive_category_among_several_in_the_stored_text_now_counts(site):
     clinic = site.stored("clinic")
     assert clinic in set(site.published("popular")["poi_id"])
     site("rollback")
-    for table in ("popular", "discover", "similar"):
+    for table in ("popular", "similar"):
         assert not site.published(table).isin([clinic]).any(axis=None)
-    assert clinic in set(site.published("next")["poi_id"])
+    visitors = pd.read_csv(site.folder / "landing/city.csv").query("poi_id == @clinic")["user_id"]
+    shown = pd.concat(map(site.published, ["next", "discover"])).query("poi_id == @clinic")
+    assert set() < set(shown["user_id"]) <= set(visitors)
 
 
 def test_a_wrecked_warm_start_from_its_champion_is_rejected(site, spark):

@@ -1,12 +1,15 @@
 """The evaluation of tables, on cases that are worked out by hand."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 from models.data.histories import DAY, HOUR
+from models.features.place_statistics import PlaceStatistics
 from pipelines.config.settings import RecommendSettings
 from pipelines.scoring.evaluation import Evaluation, compare, figures
 from pipelines.scoring.lists import FALLBACK
@@ -93,3 +96,56 @@ def test_the_margin_is_that_of_the_paired_cases():
     assert compare(np.tile(model, 4), np.tile(baseline, 4))["margin"] == 0.49
     nothing = {"cases": 4, "model": 0.5, "baseline": 0, "ratio": None, "margin": None}
     assert compare(model, baseline * 0) == nothing
+
+
+def test_a_window_has_its_first_second_and_not_the_one_after_its_last():
+    first_slot, last_slot = 3 * HOUR, 21 * HOUR
+    later = {
+        "at once": 0,
+        "opening": first_slot,
+        "last": last_slot + 6 * HOUR - 1,
+        "over": DAY + first_slot,
+    }
+    rows = [(user, 0, NOW - DAY) for user in later] + [(u, 1, NOW + t) for u, t in later.items()]
+    targets = Outcomes.after(NIGHT, prepared_of(rows, 2)).targets
+    assert set(targets["next"]["user_id"]) == set(later)
+    assert sorted(targets["by_time"]["user_id"]) == ["last", "opening"]
+    assert known_until(NIGHT, NIGHT.replace(hour=2)) == NOW - HOUR + 1
+
+
+def crowd():
+    """Each of 12 users has a place of their own, and goes back to it."""
+    rows = [(f"u{n:02}", n, NOW + t) for n in range(12) for t in (-DAY, 4 * HOUR)]
+    return Outcomes.after(NIGHT, prepared_of(rows, 12))
+
+
+def test_all_tables_are_scored_for_a_fixed_sample_of_users_in_any_number_of_groups():
+    rules = RecommendSettings(tables=["popular"], users_per_file=2)
+    evaluation = Evaluation(crowd(), rules, most_users=5)
+    tables = figures([evaluation.of_model(FALLBACK)])
+    assert [(tables[name]["cases"], tables[name]["model"]) for name in ("next", "by_time")] == [
+        (5, 1)
+    ] * 2
+    assert (tables["next"]["metric"], tables["discover"]["model"]) == ("mrr@10", None)
+    assert crowd().sample(5).users.tolist() == crowd().sample(5).users.tolist()
+
+
+def test_concentration_is_the_share_of_the_ten_most_listed_places():
+    lists = {f"u{n:02}": [n, 0][: 1 + (n > 0)] for n in range(12)}
+    night = Evaluation(crowd(), RecommendSettings()).of_published(Published(next=lists))
+    assert (night["next"].concentration, night["next"].coverage) == (21 / 23, 1)
+    in_groups = Evaluation(crowd(), RecommendSettings(users_per_file=5)).of_model(FALLBACK)
+    assert in_groups["next"].concentration == 10 / 12
+
+
+def test_the_baseline_has_the_filters_and_the_statistics_of_the_tables():
+    dismissed = pd.DataFrame({"user_id": ["u00"], "poi_id": ["p0000"]})
+    scores = Evaluation(crowd(), RecommendSettings(), dismissed=dismissed).of_model(FALLBACK)
+    assert scores["next"].baseline.tolist() == [0] + [1] * 11
+
+    # Only a sample of the users is in memory, but the visitors are those of all.
+    everyone = prepared_of([(user, 3, NOW - DAY) for user in "xyz"], 4)
+    sample = prepared_of([("ann", 0, NOW - DAY), ("ann", 3, NOW + HOUR)], 4)
+    sample = replace(sample, place_stats=PlaceStatistics.of(everyone.histories))
+    scores = Evaluation(Outcomes.after(NIGHT, sample), RecommendSettings()).of_model(FALLBACK)
+    assert scores["discover"].baseline.tolist() == [1]

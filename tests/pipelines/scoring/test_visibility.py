@@ -1,5 +1,7 @@
 """The policy on who may be shown which place, and how categories are matched."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -33,6 +35,7 @@ def texts(*values):
         "('Cafe', 'Clinic')",
         'c("Cafe", "Clinic")',
         "[Cafe, Clinic]",
+        "'Cafe', 'Clinic'",
         '[{"id": 7, "name": "Gay Bar"}]',
         "Bar; gay  BAR",
         "Bar|Gay Bar|Club",
@@ -132,6 +135,8 @@ def test_a_users_rows_are_judged_by_where_they_have_been():
     rows = [{"user_id": user, "poi_id": place} for user, place in expected]
     assert judged(*rows) == list(expected.values())
     assert judged(rows[-1]) == ["exposed"]
+    only_ann = replace(FACTS, users=FACTS.users[1:], visits=FACTS.visits[1:], dismissed=None)
+    assert judged(rows[3], rows[6], facts=only_ann) == ["", ""]
 
 
 def test_a_list_for_no_one_user_is_for_strangers_at_both_ends():

@@ -110,6 +110,7 @@ def test_a_fall_that_goes_on_takes_the_table_from_whatever_serves():
     falls = [fall(-4, -1, goes_on=True)]
     assert outcome(candidate(tables(by_time=table(0.5))), falls=falls)[3] == ["by_time", "next"]
     assert outcome(candidate(BAD), version(), falls=falls)[3] == ["next"]
+    assert outcome(candidate(BAD), falls=falls) == ("rejected", None, None, [])
     found = decide(LIMITS, candidate(), None, situation(), falls)
     assert found.candidate.standing.baseline_tables == ()
     assert "The published `next` stayed below the baseline, so the baseline serves" in reason(found)

@@ -1,6 +1,7 @@
 """What a version may do, at the edges of each condition."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
@@ -13,7 +14,13 @@ from pipelines.store.lineage.rule import (
     why_not_restore,
     why_not_serve,
 )
-from pipelines.store.lineage.sources import dumps_read, has_lost_a_dump, opt_out_digest
+from pipelines.store.lineage.sources import (
+    Situation,
+    Sources,
+    dumps_read,
+    has_lost_a_dump,
+    opt_out_digest,
+)
 from pipelines.store.summaries import DumpsRead
 from tests.records import (
     LEDGER,
@@ -103,6 +110,20 @@ def test_the_digests_are_those_that_earlier_releases_stored():
     )
 
 
+@pytest.mark.parametrize(("newest", "until"), [(day(-2), day(-2) + SECOND), (day(0), day(0))])
+def test_a_runs_sources_end_just_after_its_newest_check_in(newest, until):
+    prepared = SimpleNamespace(
+        cutoff=day(0),
+        newest=newest.isoformat(),
+        opted_out_digest="listed",
+        erasures=2,
+        dumps_read=dumps_read(LEDGER),
+    )
+    shared = {"opted_out": "listed", "erasures": 2}
+    assert Sources.of(prepared) == Sources(until=until, dumps=dumps_read(LEDGER), **shared)
+    assert Situation.after(prepared, LEDGER) == situation(0, **shared)
+
+
 def why_full(changes=None, on_day=1, lineage=None, falls=()):
     settings = load_settings(overrides=changes)
     lineage = lineage or version(recipe=Recipe.of(settings))
@@ -125,6 +146,7 @@ def test_a_warm_start_needs_weights_of_the_same_recipe():
     for changed in ({"model.units": 8}, {"prepare.min_poi_checkins": 2}):
         assert why_full(changed, lineage=version()) == "The model or prepare settings changed."
     friends = why_full({"friends": "file"}, lineage=version())
+    assert Recipe.of(load_settings(overrides={"friends": "file"})).inputs == "friends"
     assert friends == "The setting friends was turned on or off."
     counting = why_full({"model.name": "counting", "train.full_every_days": 7})
     assert counting == "The champion is a rule, which has no weights."
