@@ -222,6 +222,7 @@ RENAMED_ATTRIBUTES: dict[str, dict[str, dict[str, str]]] = {
 
 # By module and class: released methods that `pipelines.released_calls` now has as functions.
 RETIRED_METHODS: dict[str, dict[str, list[str]]] = {
+    "pipelines.scoring.context": {"ServingContext": ["unknown_categories"]},
     "pipelines.store.registry": {"Registry": ["trained_on"], "Version": ["erasures", "may_serve"]},
 }
 

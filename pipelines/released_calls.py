@@ -13,6 +13,8 @@ from models.catalog import Model
 from models.data.shards import Shards
 from pipelines.config.settings import PromoteSettings, Settings
 from pipelines.io.base import Location
+from pipelines.scoring.categories import unmatched
+from pipelines.scoring.context import ServingContext
 from pipelines.scoring.evaluation import MOST_USERS, figures
 from pipelines.stages.promote.gate import faults_of, tables_behind
 from pipelines.stages.recommend.scorecard import describe_fall
@@ -119,3 +121,8 @@ def erasures(version: Version) -> int:
 def may_serve(version: Version, prepared: PrepareSummary) -> bool:
     same_opt_outs = version.lineage.sources.opted_out == prepared.opted_out_digest
     return same_opt_outs and version.as_of <= prepared.cutoff
+
+
+def unknown_categories(context: ServingContext) -> list[str]:
+    named = context.rules.categories + context.rules.exclude_categories
+    return unmatched(context.histories.places.category, named)

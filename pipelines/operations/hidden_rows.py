@@ -1,5 +1,7 @@
 """Finding the rows of an earlier night that may not be shown today."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,16 +10,19 @@ import pyarrow.parquet as pq
 from scipy import sparse
 
 from pipelines.config.settings import Settings
+from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.scoring.visibility import Facts, Visibility, breaches, coded
 from pipelines.stages import has_finished
 from pipelines.stages.left_out import LeftOut
 from pipelines.stages.recommend.controls import read_dismissed
+from pipelines.stages.recommend.unmatched import about_sensitive_categories
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.rewriting import Unwanted
 
+log = logging.getLogger(__name__)
 _PAIR = pa.schema({"user_id": pa.string(), "poi_id": pa.string()})
 
 
@@ -25,7 +30,7 @@ def hidden_today(settings: Settings, store: Store) -> Unwanted:
     """Finds the rows of users who are left out, and those that break the visibility policy.
 
     Raises:
-        UserError: If a file that the settings name cannot be read.
+        UserError: If a file that the settings name cannot be read, or the store has no check-ins.
     """
     policy, erasures = Visibility.of(settings.recommend), Erasures.read(store.root)
     listed = LeftOut.read(settings.prepare)
@@ -37,7 +42,15 @@ def hidden_today(settings: Settings, store: Store) -> Unwanted:
         return erasures.among(rows["user_id"]) | np.asarray(pc.is_in(rows["user_id"], left_out))
 
     visits = _visits(store)
-    facts = _facts(visits.filter(~is_left_out(visits)), store, read_dismissed(settings))
+    visits = visits.filter(~is_left_out(visits))
+    if not len(visits):
+        raise UserError(
+            "The store has no check-ins, so no row of an earlier night could be shown. Ingest or "
+            "readmit a dump first, and check prepare.opted_out and prepare.bots."
+        )
+    facts = _facts(visits, store, read_dismissed(settings))
+    for warning in about_sensitive_categories(policy, facts.category):
+        log.warning("warning: %s", warning)
     return lambda rows: is_left_out(rows) | breaches(policy, rows, facts).any
 
 

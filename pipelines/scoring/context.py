@@ -15,7 +15,7 @@ from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
-from pipelines.scoring.categories import fold, unmatched
+from pipelines.scoring.categories import fold
 from pipelines.scoring.visibility import Facts, Visibility
 
 
@@ -147,11 +147,6 @@ class ServingContext:
         """[places] A number for each category, in any letter case, and -1 for none."""
         folded = [fold(each or "") or None for each in self.histories.places.category]
         return pd.factorize(np.array(folded, object))[0].astype(np.int32)
-
-    def unknown_categories(self) -> list[str]:
-        """The categories that the settings name but no place has, which are probably typos."""
-        named = self.visibility.categories + self.visibility.exclude_categories
-        return unmatched(self.histories.places.category, named)
 
     def apply_filters(self, scores: Scores, queries: Queries) -> None:
         """Set the score of every candidate that must not be listed to -inf, in place.

@@ -207,6 +207,7 @@ class TrainSummary(StageSummary):
             `pipelines.scoring.evaluation.figures` returns them. Empty if no days were held out.
         final_tables: The same for the registered model. After a full training it has learnt from
             those days, so these figures serve only to catch a final fit that went wrong.
+        describes: The model that `test` and `tables` were measured on, in words.
         is_finite: Whether the registered model's weights and scores are finite.
         lineage: Some of the version's tags in MLflow.
         warnings: Messages for the operator.
@@ -231,6 +232,7 @@ class TrainSummary(StageSummary):
     holdout: str | None = None
     tables: Summary = field(default_factory=dict)
     final_tables: Summary = field(default_factory=dict)
+    describes: str = ""
     is_finite: bool = True
     lineage: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

@@ -13,6 +13,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -24,9 +25,10 @@ from pipelines.runner import run_stage
 from pipelines.stages.publish.retention import is_ours
 from pipelines.store.erasures import Erasures
 from pipelines.store.iceberg.catalog import open_catalog
+from pipelines.store.layout import Run
 from pipelines.store.registry import Registry
 from tests import soak
-from tests.made import another_night, needs_s3_server, settings_for, with_own_model
+from tests.made import another_night, needs_s3_server, read_frame, settings_for, with_own_model
 from tests.servers import http_server
 
 SEED, OPERATIONS = int(os.environ.get("SOAK_SEED", 0)), int(os.environ.get("SOAK_OPERATIONS", 300))
@@ -147,6 +149,12 @@ def test_no_fault_shows_a_partial_night_or_parts_the_pointer_from_the_champion(
         "publish": WHERE, "iceberg.uri": f"sqlite:///{tmp_path}/catalog.db", "retention.runs": 2,
         "retention.nights": NIGHTS, "retention.models": 2, "retention.forget_wait_seconds": 0,
     })  # fmt: skip
+    # Three people who are never forgotten have been everywhere, so a rollback hides no place.
+    places = read_frame(night.store.checkins).drop_duplicates("poi_id").iloc[:, :5]
+    regulars = pd.concat(places.assign(user_id=f"regular-{n}") for n in range(3))
+    regulars.to_csv(tmp_path / "landing/regulars.csv", index=False)
+    run_stage("ingest", settings, ingested := Run.open(settings))
+    ingested.folder.delete()
     proxy = soak.Proxy(keys[0])
     with s3_server(tmp_path, *keys), http_server(proxy) as url, ThreadPoolExecutor(1) as thread:
         site = Soak(night, settings, proxy, url)

@@ -51,7 +51,7 @@ def gate_note(candidate: Lineage) -> str:
     if check.holdout:
         sentences = [
             f"The gate held out the check-ins from {iso(check.holdout)} on.",
-            f"The figures describe {measured_model(candidate)}.",
+            f"The figures describe {candidate.measured_model}.",
         ]
         for name, table in check.tables.items():
             if table.why_not_judged:
@@ -61,24 +61,15 @@ def gate_note(candidate: Lineage) -> str:
     if not check.next.can_judge:
         sentences.append(
             f"On {fit.cases:,} single check-ins that it was not trained on, "
-            f"{measured_model(candidate)} has an MRR of {fit.mrr:.3f}, and the counting rule "
+            f"{candidate.measured_model} has an MRR of {fit.mrr:.3f}, and the counting rule "
             f"{fit.counting_mrr:.3f}."
         )
     return " ".join(sentences)
 
 
-def measured_model(candidate: Lineage) -> str:
-    """The model that a version's figures were measured on."""
-    if not candidate.check.is_own:
-        return f"an ancestor of version {candidate.version}"
-    if candidate.is_warm:
-        return f"version {candidate.version}"
-    return f"the first fit of version {candidate.version}"
-
-
 def gate_figures(candidate: Lineage) -> list[Figure]:
     """Every comparison that the gate asks for, with the reason for each that it did not get."""
-    check, measured = candidate.check, measured_model(candidate)
+    check, measured = candidate.check, candidate.measured_model
     if check.holdout:
         figures = _figures(check.tables, measured, "the baseline")
     else:
@@ -131,7 +122,7 @@ def _single_checkins(candidate: Lineage) -> Figure:
     ratio = round(fit.mrr / fit.counting_mrr, 6) if has_ratio else None
     return Figure(
         table=SINGLE_CHECKINS,
-        describes=measured_model(candidate),
+        describes=candidate.measured_model,
         against="the counting rule",
         cases=fit.cases,
         ratio=ratio,

@@ -25,15 +25,15 @@ def evaluate_published(
         as_of: The current run's cutoff.
 
     Returns:
-        That night's `run_id` and `as_of`, with the metrics for `next` and for `discover`. None if
-        no night with an earlier cutoff is published.
+        That night's `run_id`, `as_of` and `model`, with the metrics for `next` and for `discover`.
+        None if no night with an earlier cutoff is published.
     """
     manifest = read_latest(published)
     if manifest is None or (night := Night(published, manifest)).as_of >= as_of:
         return None
     histories, since = context.histories, night.as_of.timestamp()
     came_later = (histories.time >= since) & (histories.time[histories.start] < since)
-    summary = {"run_id": manifest["run_id"], "as_of": manifest["as_of"]}
+    summary = {key: manifest[key] for key in ("run_id", "as_of", "model")}
     for name, wanted in {"next": True, "discover": histories.visit_number == 1}.items():
         if name not in manifest["tables"]:
             summary[name] = accuracy(np.empty(0))

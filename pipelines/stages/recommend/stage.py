@@ -80,7 +80,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         sum(each.from_model for each in written),
     )
 
-    warnings += about_unmatched_lists(context)
+    warnings += about_unmatched_lists(context.visibility, context.histories.places, dismissed)
     if listed < everyone:
         warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:

@@ -1,22 +1,26 @@
 """Warnings about lists in the settings that match nothing in the data, and so do nothing."""
 
+import numpy as np
+import pandas as pd
+
+from models.data.histories import Places
 from pipelines.config.sensitive import SENSITIVE_CATEGORIES
 from pipelines.scoring.categories import unmatched
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.visibility import Visibility
 
 
-def about_unmatched_lists(context: ServingContext) -> list[str]:
+def about_unmatched_lists(policy: Visibility, places: Places, dismissed: pd.DataFrame) -> list[str]:
     """A warning for each list of categories, places or pairs that seems to be mistyped."""
-    places = context.histories.places
-    warnings = [f"No place has the category {name!r}." for name in context.unknown_categories()]
-    warnings += _about_sensitive_categories(context)
-    closed, dismissed = context.visibility.closed_places, context.dismissed
+    filters = unmatched(places.category, policy.categories + policy.exclude_categories)
+    warnings = [f"No place has the category {name!r}." for name in filters]
+    warnings += about_sensitive_categories(policy, places.category)
+    closed = policy.closed_places
     if closed and not places.position.isin(closed).any():
         warnings.append(
             "No place in recommend.closed_places is known, so it has no effect. Check that the "
             "file spells ids as the dumps do."
         )
-    if dismissed is not None and len(dismissed) and not dismissed["poi_id"].isin(places.ids).any():
+    if len(dismissed) and not dismissed["poi_id"].isin(places.ids).any():
         warnings.append(
             "No place in recommend.dismissed is known, so it has no effect. Its columns are "
             "user_id and poi_id, in that order."
@@ -24,9 +28,10 @@ def about_unmatched_lists(context: ServingContext) -> list[str]:
     return warnings
 
 
-def _about_sensitive_categories(context: ServingContext) -> list[str]:
-    named, category = context.visibility.sensitive_categories, context.histories.places.category
-    if named and not context.is_sensitive.any():
+def about_sensitive_categories(policy: Visibility, category: np.ndarray) -> list[str]:
+    """Warnings about `recommend.sensitive_categories`, given each place's category."""
+    named = policy.sensitive_categories
+    if named and not policy.is_sensitive(category).any():
         found = "No place has a category" if not any(category) else "No place has one of them"
         return [
             f"The categories in recommend.sensitive_categories protect nobody. {found}. Name the "

@@ -78,6 +78,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         holdout=iso(check.holdout) if check.holdout else None,
         tables={name: asdict(table) for name, table in check.tables.items()},
         final_tables={name: asdict(table) for name, table in check.final_tables.items()},
+        describes=version.lineage.measured_model,
         is_finite=check.is_finite,
         lineage={key: version.tags[key] for key in IN_SUMMARY if key in version.tags},
         warnings=warnings,

@@ -168,3 +168,12 @@ class Lineage:
         if self.is_warm and self.check.is_own and self.check.holdout:
             return self.check.holdout
         return self.sources.until
+
+    @property
+    def measured_model(self) -> str:
+        """The model that its figures were measured on, in words."""
+        if not self.check.is_own:
+            return f"an ancestor of version {self.version}"
+        if self.is_warm:
+            return f"version {self.version}"
+        return f"the first fit of version {self.version}"

@@ -19,6 +19,7 @@ from pipelines.scoring.personal import Scorer, slots
 from pipelines.scoring.popular import popular
 from pipelines.scoring.rotation import exposure_of
 from pipelines.scoring.similar import SimilarPlaces
+from pipelines.scoring.visibility import Visibility
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from tests.made import START, habitual, make_histories, make_places
 
@@ -186,7 +187,9 @@ def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
 
 def test_a_list_that_matches_nothing_is_warned_of(tmp_path):
     def warnings(city=CITY, **rules):
-        return about_unmatched_lists(ServingContext.of(city, IDS, RecommendSettings(**rules)))
+        return about_unmatched_lists(
+            Visibility.of(RecommendSettings(**rules)), city.places, pd.DataFrame()
+        )
 
     assert warnings(sensitive_categories="Bar,Clinic") == warnings(sensitive_categories="[]") == []
     assert "protect nobody. No place has one of them." in warnings()[0]

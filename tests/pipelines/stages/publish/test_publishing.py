@@ -23,6 +23,7 @@ from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.stages.publish import stage as publishing
 from pipelines.stages.publish.retention import sweep
+from pipelines.store.ledger import withdraw
 from pipelines.store.registry import Registry
 from tests.made import (
     another_night,
@@ -301,3 +302,11 @@ def test_a_rollback_does_not_restore_a_model_that_knew_someone_who_has_opted_out
     settings = settings_for(tmp_path, {"prepare.opted_out": str(tmp_path / "out")})
     assert rollback(settings)["run_id"] == night.id
     assert Registry(settings, night.store).champion() is None
+
+
+def test_a_rollback_does_not_publish_empty_tables_for_lack_of_check_ins(night, tmp_path):
+    publish(another_night(night, 1, ["next"]))
+    withdraw(night.store, "city.csv")
+    with pytest.raises(UserError, match="The store has no check-ins"):
+        rollback(settings_for(tmp_path))
+    assert current(night)["run_id"] == "day-1"
