@@ -14,7 +14,7 @@ import psutil
 from pipelines.config.settings import Settings
 from pipelines.errors import Outdated, UserError, explain, is_expected
 from pipelines.notification import notify
-from pipelines.stages import STAGES, failure, has_finished
+from pipelines.stages import IMPORTING, STAGES, failure, has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id
 from pipelines.store.leases import lease
@@ -169,7 +169,8 @@ def _importing_later_stages() -> Iterator[None]:
     importlib.import_module(STAGES["prepare"])
 
     def load() -> None:
-        with suppress(Exception):  # The stage itself will meet the error, and report it.
+        # The stage itself will meet any error, and report it.
+        with IMPORTING, suppress(Exception):
             for module in STAGES.values():
                 importlib.import_module(module)
 

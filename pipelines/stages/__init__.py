@@ -1,5 +1,7 @@
 """The stages of a night, one for each task of the DAG. Importing this loads none of them."""
 
+import threading
+
 from pipelines.store.summaries import Summary
 
 # In the order in which they run: each stage's name, and the module with the function of that name.
@@ -16,6 +18,9 @@ STAGES = {
         "report",
     )
 }
+# Held while the runner imports the later stages in the background. Two threads that import the
+# same large library at once may each be given a module that is only half loaded.
+IMPORTING = threading.Lock()
 
 
 def has_finished(summary: Summary, stage: str) -> bool:

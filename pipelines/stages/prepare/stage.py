@@ -12,6 +12,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
+from pipelines.stages import IMPORTING
 from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.left_out import LeftOut
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
@@ -171,9 +172,10 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
 
 def _plan(settings: Settings, store: Store, now: Situation, history: DataFrame) -> TrainingPlan:
     """Decide between a warm start and a full training, on the champion's record in MLflow."""
-    from pipelines.store.registry import Registry
+    with IMPORTING:
+        from pipelines.store.registry import Registry
 
-    champion = Registry(settings, store, restore=False).champion()
+        champion = Registry(settings, store, restore=False).champion()
     falls = falls_before(store, now.as_of, settings.promote.rule_tolerance)
     lineage = champion.lineage if champion else None
     return plan_training(settings, lineage, now, falls, partial(count_periods, history))
