@@ -18,6 +18,7 @@ from pipelines.runner import run_stage
 from pipelines.stages import has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import iso, now
+from pipelines.store.lineage.sources import opt_out_digest
 from pipelines.store.prepared import Prepared
 from pipelines.store.rewriting import write_table
 
@@ -72,7 +73,8 @@ def another_night(run, day, tables):
         written[name] = {"rows": len(rows), "files": [entry]}
     made["recommend"]["tables"] = written
     as_of = iso(datetime(2024, 5, 31, tzinfo=UTC) + timedelta(days=day))
-    made["prepare"] |= {"as_of": as_of, "erasures": erasures.requests}
+    left_out = opt_out_digest([], erasures.requests)
+    made["prepare"] |= {"as_of": as_of, "erasures": erasures.requests, "opted_out_digest": left_out}
     other.save({**made, "run_id": other.id, "started": now()})
     return other
 
@@ -82,6 +84,7 @@ def with_own_model(run, registry):
     summary, client = run.summary, registry._client
     newest = client.get_model_version(registry.name, registry.versions()[-1].number)
     own = {key: str(summary["prepare"][key]) for key in ("as_of", "erasures")}
+    own["opted_out"] = summary["prepare"]["opted_out_digest"]
     tags = {**newest.tags, **own, "rolled_back": "no"}
     version = client.create_model_version(registry.name, newest.source, newest.run_id, tags)
     summary["train"]["version"] = str(version.version)
