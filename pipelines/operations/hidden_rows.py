@@ -1,6 +1,7 @@
 """Finding the rows of an earlier night that may not be shown today."""
 
 import logging
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -26,8 +27,11 @@ log = logging.getLogger(__name__)
 _PAIR = pa.schema({"user_id": pa.string(), "poi_id": pa.string()})
 
 
-def hidden_today(settings: Settings, store: Store) -> Unwanted:
-    """Finds the rows of users who are left out, and those that break the visibility policy.
+def hidden_today(settings: Settings, store: Store, as_of: datetime) -> Unwanted:
+    """Finds the rows of users who are left out, and those that break today's visibility policy.
+
+    Args:
+        as_of: The night's cutoff. As in scoring, only earlier check-ins count as visits.
 
     Raises:
         UserError: If a file that the settings name cannot be read, or the store has no check-ins.
@@ -41,25 +45,27 @@ def hidden_today(settings: Settings, store: Store) -> Unwanted:
             return np.zeros(len(rows), bool)
         return erasures.among(rows["user_id"]) | np.asarray(pc.is_in(rows["user_id"], left_out))
 
-    visits = _visits(store)
+    visits = _visits(store, as_of)
     visits = visits.filter(~is_left_out(visits))
     if not len(visits):
         raise UserError(
-            "The store has no check-ins, so no row of an earlier night could be shown. Ingest or "
-            "readmit a dump first, and check prepare.opted_out and prepare.bots."
+            "The store has no check-ins from before that night, so none of its rows may be shown. "
+            "Ingest or readmit a dump first, and check prepare.opted_out and prepare.bots."
         )
     facts = _facts(visits, store, read_dismissed(settings))
-    for warning in about_sensitive_categories(policy, facts.category):
-        log.warning("warning: %s", warning)
+    if any(facts.category):  # Without a prepared run, only the rows give the categories.
+        for warning in about_sensitive_categories(policy, facts.category):
+            log.warning("warning: %s", warning)
     return lambda rows: is_left_out(rows) | breaches(policy, rows, facts).any
 
 
-def _visits(store: Store) -> pa.Table:
+def _visits(store: Store, before: datetime) -> pa.Table:
     """Each distinct pair of `user_id` and `poi_id` in the accepted dumps."""
     pairs = [_PAIR.empty_table()]
     for dump in list_dumps(store):
         if dump.status == "accepted":
-            rows = _read(store.checkins / f"{dump.id}.parquet", _PAIR.names)
+            rows = _read(store.checkins / f"{dump.id}.parquet", [*_PAIR.names, "timestamp"])
+            rows = rows.filter(pc.less(rows["timestamp"], before))
             pairs.append(rows.group_by(_PAIR.names).aggregate([]).cast(_PAIR))
     return pa.concat_tables(pairs).group_by(_PAIR.names).aggregate([])
 

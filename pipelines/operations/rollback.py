@@ -66,7 +66,8 @@ def _go_back(
             f"Files of run {entry['run_id']} are missing or changed. Name another with --to."
         )
     _model_of(target, settings, store, registry)  # Its errors must come before any change.
-    tables = without_rows(store.published, target["tables"], hidden_today(settings, store))
+    hidden = hidden_today(settings, store, datetime.fromisoformat(target["as_of"]))
+    tables = without_rows(store.published, target["tables"], hidden)
     if tables != target["tables"]:
         folder = target["manifest"].rpartition("/")[0]
         target = write_manifest(store.published, folder, {**target, "tables": tables})

@@ -270,6 +270,7 @@ def test_a_rollback_leaves_out_what_may_not_be_listed_today(night, tmp_path):
 
 def test_a_rollback_and_the_champions_predict_hide_what_has_become_sensitive(night, tmp_path):
     raw, before = read_frame(night.store.checkins), latest(night.store.published.url)
+    raw = raw[raw["timestamp"] < night.as_of]
     visited = set(zip(raw["user_id"], raw["poi_id"], strict=True))
     visitors = raw.groupby("poi_id")["user_id"].nunique()
     private = {*raw.query("category == 'Gym'")["poi_id"], *visitors.index[visitors < 6]}
