@@ -39,6 +39,11 @@ class Dump(BaseModel):
     read_with: dict[str, Any] | None = None
     rereads: int = 0  # how often its rows have been replaced
 
+    @property
+    def allowed_id_cleaning(self) -> bool:
+        """Whether it was read by a release that cleans ids, without `ingest.ids_as_written`."""
+        return self.read_with is not None and "ingest.ids_as_written" not in self.read_with
+
     def refused(self, cause: str) -> "Dump":
         """A copy of this record that is marked as refused for this cause."""
         return self.model_copy(update={"status": "refused", "error": cause})

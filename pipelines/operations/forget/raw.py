@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.io.base import Location
-from pipelines.operations.forget.search import user_ids_in
+from pipelines.operations.forget.search import parquet_below, user_ids_in
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Store
 from pipelines.store.ledger import Dump, list_dumps, record
@@ -44,15 +44,10 @@ def erase_raw(store: Store, erasures: Erasures, dry_run: bool) -> tuple[Counter[
 
     # The check-ins go after the rejected rows, and the records last. Each tells a second try whose
     # file it was.
-    for folder in (store.rejected, store.checkins):
-        for entry in folder.files():
-            if not entry.path.endswith(".parquet"):
-                continue
-            file = folder / entry.path
-            if folder == store.rejected:
-                removed["rejected rows"] += drop_rows(file, _OF_REJECTED, is_their_reject, dry_run)
-            else:
-                removed["raw rows"] += drop_rows(file, ["user_id"], is_theirs, dry_run)
+    for file in parquet_below(store.rejected):
+        removed["rejected rows"] += drop_rows(file, _OF_REJECTED, is_their_reject, dry_run)
+    for file in parquet_below(store.checkins):
+        removed["raw rows"] += drop_rows(file, ["user_id"], is_theirs, dry_run)
     for dump in list_dumps(store):
         if (redacted := _redacted(dump, erasures)) != dump:
             removed["records of dumps changed"] += 1

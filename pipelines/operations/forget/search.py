@@ -22,7 +22,7 @@ def with_checkins(store: Store, user_ids: set[str]) -> set[str]:
 
 def found_below(root: Location, user_ids: set[str]) -> set[str]:
     """Those of the ids that are in any Parquet file below a folder."""
-    return found_in(_parquet_below(root), user_ids)
+    return found_in(parquet_below(root), user_ids)
 
 
 def found_in(files: Iterable[Location], user_ids: set[str]) -> set[str]:
@@ -49,7 +49,7 @@ def user_ids_in(file: Location) -> pa.Array:
 
 
 def _files_of(store: Store) -> Iterator[Location]:
-    yield from _parquet_below(store.checkins)
+    yield from parquet_below(store.checkins)
     for entry in store.runs.files():
         if _USERS_OF_A_RUN.fullmatch(entry.path):
             yield store.runs / entry.path
@@ -58,5 +58,5 @@ def _files_of(store: Store) -> Iterator[Location]:
             yield store.published / entry.path
 
 
-def _parquet_below(root: Location) -> list[Location]:
+def parquet_below(root: Location) -> list[Location]:
     return [root / entry.path for entry in root.files() if entry.path.endswith(".parquet")]

@@ -10,7 +10,7 @@ from pipelines.errors import UserError
 from pipelines.io.ids import FLOAT, clean_id
 from pipelines.operations.forget.search import user_ids_in
 from pipelines.store.layout import Store
-from pipelines.store.ledger import Dump, list_dumps
+from pipelines.store.ledger import list_dumps
 
 # Ids that ingest cleans, and those such as 1.5, beside which it cleans none.
 _SIGN_OF_NO_CLEANING = rf'^(?:{FLOAT}|=".*"|\d*\.\d+)$'
@@ -36,8 +36,9 @@ def spellings_of(store: Store, named: list[str], as_written: bool) -> dict[str, 
     if as_written:
         return {user_id: {user_id} for user_id in named}
     stored = _stored_spellings(store, set(map(_meant, named)))
+    all_named = set(named)
     for user_id in named:
-        _refuse_if_ambiguous(user_id, stored[_meant(user_id)], set(named))
+        _refuse_if_ambiguous(user_id, stored[_meant(user_id)], all_named)
     return {user_id: {user_id, _meant(user_id)} for user_id in named}
 
 
@@ -61,14 +62,10 @@ def _stored_spellings(store: Store, wanted: set[str]) -> dict[str, set[Stored]]:
         for folder in (store.checkins, store.rejected):
             ids = user_ids_in(folder / f"{dump.id}.parquet")
             is_odd = pc.match_substring_regex(ids, _SIGN_OF_NO_CLEANING)
-            was_cleaned = _cleans_ids(dump) and not pc.any(is_odd).as_py()
+            was_cleaned = dump.allowed_id_cleaning and not pc.any(is_odd).as_py()
             for user_id in ids.filter(pc.or_(is_odd, pc.is_in(ids, plain))).to_pylist():
                 found[_meant(user_id)].add(Stored(user_id, was_cleaned))
     return found
-
-
-def _cleans_ids(dump: Dump) -> bool:
-    return dump.read_with is not None and "ingest.ids_as_written" not in dump.read_with
 
 
 def _meant(user_id: str) -> str:

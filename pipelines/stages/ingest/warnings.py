@@ -61,8 +61,7 @@ def about_split_ids(store: Store, earlier: list[Dump], changed: dict[str, set[st
     """
     spellings = {role: pa.array(list(ids)) for role, ids in changed.items() if ids}
     for dump in earlier if spellings else []:
-        is_cleaned = dump.read_with is not None and "ingest.ids_as_written" not in dump.read_with
-        if dump.status != "accepted" or is_cleaned:
+        if dump.status != "accepted" or dump.allowed_id_cleaning:
             continue
         with (
             (store.checkins / f"{dump.id}.parquet").reading() as path,
