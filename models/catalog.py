@@ -1,12 +1,15 @@
 """Every model by its name: building one, saving it to a file, and loading it."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from models.data.queries import Task
 from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
+from models.moves.network import MoveNetwork
+from models.moves.ranker import MoveRanker
 from models.recommenders.baselines.fpmc_lr import FpmcLr
 from models.recommenders.baselines.ge import GraphEmbedding
 from models.recommenders.baselines.prme_g import PrmeG
@@ -20,6 +23,8 @@ from models.recommenders.weights import FORMAT_1_FEATURES, export_weights, impor
 from models.settings import RANKED, RECURRENT, ModelSettings
 
 FORMAT = 3
+# The move ranker has a format of its own, so a release that knows none still loads the rest.
+MOVES_FORMAT = 1
 NETWORKS: dict[str, type[Network]] = {
     **dict.fromkeys(RANKED, RankedNetwork),
     **dict.fromkeys(RECURRENT, RecurrentNetwork),
@@ -51,6 +56,7 @@ def save(model: Model, path: Path) -> None:
         "features": model.feature_names(),
         "reads_everything": model.reads_everything,
         "trees": model.trees and model.trees.text,
+        "moves": _moves_as_data(model.moves),
         "weights": export_weights(model),
     }, path)  # fmt: skip
 
@@ -74,5 +80,28 @@ def load(path: Path) -> Model:
     )
     network.reads_everything = saved.get("reads_everything", True)
     network.trees = Trees(saved["trees"]) if saved.get("trees") else None
+    network.moves = _moves_from_data(saved.get("moves"), network.settings)
     import_weights(network, saved["weights"], saved.get("features", FORMAT_1_FEATURES))
     return network.eval()
+
+
+def _moves_as_data(ranker: MoveRanker | None) -> dict[str, Any] | None:
+    if ranker is None or ranker.network is None:
+        return None
+    return {
+        "format": MOVES_FORMAT,
+        "features": ranker.network.feature_names(),
+        "weights": export_weights(ranker.network),
+    }
+
+
+def _moves_from_data(saved: dict[str, Any] | None, settings: ModelSettings) -> MoveRanker | None:
+    if saved is None:
+        return None
+    if saved["format"] > MOVES_FORMAT:
+        raise TrainingError(
+            f"The model's move ranker has format {saved['format']}. Upgrade nextpoi to load it."
+        )
+    network = MoveNetwork(settings)
+    import_weights(network, saved["weights"], saved["features"])
+    return MoveRanker(network.eval())

@@ -16,6 +16,7 @@ from models.evaluation.protocols import Cases, split_cases
 from models.features.corpus import Corpus
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
+from models.moves.training import fit_moves
 from models.recommenders.network import Network
 from models.recommenders.trees import Trees
 from models.settings import ModelSettings, TrainSettings
@@ -53,6 +54,13 @@ class NightlyData:
             corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
             network.trees = Trees.fit(corpus, self.task, self.scope.since, settings.seed)
         return network, curve
+
+    def add_moves(self, fitted: Model, settings: TrainSettings) -> None:
+        """Give a model from `fit` its move ranker, which learns from the first shard."""
+        assert isinstance(fitted, Network)
+        fitted.moves = fit_moves(
+            fitted.settings, settings, self.shards[0], self.scope.place_stats, self.scope.since
+        )
 
     def _fit_network(
         self, model: ModelSettings, settings: TrainSettings, checkpoint: Checkpoint | None

@@ -49,10 +49,36 @@ class Night:
         return [(self.root / file["path"]).url for file in self._files(table)]
 
     def read(
-        self, table: str = "next", user_id: str | None = None, *, poi_id: str | None = None
+        self,
+        table: str = "next",
+        user_id: str | None = None,
+        *,
+        poi_id: str | None = None,
+        from_poi_id: str | None = None,
     ) -> pa.Table:
         """Read a whole table, or only one user's or place's rows. It raises what `parts` raises."""
-        return pa.concat_tables(self.parts(table, user_id, poi_id=poi_id))
+        return pa.concat_tables(self.parts(table, user_id, poi_id=poi_id, from_poi_id=from_poi_id))
+
+    def after(self, user_id: str, poi_id: str) -> pa.Table:
+        """Where a user who has just checked in at a place goes on to, as rows of `after`.
+
+        It is the list for that pair if there is one. Otherwise it is the sum of the user's list
+        for "anywhere else" and the place's list, and has no rows if neither is known.
+
+        Raises:
+            UserError: If the night has neither `after` nor `after_place`, or as `parts` does.
+        """
+        from pipelines.store.move_lookup import look_up_one  # which imports pandas
+
+        tables = self.manifest["tables"]
+        if "after" not in tables and "after_place" not in tables:
+            raise UserError(
+                "This night has neither `after` nor `after_place`. Add them to recommend.tables, "
+                "and run the pipeline again."
+            )
+        after = self.read("after", user_id) if "after" in tables else None
+        shared = self.read("after_place", from_poi_id=poi_id) if "after_place" in tables else None
+        return look_up_one(user_id, poi_id, after, shared)
 
     def parts(
         self,
@@ -61,6 +87,7 @@ class Night:
         columns: list[str] | None = None,
         *,
         poi_id: str | None = None,
+        from_poi_id: str | None = None,
     ) -> Iterator[pa.Table]:
         """Read a table one file at a time, checking each file against its SHA-256.
 
@@ -68,12 +95,17 @@ class Night:
             user_id: Read only this user's rows. An unknown user has none.
             columns: Read only these columns.
             poi_id: Read only the rows with this `poi_id`, such as a place's list in `similar`.
+            from_poi_id: Read only the lists for this place, in `after` or `after_place`.
 
         Raises:
-            UserError: If there is no such table, if a user is given for a table that is not by
-                user, or if a file was changed after it was published.
+            UserError: If there is no such table, if a user or an origin is given for a table that
+                has none, or if a file was changed after it was published.
         """
         files, only = self._files(table), [] if poi_id is None else [("poi_id", "==", poi_id)]
+        if from_poi_id is not None:
+            if "from_poi_id" not in TABLES.get(table, ()):
+                raise UserError(f"The table `{table}` has no column from_poi_id.")
+            only.append(("from_poi_id", "==", from_poi_id))
         if user_id is not None:
             if table in TABLES and table not in USER_TABLES:
                 raise UserError(f"The table `{table}` is by {TABLES[table][0]}, not by user.")

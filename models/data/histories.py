@@ -13,6 +13,7 @@ from scipy import sparse
 from models.data.geography import distance_km, grid_cells, points_km
 
 HOUR, DAY = 3600, 86400
+MOVE_HOURS = 6  # A check-in that follows one at another place within this time is a move.
 CELL_SIZES_KM = (0.3, 1.2, 5.0)
 NEIGHBOURHOOD = 1  # the position of the cell size that counts as "the same area"
 
@@ -118,6 +119,12 @@ class Histories:
     def is_last(self) -> np.ndarray:
         """Whether each row is its user's last."""
         return np.diff(self.user, append=-1) != 0
+
+    @cached_property
+    def is_move(self) -> np.ndarray:
+        """Whether each row is a move from the place of the row before it."""
+        is_soon = np.diff(self.time, prepend=0) <= MOVE_HOURS * HOUR
+        return ~self.is_first & is_soon & (np.diff(self.place, prepend=-1) != 0)
 
     @cached_property
     def start(self) -> np.ndarray:

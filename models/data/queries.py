@@ -122,9 +122,9 @@ def _discover(
     row = np.flatnonzero(histories.visit_number == 1)
     days_before = random.integers(DISCOVER_DAYS, size=len(row))
     when = ((histories.time[row] - night) // DAY - days_before) * DAY + night
-    step = _latest_before(histories, row, when)
+    step = latest_before(histories, row, when)
     # NDCG weighs each of a user's n targets by about n to the power of -2/3, up to a full list.
-    horizon = _latest_before(histories, row, when + DISCOVER_DAYS * DAY)
+    horizon = latest_before(histories, row, when + DISCOVER_DAYS * DAY)
     targets = np.searchsorted(row, horizon, "right") - np.searchsorted(row, step, "right")
     is_drawn = random.random(len(row)) < np.minimum(targets, 10) ** (-2 / 3)
     is_drawn &= step >= histories.start[row]
@@ -137,14 +137,14 @@ def _by_time(
     """For each check-in that is the first of its slot, the query of the night before that slot."""
     start = histories.time - histories.local_time % SLOT
     row = 1 + np.flatnonzero(~histories.is_first[1:] & (histories.time[:-1] < start[1:]))
-    step = _latest_before(histories, row, (start[row] - night) // DAY * DAY + night)
+    step = latest_before(histories, row, (start[row] - night) // DAY * DAY + night)
     # In another zone, the slot's hours would tell where the user has gone.
     same_zone = histories.utc_offset[step] == histories.utc_offset[row]
     is_asked = same_zone & (step >= histories.start[row])
     return Queries.of(Kind.SLOT, step, start[row] + SLOT // 2)[is_asked], row[is_asked]
 
 
-def _latest_before(histories: Histories, row: np.ndarray, time: np.ndarray) -> np.ndarray:
+def latest_before(histories: Histories, row: np.ndarray, time: np.ndarray) -> np.ndarray:
     """For the user of each `row`, their latest row before `time`, or the one before their first."""
     key = (histories.start << 34) + histories.time
     return np.searchsorted(key, (histories.start[row] << 34) + time) - 1

@@ -13,6 +13,7 @@ from numba import njit
 from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places
 from models.data.shards import Shards
 from models.features.columns import column_numbers
+from models.features.first_moves import FirstMoves
 from models.features.neighbours import VisitGraph, end_before
 from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Tally
 
@@ -44,6 +45,7 @@ class PlaceStatistics:
     opened: np.ndarray  # [place]: the time of its first check-in, or `NEVER`
     established: np.ndarray  # [place]: the time of its check-in number `EARLIEST`, or `NEVER`
     graph: VisitGraph
+    moves: FirstMoves
 
     @staticmethod
     def of(histories: Histories | Shards, cutoffs: np.ndarray | None = None) -> "PlaceStatistics":
@@ -68,7 +70,7 @@ class PlaceStatistics:
             times[tally.early_place[at]] = tally.early_time[at]
         graph = VisitGraph.of(tally.first_visits, len(places))
         entries = tally.place, tally.time, tally.counts
-        return PlaceStatistics(places, *entries, opened, established, graph)
+        return PlaceStatistics(places, *entries, opened, established, graph, tally.first_moves)
 
     def before(self, cutoff: float) -> "PlaceStatistics":
         """The index as it stood at an earlier cutoff."""

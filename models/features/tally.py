@@ -15,6 +15,7 @@ from numba import njit
 
 from models.data.histories import DAY, Histories, weekday
 from models.data.queries import SLOT
+from models.features.first_moves import FirstMoves
 from models.features.neighbours import FirstVisits
 from models.features.revisit import BREAK_HOURS
 
@@ -44,13 +45,15 @@ class Tally:
     early_place: np.ndarray  # with `early_time`, each place's `EARLIEST` check-ins, also sorted
     early_time: np.ndarray
     first_visits: FirstVisits
+    first_moves: FirstMoves
 
     @staticmethod
     def of(histories: Histories, cutoffs: np.ndarray | None = None) -> "Tally":
         """Count check-ins. With sorted `cutoffs`, it is exact only at those and at the end."""
         kinds, place, time = _kinds(histories), histories.place, histories.time
         counts = np.stack([kinds[kind] for kind, _ in COUNTERS.values()], 1, dtype=np.float32)
-        return Tally(place, time, counts, place, time, FirstVisits.of(histories))._sorted(cutoffs)
+        firsts = FirstVisits.of(histories), FirstMoves.of(histories)
+        return Tally(place, time, counts, place, time, *firsts)._sorted(cutoffs)
 
     @staticmethod
     def merge(pieces: Iterable["Tally"], cutoffs: np.ndarray | None = None) -> "Tally":
@@ -71,6 +74,7 @@ class Tally:
         return Tally(
             joined("place"), joined("time"), joined("counts"), joined("early_place"),
             joined("early_time"), FirstVisits.join([piece.first_visits for piece in pieces]),
+            FirstMoves.join([piece.first_moves for piece in pieces]),
         )  # fmt: skip
 
     def _sorted(self, cutoffs: np.ndarray | None) -> "Tally":
@@ -85,7 +89,9 @@ class Tally:
         is_early = np.ones(len(order), bool)
         is_early[EARLIEST:] = places[EARLIEST:] != places[:-EARLIEST]
         early = places[is_early], self.early_time[order[is_early]]
-        return Tally(place[is_last], time[is_last], counts, *early, self.first_visits)
+        return Tally(
+            place[is_last], time[is_last], counts, *early, self.first_visits, self.first_moves
+        )
 
 
 def by_place_and_time(place: np.ndarray, time: np.ndarray) -> np.ndarray:

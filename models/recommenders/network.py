@@ -13,6 +13,7 @@ from models.data.histories import Histories
 from models.data.queries import Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.features.corpus import Corpus
+from models.moves.ranker import MoveRanker
 from models.nn.cells import SpatioTemporalCell
 from models.nn.embeddings import EmbeddingTable
 from models.nn.storage import FeatureAxis, Parts
@@ -32,6 +33,7 @@ class Network(nn.Module, Recommender, ABC):
     # whole catalogues, where a newer one may take short cuts.
     reads_everything = False
     trees: Trees | None = None  # a second ranker for `next`, which only a nightly ranker gets
+    moves: MoveRanker | None = None  # likewise, the ranker of `after` and `after_place`
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__()

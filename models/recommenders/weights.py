@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from models.errors import TrainingError
+from models.moves.network import MoveNetwork
 from models.nn.storage import stored_weights
 from models.recommenders.network import Network
 
 FeatureNames = dict[str, list[str]]  # by group, in the order of the columns
+Stored = Network | MoveNetwork
 
 # Weights that earlier formats lack. With zeros in them, a network scores as it did without them.
 _ADDED_KEYS = {"own_direct.weight", "own_direct.bias", "slot_prior"}
@@ -52,13 +54,13 @@ FORMAT_1_FEATURES: FeatureNames = {
 }  # fmt: skip
 
 
-def export_weights(network: Network) -> dict[str, Tensor]:
+def export_weights(network: Stored) -> dict[str, Tensor]:
     """The weights by their stored keys, ready to be saved beside `network.feature_names()`."""
     return {key: weight.detach() for key, weight in stored_weights(network).items()}
 
 
 @torch.no_grad()
-def import_weights(network: Network, saved: dict[str, Tensor], features: FeatureNames) -> None:
+def import_weights(network: Stored, saved: dict[str, Tensor], features: FeatureNames) -> None:
     """Fill a network with saved weights. `features` names the features that they were made for.
 
     Raises:
@@ -77,7 +79,7 @@ def import_weights(network: Network, saved: dict[str, Tensor], features: Feature
 
 
 def in_todays_order(
-    network: Network, weight: Tensor, saved: Tensor, features: FeatureNames
+    network: Stored, weight: Tensor, saved: Tensor, features: FeatureNames
 ) -> Tensor:
     """Rearrange `saved`, an earlier value of `weight`, from the order of `features` to today's.
 
@@ -104,7 +106,9 @@ def in_todays_order(
 @torch.no_grad()
 def inherit(network: Network, parent: Network) -> None:
     """Take over the parent's weights. A place or category that is new keeps its untrained row."""
-    inherited, network.trees = stored_weights(parent), parent.trees
+    network.trees = parent.trees
+    network.moves = parent.moves
+    inherited = stored_weights(parent)
     labels = {id(w): ids for each in (network, parent) for w, ids in each.vocabulary_rows()}
     for key, weight in stored_weights(network).items():
         old = inherited[key]

@@ -19,7 +19,7 @@ from pipelines.runner import run_all, run_stage
 from pipelines.store import ledger
 from pipelines.store.erasures import copy_erasures
 from pipelines.store.layout import Run, Store, published_location
-from pipelines.store.manifests import PLACE_TABLES
+from pipelines.store.manifests import PLACE_TABLES, TABLES
 
 
 def run(settings: Settings, arguments: Namespace) -> None:
@@ -92,19 +92,24 @@ def study(settings: Settings, arguments: Namespace) -> None:
 
 
 def show(settings: Settings, arguments: Namespace) -> None:
-    """Print a user's published list, or a place's."""
-    night = latest(published_location(settings).url)
-    if arguments.table in PLACE_TABLES:
-        rows = night.read(arguments.table, poi_id=arguments.user).to_pylist()
-        listed, advice = printing.place_list, "a closed, private or sensitive place has no list"
+    """Print a user's published list, a place's, or where a user goes on to from a place."""
+    night, table, key = latest(published_location(settings).url), arguments.table, arguments.user
+    missing = f"The table {table or 'next'} has no list for {key!r}"
+    listed, advice = printing.user_list, "for someone new, use the table `popular`"
+    if arguments.at is not None:
+        if table not in (None, "after"):
+            raise UserError("--at reads the tables after and after_place. Leave --table out.")
+        found = night.after(key, arguments.at).drop_columns([] if arguments.json else "from_poi_id")
+        missing = f"There is no list for {key!r}, and none for anyone at {arguments.at!r}"
+    elif table in PLACE_TABLES:
+        found = night.read(table, **{TABLES[table][0]: key})
+        advice = "a closed, private or sensitive place has no list"
+        if TABLES[table] == ("poi_id",):  # Its columns describe the place that has the list.
+            listed = printing.place_list
     else:
-        rows = night.read(arguments.table, arguments.user).to_pylist()
-        listed, advice = printing.user_list, "for someone new, use the table `popular`"
-    if not rows:
-        raise UserError(
-            f"The table {arguments.table} has no list for {arguments.user!r}. Ids are exactly as "
-            f"in the dumps; {advice}."
-        )
+        found = night.read(table or "next", key)
+    if not (rows := found.to_pylist()):
+        raise UserError(f"{missing}. Ids are exactly as in the dumps; {advice}.")
     text = f"{printing.night_heading(night)}\n{listed(rows)}"
     print(to_json(rows) if arguments.json else text)
 

@@ -27,7 +27,7 @@ def columns(rows: Sequence[Sequence[Any]]) -> str:
 
 def user_list(rows: list[Summary]) -> str:
     """Format one user's rows of a published table. There must be at least one row."""
-    return _list(rows, ["slot_start", "rank", "poi_id", "name", "category"])
+    return _list(rows, ["slot_start", "from_poi_id", "rank", "poi_id", "name", "category"])
 
 
 def place_list(rows: list[Summary]) -> str:
@@ -111,11 +111,13 @@ def receipt(result: Summary) -> str:
 def closing_words(run: Run) -> str:
     """The text shown after a successful run: sample lists, metrics and the outputs' locations."""
     trained = run.summary_of(TrainSummary)
+    samples = (run.folder / "samples.json").read_json()
     blocks = [
         f"{_text(user['user_id'])}, {user['checkins']:,} check-ins\n{user_list(user['next'][:5])}"
-        for user in (run.folder / "samples.json").read_json()
+        for user in samples
         if user["next"]
     ]
+    blocks += [_after_a_checkin(user) for user in samples if user.get("after")][:1]
     promoted = run.summary_of(PromoteSummary)
     figures = f"\n{beside_baseline(trained.tables)}" if trained.tables else ""
     blocks += [promoted.gate_note + figures, promoted.reason]
@@ -127,6 +129,12 @@ def closing_words(run: Run) -> str:
         ["MLflow", trained.mlflow_page or f"run {trained.mlflow_run}"],
     ]
     return "\n\n".join([*blocks, *run.summary_of(PublishSummary).warnings, columns(places)])
+
+
+def _after_a_checkin(sample: Summary) -> str:
+    place = " ".join(_text(value) for value in sample["at"].values() if value)
+    rows = [{**row, "from_poi_id": None} for row in sample["after"][:5]]
+    return f"{_text(sample['user_id'])}, after a check-in at {place}\n{user_list(rows)}"
 
 
 def night_heading(night: Night) -> str:

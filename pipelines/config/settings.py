@@ -20,6 +20,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from models.list_syntax import as_list, as_words
 from models.settings import ModelName, ModelSettings, TrainSettings
 from pipelines.config.sensitive import SENSITIVE_CATEGORIES
+from pipelines.config.tables import SPECS, TableName
 
 
 def _list_of(next_item: str) -> BeforeValidator:
@@ -66,7 +67,6 @@ Texts = Annotated[list[str], NoDecode, BeforeValidator(as_list)]
 UtcTime = Annotated[datetime, AfterValidator(_as_utc)]
 Experiment = Literal["models", "gates", "heads", "leak", "units", "batch"]
 Zone = Annotated[str, AfterValidator(_known_zone)]
-TableName = Literal["next", "discover", "by_time", "popular", "similar", "audience"]
 
 
 class Section(BaseModel):
@@ -189,11 +189,14 @@ class PromoteSettings(Section):
 
 class RecommendSettings(Section):
     tables: Annotated[list[TableName], NoDecode, BeforeValidator(as_words)] = Field(
-        ["next", "discover", "by_time", "popular", "similar"],
+        [table.name for table in SPECS.values() if table.by_default],
         min_length=1,
         description="Which tables to make. `audience` is the only other one.",
     )
     k: int = Field(20, ge=1, description="The length of each list.")
+    after_places: int = Field(
+        20, ge=0, description="The most places at which a user has a list of their own in `after`."
+    )
     radius_km: float | None = Field(
         None, gt=0, description="Only places this near the last check-in."
     )
@@ -213,7 +216,7 @@ class RecommendSettings(Section):
         description="The share of its score that a place loses by a night on top of `discover`.",
     )
     min_visitors: int = Field(
-        3, ge=1, description="A place with fewer visitors is shown only to those visitors."
+        3, ge=1, description="A place or a move of fewer people is shown only to those people."
     )
     sensitive_categories: Texts = Field(
         SENSITIVE_CATEGORIES, description="A place of these is shown only to its own visitors."

@@ -23,6 +23,7 @@ from models.nightly import NightlyData
 from models.settings import BASELINES, HEURISTICS, RANKED
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
+from pipelines.config.tables import any_needs
 from pipelines.errors import UserError
 from pipelines.experiments.backtest.nights import choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
@@ -74,6 +75,8 @@ class Period:
         if settings.model.name in RANKED:
             data = NightlyData.of(Shards.of(self.training), self.task, settings.train)
             model, _ = data.fit(settings.model, settings.train)
+            if any_needs("moves", settings.recommend.tables):
+                data.add_moves(model, settings.train)
             model, _ = data.finish(
                 settings.model, settings.train, model, data.scope.place_stats.end
             )

@@ -15,7 +15,8 @@ from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
 from pipelines.io.disk import DiskLocation
 from pipelines.store.erasures import Erasures
-from pipelines.store.manifests import PLACE_TABLES, USER_TABLES
+from pipelines.store.manifests import PLACE_TABLES, TABLES, USER_TABLES
+from pipelines.store.move_lookup import look_up_one
 from pipelines.store.summaries import Summary
 
 MATCHES, RECENT, BACKDROP = 12, 500, 4000  # The most search results, check-ins and places sent.
@@ -63,7 +64,12 @@ class RunIndex:
         self._places = places.select(_PLACE).sort_by([("checkins", "descending")])
 
     def answer(self, query: Mapping[str, str]) -> Any:
-        """Answer a query with one of the keys `user`, `place`, `box` and `find`, or with none."""
+        """Answer a query with one of the keys `user`, `place`, `box` and `find`, or with none.
+
+        `user` may come with `at`, a place that the user has just checked in at.
+        """
+        if "user" in query and "at" in query:
+            return self.after(query["user"], query["at"])
         if "user" in query:
             return self.user(query["user"])
         if "place" in query:
@@ -94,24 +100,35 @@ class RunIndex:
         return exact + similar
 
     def user(self, user_id: str) -> Summary:
-        """A user's count of `checkins`, their recent `history`, newest first, and their `lists`."""
-        found = self._matches(self._users.filter(pc.field("user_id") == user_id), "user")
-        if not found:
-            raise UserError(f"This run has no user {user_id!r}. Ids are exactly as in the dumps.")
+        """A user's count of `checkins`, their recent `history`, newest first, and their `lists`.
+
+        If the run has lists for moves, `after` is the answer for the user's likeliest place.
+        """
+        found = self._user(user_id)
         columns = ["position", "timestamp", "utc_offset_seconds", "poi_id"]
-        rows = self._history.to_table(columns, pc.field("user_index") == found[0]["user_index"])
+        rows = self._history.to_table(columns, pc.field("user_index") == found["user_index"])
         rows = rows.sort_by([("position", "descending")])[:RECENT]
         places = self._places.filter(pc.is_in(self._places["poi_id"], rows["poi_id"]))
         known = {place["poi_id"]: place for place in places.to_pylist()}
         history = [{**known.get(row["poi_id"], {}), **row} for row in rows.to_pylist()]
-        return {**found[0], "history": history, "lists": self._of(USER_TABLES, "user_id", user_id)}
+        lists = self._of(USER_TABLES, user_id)
+        answer = {**found, "history": history, "lists": lists}
+        if "after" in self._lists or "after_place" in self._lists:
+            origins = [row["from_poi_id"] for row in lists.pop("after", []) if row["from_poi_id"]]
+            answer["after"] = self.after(user_id, origins[0] if origins else history[0]["poi_id"])
+        return answer
 
     def place(self, poi_id: str) -> Summary:
         """A place's attributes and its `lists`."""
-        found = self._matches(self._places.filter(pc.field("poi_id") == poi_id), "place")
-        if not found:
-            raise UserError(f"This run has no place {poi_id!r}. Ids are exactly as in the dumps.")
-        return {**found[0], "lists": self._of(PLACE_TABLES, "poi_id", poi_id)}
+        return {**self._place(poi_id), "lists": self._of(PLACE_TABLES, poi_id)}
+
+    def after(self, user_id: str, poi_id: str) -> Summary:
+        """The place `at`, and the `rows` of the lookup for a user who has just checked in there."""
+        self._user(user_id)
+        lists = self._rows("after", user_id), self._rows("after_place", poi_id)
+        if lists[0] is None and lists[1] is None:
+            raise UserError("This run has no table `after`. Add it to recommend.tables.")
+        return {"at": self._place(poi_id), "rows": look_up_one(user_id, poi_id, *lists).to_pylist()}
 
     def backdrop(self, box: str) -> list[Summary]:
         """The busiest places in a box, given as `west,south,east,north` in degrees."""
@@ -125,12 +142,27 @@ class RunIndex:
         )
         return self._places.take(inside.nonzero()[0][:BACKDROP]).to_pylist()
 
-    def _of(self, tables: tuple[str, ...], column: str, value: str) -> dict[str, list[Summary]]:
-        return {
-            name: self._remembered(self._lists[name].to_table(filter=pc.field(column) == value))
-            for name in tables
-            if name in self._lists
-        }
+    def _user(self, user_id: str) -> Summary:
+        found = self._matches(self._users.filter(pc.field("user_id") == user_id), "user")
+        if not found:
+            raise UserError(f"This run has no user {user_id!r}. Ids are exactly as in the dumps.")
+        return found[0]
+
+    def _place(self, poi_id: str) -> Summary:
+        found = self._matches(self._places.filter(pc.field("poi_id") == poi_id), "place")
+        if not found:
+            raise UserError(f"This run has no place {poi_id!r}. Ids are exactly as in the dumps.")
+        return found[0]
+
+    def _of(self, tables: tuple[str, ...], key: str) -> dict[str, list[Summary]]:
+        found = {name: self._rows(name, key) for name in tables}
+        return {name: self._remembered(rows) for name, rows in found.items() if rows is not None}
+
+    def _rows(self, table: str, key: str) -> pa.Table | None:
+        """The lists of one user or place in a table, or None if the run lacks the table."""
+        if table not in self._lists:
+            return None
+        return self._lists[table].to_table(filter=pc.field(TABLES[table][0]) == key)
 
     def _matches(self, rows: pa.Table, kind: str) -> list[Summary]:
         return [{**row, "kind": kind} for row in self._remembered(rows)]

@@ -52,10 +52,12 @@
     return [element("span", "text", title(place)), " ", element("span", "text quiet", more)];
   }
 
-  function add(layer, marker, place, note) {
+  const openPlace = (place) => open("place", place.poi_id);
+
+  function add(layer, marker, place, note, onClick = openPlace) {
     const content = () => element("div", "", ...describe(place), element("div", "quiet", note));
     marker.bindTooltip(content, { direction: "top", offset: [0, -10], opacity: 1 });
-    return marker.on("click", () => open("place", place.poi_id)).addTo(layer);
+    return marker.on("click", () => onClick(place)).addTo(layer);
   }
 
   function dot(at, radius, fillColor, fillOpacity) {
@@ -74,9 +76,11 @@
   if (!tiles) map.on("moveend", drawBackdrop);
 
   // Draw the subject's history and one of its lists. Returns the listed places' markers.
-  function draw(subject, listed) {
+  // `at` is the place that a user is at, if the list is for that.
+  function draw(subject, listed, at) {
     const history = (subject.history ?? []).filter(isLocated);
-    const focus = subject.kind === "place" ? subject : history[0];
+    const focus = at ?? (subject.kind === "place" ? subject : history[0]);
+    const onClick = subject.after ? (place) => goFrom(subject, place) : openPlace;
     const shown = [focus ?? {}, ...listed].filter(isLocated);
     const around = shown[0]?.longitude ?? 0;
     marks.clearLayers();
@@ -84,17 +88,17 @@
     for (const row of history) visits.set(row.poi_id, [...(visits.get(row.poi_id) ?? []), row]);
     for (const rows of visits.values()) {
       const marker = dot(spot(rows[0], around), 4 + 2 * Math.log(rows.length), "#4f9d69", 0.6);
-      add(marks, marker, rows[0], `${rows.length} × lately, last on ${localTime(rows[0])}`);
+      add(marks, marker, rows[0], `${rows.length} × lately, last on ${localTime(rows[0])}`, onClick);
     }
     if (focus && isLocated(focus)) {
-      const note = subject.kind === "user" ? `Last check-in, on ${localTime(focus)}` : null;
-      add(marks, dot(spot(focus, around), 15, "#d9730d", 0.85), focus, note);
+      const note = focus === history[0] ? `Last check-in, on ${localTime(focus)}` : null;
+      add(marks, dot(spot(focus, around), 15, "#d9730d", 0.85), focus, note, onClick);
     }
     const markers = new Map();
     for (const row of listed.filter(isLocated)) {
       const icon = L.divIcon({ className: "listed", html: element("span", "", row.rank), iconSize: 22 });
       const marker = L.marker(spot(row, around), { icon, zIndexOffset: -1000 * row.rank });
-      markers.set(row, add(marks, marker, row, `Rank ${row.rank}`));
+      markers.set(row, add(marks, marker, row, `Rank ${row.rank}`, onClick));
     }
     const spots = (listed.length ? shown : [...shown, ...history]).map((p) => spot(p, around));
     if (spots.length) map.fitBounds(spots, { padding: [70, 70], maxZoom: 15, animate: false });
@@ -106,7 +110,7 @@
   const utc = (text) => new Date(text.replace(" ", "T"));
   const minute = (date) => date.toISOString().slice(0, 16).replace("T", " ");
   const localTime = (row) => minute(new Date(+utc(row.timestamp) + 1000 * row.utc_offset_seconds));
-  const placeButton = (place) => button(() => open("place", place.poi_id), ...describe(place));
+  const placeButton = (place) => button(() => openPlace(place), ...describe(place));
   const userButton = (id) => button(() => open("user", id), element("span", "text", id));
 
   // Each column has its heading, its class and the content of a row's cell.
@@ -122,8 +126,9 @@
 
   function tabsOf(subject) {
     const tabs = [];
-    const ofPlaces = (label, rows) =>
-      tabs.push({ label, rows, listed: rows, columns: listColumns("Place", placeButton) });
+    const ofPlaces = (label, rows, at) =>
+      tabs.push({ label, rows, at, listed: rows, columns: listColumns("Place", placeButton) });
+    if (subject.after) ofPlaces("after", subject.after.rows, subject.after.at);
     for (const [name, rows] of Object.entries(subject.lists)) {
       if (name === "by_time") {
         for (const slot of new Set(rows.map((row) => row.slot_start))) {
@@ -150,7 +155,11 @@
   }
 
   function showTab(subject, tab) {
-    const markers = draw(subject, tab?.listed ?? []);
+    const markers = draw(subject, tab?.listed ?? [], tab?.at);
+    const where = subject.kind === "user" ? "last check-in" : "this place";
+    byId("focus").textContent = tab?.at ? "where they are" : where;
+    const hint = element("div", "quiet", "Click one of their places on the map to start there.");
+    byId("origin").replaceChildren(...(tab?.at ? ["Where next from ", placeButton(tab.at), hint] : []));
     if (!tab?.rows.length) {
       const why = subject.kind === "place"
         ? "This place has no list: it is closed, sensitive or rarely visited, or the table is off."
@@ -172,7 +181,6 @@
     const id = !isUser && subject.name ? `${subject.poi_id}, ` : "";
     const about = element("span", "quiet", ` (${id}${count(subject.checkins)} check-ins)`);
     byId("subject").replaceChildren(...name, about);
-    byId("focus").textContent = isUser ? "last check-in" : "this place";
     const tabs = tabsOf(subject);
     const buttons = tabs.map((tab, at) => button(() => choose(at), tab.label));
     function choose(chosen) {
@@ -188,6 +196,11 @@
 
   function open(kind, id) {
     ask("subject", { [kind]: id }, show);
+  }
+
+  // Show where a user would go on to from a place.
+  function goFrom(user, place) {
+    ask("subject", { user: user.user_id, at: place.poi_id }, (after) => show({ ...user, after }));
   }
 
   // The search box

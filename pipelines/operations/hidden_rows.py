@@ -1,7 +1,10 @@
 """Finding the rows of an earlier night that may not be shown today."""
 
 import logging
+from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ from scipy import sparse
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Location
+from pipelines.operations.moves_made import people_by_move
 from pipelines.scoring.visibility import Facts, Visibility, breaches, coded
 from pipelines.stages import has_finished
 from pipelines.stages.left_out import LeftOut
@@ -56,17 +60,33 @@ def hidden_today(settings: Settings, store: Store, as_of: datetime) -> Unwanted:
     if any(facts.category):  # Without a prepared run, only the rows give the categories.
         for warning in about_sensitive_categories(policy, facts.category):
             log.warning("warning: %s", warning)
-    return lambda rows: is_left_out(rows) | breaches(policy, rows, facts).any
+
+    @cache
+    def with_moves() -> Facts:
+        checkins = pa.concat_tables(_checkins(store, as_of), promote_options="permissive")
+        checkins = checkins.filter(~is_left_out(checkins))
+        return replace(facts, moves=people_by_move(checkins, facts.places))
+
+    def is_hidden(rows: pa.Table) -> np.ndarray:
+        known = with_moves() if "from_poi_id" in rows.column_names else facts
+        return is_left_out(rows) | breaches(policy, rows, known).any
+
+    return is_hidden
+
+
+def _checkins(store: Store, before: datetime) -> Iterator[pa.Table]:
+    """The `user_id`, `poi_id` and `timestamp` of each accepted dump's rows."""
+    for dump in list_dumps(store):
+        if dump.status == "accepted":
+            rows = _read(store.checkins / f"{dump.id}.parquet", [*_PAIR.names, "timestamp"])
+            yield rows.filter(pc.less(rows["timestamp"], before))
 
 
 def _visits(store: Store, before: datetime) -> pa.Table:
     """Each distinct pair of `user_id` and `poi_id` in the accepted dumps."""
     pairs = [_PAIR.empty_table()]
-    for dump in list_dumps(store):
-        if dump.status == "accepted":
-            rows = _read(store.checkins / f"{dump.id}.parquet", [*_PAIR.names, "timestamp"])
-            rows = rows.filter(pc.less(rows["timestamp"], before))
-            pairs.append(rows.group_by(_PAIR.names).aggregate([]).cast(_PAIR))
+    for rows in _checkins(store, before):
+        pairs.append(rows.group_by(_PAIR.names).aggregate([]).cast(_PAIR))
     return pa.concat_tables(pairs).group_by(_PAIR.names).aggregate([])
 
 

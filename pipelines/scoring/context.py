@@ -80,6 +80,11 @@ class ServingContext:
         return self.visibility.is_public(self.histories.places.category, self.place_stats.visitors)
 
     @cached_property
+    def is_closed(self) -> np.ndarray:
+        """[places] True if `recommend.closed_places` names it."""
+        return self.visibility.is_closed(self.histories.places.position)
+
+    @cached_property
     def is_sensitive(self) -> np.ndarray:
         """[places] True if any of its categories is one of `recommend.sensitive_categories`."""
         return self.visibility.is_sensitive(self.histories.places.category)
@@ -94,6 +99,7 @@ class ServingContext:
             users=pd.Index(self.user_ids),
             visits=self.visits,
             dismissed=self.dismissed,
+            moves=self.place_stats.moves.people(len(self.is_open), self.place_stats.end),
         )
 
     def held_back(self) -> dict[str, int]:
@@ -162,7 +168,7 @@ class ServingContext:
         own = scores.revisits[:, scores.retrieved :]
         values[:, size + scores.retrieved :][~self.is_open[own] | wants_new[:, None]] = -np.inf
         if self.rules.radius_km is not None:
-            values[self._too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
+            values[self.too_far(scores, self.last_point[user], self.rules.radius_km)] = -np.inf
         if self.is_dismissed.nnz:
             values[by_candidate(self.is_dismissed[user], scores) > 0] = -np.inf
         if not size:
@@ -175,7 +181,7 @@ class ServingContext:
         values[:, np.flatnonzero(~self.is_public[scores.catalogue])] = -np.inf
         values[row[at], column] = visited_scores
 
-    def _too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:
+    def too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:
         """[queries, candidates] True where a candidate is outside the radius around `here`.
 
         A place with no location counts as too far. A user with no location has no radius.

@@ -1,7 +1,8 @@
 """The one evaluation of tables. The gate, the scorecard, the backtest and tuning all use it.
 
 Each table is scored on the cases of `pipelines.scoring.outcomes`, beside its baseline. That is the
-same table as the heuristic `favourites` makes it, for the same users and under the same filters.
+same table as counting makes it, for the same users and under the same filters. `after` is scored
+through the lookup, which reads `after_place` too.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,16 +15,18 @@ import pyarrow as pa
 
 from models.catalog import Model
 from pipelines.config.settings import RecommendSettings
+from pipelines.config.tables import GATED
 from pipelines.reader import Night
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
+from pipelines.scoring.move_evaluation import looked_up_in, looked_up_with
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.personal import Scorer
 from pipelines.store.manifests import TABLES
 from pipelines.store.summaries import Summary
 
 K = 10  # Only this many places of a list are scored.
-METRICS = {"next": "mrr@10", "discover": "ndcg@10", "by_time": "mrr@10"}
+METRICS: dict[str, str] = {name: measure.metric for name, measure in GATED.items()}
 # Each group of users, with the fewest check-ins before the night that its members have.
 SEGMENTS = {"new": 1, "light": 5, "heavy": 50}
 MOST_USERS = 50_000  # Of more users with a case, a sample is scored.
@@ -69,11 +72,15 @@ class Evaluation:
 
     def of_published(self, night: Night) -> NightScores:
         """Score tables that were published, reading them as a consumer does."""
-        return self._beside_baseline({
-            name: night.parts(name, columns=[*TABLES[name], "rank", "poi_id"])
-            for name in METRICS
-            if name in night.manifest["tables"]
-        })  # fmt: skip
+        tables: dict[str, Iterable[pa.Table]] = {}
+        for name in METRICS:
+            if name not in night.manifest["tables"]:
+                continue
+            if GATED[name].cases == "moves":
+                tables[name] = [looked_up_in(night, self._outcomes.targets[name])]
+            else:
+                tables[name] = night.parts(name, columns=[*TABLES[name], "rank", "poi_id"])
+        return self._beside_baseline(tables)
 
     def of_model(self, model: Model) -> NightScores:
         """Score the tables that a model makes. Only users who have a case get lists."""
@@ -105,7 +112,13 @@ class Evaluation:
         outcomes, size = self._outcomes, self.context.rules.users_per_file
         scorer = Scorer(model, self.context, outcomes.past.zones, outcomes.night)
         made = [scorer.tables(users) for users in _chunks(outcomes.users, size)]
-        return {name: [tables[name] for tables in made] for name in METRICS}
+        tables: dict[str, Iterable[pa.Table]] = {}
+        for name, measure in GATED.items():
+            if measure.cases == "moves":
+                tables[name] = [looked_up_with(scorer.move_lists(), outcomes.targets[name])]
+            else:
+                tables[name] = [some[name] for some in made]
+        return tables
 
 
 def figures(nights: Sequence[NightScores]) -> Summary:
@@ -156,15 +169,18 @@ def _score(
 ) -> tuple[pd.Series, pd.Series]:
     """The metric of each case, in which a missing list scores 0, and the rows of each place."""
     keys, listed = [*TABLES[name], "poi_id"], pd.Series(dtype=float)
-    wanted, rank = pd.MultiIndex.from_frame(targets[keys]), np.full(len(targets), np.inf)
+    each = pd.MultiIndex.from_frame(targets[keys])
+    wanted = each.unique()  # A user may make the same move twice.
+    rank = np.full(len(wanted), np.inf)
     for part in parts:
         rows = part.select([*keys, "rank"]).to_pandas().query(f"rank <= {K}")
         listed = listed.add(rows["poi_id"].value_counts(), fill_value=0)
         at = wanted.get_indexer(pd.MultiIndex.from_frame(rows[keys]))
         rank[at[at >= 0]] = rows["rank"][at >= 0]
+    rank = rank[wanted.get_indexer(each)]
     is_ndcg = METRICS[name].startswith("ndcg")
     gain = 1 / np.log2(rank + 1) if is_ndcg else 1 / rank
-    cases = targets.assign(gain=gain).groupby(["user", *TABLES[name]])["gain"]
+    cases = targets.assign(gain=gain).groupby(list(targets.columns.drop("poi_id")))["gain"]
     # A case of MRR has one target, whose best possible gain is 1 too.
     ideal = np.cumsum(1 / np.log2(np.arange(K) + 2))[np.minimum(cases.size().to_numpy(), K) - 1]
     return cases.sum() / ideal, listed

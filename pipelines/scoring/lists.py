@@ -41,6 +41,19 @@ class Lists:
     def __getitem__(self, rows: np.ndarray) -> "Lists":
         return Lists(self.place[rows], self.score[rows], self.from_model[rows])
 
+    @staticmethod
+    def join(first: "Lists", second: "Lists") -> "Lists":
+        return Lists(
+            np.vstack([first.place, second.place]),
+            np.vstack([first.score, second.score]),
+            np.vstack([first.from_model, second.from_model]),
+        )
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each listed place, in the order of the table's rows: its list, and the place."""
+        is_listed = self.place >= 0
+        return np.nonzero(is_listed)[0], self.place[is_listed]
+
 
 def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
     """Rank places for each query. Lists that are too short are filled up by `FALLBACK`."""
@@ -50,7 +63,7 @@ def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
     if len(short) and model != FALLBACK:
         more = _best(FALLBACK, context, queries[short])[0]
         for row, extra in zip(short, more, strict=True):
-            place[row] = _filled(place[row], extra, context)
+            place[row] = continued(place[row], extra, context)
     # A heuristic gives no probability. Its rows get scores that only keep the list descending.
     probability = np.exp(np.where(from_model, log_p, 0), dtype=np.float64)
     filler = probability.min(axis=1, keepdims=True) / np.arange(1, k + 1)
@@ -66,22 +79,28 @@ def to_table(
         user: [lists] The index of each list's user, in ascending order.
         slot_start: [lists] The start of each list's time slot in epoch seconds, for `by_time`.
     """
-    listed = lists.place >= 0
-    query, position = np.nonzero(listed)
-    user, place, places = user[query], lists.place[listed], context.histories.places
+    query, place = lists.entries()
+    user, places = user[query], context.histories.places
     km = distance_km(context.last_point[user], places.points[place])
-    source = pa.array(["fallback", "model"]).take(lists.from_model[listed].astype(np.int8))
-    columns = {"user_id": texts_at(context.user_ids, user)}
+    keys = {"user_id": texts_at(context.user_ids, user)}
     if slot_start is not None:
-        columns["slot_start"] = pa.array(slot_start[query] * 10**6, pa.timestamp("us", "UTC"))
-    return pa.table({
-        **columns,
-        **place_columns(places, position + 1, place, lists.score[listed]),
+        keys["slot_start"] = pa.array(slot_start[query] * 10**6, pa.timestamp("us", "UTC"))
+    return pa.table(keys | list_columns(lists, places, km, reasons(context, user, place, km)))
+
+
+def list_columns(
+    lists: Lists, places: Places, km: np.ndarray, reason: pa.Array
+) -> dict[str, pa.Array]:
+    """The columns that follow a table's keys. `km` and `reason` are for `lists.entries()`."""
+    is_listed = lists.place >= 0
+    place, rank = lists.place[is_listed], np.nonzero(is_listed)[1] + 1
+    return {
+        **place_columns(places, rank, place, lists.score[is_listed]),
         "distance_km": pa.array(km, from_pandas=True),
-        "source": source,
-        "reason": reasons(context, user, place, km),
+        "source": pa.array(["fallback", "model"]).take(lists.from_model[is_listed].astype(np.int8)),
+        "reason": reason,
         "name": names(places, place),
-    })  # fmt: skip
+    }
 
 
 def place_columns(
@@ -171,10 +190,7 @@ def _best(
         depth += int(np.diff((context.is_dismissed + context.exposures).indptr).max(initial=0))
     for scores in filtered_scores(model, context, queries, depth, exact):
         rotate(scores, queries, context, is_heuristic)
-        if rules.max_per_category:
-            best, values = best_capped(scores, context.category_code, k, rules.max_per_category)
-        else:
-            best, values = best_places(scores, k)
+        best, values = best_of_block(scores, context, k)
         filled = scores.queries, slice(best.shape[1])
         place[filled], log_p[filled] = best, values
     short = np.flatnonzero(place[:, -1] < 0)
@@ -183,7 +199,14 @@ def _best(
     return place, log_p
 
 
-def _filled(listed: np.ndarray, extra: np.ndarray, context: ServingContext) -> np.ndarray:
+def best_of_block(scores: Scores, context: ServingContext, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `best_places`, under `recommend.max_per_category` if it is set."""
+    if cap := context.rules.max_per_category:
+        return best_capped(scores, context.category_code, k, cap)
+    return best_places(scores, k)
+
+
+def continued(listed: np.ndarray, extra: np.ndarray, context: ServingContext) -> np.ndarray:
     """A short list [k], continued with those places of `extra` that it lacks and has room for."""
     k = len(listed)
     place = np.append(listed[listed >= 0], extra[(extra >= 0) & ~np.isin(extra, listed)])

@@ -1,27 +1,31 @@
 """What users did after a night: the cases on which that night's tables are scored.
 
-| Table | A case is | Its targets are |
+| Cases | One case is | Its targets are |
 |---|---|---|
-| `next` | a user | the place of their first check-in within 7 days |
-| `discover` | a user | all places new to them that they visit within 30 days |
-| `by_time` | a user and one of the night's four slots | the place of their first check-in in it |
+| first check-in | a user | the place of their first check-in |
+| new places | a user | all places new to them that they visit |
+| slots | a user and one of the night's four slots | the place of their first check-in in it |
+| moves | one of a user's first ten moves that start after the night, at a known place | its end |
 
+Each table's specification names its cases, and how long after the night they may be.
 Only users who had a check-in before the night count. Nobody else and no place is filtered out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 import pandas as pd
 
-from models.data.histories import DAY
+from models.data.histories import DAY, Histories
 from models.data.queries import SLOT
+from pipelines.config.tables import GATED, Cases
 from pipelines.scoring.personal import slots_of
 from pipelines.store.prepared import Prepared
 
-# How long after the night a check-in can still be a target. The last slot ends within two days.
-WINDOW_DAYS = {"next": 7, "discover": 30, "by_time": 2}
+WINDOW_DAYS = {name: measure.window_days for name, measure in GATED.items()}
+MOVES_OF_A_USER = 10  # on one night, so that a few very active people do not make the figure
 
 
 def known_until(night: datetime, newest: datetime | None) -> float:
@@ -37,7 +41,8 @@ class Outcomes:
         night: The cutoff of the tables.
         past: The check-ins that were known that night.
         targets: For each table, a row for each target. It has `user_id`, `poi_id`, `user` (the
-            index in `past`), and for `by_time` also `slot_start`.
+            index in `past`), and the table's other keys. A move also has a number, `move`.
+            Rows that differ only in `poi_id` belong to one case.
     """
 
     night: datetime
@@ -55,24 +60,19 @@ class Outcomes:
         histories, cutoff = prepared.histories, night.timestamp()
         past = prepared.before(known_until(night, newest))
         known = pd.Index(past.user_ids).get_indexer(prepared.user_ids)[histories.user]
-        days = (histories.time - cutoff) / DAY
-        rows = np.flatnonzero((known >= 0) & (days >= 0) & (days < WINDOW_DAYS["discover"]))
-        later = pd.DataFrame({
-            "user": known[rows],
-            "user_id": prepared.user_ids[histories.user[rows]],
-            "poi_id": histories.places.ids[histories.place[rows]],
-        })  # fmt: skip
-
-        starts = slots_of(past.histories, past.zones, night)[0][known[rows]]
-        since_start = histories.time[rows, None] - starts
-        at, slot = np.nonzero((since_start >= 0) & (since_start < SLOT))
-        slot_start = pd.to_datetime(starts[at, slot], unit="s", utc=True).as_unit("us")
-        timed = later.iloc[at].assign(slot_start=slot_start)
-        targets = {
-            "next": later[days[rows] < WINDOW_DAYS["next"]].drop_duplicates("user"),
-            "discover": later[histories.visit_number[rows] == 1],
-            "by_time": timed.drop_duplicates(["user", "slot_start"]),
-        }
+        targets = {}
+        for name, measure in GATED.items():
+            is_inside = (cutoff <= histories.time) & (
+                histories.time < cutoff + measure.window_days * DAY
+            )
+            rows = np.flatnonzero((known >= 0) & is_inside)
+            later = {
+                "user": known[rows],
+                "user_id": prepared.user_ids[histories.user[rows]],
+                "poi_id": histories.places.ids[histories.place[rows]],
+            }
+            window = _Window(night, past, histories, pd.DataFrame(later, index=rows))
+            targets[name] = _TARGETS[measure.cases](window).reset_index(drop=True)
         return Outcomes(night, past, targets)
 
     @property
@@ -85,3 +85,48 @@ class Outcomes:
         chosen = np.random.default_rng(0).permutation(self.users)[:most_users]
         targets = {name: rows[rows["user"].isin(chosen)] for name, rows in self.targets.items()}
         return Outcomes(self.night, self.past, targets)
+
+
+@dataclass(frozen=True)
+class _Window:
+    """The known users' check-ins in the days after a night, indexed by row of `histories`."""
+
+    night: datetime
+    past: Prepared
+    histories: Histories
+    checkins: pd.DataFrame
+
+    def first_checkins(self) -> pd.DataFrame:
+        return self.checkins.drop_duplicates("user")
+
+    def new_places(self) -> pd.DataFrame:
+        return self.checkins[self.histories.visit_number[self.checkins.index] == 1]
+
+    def slots(self) -> pd.DataFrame:
+        starts, _ = slots_of(self.past.histories, self.past.zones, self.night)
+        starts = starts[self.checkins["user"]]
+        since_start = self.histories.time[self.checkins.index][:, None] - starts
+        at, slot = np.nonzero((since_start >= 0) & (since_start < SLOT))
+        slot_start = pd.to_datetime(starts[at, slot], unit="s", utc=True).as_unit("us")
+        timed = self.checkins.iloc[at].assign(slot_start=slot_start)
+        return timed.drop_duplicates(["user", "slot_start"])
+
+    def moves(self) -> pd.DataFrame:
+        histories, past, rows = self.histories, self.past, self.checkins.index.to_numpy()
+        if past.place_stats:
+            is_known = past.place_stats.visitors > 0
+        else:
+            is_known = np.bincount(past.histories.place, minlength=len(histories.places)) > 0
+        origin = histories.place[rows - 1]
+        starts_later = histories.time[rows - 1] >= self.night.timestamp()
+        moves = self.checkins.assign(from_poi_id=histories.places.ids[origin], move=rows)
+        moves = moves[histories.is_move[rows] & starts_later & is_known[origin]]
+        return moves.groupby("user").head(MOVES_OF_A_USER)
+
+
+_TARGETS: dict[Cases, Callable[[_Window], pd.DataFrame]] = {
+    "first check-in": _Window.first_checkins,
+    "new places": _Window.new_places,
+    "slots": _Window.slots,
+    "moves": _Window.moves,
+}

@@ -1,8 +1,4 @@
-"""The rows of the tables that have lists for each user, and of `popular`.
-
-To add such a table, name it in `pipelines.store.manifests.TABLES` and in `recommend.tables`, and
-return its rows from `Scorer.tables`, or from `Scorer.shared_tables` if it is not by user.
-"""
+"""The rows of `next`, `discover` and `by_time`, which are made together, and of `popular`."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -16,8 +12,11 @@ from models.data.histories import DAY, HOUR, Histories
 from models.data.queries import SLOT, Kind, Queries
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
+from pipelines.config.tables import SPECS
+from pipelines.scoring.after import MoveLists
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK, Lists, to_table, top_lists
+from pipelines.scoring.makers import maker_of
 from pipelines.scoring.popular import popular
 
 SLOTS = DAY // SLOT
@@ -43,16 +42,24 @@ class Scorer:
     as_of: datetime
     baseline_tables: tuple[str, ...] = ()
 
+    def maker(self, table: str) -> Model:
+        """Who makes the table with this name: the model, or `FALLBACK`."""
+        return maker_of(SPECS[table], self.model, self.baseline_tables)
+
     def tables(self, users: range | np.ndarray) -> dict[str, pa.Table]:
-        """The rows of each per-user table, by its name, for user indices in ascending order.
+        """The rows of `next`, `discover` and `by_time`, for user indices in ascending order.
 
         `by_time`, which is most of the work, has no rows unless `recommend.tables` names it.
         """
         tables = self._made_by(self.model, np.asarray(users))
-        if self.baseline_tables:
+        if behind := [name for name in tables if self.maker(name) != self.model]:
             counted = self._made_by(FALLBACK, np.asarray(users))
-            tables |= {name: counted[name] for name in self.baseline_tables}
+            tables |= {name: counted[name] for name in behind}
         return tables
+
+    def move_lists(self) -> MoveLists:
+        """What makes `after` and `after_place`."""
+        return MoveLists(self.maker("after"), self.context)
 
     def _made_by(self, model: Model, user: np.ndarray) -> dict[str, pa.Table]:
         """All of a user's queries are scored together, so each history is encoded only once."""

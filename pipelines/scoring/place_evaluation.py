@@ -6,11 +6,12 @@
 | `audience` | a public place | the known users who come for the first time | who has lately tried the most new places in its 5 km cell, then anywhere |
 """  # noqa: E501
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from pipelines.config.tables import GATED, MEASURES, Cases
 from pipelines.reader import Night
 from pipelines.scoring.audience import audience_table, candidates
 from pipelines.scoring.context import ServingContext
@@ -18,18 +19,20 @@ from pipelines.scoring.evaluation import K, compare
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.popular import EVERYWHERE, geohash, popular
-from pipelines.store.manifests import LISTED, PLACE_TABLES
+from pipelines.store.manifests import LISTED
 from pipelines.store.summaries import Summary
 
 # For each table, the metric of its list and of the baseline's list in each case: [2, cases].
 PlaceScores = dict[str, np.ndarray]
+_TargetsAndBaseline = tuple[pd.DataFrame, pd.DataFrame]
+_MEASURED = {name: measure for name, measure in MEASURES.items() if name not in GATED}
 
 
 def score_published(night: Night, outcomes: Outcomes, context: ServingContext) -> PlaceScores:
     """Score those of the tables that a night has. `context` holds what was known that night."""
     return {
         name: score_lists(name, night.read(name).to_pandas(), outcomes, context)
-        for name in PLACE_TABLES
+        for name in _MEASURED
         if name in night.manifest["tables"]
     }
 
@@ -38,33 +41,46 @@ def score_lists(
     name: str, lists: pd.DataFrame, outcomes: Outcomes, context: ServingContext
 ) -> np.ndarray:
     """[2, cases] The metric of the rows `lists` of the table `name`, and that of its baseline."""
-    histories, places = context.histories, context.histories.places
-    is_listed, found = context.is_open & context.is_public, outcomes.targets["discover"]
-    if name == "similar":
-        rows = is_listed[histories.place]
-        latest = pd.Series(places.ids[histories.place[rows]]).groupby(histories.user[rows]).last()
-        targets = pd.DataFrame({
-            "case": found["user"],
-            "poi_id": found["user"].map(latest).astype(object),
-            "similar_poi_id": found["poi_id"],
-        }).dropna()  # fmt: skip
-        baseline = _popular_around(targets["poi_id"].unique(), context)
-    else:
-        targets = found[found["poi_id"].isin(places.ids[is_listed])]
-        targets = targets.assign(case=targets["poi_id"])
-        baseline = audience_table(
-            candidates(FALLBACK, context, outcomes.night), context
-        ).to_pandas()
+    targets, baseline = _CASES[MEASURES[name].cases](outcomes, context)
     return np.stack([_ndcg(targets, each, LISTED[name]) for each in (lists, baseline)])
 
 
 def place_figures(nights: Sequence[PlaceScores]) -> Summary:
     """Each table's `metric` and the keys of `compare`, over the cases of all these nights."""
     return {
-        name: {"metric": f"ndcg@{K}", **compare(*np.hstack(scores))}
-        for name in PLACE_TABLES
+        name: {"metric": measure.metric, **compare(*np.hstack(scores))}
+        for name, measure in _MEASURED.items()
         if (scores := [night[name] for night in nights if name in night])
     }
+
+
+def _new_places_after_it(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
+    histories, found = context.histories, outcomes.targets["discover"]
+    rows = (context.is_open & context.is_public)[histories.place]
+    visited = pd.Series(histories.places.ids[histories.place[rows]])
+    latest = visited.groupby(histories.user[rows]).last()
+    targets = pd.DataFrame(
+        {
+            "case": found["user"],
+            "poi_id": found["user"].map(latest).astype(object),
+            "similar_poi_id": found["poi_id"],
+        }
+    ).dropna()
+    return targets, _popular_around(targets["poi_id"].unique(), context)
+
+
+def _first_visitors(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
+    listed = context.histories.places.ids[context.is_open & context.is_public]
+    found = outcomes.targets["discover"]
+    targets = found[found["poi_id"].isin(listed)]
+    baseline = audience_table(candidates(FALLBACK, context, outcomes.night), context)
+    return targets.assign(case=targets["poi_id"]), baseline.to_pandas()
+
+
+_CASES: dict[Cases, Callable[[Outcomes, ServingContext], _TargetsAndBaseline]] = {
+    "new places after it": _new_places_after_it,
+    "first visitors": _first_visitors,
+}
 
 
 def _popular_around(ids: np.ndarray, context: ServingContext) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import names, place_columns
+from pipelines.scoring.reasons import visited_by
 
 EVERYWHERE = "all"
 LETTERS = 5  # of a geohash: cells of about 5 km
@@ -33,7 +34,7 @@ def popular(context: ServingContext) -> pa.Table:
         **place_columns(places, *(rows[name].to_numpy() for name in ("rank", "place", "visitors"))),
         "distance_km": pa.nulls(len(rows), pa.float64()),
         "source": pa.repeat("fallback", len(rows)),
-        "reason": pa.array([f"visited by {n} people" for n in rows["visitors"]], pa.string()),
+        "reason": pa.array(map(visited_by, rows["visitors"]), pa.string()),
         "name": names(places, rows["place"].to_numpy()),
     })  # fmt: skip
 

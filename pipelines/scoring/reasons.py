@@ -1,6 +1,7 @@
 """The column `reason`. It states facts about past visits, and does not explain the model."""
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from models.data.histories import DAY, weekday
@@ -30,18 +31,30 @@ def reasons(
     """
     if not len(user):
         return pa.array([], pa.string())
-    counts = _visits_by_time(context, user, place)
-    visits = counts.sum(1)
-    is_habit = (visits >= FEWEST_FOR_HABIT) & (2 * counts.max(1) > visits)
+    visits, habit = _visits(context, user, place)
+    detail = np.where(visits > 0, habit, 2 * _is_popular(context, place) + (km <= NEARBY_KM))
+    # Encode (visits, detail) as one number, so that each distinct text is built only once.
+    code, codes = pd.factorize(visits * 10 + detail)
+    return pa.array([_words(*divmod(each, 10)) for each in codes.tolist()]).take(code)
+
+
+def reasons_for_anyone(context: ServingContext, place: np.ndarray, km: np.ndarray) -> pa.Array:
+    """As `reasons`, for a list that knows nothing of the visits of the person who reads it."""
+    is_popular, is_near = _is_popular(context, place), km <= NEARBY_KM
+    code, counts = pd.factorize(context.place_stats.visitors[place])
+    texts = ["popular nearby", "popular", "nearby", *map(visited_by, counts)]
+    choice = np.select([is_popular & is_near, is_popular, is_near], [0, 1, 2], 3 + code)
+    return pa.array(texts).take(choice)
+
+
+def visited_by(people: int) -> str:
+    return f"visited by {people} people"
+
+
+def _is_popular(context: ServingContext, place: np.ndarray) -> np.ndarray:
     visitors = context.place_stats.visitors
     public = visitors[context.is_public]
-    is_popular = visitors[place] >= np.quantile(public if len(public) else 0, POPULAR_QUANTILE)
-    detail = np.where(
-        visits > 0, is_habit * (1 + counts.argmax(1)), 2 * is_popular + (km <= NEARBY_KM)
-    )
-    # Encode (visits, detail) as one number, so that each distinct text is built only once.
-    codes, code = np.unique(visits * 10 + detail, return_inverse=True)
-    return pa.array([_words(*divmod(each, 10)) for each in codes.tolist()]).take(code)
+    return visitors[place] >= np.quantile(public if len(public) else 0, POPULAR_QUANTILE)
 
 
 def _words(visits: int, detail: int) -> str:
@@ -50,17 +63,18 @@ def _words(visits: int, detail: int) -> str:
     return "visited " + ("once" if visits == 1 else f"{visits} times") + ["", *_WHEN][detail]
 
 
-def _visits_by_time(context: ServingContext, user: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """[rows, 8] The user's visits to the place in each part of the week, ordered as `_WHEN`."""
+def _visits(
+    context: ServingContext, user: np.ndarray, place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[rows] The user's visits to the place, and their habit: 1 + a position in `_WHEN`, or 0."""
     histories = context.histories
     rows = slice(histories.start[context.last_row[user[0]]], context.last_row[user[-1]] + 1)
     clock, size = histories.local_time[rows], np.int64(len(histories.places))
     when = (weekday(clock) > 4) * 4 + clock % DAY // SLOT
-    known, pair = np.unique(
-        histories.user[rows] * size + histories.place[rows], return_inverse=True
-    )
-    counts = np.zeros((len(known) + 1, len(_WHEN)), np.int32)
+    pair, known = pd.factorize(histories.user[rows] * size + histories.place[rows])
+    counts = np.zeros((len(known) + 1, len(_WHEN)), np.int32)  # The last is for unvisited places.
     np.add.at(counts, (pair, when), 1)
-    wanted = user * size + place
-    at = np.searchsorted(known, wanted)
-    return counts[np.where(np.append(known, -1)[at] == wanted, at, -1)]
+    visits = counts.sum(1)
+    is_habit = (visits >= FEWEST_FOR_HABIT) & (2 * counts.max(1) > visits)
+    at = pd.Index(known).get_indexer(user * size + place)
+    return visits[at], np.where(is_habit, 1 + counts.argmax(1), 0)[at]

@@ -7,6 +7,10 @@ Scoring, the checks of the tables, rollback and a model's `predict` all ask it.
 | is closed, or whose category is filtered out | nobody |
 | has few visitors, or a sensitive category | those who have been there |
 | a user has dismissed | not that user |
+
+A move that few people have made is shown only to them. A closed place has no list of where to go
+from it, and a rare or sensitive one has a list only for those who have been there. The filters on
+categories say where people may be sent, and not where they may be.
 """
 
 from dataclasses import dataclass
@@ -15,6 +19,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pydantic import BaseModel, ConfigDict
 from scipy import sparse
 
@@ -22,6 +27,7 @@ from pipelines.config.settings import RecommendSettings
 from pipelines.io.locations import locate
 from pipelines.io.text_files import read_ids
 from pipelines.scoring.categories import has_any
+from pipelines.scoring.move_reasons import ABOUT_OTHERS
 
 POLICY_FILE = "visibility.json"  # beside a model's weights in MLflow
 # Each column of a published table that names a place, with the column of that place's category.
@@ -53,9 +59,13 @@ class Visibility(BaseModel):
             closed_places=tuple(closed),
         )
 
+    def is_closed(self, ids: pd.Index) -> np.ndarray:
+        """[places] Whether each is on the list of closed places."""
+        return ids.isin(self.closed_places)
+
     def is_open(self, ids: pd.Index, category: np.ndarray) -> np.ndarray:
         """[places] Whether each may be shown to anyone at all."""
-        is_open = ~ids.isin(self.closed_places) & ~has_any(category, self.exclude_categories)
+        is_open = ~self.is_closed(ids) & ~has_any(category, self.exclude_categories)
         if self.categories:
             is_open &= has_any(category, self.categories)
         return is_open
@@ -87,6 +97,7 @@ class Facts:
         users: The ids of the users whose rows are judged.
         visits: [users, places] Not 0 where the user has been to the place.
         dismissed: Pairs of `user_id` and `poi_id`.
+        moves: [places, places] How many people have moved from one to the other. None if nobody.
     """
 
     places: pd.Index
@@ -95,6 +106,7 @@ class Facts:
     users: pd.Index
     visits: sparse.csr_array
     dismissed: pd.DataFrame | None = None
+    moves: sparse.csr_array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,16 +118,19 @@ class Breaches:
         is_closed: It names a place that is not open.
         is_exposed: It shows a place that is not public to someone who has not been there.
         is_dismissed: Its user has dismissed its place.
+        reveals_move: It rests on a move of other people, and too few have made that move.
     """
 
     is_unknown: np.ndarray
     is_closed: np.ndarray
     is_exposed: np.ndarray
     is_dismissed: np.ndarray
+    reveals_move: np.ndarray
 
     @property
     def any(self) -> np.ndarray:
-        return self.is_unknown | self.is_closed | self.is_exposed | self.is_dismissed
+        about_places = self.is_unknown | self.is_closed | self.is_exposed
+        return about_places | self.is_dismissed | self.reveals_move
 
 
 def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
@@ -140,11 +155,23 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
         is_unknown |= ~is_known
         is_closed |= is_known & ~is_open[code]
         is_exposed[is_private] |= ~_has_visited(rows, is_private, place[code], facts)
+    reveals_move = np.zeros(len(rows), bool)
+    if "from_poi_id" in rows.column_names:
+        ids, code = coded(rows["from_poi_id"])
+        origin = facts.places.get_indexer(ids)
+        is_known = (origin >= 0)[code]
+        is_public = policy.is_public(facts.category[origin], facts.visitors[origin])
+        is_private = is_known & ~is_public[code]
+        is_unknown |= ~is_known & pd.notna(ids)[code]
+        is_closed |= policy.is_closed(pd.Index(ids))[code]
+        is_exposed[is_private] |= ~_has_visited(rows, is_private, origin[code], facts)
+        reveals_move = _reveals_move(policy, rows, facts)
     return Breaches(
         is_unknown=is_unknown,
         is_closed=is_closed,
         is_exposed=is_exposed,
         is_dismissed=_is_dismissed(rows, facts.dismissed),
+        reveals_move=reveals_move,
     )
 
 
@@ -152,6 +179,22 @@ def coded(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values, and each row's position among them. Numbers are quicker than text."""
     encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
     return encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy()
+
+
+def values_at(matrix: sparse.csr_array, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """`matrix[row, column]` as a dense array, which scipy does not give for no entries."""
+    return matrix[row, column] if len(row) else np.zeros(0, matrix.dtype)
+
+
+def _reveals_move(policy: Visibility, rows: pa.Table, facts: Facts) -> np.ndarray:
+    """A row that other people's moves count towards says so in its reason."""
+    reveals = pc.is_in(rows["reason"], pa.array(ABOUT_OTHERS)).to_numpy().copy()
+    if facts.moves is not None:
+        moves = rows.select(["from_poi_id", "poi_id"]).filter(reveals)
+        origin, place = (facts.places.get_indexer(ids)[at] for ids, at in map(coded, moves.columns))
+        is_common = policy.is_crowd(values_at(facts.moves, origin, place))
+        reveals[reveals] = ~(is_common & (origin >= 0) & (place >= 0))
+    return reveals
 
 
 def _has_visited(rows: pa.Table, asked: np.ndarray, place: np.ndarray, facts: Facts) -> np.ndarray:

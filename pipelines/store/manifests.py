@@ -4,26 +4,19 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from pipelines.config.tables import SPECS
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Location, to_json
 from pipelines.io.disk import sha256_of
 from pipelines.store.formats import check_format, now
 
 Manifest = dict[str, Any]
-# Each published table, with the columns that identify one list in it. To add a table, name it
-# here and make its rows in `pipelines.scoring.personal.Scorer`.
-TABLES: dict[str, tuple[str, ...]] = {
-    "next": ("user_id",),
-    "discover": ("user_id",),
-    "by_time": ("user_id", "slot_start"),
-    "popular": ("area",),
-    "similar": ("poi_id",),
-    "audience": ("poi_id",),
-}
-USER_TABLES = tuple(name for name, keys in TABLES.items() if "user_id" in keys)
-PLACE_TABLES = tuple(name for name, keys in TABLES.items() if "poi_id" in keys)
-# The column that each table's lists are made of.
-LISTED = dict.fromkeys(TABLES, "poi_id") | {"similar": "similar_poi_id", "audience": "user_id"}
+# Views of the tables' specifications: the columns that identify a list, the tables that have lists
+# for users and for places, and the column that each table's lists are made of.
+TABLES = {name: table.keys for name, table in SPECS.items()}
+USER_TABLES = tuple(name for name, table in SPECS.items() if table.is_by_user)
+PLACE_TABLES = tuple(name for name, table in SPECS.items() if table.is_by_place)
+LISTED = {name: table.listed for name, table in SPECS.items()}
 # The keys of `latest.json` that a night's own manifest lacks. `catalog` says that an Iceberg
 # catalog follows it, and `rolling_back` that the champion and the catalog may lag behind.
 POINTER_KEYS = ("history", "catalog", "rolling_back")

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from pipelines.io.base import Location, to_json
 from pipelines.io.disk import sha256_of
-from pipelines.store.manifests import POINTER_KEYS, TABLES, Manifest
+from pipelines.store.manifests import POINTER_KEYS, TABLES, USER_TABLES, Manifest
 
 ROW_GROUP = 20_000
 Unwanted = Callable[[pa.Table], np.ndarray]  # says for each row whether it must go
@@ -41,7 +41,7 @@ def write_table(table: pa.Table, file: Location) -> Manifest:
     with file.writing() as path:
         pq.write_table(table, path, row_group_size=ROW_GROUP, compression="zstd")
         entry = {"bytes": path.stat().st_size, "sha256": sha256_of(path)}
-    if TABLES.get(file.url.split("/")[-2], ("",))[0] == "user_id" and len(table):
+    if file.url.split("/")[-2] in USER_TABLES and len(table):
         entry |= {
             "first_user": table["user_id"][0].as_py(),
             "last_user": table["user_id"][-1].as_py(),
@@ -83,7 +83,8 @@ def write_manifest(root: Location, folder: str, manifest: Manifest) -> Manifest:
 
 
 def _ranked(table: pa.Table, name: str) -> pa.Table:
-    lists = table.select(TABLES[name]).to_pandas().groupby(list(TABLES[name]), sort=False)
+    keys = list(TABLES[name])
+    lists = table.select(keys).to_pandas().groupby(keys, sort=False, dropna=False)
     rank = pa.array(lists.cumcount().to_numpy() + 1, pa.int32())
     return table.set_column(table.column_names.index("rank"), table.field("rank"), rank)
 

@@ -10,6 +10,7 @@ from datetime import timedelta
 from math import hypot
 
 from pipelines.config.settings import PromoteSettings
+from pipelines.config.tables import SPECS
 from pipelines.store.figures import FEWEST_CASES, Comparison
 from pipelines.store.lineage.record import Lineage
 
@@ -69,7 +70,12 @@ def _below_baseline(limits: PromoteSettings, candidate: Lineage) -> list[str]:
             f"its MRR {fit.mrr:.3f} is under the counting rule's {fit.counting_mrr:.3f} by more "
             "than promote.rule_tolerance"
         ]
-    is_ahead = any(table.is_clearly_above(1) for table in check.tables.values())
+    # The move ranker is trained apart, so its lead says nothing for the rest of the model.
+    is_ahead = any(
+        table.is_clearly_above(1)
+        for name, table in check.tables.items()
+        if SPECS[name].needs != "moves"
+    )
     if check.next.is_clearly_below(limit) and not is_ahead:
         return [
             f"its `next` has {check.next} of the baseline, which is under it by more than "

@@ -6,6 +6,7 @@ They are computed from a table's rows alone, so that a fault in scoring cannot h
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.visibility import breaches, coded
@@ -20,6 +21,7 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
     `is_exposed` marks a private or sensitive place that is shown to someone who has not been there.
     `commonest_list_share` is the share of users who have the most frequent `next` list.
     """
+    lists_users = LISTED[name] == "user_id"
     rows = table.to_pandas(split_blocks=True)
     codes = {key: coded(table[key]) for key in {*TABLES[name], LISTED[name], "poi_id"}}
     in_list = np.zeros(len(table), np.int64)
@@ -27,7 +29,7 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
         in_list = in_list * len(values) + code
     place, other = (
         context.histories.places.position.get_indexer(codes[key][0])[codes[key][1]]
-        for key in ("poi_id", "similar_poi_id" if name == "similar" else "poi_id")
+        for key in ("poi_id", "poi_id" if lists_users else LISTED[name])
     )
     found = breaches(context.visibility, table, context.facts)
     listed, code = codes[LISTED[name]]
@@ -47,13 +49,19 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
         "is_closed": found.is_closed,
         "is_exposed": found.is_exposed,
         "is_dismissed": found.is_dismissed,
-        "exceeds_category_cap": name != "audience" and _exceeds_cap(in_list, other, context),
-        "is_own_similar": name == "similar" and ~found.is_unknown & (place == other),
+        "exceeds_category_cap": not lists_users and _exceeds_cap(in_list, other, context),
+        "is_own_similar": LISTED[name] == "similar_poi_id" and ~found.is_unknown & (place == other),
+        "is_origin": "from_poi_id" in TABLES[name] and _is_origin(table),
+        "reveals_move": found.reveals_move,
         "commonest_list_share": commonest,
     }
     for column, values in evidence.items():
         rows[column] = values
     return rows
+
+
+def _is_origin(table: pa.Table) -> np.ndarray:
+    return pc.equal(table["poi_id"], table["from_poi_id"]).fill_null(False).to_numpy()
 
 
 def _exceeds_cap(

@@ -1,6 +1,7 @@
 """Scoring one group of users: from their check-ins to checked files, wherever it runs."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +11,9 @@ from expectations.validation import Result
 from pipelines.config.settings import Settings
 from pipelines.io.base import Location
 from pipelines.reader import Night
+from pipelines.scoring.after import MoveLists
 from pipelines.scoring.audience import candidates
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.rotation import exposure_of, read_offers
 from pipelines.stages.checks import Checks
@@ -23,6 +24,8 @@ from pipelines.store.layout import Run
 from pipelines.store.prepared import group_of
 from pipelines.store.rewriting import write_table
 from pipelines.store.summaries import Summary
+
+MOST_AFTER_ROWS = 2_000_000  # in one file. A file of `by_time` has 1.6 million by default.
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Written:
         from_model: How many rows of `next` the model made.
         checks: The results of the checks on the files.
         next_rows: How many rows `next` has, whether or not it is published.
+        further: The group's files of `after`, which is too large for one.
     """
 
     number: int
@@ -46,6 +50,7 @@ class Written:
     from_model: int
     checks: list[Result]
     next_rows: int = 0
+    further: tuple["Written", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -72,20 +77,37 @@ class ScoringJob:
         number = int(histories.user_index(np.array([0]))[0]) // shared.rules.users_per_file
         exposure = exposure_of([read_offers(night, user_ids) for night in self.offered])
         context = replace(shared.for_users(histories, user_ids), exposure=exposure)
-        scorer, users = replace(self.scorer, context=context), range(len(user_ids))
+        scorer = replace(self.scorer, context=context)
+        moves = scorer.move_lists() if "after" in context.rules.tables else None
+        written = self._write_lists(scorer, moves, number)
+        return replace(written, further=self._write_after(moves, number) if moves else ())
+
+    def _write_lists(self, scorer: Scorer, moves: MoveLists | None, number: int) -> Written:
+        context, users = scorer.context, range(len(scorer.context.user_ids))
         tables = scorer.tables(users)
         if number == 0:
-            (self.run.folder / "samples.json").write_json(samples(context, users, tables))
+            (self.run.folder / "samples.json").write_json(samples(context, users, tables, moves))
             tables |= scorer.shared_tables()
-        if "audience" in shared.rules.tables:
-            model = FALLBACK if "discover" in scorer.baseline_tables else scorer.model
+        if "audience" in context.rules.tables:
+            found = candidates(scorer.maker("audience"), context, scorer.as_of)
             with self.audience_file(number).writing() as path:
-                candidates(model, context, scorer.as_of).to_parquet(path, index=False)
+                found.to_parquet(path, index=False)
         return replace(
             self.write(tables, number, context),
             users=len(tables["next"]["user_id"].unique()),
             from_model=len(tables["next"].select(["source"]).filter(pc.field("source") == "model")),
             next_rows=len(tables["next"]),
+        )
+
+    def _write_after(self, moves: MoveLists, group: int) -> tuple[Written, ...]:
+        """One file after the other, so that memory holds only the rows of one."""
+        rules, users = moves.context.rules, np.arange(len(moves.context.user_ids))
+        rows_of_a_user = (rules.after_places + 1) * rules.k
+        size = max(1, MOST_AFTER_ROWS // rows_of_a_user)
+        first = group * ceil(rules.users_per_file / size)
+        return tuple(
+            self.write({"after": moves.after(users[begin : begin + size])}, number, moves.context)
+            for number, begin in enumerate(range(0, len(users), size), first)
         )
 
     def write(self, tables: dict[str, pa.Table], number: int, context: ServingContext) -> Written:

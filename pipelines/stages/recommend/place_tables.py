@@ -9,7 +9,24 @@ from pipelines.stages.recommend.threads import in_threads
 
 
 def write_place_tables(job: ScoringJob, groups: int) -> list[Written]:
-    """Check and write `similar` and `audience`, with `recommend.users_per_file` places a file."""
+    """Check and write the tables by place, with `recommend.users_per_file` places a file."""
+    return _write_similar_and_audience(job, groups) + _write_after_place(job)
+
+
+def _write_after_place(job: ScoringJob) -> list[Written]:
+    moves, rules = job.scorer.move_lists(), job.settings.recommend
+    if "after_place" not in rules.tables:
+        return []
+    begins = range(0, max(len(moves.places), 1), rules.users_per_file)
+
+    def write(number: int) -> Written:
+        place = moves.places[begins[number] :][: rules.users_per_file]
+        return job.write({"after_place": moves.after_place(place)}, number, moves.context)
+
+    return in_threads(write, len(begins))
+
+
+def _write_similar_and_audience(job: ScoringJob, groups: int) -> list[Written]:
     context, rules = job.scorer.context, job.settings.recommend
     similar = SimilarPlaces(context)
     audience = _merged_audience(job, groups) if "audience" in rules.tables else None

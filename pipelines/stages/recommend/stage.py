@@ -3,7 +3,6 @@
 import numpy as np
 
 from models.catalog import Model
-from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.training.devices import pick_device
 from pipelines.config.settings import Settings
@@ -22,7 +21,7 @@ from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutof
 from pipelines.stages.recommend.threads import in_threads
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
-from pipelines.store.manifests import TABLES, USER_TABLES, is_whole
+from pipelines.store.manifests import TABLES, is_whole
 from pipelines.store.prepared import Prepared, read_group
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import (
@@ -60,15 +59,13 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
 
     (run.folder / "tables").delete()
     everyone = run.summary_of(PrepareSummary).all_users
-    written = _score(job, everyone)
-    written += write_place_tables(job, len(written))
-    by_model = set(USER_TABLES) - set(behind) if model != FALLBACK else set()
-    if "discover" in by_model and not isinstance(model, Heuristic):
-        by_model.add("audience")
+    groups = _score(job, everyone)
+    written = [each for group in groups for each in (group, *group.further)]
+    written += write_place_tables(job, len(groups))
     tables: Summary = {
         name: {
             "rows": sum(each.rows.get(name, 0) for each in written),
-            "served_by": "model" if name in by_model else "baseline",
+            "served_by": "baseline" if scorer.maker(name) == FALLBACK else "model",
             "files": [each.files[name] for each in written if name in each.files],
         }
         for name in TABLES

@@ -4,6 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader
 
+from pipelines.config.tables import GATED, MEASURES
 from pipelines.store.scorecard import can_judge
 
 _TEMPLATES = Environment(
@@ -12,7 +13,7 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals["can_judge"] = can_judge
+_TEMPLATES.globals.update(can_judge=can_judge, gated=GATED, measures=MEASURES)
 _TEMPLATES.filters["count"] = lambda value: f"{value:,}"
 _TEMPLATES.filters["figure"] = lambda value: (
     f"{value:.3f}" if isinstance(value, int | float) else "–"

@@ -8,7 +8,7 @@ from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.layout import Run
 from pipelines.store.scorecard import read_scorecard, series
-from pipelines.store.summaries import Summary, TrainSummary
+from pipelines.store.summaries import RecommendSummary, Summary, TrainSummary
 
 TREND_NIGHTS = 60
 
@@ -28,11 +28,13 @@ def page(run: Run, links: dict[str, str]) -> bytes:
         )
         for table in METRICS
     }
+    made = run.summary_of(RecommendSummary).tables
     users = (run.folder / "samples.json").read_json()
     return render(
         "recommendations.html",
         **summary,
         links=links,
+        counted_moves=made.get("after", {}).get("served_by") == "baseline",
         curve=curve and plots.lines({"validation": curve}, "epoch", "MRR"),
         scored=_latest_scored_night(scorecard),
         trends=trends,

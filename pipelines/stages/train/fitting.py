@@ -69,6 +69,7 @@ class Plan:
         holdout: The run's `holdout` folder, if the first fit is to leave out the last days.
             Otherwise it leaves out the test part of the per-user split.
         warm_until: The epoch second from which a warm start leaves the check-ins out.
+        moves: Whether a full training of a ranker includes the move ranker.
     """
 
     model: ModelSettings
@@ -78,6 +79,7 @@ class Plan:
     warm: WarmStart | None = None
     holdout: Location | None = None
     warm_until: int = 0
+    moves: bool = False
 
     def fit(self, shards: Shards) -> Fitted:
         """Run the fits, resuming from their checkpoints.
@@ -95,6 +97,8 @@ class Plan:
             final = measured
         elif is_ranked:
             measured, curve = earlier.fit(model, train, first)
+            if self.moves:
+                earlier.add_moves(measured, train)
             unseen = earlier.scope.place_stats.end if self.holdout else 0
             everything = NightlyData.of(shards, task, train)
             final, again = everything.finish(model, train, measured, unseen, second)

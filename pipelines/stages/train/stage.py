@@ -12,6 +12,7 @@ from models.settings import BASELINES, HEURISTICS
 from models.training.devices import pick_device, unusable_gpu
 from models.training.loop import best_epoch
 from pipelines.config.settings import Settings
+from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
 from pipelines.stages.train.fitting import Fitted, Plan, warm_start
 from pipelines.stages.train.measuring import Champion, check_of
@@ -181,7 +182,8 @@ def _fits(settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | N
     )
     shared = settings.model, settings.train, task, run.store.checkpoints / name
     if parent is None:
-        return Plan(*shared, holdout=run.holdout if plan.holdout else None)
+        moves = any_needs("moves", settings.recommend.tables)
+        return Plan(*shared, holdout=run.holdout if plan.holdout else None, moves=moves)
     assert plan.holdout
     until = int(datetime.fromisoformat(plan.holdout).timestamp())
     # On the night after a full training, all that is new is held out. It then repeats a day.

@@ -1,0 +1,150 @@
+"""The move network: the cell reads a user's last steps, and a head scores each kind of list."""
+
+from typing import get_args
+
+import torch
+from torch import Tensor, nn
+
+from models.moves.inputs import FEATURE_NAMES, MoveInputs, Steps
+from models.moves.queries import ListKind
+from models.nn import fused
+from models.nn.cells import SpatioTemporalCell, State
+from models.nn.recurrence import make_cell
+from models.nn.storage import FeatureAxis, Parts
+from models.settings import ModelSettings
+
+WIDTH, CONTEXT = 32, 64  # of the hidden layer, and of what a head makes of a query
+DROPOUT = 0.1
+# The short cut from the features to the logit is scaled down, since it overfits in a small city.
+DIRECT_SCALE = 0.2
+
+
+class Head(nn.Module):
+    """Corrects the counting rule's logits for one kind of list. Untrained, it nearly keeps them.
+
+    Args:
+        units: The size of the cell's state, or 0 if it reads none.
+    """
+
+    query_mean: Tensor
+    candidate_mean: Tensor
+
+    def __init__(self, kind: ListKind, units: int) -> None:
+        super().__init__()
+        self.groups = f"{kind}_query", f"{kind}_candidate"
+        of_query, of_candidate = (len(FEATURE_NAMES[group]) for group in self.groups)
+        self.register_buffer("query_mean", torch.zeros(of_query))
+        self.register_buffer("candidate_mean", torch.zeros(of_candidate))
+        self.dropout = nn.Dropout(DROPOUT)
+        self.context = nn.Linear(of_query + units, CONTEXT)
+        self.candidate = nn.Linear(of_candidate, WIDTH)
+        self.hidden = nn.Linear(WIDTH, WIDTH // 2)
+        # From the context: a shift of the first layer, the weights of the second and of the short
+        # cut, and the logit of going to none of the candidates.
+        self.shift = nn.Linear(CONTEXT, WIDTH)
+        self.weights = nn.Linear(CONTEXT, WIDTH // 2)
+        self.direct = nn.Linear(CONTEXT, of_candidate)
+        self.other = nn.Linear(CONTEXT, 1)
+        self.weights.weight.data.mul_(0.1)
+        for weight in self.direct.parameters():
+            weight.data.zero_()
+
+    def stored_parts(self) -> Parts:
+        return {
+            "query_mean": self.query_mean,
+            "candidate_mean": self.candidate_mean,
+            "context": self.context,
+            "candidate": self.candidate,
+            "hidden": self.hidden,
+            "shift": self.shift,
+            "weights": self.weights,
+            "direct": self.direct,
+            "other": self.other,
+        }
+
+    def feature_axes(self) -> list[FeatureAxis]:
+        query, candidate = self.groups
+        return [
+            FeatureAxis(self.query_mean, query, axis=0, start=0),
+            FeatureAxis(self.context.weight, query, axis=1, start=0),
+            FeatureAxis(self.candidate_mean, candidate, axis=0, start=0),
+            FeatureAxis(self.candidate.weight, candidate, axis=1, start=0),
+            FeatureAxis(self.direct.weight, candidate, axis=0, start=0),
+            FeatureAxis(self.direct.bias, candidate, axis=0, start=0),
+        ]
+
+    def centre_on(self, inputs: MoveInputs) -> None:
+        """Measure every feature from its mean in these inputs."""
+        self.query_mean.copy_(torch.from_numpy(inputs.query).mean(0))
+        self.candidate_mean.copy_(torch.from_numpy(inputs.candidate).mean((0, 1)))
+
+    def forward(self, inputs: MoveInputs, state: Tensor) -> Tensor:
+        """Log-probabilities [query, 1 + candidate]. The first is that of any other place."""
+        query = torch.from_numpy(inputs.query) - self.query_mean
+        features = torch.from_numpy(inputs.candidate) - self.candidate_mean
+        context = self.context(torch.cat([query, self.dropout(state)], dim=1))
+        context = self.dropout(context.relu())
+        hidden = (self.candidate(features) + self.shift(context)[:, None]).relu_()
+        deep = self.hidden(hidden).relu_() @ self.weights(context)[..., None]
+        direct = features @ self.direct(context)[..., None]
+        logits = torch.from_numpy(inputs.prior) + (deep + DIRECT_SCALE * direct)[..., 0]
+        return torch.cat([self.other(context), logits], dim=1).log_softmax(1)
+
+
+class MoveNetwork(nn.Module):
+    """Its cell is of the kind that `settings.name` names, with half the units.
+
+    It is so small that it always runs on the CPU.
+    """
+
+    def __init__(self, settings: ModelSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.units = 0 if settings.name == "head" else max(1, settings.sizes[1] // 2)
+        smaller = settings.model_copy(update={"units": self.units})
+        self.cell = make_cell(smaller, len(FEATURE_NAMES["step"])) if self.units else None
+        self.heads = {
+            kind: Head(kind, 0 if kind == "anyone" else self.units) for kind in get_args(ListKind)
+        }
+        for kind, head in self.heads.items():
+            self.add_module(kind, head)
+
+    def stored_parts(self) -> Parts:
+        parts: Parts = {"cell": self.cell} if self.cell else {}
+        return parts | self.heads
+
+    def feature_names(self) -> dict[str, list[str]]:
+        return FEATURE_NAMES
+
+    def feature_axes(self) -> list[FeatureAxis]:
+        weights = self.cell.input_weights() if self.cell else []
+        axes = [FeatureAxis(weight, "step", axis=1, start=0) for weight in weights]
+        return axes + [axis for head in self.heads.values() for axis in head.feature_axes()]
+
+    def project(self) -> None:
+        """Put the cell's weights back within their constraints, after an update."""
+        if isinstance(self.cell, SpatioTemporalCell):
+            self.cell.project()
+
+    def forward(self, kind: ListKind, inputs: MoveInputs) -> Tensor:
+        """As `Head.forward`."""
+        return self.heads[kind](inputs, self._state(inputs))
+
+    def _state(self, inputs: MoveInputs) -> Tensor:
+        """h [query, unit] after the user's latest check-ins, and then the one at the origin."""
+        if self.cell is None or inputs.history is None:
+            return torch.empty(len(inputs.query), 0)
+        blank = torch.zeros(inputs.history.x.shape[1], self.units)
+        h, c = self._read(inputs.history, (blank, blank))
+        lane = torch.from_numpy(inputs.lane)
+        state = h.index_select(0, lane), c.index_select(0, lane)
+        return (self._read(inputs.arrival, state) if inputs.arrival else state)[0]
+
+    def _read(self, steps: Steps, state: State) -> State:
+        assert self.cell is not None
+        x, dt, dd, carry = map(torch.from_numpy, steps.arrays())
+        if isinstance(self.cell, SpatioTemporalCell):
+            hs, cs = fused.unroll(self.cell, x, dt, dd, carry, state)
+        else:
+            hs, cs = self.cell.unroll(x, dt, dd, carry, state)
+        return hs[-1], cs[-1]

@@ -1,0 +1,63 @@
+"""Scoring moves, with a trained network or with the counting rule alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from models.data.histories import Histories
+from models.moves.counting import count
+from models.moves.inputs import MoveInputs
+from models.moves.network import MoveNetwork
+from models.moves.queries import MoveQueries
+from models.moves.snapshot import Snapshot
+
+CANDIDATES = 30  # of the counting rule, which the network puts in order
+CANDIDATES_AT_ONCE = 80_000  # bounds the memory of scoring
+
+
+@dataclass(frozen=True)
+class MoveScores:
+    """The scores of a block of queries.
+
+    Attributes:
+        queries: Their positions among those that were asked.
+        place: [query, candidate], padded with -1.
+        log_p: [query, candidate], -inf for the padding.
+    """
+
+    queries: np.ndarray
+    place: np.ndarray
+    log_p: np.ndarray
+
+
+@dataclass(frozen=True)
+class MoveRanker:
+    """A user's scores for "anywhere else" and a place's for anyone are made to be added up.
+
+    Attributes:
+        network: None for the counting rule.
+    """
+
+    network: MoveNetwork | None = None
+
+    def scores(
+        self, snapshot: Snapshot, histories: Histories, queries: MoveQueries, k: int
+    ) -> Iterator[MoveScores]:
+        """Score enough candidates for lists of k places. A user's queries should be together."""
+        depth = max(CANDIDATES, k + 1)
+        size = max(1, CANDIDATES_AT_ONCE // depth)
+        for begin in range(0, len(queries), size):
+            block = np.arange(begin, min(begin + size, len(queries)))
+            candidates = count(snapshot, histories, queries[block], depth)
+            if self.network is None:
+                log_p = candidates.log_share
+            else:
+                inputs = MoveInputs.of(snapshot, histories, queries[block], candidates)
+                with torch.no_grad():
+                    log_p = self.network(queries.kind, inputs)[:, 1:].contiguous().numpy()
+            yield MoveScores(block, candidates.place, log_p)
+
+
+COUNTING_RULE = MoveRanker()
