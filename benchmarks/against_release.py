@@ -3,6 +3,7 @@
     nights DUMP TIME   a first night at TIME and the night after it, each with both releases
     recommend          the stage `recommend` on the city `brightkite`, with both releases
     tenfold            the stage `recommend` on Spark, for a city and for one ten times its size
+    after              the stage `recommend` with and without the tables for moves, on three cities
 
 Run it in a clone, on an idle machine.
 """
@@ -26,6 +27,7 @@ from measuring import show
 from scale import CITIES
 
 from pipelines.config.loading import load_settings
+from pipelines.config.tables import SPECS
 from pipelines.experiments.evaluate import prepare_only
 from pipelines.experiments.synthetic import City
 from pipelines.scoring.context import ServingContext
@@ -38,14 +40,17 @@ RELEASED, ROOT = "2032c265b268faf37aeb849cb2115845b3b82dda", Path(__file__).pare
 # The model's weights change nothing of the time, so each release trains on a small city.
 SMALL_CITY = City(1500, 50_000, 140_000, days=900)
 TENTH = City(20_000, 33_000, 400_000, days=600)
+WHOLE = replace(TENTH, users=200_000, checkins=4_000_000)
+# Few places and busy users, as with shared bicycles. The tables for moves cost most here.
+STATIONS = City(6400, 120, 1_340_000, days=365)
 CHECKED_USERS = 300
 # The names of format 1, which both releases have. Leave them as they are when modules move.
 _RECOMMEND = """
-import sys
+import json, sys
 from pipelines.settings import Settings
 from pipelines.stages import run_stage
 from pipelines.store import Run
-settings = Settings(store=sys.argv[1], recommend={"on_spark": sys.argv[2] == "True"})
+settings = Settings(store=sys.argv[1], recommend=json.loads(sys.argv[2]))
 run_stage("recommend", settings, Run.open(settings, "large"))
 """
 
@@ -92,8 +97,12 @@ def prepared(city: City, folder: Path) -> Run:
     return run
 
 
-def recommend(code: Path, store: Path, large: Run, on_spark: bool = False) -> dict[str, float]:
-    """Time the stage on the data of `large`, with a model that this release trains."""
+def recommend(code: Path, store: Path, large: Run, **rules: object) -> dict[str, float]:
+    """Time the stage on the data of `large`, with a model that this release trains.
+
+    Args:
+        rules: Settings of the section `recommend`.
+    """
     if not store.exists():
         dump = SMALL_CITY.write(store.with_suffix(".csv"))
         night(code, dump, store, "--set=train.epochs=1", "--set=promote.rule_tolerance=1")
@@ -103,7 +112,20 @@ def recommend(code: Path, store: Path, large: Run, on_spark: bool = False) -> di
     shutil.copytree(large.prepared.url, store / "runs/large/prepared")
     summary |= {"run_id": "large", "prepare": large.summary["prepare"]}
     (store / "runs/large/summary.json").write_text(json.dumps(summary))
-    return measured(code, "-W", "ignore", "-c", _RECOMMEND, store, on_spark)
+    return measured(code, "-W", "ignore", "-c", _RECOMMEND, store, json.dumps(rules))
+
+
+def cost_of_after(folder: Path) -> dict[str, Any]:
+    """For each city, the stage with the default tables and without those for moves."""
+    others = [name for name, table in SPECS.items() if table.by_default and table.needs != "moves"]
+    figures = {}
+    for name, city in {"stations": STATIONS, "whole": WHOLE, "brightkite": CITIES["brightkite"]}.items():
+        large, store = prepared(city, folder / name), folder / "model-today"
+        without = recommend(ROOT, store, large, tables=others)
+        default = recommend(ROOT, store, large)
+        ratio = {key: default[key] / without[key] for key in default}
+        figures[name] = {"without": without, "default": default, "ratio": ratio}
+    return figures
 
 
 def share_of_exact_rows(store: Path) -> dict[str, float]:
@@ -134,7 +156,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("work", choices=["nights", "recommend", "tenfold"])
+    parser.add_argument("work", choices=["nights", "recommend", "tenfold", "after"])
     parser.add_argument("dump", nargs="?", type=lambda path: Path(path).resolve())
     parser.add_argument("time", nargs="?", type=datetime.fromisoformat)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a folder to leave the stores in")
@@ -158,11 +180,13 @@ def main() -> None:
             }
             figures["ratio"] = figures["today"]["seconds"] / figures["released"]["seconds"]
             figures["share_of_exact_rows"] = share_of_exact_rows(folder / "model-today")
+        elif options.work == "after":
+            figures = cost_of_after(folder)
         else:
-            cities = {"tenth": TENTH, "whole": replace(TENTH, users=200_000, checkins=4_000_000)}
+            store = folder / "model-today"
             figures = {
-                name: recommend(ROOT, folder / "model-today", prepared(city, folder / name), True)
-                for name, city in cities.items()
+                name: recommend(ROOT, store, prepared(city, folder / name), on_spark=True)
+                for name, city in {"tenth": TENTH, "whole": WHOLE}.items()
             }
             figures["ratio"] = {
                 key: figures["whole"][key] / at for key, at in figures["tenth"].items()

@@ -72,8 +72,8 @@ def _visits(
     clock, size = histories.local_time[rows], np.int64(len(histories.places))
     when = (weekday(clock) > 4) * 4 + clock % DAY // SLOT
     pair, known = pd.factorize(histories.user[rows] * size + histories.place[rows])
-    counts = np.zeros((len(known) + 1, len(_WHEN)), np.int32)  # The last is for unvisited places.
-    np.add.at(counts, (pair, when), 1)
+    shape = len(known) + 1, len(_WHEN)  # The last row is for unvisited places.
+    counts = np.bincount(pair * len(_WHEN) + when, minlength=np.prod(shape)).reshape(shape)
     visits = counts.sum(1)
     is_habit = (visits >= FEWEST_FOR_HABIT) & (2 * counts.max(1) > visits)
     at = pd.Index(known).get_indexer(user * size + place)

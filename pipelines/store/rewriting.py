@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -39,7 +40,7 @@ def drop_rows(file: Location, columns: list[str], unwanted: Unwanted, dry_run: b
 def write_table(table: pa.Table, file: Location) -> Manifest:
     """Write one file of a published table, and return its entry for a manifest, but for `path`."""
     with file.writing() as path:
-        pq.write_table(table, path, row_group_size=ROW_GROUP, compression="zstd")
+        _write_parquet(table, path)
         entry = {"bytes": path.stat().st_size, "sha256": sha256_of(path)}
     if file.url.split("/")[-2] in USER_TABLES and len(table):
         entry |= {
@@ -89,9 +90,17 @@ def _ranked(table: pa.Table, name: str) -> pa.Table:
     return table.set_column(table.column_names.index("rank"), table.field("rank"), rank)
 
 
+def _write_parquet(table: pa.Table, target: Path | pa.NativeFile) -> None:
+    # Nearly every score and distance differs, so a dictionary of them only costs time and space.
+    repeating = [name for name in table.column_names if name not in ("score", "distance_km")]
+    pq.write_table(
+        table, target, row_group_size=ROW_GROUP, compression="zstd", use_dictionary=repeating
+    )
+
+
 def _write_anew(root: Location, path: str, table: pa.Table) -> Manifest:
     content = pa.BufferOutputStream()
-    pq.write_table(table, content, row_group_size=ROW_GROUP, compression="zstd")
+    _write_parquet(table, content)
     digest = hashlib.sha256(content.getvalue()).hexdigest()[:12]
     path = re.sub(r"(-[0-9a-f]{12})?\.parquet$", f"-{digest}.parquet", path)
     return {"path": path, **write_table(table, root / path)}

@@ -1,6 +1,7 @@
 """Scoring one group of users: from their check-ins to checked files, wherever it runs."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expectations.validation import Result
-from pipelines.config.settings import Settings
+from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.io.base import Location
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
@@ -19,13 +20,14 @@ from pipelines.scoring.rotation import exposure_of, read_offers
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.samples import samples
+from pipelines.stages.recommend.threads import in_threads
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.prepared import group_of
 from pipelines.store.rewriting import write_table
 from pipelines.store.summaries import Summary
 
-MOST_AFTER_ROWS = 2_000_000  # in one file. A file of `by_time` has 1.6 million by default.
+MOST_AFTER_ROWS = 1_600_000  # in one file, which is as many as one of `by_time` has by default
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,12 @@ class ScoringJob:
         context = replace(shared.for_users(histories, user_ids), exposure=exposure)
         scorer = replace(self.scorer, context=context)
         moves = scorer.move_lists() if "after" in context.rules.tables else None
-        written = self._write_lists(scorer, moves, number)
-        return replace(written, further=self._write_after(moves, number) if moves else ())
+        writers = [partial(self._write_lists, scorer, moves, number)]
+        if moves:
+            pieces = _pieces_of_after(context.rules, number, len(user_ids))
+            writers += [partial(self._write_after, moves, *piece) for piece in pieces]
+        written, *further = in_threads(lambda at: writers[at](), len(writers))
+        return replace(written, further=tuple(further))
 
     def _write_lists(self, scorer: Scorer, moves: MoveLists | None, number: int) -> Written:
         context, users = scorer.context, range(len(scorer.context.user_ids))
@@ -99,16 +105,8 @@ class ScoringJob:
             next_rows=len(tables["next"]),
         )
 
-    def _write_after(self, moves: MoveLists, group: int) -> tuple[Written, ...]:
-        """One file after the other, so that memory holds only the rows of one."""
-        rules, users = moves.context.rules, np.arange(len(moves.context.user_ids))
-        rows_of_a_user = (rules.after_places + 1) * rules.k
-        size = max(1, MOST_AFTER_ROWS // rows_of_a_user)
-        first = group * ceil(rules.users_per_file / size)
-        return tuple(
-            self.write({"after": moves.after(users[begin : begin + size])}, number, moves.context)
-            for number, begin in enumerate(range(0, len(users), size), first)
-        )
+    def _write_after(self, moves: MoveLists, number: int, users: np.ndarray) -> Written:
+        return self.write({"after": moves.after(users)}, number, moves.context)
 
     def write(self, tables: dict[str, pa.Table], number: int, context: ServingContext) -> Written:
         """Check and write one file of each of these tables that `recommend.tables` names."""
@@ -128,6 +126,15 @@ class ScoringJob:
     def audience_file(self, number: int) -> Location:
         """Where a group leaves its candidates for `audience`, until all groups are merged."""
         return self.run.folder / "tables" / "audience_candidates" / f"group-{number:05}.parquet"
+
+
+def _pieces_of_after(
+    rules: RecommendSettings, group: int, users: int
+) -> list[tuple[int, np.ndarray]]:
+    """The number and the users of each of a group's files of `after`."""
+    size = max(1, MOST_AFTER_ROWS // ((rules.after_places + 1) * rules.k))
+    first = group * ceil(rules.users_per_file / size)
+    return list(enumerate(np.split(np.arange(users), range(size, users, size)), first))
 
 
 def write_part(table: pa.Table, run: Run, name: str, number: int) -> Summary:

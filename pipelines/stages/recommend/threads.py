@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import torch
 
-from pipelines.stages.recommend.job import Written
-
 MOST_AT_ONCE = 4  # Each takes up to a gigabyte.
+T = TypeVar("T")
 
 
-def in_threads(write: Callable[[int], Written], files: int) -> list[Written]:
+def in_threads(write: Callable[[int], T], files: int) -> list[T]:
     """Call `write` with each file's number, and return the results in order.
 
     Most of the work uses one core, so several files at once are quicker than one on all cores.
+    A call from within `write` gets only the cores that are left to it.
     """
     cores = torch.get_num_threads()
     at_once = min(cores, files, MOST_AT_ONCE)
