@@ -119,7 +119,11 @@ def cost_of_after(folder: Path) -> dict[str, Any]:
     """For each city, the stage with the default tables and without those for moves."""
     others = [name for name, table in SPECS.items() if table.by_default and table.needs != "moves"]
     figures = {}
-    for name, city in {"stations": STATIONS, "whole": WHOLE, "brightkite": CITIES["brightkite"]}.items():
+    for name, city in {
+        "stations": STATIONS,
+        "whole": WHOLE,
+        "brightkite": CITIES["brightkite"],
+    }.items():
         large, store = prepared(city, folder / name), folder / "model-today"
         without = recommend(ROOT, store, large, tables=others)
         default = recommend(ROOT, store, large)

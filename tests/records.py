@@ -11,7 +11,7 @@ from pipelines.store.lineage.record import ChampionCheck, Check, Fit, Lineage, R
 from pipelines.store.lineage.sources import Situation, Sources, dumps_read, opt_out_digest
 
 SETTINGS = load_settings()
-TABLES = ("next", "discover", "by_time")
+TABLES = ("next", "discover", "by_time", "after")
 SECOND = timedelta(seconds=1)
 PASSED = Standing(verdict="passed")
 NOBODY = opt_out_digest([], 0)
@@ -33,7 +33,7 @@ def table(ratio, margin=0.04, cases=500):
 
 
 def tables(ratio=1.1, **others):
-    """Figures for all three tables: `ratio`, unless a table's own are given by its name."""
+    """Figures for all four tables: `ratio`, unless a table's own are given by its name."""
     return {name: others.get(name, table(ratio)) for name in TABLES}
 
 

@@ -3,6 +3,7 @@
 import re
 import tomllib
 
+import duckdb
 import pandas as pd
 import pytest
 
@@ -46,6 +47,21 @@ def test_every_way_to_read_the_tables_gives_the_same_rows(night, spark):
     for snippet in ways:
         exec(snippet, names := {"where": where, "spark": spark})
         pd.testing.assert_frame_equal(names["rows"], latest(where).read().to_pandas())
+
+
+def test_the_lookup_in_sql_gives_what_the_reader_gives(night):
+    published = latest(night.store.published.url)
+    database = duckdb.connect()
+    for name in ("after", "after_place"):
+        database.register(name, published.read(name))
+    (query,) = snippets("tables.md", "sql")
+    own = set(published.read("after", "user-00007")["from_poi_id"].drop_null().to_pylist())
+    others = set(published.read("after_place")["from_poi_id"].to_pylist()) - own
+    for user in ("user-00007", "someone new"):
+        for place in (min(own), *sorted(others)[:5], "nowhere"):
+            found = database.execute(query, {"user": user, "place": place}).fetchall()
+            wanted = published.after(user, place).to_pylist()
+            assert found == [(row["poi_id"], row["score"]) for row in wanted]
 
 
 def test_the_iceberg_example_reads_a_night_that_was_published_without_the_catalog(night, tmp_path):

@@ -91,7 +91,7 @@ class Evaluation:
         places = int(np.count_nonzero(self.context.place_stats.visitors))
         scores = {}
         for name, parts in tables.items():
-            by_case, listed = _score(name, self._outcomes.targets[name], parts)
+            by_case, listed = score_cases(name, self._outcomes.targets[name], parts)
             scores[name] = TableScores(
                 model=by_case.to_numpy(),
                 baseline=self._baseline[name],
@@ -104,7 +104,7 @@ class Evaluation:
     @cached_property
     def _baseline(self) -> dict[str, np.ndarray]:
         return {
-            name: _score(name, self._outcomes.targets[name], parts)[0].to_numpy()
+            name: score_cases(name, self._outcomes.targets[name], parts)[0].to_numpy()
             for name, parts in self._tables(FALLBACK).items()
         }
 
@@ -164,7 +164,7 @@ def compare(model: np.ndarray, baseline: np.ndarray) -> Summary:
     return {"cases": len(model), **means, "ratio": ratio, "margin": margin}
 
 
-def _score(
+def score_cases(
     name: str, targets: pd.DataFrame, parts: Iterable[pa.Table]
 ) -> tuple[pd.Series, pd.Series]:
     """The metric of each case, in which a missing list scores 0, and the rows of each place."""

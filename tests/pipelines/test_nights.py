@@ -20,7 +20,7 @@ from pipelines.store.registry import Registry
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.servers import http_server
 
-TABLES = ["next", "discover", "by_time", "popular", "similar"]
+TABLES = ["next", "discover", "by_time", "popular", "similar", "after", "after_place"]
 LATER_STAGES = ("train", "promote", "recommend", "publish")
 
 
@@ -36,7 +36,7 @@ def table(run, name="next"):
     return latest(run.store.published.url).read(name).to_pandas()
 
 
-def test_a_night_publishes_five_tables_for_everyone(night, tmp_path, capsys):
+def test_a_night_publishes_seven_tables_for_everyone(night, tmp_path, capsys):
     summary, rows = night.summary, table(night)
     assert (summary["status"], summary["promote"]["decision"]) == ("succeeded", "promoted")
     assert all(summary[stage]["peak_memory_mb"] > 0 for stage in STAGES)

@@ -87,6 +87,13 @@ def test_a_further_night_goes_on_from_the_warm_champion(site, spark):
     summary = site.night(NEXT_NIGHT)
     assert (summary["train"]["continued_from"], summary["train"]["version"]) == ("3", "4")
     assert summary["promote"]["serving"]["version"] == "4"
+    served = {name: table["served_by"] for name, table in summary["recommend"]["tables"].items()}
+    assert [served[name] for name in ("next", "after", "after_place")] == [
+        "model",
+        "baseline",
+        "baseline",
+    ]
+    assert set(site.published("after")["source"]) == {"fallback"}
     assert len(read_scorecard(site.store)) > scored
     pd.testing.assert_frame_equal(site.in_catalog(), site.published())
     pd.testing.assert_frame_equal(site.in_catalog("night-2024-05-27"), before)

@@ -28,6 +28,22 @@ def test_chosen_nights_avoid_gaps_and_leave_days_to_score_on():
         check_nights([datetime(2030, 1, 1, tzinfo=UTC)], days * DAY)
 
 
+def mrr_of_moves(night, rows):
+    """The lookup of the reader on the moves of the week after the night, one by one."""
+    past = rows[rows["timestamp"] < FIRST_NIGHT]
+    later = rows[rows["timestamp"].between(FIRST_NIGHT, "2024-05-27T18:00Z", "left")]
+    later = later[later["user_id"].isin(past["user_id"])].sort_values("timestamp")
+    before = later.groupby("user_id")[["poi_id", "timestamp"]].shift()
+    is_move = later["timestamp"] - before["timestamp"] <= pd.Timedelta(hours=6)
+    is_move &= (later["poi_id"] != before["poi_id"]) & before["poi_id"].isin(past["poi_id"])
+    moves = later.assign(origin=before["poi_id"])[is_move].groupby("user_id").head(10)
+    published, gains = latest(night.store.published.url), []
+    for move in moves.itertuples():
+        listed = published.after(move.user_id, move.origin)["poi_id"].to_pylist()[:10]
+        gains.append(1 / (listed.index(move.poi_id) + 1) if move.poi_id in listed else 0)
+    return np.mean(gains)
+
+
 def test_a_backtest_scores_what_was_published_resumes_and_leaves_the_store(
     night, tmp_path, capsys, monkeypatch
 ):
@@ -48,6 +64,8 @@ def test_a_backtest_scores_what_was_published_resumes_and_leaves_the_store(
     found = result["tables"]["next"]
     assert (found["metric"], found["cases"]) == ("mrr@10", len(ranks))
     assert found["model"] == pytest.approx((1 / ranks).fillna(0).mean(), abs=1e-6)
+    assert list(result["place_tables"]) == ["similar"]
+    assert result["tables"]["after"]["model"] == pytest.approx(mrr_of_moves(night, rows), abs=1e-6)
     assert result["nights"][0]["gate"] == night.summary["promote"]["gate"]
     with open(result["report"]) as page:
         assert f"{found['ratio']:.2f}" in page.read()

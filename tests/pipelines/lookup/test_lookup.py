@@ -27,7 +27,12 @@ def test_any_user_or_place_is_found_with_its_published_lists(night):
     place = user["lists"]["discover"][0]
     assert place["name"] in [match["name"] for match in get(night, find=place["name"].upper())]
     similar = published.read("similar", poi_id=place["poi_id"]).to_pylist()
-    assert get(night, place=place["poi_id"])["lists"] == {"similar": similar}
+    after_place = published.read("after_place", from_poi_id=place["poi_id"]).to_pylist()
+    lists = get(night, place=place["poi_id"])["lists"]
+    assert lists == {"similar": similar, "after_place": after_place}
+    for after in (user["after"], get(night, user="user-00007", at=place["poi_id"])):
+        assert after["rows"] == published.after("user-00007", after["at"]["poi_id"]).to_pylist()
+    assert after["at"]["name"] == place["name"] and after["rows"]
     east, north = place["longitude"] - 360, place["latitude"]
     around = get(night, box=f"{east - 1e-6},{north - 1e-6},{east + 1e-6},{north + 1e-6}")
     assert [each["poi_id"] for each in around] == [place["poi_id"]]
@@ -36,6 +41,8 @@ def test_any_user_or_place_is_found_with_its_published_lists(night):
     record_erasures(night.store.root, ["user-00007"])
     with pytest.raises(UserError, match="no user 'user-00007'"):
         get(night, user="user-00007")
+    with pytest.raises(UserError, match="no user 'user-00007'"):
+        get(night, user="user-00007", at=place["poi_id"])
 
 
 def test_the_page_may_reach_no_other_host_than_the_tile_server(night, monkeypatch):

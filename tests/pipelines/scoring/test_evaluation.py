@@ -55,6 +55,7 @@ def test_the_targets_are_those_of_known_users_within_each_window(outcomes):
         "next": [["ann", "p0001"]],
         "discover": [["ann", "p0002"], ["ann", "p0003"], ["bob", "p0000"]],
         "by_time": [["ann", "p0001"]],
+        "after": [["ann", "p0002"]],
     }
     assert outcomes.targets["by_time"]["slot_start"].tolist() == [MORNING]
     assert outcomes.past.histories.time.max() < NOW
@@ -65,7 +66,8 @@ def test_each_table_gets_its_metric_and_a_missing_list_scores_nothing(outcomes):
     tables = figures([Evaluation(outcomes, RecommendSettings(min_visitors=1)).of_published(night)])
     second = 1 / np.log2(3)
     assert {name: row["model"] for name, row in tables.items()} == pytest.approx(
-        {"next": 1 / 3, "discover": second / (1 + second) / 2, "by_time": 1}, abs=1e-6
+        {"next": 1 / 3, "discover": second / (1 + second) / 2, "by_time": 1, "after": None},
+        abs=1e-6,
     )
     assert (tables["next"]["baseline"], tables["discover"]["baseline"]) == (0.5, 1)
     cases = {name: row["cases"] for name, row in tables["discover"]["segments"].items()}
@@ -75,7 +77,7 @@ def test_each_table_gets_its_metric_and_a_missing_list_scores_nothing(outcomes):
 
 def test_the_baseline_is_level_with_itself(outcomes):
     tables = figures([Evaluation(outcomes, RecommendSettings(min_visitors=1)).of_model(FALLBACK)])
-    assert [(row["ratio"], row["margin"]) for row in tables.values()] == [(1, 0)] * 3
+    assert [(row["ratio"], row["margin"]) for row in tables.values()] == [(1, 0)] * 4
 
 
 def test_a_baseline_does_not_see_rows_that_arrived_after_the_night():

@@ -160,13 +160,21 @@ def test_every_check_of_a_table_can_fail():
     )
     values = {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1}
 
-    def unbroken(name):
-        frame = with_evidence(name, pa.Table.from_pylist(rows), context)
+    def unbroken(name, **columns):
+        table = pa.Table.from_pylist([row | columns for row in rows])
+        frame = with_evidence(name, table, context)
         results = run_suite("recommendations", load_suites({}, values)["recommendations"], frame)[0]
         return [result.name for result in results if result.status != "failed"]
 
-    assert unbroken("next") == ["No place is similar to itself"]
-    assert unbroken("similar") == ["Not everybody has the same next places"]
+    of_similar, of_next = "No place is similar to itself", "Not everybody has the same next places"
+    of_moves = [
+        "No list sends people to the place that they are at",
+        "A move of few people is shown only to them",
+    ]
+    assert unbroken("next") == [of_similar, *of_moves]
+    assert unbroken("similar") == [of_next, *of_moves]
+    moved = {"from_poi_id": HOME, "reason": "people often go there next"}
+    assert unbroken("after", **moved) == [of_next, of_similar]
 
 
 def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):

@@ -45,6 +45,10 @@ def test_a_model_that_is_clearly_ahead_on_another_table_is_kept_for_that(discove
     assert (fault(candidate(tables(0.5, discover=discover))) is None) == passes
 
 
+def test_a_lead_of_the_move_ranker_does_not_keep_a_model():
+    assert fault(candidate(tables(0.5, after=table(2)))) is not None
+
+
 @pytest.mark.parametrize("figures", [{}, tables(next=FEW), tables(next=table(None, None))])
 def test_without_a_figure_for_next_single_check_ins_decide(figures):
     def with_fit(**changes):

@@ -7,6 +7,7 @@ import pytest
 
 from pipelines.errors import UserError
 from pipelines.runner import run_all
+from pipelines.scoring.evaluation import METRICS
 from pipelines.store.layout import Store
 from pipelines.store.scorecard import read_scorecard, series, update_scorecard
 from tests.made import SECOND_NIGHT, settings_for
@@ -51,11 +52,11 @@ def test_earlier_nights_are_scored_kept_and_a_fall_is_told_once(night, tmp_path,
     assert len(told) == len(warnings) == 1
     assert "`next` has been below its baseline for 3 nights" in json.loads(told[0])["message"]
     rows = read_scorecard(run.store)
-    scored = [series(rows, "published", name)[-1] for name in ("next", "discover", "by_time")]
+    scored = [series(rows, "published", name)[-1] for name in METRICS]
     assert {(r["run_id"], r["version"], r["served_by"]) for r in scored} == {
         (night.id, "1", "model")
     }
-    assert [int(row["days_observed"]) for row in scored] == [7, 10, 2]
+    assert [int(row["days_observed"]) for row in scored] == [7, 10, 2, 7]
     # The nights r1 and r2 have neither a run nor tables any more.
     assert [row["run_id"] for row in series(rows, "published", "next")] == ["r1", "r2", night.id]
     assert [row["run_id"] for row in series(rows, "gate", "next")] == [night.id, run.id]

@@ -1,0 +1,130 @@
+"""The tables `after` and `after_place` in a published night."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from pipelines.cli import main
+from pipelines.errors import UserError
+from pipelines.operations.rollback import rollback
+from pipelines.reader import latest
+from pipelines.runner import run_stage
+from pipelines.stages.recommend import job
+from pipelines.store.iceberg.catalog import open_catalog
+from tests.made import another_night, copy_of, settings_for
+
+USER, BOTH = "user-00007", ["after", "after_place"]
+ABOUT_PEOPLE = "reason == 'people often go there next'"
+
+
+def published(night, name):
+    return latest(night.store.published.url).read(name).to_pandas()
+
+
+def again(night, settings):
+    run = copy_of(night, "again")
+    for stage in ("recommend", "publish"):
+        run_stage(stage, settings, run)
+    return latest(night.store.published.url)
+
+
+def assert_ranks_have_no_gap(rows):
+    keys = [key for key in ("user_id", "from_poi_id") if key in rows]
+    assert (rows["rank"] == rows.groupby(keys, dropna=False).cumcount() + 1).all()
+
+
+def test_show_prints_the_lookup_and_says_what_is_missing(night, capsys):
+    def show(*arguments):
+        code = main(["show", *arguments, "--store", night.store.root.url])
+        output = capsys.readouterr()
+        return output.err if code else output.out
+
+    tables = latest(night.store.published.url)
+    assert [tables.manifest["tables"][name]["served_by"] for name in BOTH] == ["model"] * 2
+    after, after_place = (published(night, name) for name in BOTH)
+    assert [column for column in after if column != "from_poi_id"] == list(published(night, "next"))
+    theirs = after[after["user_id"] == USER].dropna(subset="from_poi_id")
+    place = theirs["from_poi_id"].iloc[0]
+    own = theirs[theirs["from_poi_id"] == place]
+    assert json.loads(show(USER, "--at", place, "--json")) == own.to_dict("records")
+    assert own["reason"].iloc[0] in show(USER, "--at", place).splitlines()[2]
+    assert tables.after(USER, "nowhere").schema == tables.read("after").schema
+
+    shared = after_place.iloc[0]
+    assert shared["poi_id"] in show("new", "--at", shared["from_poi_id"]).splitlines()[2]
+    assert shared["poi_id"] in show(shared["from_poi_id"], "--table=after_place").splitlines()[2]
+    assert "no list for 'new', and none for anyone at 'nowhere'" in show("new", "--at", "nowhere")
+    assert "Leave --table out" in show(USER, "--at", place, "--table=discover")
+    with pytest.raises(UserError, match="no column from_poi_id"):
+        tables.read("next", from_poi_id=place)
+
+
+@pytest.mark.parametrize("named", ["next", "after", "after_place"])
+def test_a_config_that_names_its_tables_keeps_them(night, tmp_path, named):
+    place = published(night, "after_place")["from_poi_id"][0]
+    tables = again(night, settings_for(tmp_path, {"recommend.tables": named}))
+    assert list(tables.manifest["tables"]) == [named]
+    if named == "next":
+        with pytest.raises(UserError, match=r"Add them to recommend\.tables"):
+            tables.after(USER, place)
+    else:
+        assert len(tables.after(USER, place)) >= 19
+
+
+def test_a_groups_lists_are_the_same_in_several_files(night, tmp_path, monkeypatch):
+    before = published(night, "after")
+    monkeypatch.setattr(job, "MOST_AFTER_ROWS", 21 * 20 * 30)
+    tables = again(night, settings_for(tmp_path, {"recommend.users_per_file": 70}))
+    assert len(tables.urls("after")) == 4
+    pd.testing.assert_frame_equal(published(night, "after"), before, rtol=1e-4)
+    assert tables.read("after", "user-00065")["user_id"].unique().to_pylist() == ["user-00065"]
+
+
+def test_the_baseline_serves_both_tables_if_the_ranker_is_behind(night, tmp_path):
+    summary = night.summary
+    summary["promote"]["baseline_tables"] = ["after"]
+    night.save(summary)
+    tables = again(night, settings_for(tmp_path)).manifest["tables"]
+    assert [tables[name]["served_by"] for name in ("next", *BOTH)] == [
+        "model",
+        "baseline",
+        "baseline",
+    ]
+    assert all(set(published(night, name)["source"]) == {"fallback"} for name in BOTH)
+
+
+def test_a_rollback_keeps_to_todays_rule_on_moves(night, tmp_path):
+    before = {name: published(night, name) for name in BOTH}
+    run_stage("publish", settings_for(tmp_path), another_night(night, 1, ["next"]))
+    rollback(settings_for(tmp_path))
+    assert all(published(night, name).equals(before[name]) for name in BOTH)
+
+    run_stage("publish", settings_for(tmp_path), another_night(night, 2, ["next"]))
+    rollback(settings_for(tmp_path, {"recommend.min_visitors": 5}))
+    history = pd.read_parquet((night.prepared / "history").url).sort_values(["user_id", "position"])
+    history["from_poi_id"] = history.groupby("user_id")["poi_id"].shift()
+    pair = ["from_poi_id", "poi_id"]
+    people = history.query("gap_hours <= 6").groupby(pair)["user_id"].nunique()
+    visitors = history.groupby("poi_id")["user_id"].nunique()
+    for name in BOTH:
+        rows = published(night, name)
+        assert_ranks_have_no_gap(rows)
+        assert rows.query(ABOUT_PEOPLE).join(people.rename("n"), on=pair)["n"].min() == 5
+        assert before[name].query(ABOUT_PEOPLE).join(people.rename("n"), on=pair)["n"].min() == 3
+    assert visitors[published(night, "after_place")["from_poi_id"]].min() == 5
+
+
+def test_the_catalog_has_both_tables_and_loses_a_forgotten_user(night, tmp_path):
+    changes = {"iceberg.uri": f"sqlite:///{tmp_path}/c.db", "retention.forget_wait_seconds": 0}
+    settings = settings_for(tmp_path, changes)
+    run_stage("publish", settings, night)
+    before = published(night, "after")
+    flags = [f"--set={key}={value}" for key, value in changes.items()]
+    assert main(["forget", USER, "--store", night.store.root.url, *flags]) == 0
+    left = before[before["user_id"] != USER].reset_index(drop=True)
+    pd.testing.assert_frame_equal(published(night, "after"), left)
+    with open_catalog(settings.iceberg, night.store.published) as catalog:
+        for name in BOTH:
+            rows = catalog.load_table(f"nextpoi.{name}").scan().to_pandas()
+            pd.testing.assert_frame_equal(rows, published(night, name))
