@@ -96,7 +96,7 @@
     }
     const markers = new Map();
     for (const row of listed.filter(isLocated)) {
-      const icon = L.divIcon({ className: "listed", html: element("span", "", row.rank), iconSize: 22 });
+      const icon = L.divIcon({ className: "listed", html: element("span", "", row.rank), iconSize: [22, 22] });
       const marker = L.marker(spot(row, around), { icon, zIndexOffset: -1000 * row.rank });
       markers.set(row, add(marks, marker, row, `Rank ${row.rank}`, onClick));
     }
