@@ -1,5 +1,5 @@
 """The move ranker: someone has just checked in at a place, so where do they go from there?
 
-`counting` finds and weighs the candidates, `inputs` describes them, `network` corrects their
+`counting` finds and weighs the candidates, `features` describes them, `network` corrects their
 weights, and `training` teaches it to. `ranker` puts these together.
 """

@@ -5,7 +5,8 @@ from typing import get_args
 import torch
 from torch import Tensor, nn
 
-from models.moves.inputs import FEATURE_NAMES, MoveInputs, Steps
+from models.moves.features import FEATURE_NAMES
+from models.moves.inputs import MoveInputs, Steps
 from models.moves.queries import ListKind
 from models.nn import fused
 from models.nn.cells import SpatioTemporalCell, State

@@ -8,7 +8,7 @@ import torch
 
 from models.data.histories import Histories
 from models.moves.counting import count
-from models.moves.inputs import MoveInputs
+from models.moves.features import describe
 from models.moves.network import MoveNetwork
 from models.moves.queries import MoveQueries
 from models.moves.snapshot import Snapshot
@@ -54,7 +54,7 @@ class MoveRanker:
             if self.network is None:
                 log_p = candidates.log_share
             else:
-                inputs = MoveInputs.of(snapshot, histories, queries[block], candidates)
+                inputs = describe(snapshot, histories, queries[block], candidates)
                 with torch.no_grad():
                     log_p = self.network(queries.kind, inputs)[:, 1:].contiguous().numpy()
             yield MoveScores(block, candidates.place, log_p)

@@ -18,6 +18,7 @@ from models.data.histories import DAY, Histories
 from models.data.queries import latest_before
 from models.features.place_statistics import PlaceStatistics
 from models.moves.counting import count
+from models.moves.features import describe
 from models.moves.inputs import MoveInputs
 from models.moves.network import MoveNetwork
 from models.moves.queries import ListKind, MoveQueries
@@ -151,7 +152,7 @@ def _past_nights(
             if queries.kind == "anyone":  # A rarely visited place has no list of its own.
                 is_shown &= snapshot.is_offered[origin, None]
             examples[queries.kind] = Examples(
-                MoveInputs.of(snapshot, histories, queries, candidates),
+                describe(snapshot, histories, queries, candidates),
                 is_target=is_shown & (candidates.place == target[:, None]),
                 is_shown=is_shown,
             )

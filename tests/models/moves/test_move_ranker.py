@@ -16,7 +16,7 @@ from models.features import first_moves
 from models.features.place_statistics import PlaceStatistics
 from models.moves import habits, training
 from models.moves.counting import count
-from models.moves.inputs import FEATURE_NAMES, MoveInputs
+from models.moves.features import FEATURE_NAMES, describe
 from models.moves.queries import MoveQueries
 from models.moves.ranker import COUNTING_RULE
 from models.moves.snapshot import Snapshot
@@ -114,7 +114,7 @@ def test_the_inputs_are_as_named_and_nothing_from_the_night_on_changes_them():
         for histories in (CITY, other):
             snapshot = snapshot_of(histories, night)
             found = count(snapshot, histories, queries, 30)
-            inputs = MoveInputs.of(snapshot, histories, queries, found)
+            inputs = describe(snapshot, histories, queries, found)
             steps = [a for each in (inputs.history, inputs.arrival) if each for a in each.arrays()]
             made.append([found.place, inputs.query, inputs.candidate, inputs.prior, *steps])
         np.testing.assert_equal(*made)
@@ -168,7 +168,7 @@ def test_it_learns_a_pattern_that_counting_cannot_see(name):
 def test_the_cell_reads_the_step_to_the_origin_and_keeps_its_constraint():
     network = fitted(CITY).network
     snapshot, queries = snapshot_of(CITY), MoveQueries(np.array([79]), np.array([5]))
-    inputs = MoveInputs.of(snapshot, CITY, queries, count(snapshot, CITY, queries, 30))
+    inputs = describe(snapshot, CITY, queries, count(snapshot, CITY, queries, 30))
     farther = replace(inputs, arrival=replace(inputs.arrival, dd=inputs.arrival.dd + 3))
     assert not torch.allclose(network("pair", inputs), network("pair", farther))
     assert max(network.cell.w_t1.max(), network.cell.w_d1.max()) <= 0

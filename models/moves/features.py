@@ -1,0 +1,207 @@
+"""The features of the move network. None is an id, so the network cannot memorise anyone's move.
+
+The names are stored with each model, so never change a name or what it means.
+"""
+
+import numpy as np
+
+from models.data.histories import DAY, HOUR, Histories
+from models.features import place_statistics, revisit
+from models.features.columns import squash
+from models.features.query import CLOCK_NAMES, STEP_NAMES, step_features
+from models.moves import habits
+from models.moves.counting import Candidates, UsersSide
+from models.moves.inputs import MoveInputs, Steps
+from models.moves.padded import at_columns, at_entries, km_from
+from models.moves.queries import MoveQueries
+from models.moves.snapshot import Snapshot
+
+STEPS_READ = 8  # by the cell, before the check-in at the origin
+# Of the statistics of a place, of a user's visits to a place, and of all of a user's visits.
+_STATISTICS = [
+    "visits",
+    "visitors",
+    "trend_10_days",
+    "trend_60_days",
+    "visits_7_days",
+    "returners",
+    "visits_after_break",
+    "age_days",
+    "idle_days",
+    "area_visitors",
+]
+_VISITS = [
+    "visits",
+    "visits_fast",
+    "visits_medium",
+    "visits_slow",
+    "within_10_days",
+    "within_60_days",
+    "recent_days_visited",
+    "after_break",
+    "checkins_since",
+    "hours_since",
+    "days_since_first",
+    "km_from_home",
+]
+_USER = [
+    "visits",
+    "visits_slow",
+    "within_10_days",
+    "after_break",
+    "first_visits_medium",
+    "first_visits_slow",
+    "places",
+]
+_ROUTE = {
+    "hectometres": "The distance from the origin, in units of 100 m.",
+    "km_beyond_street": "√(km² + 0.3²), which is flat within a street.",
+    "km_beyond_district": "√(km² + 3²).",
+    "same_category": "1 if it has the origin's category.",
+    "people": "How many have moved there from the origin, if enough have.",
+    "people_back": "How many have moved from there to the origin, if enough have.",
+    "same_hours": "How well its busy quarters of the day match the origin's.",
+    "later_hours": "The same, with the origin's a quarter later.",
+}
+
+_OF_PLACE = ["weight", *(f"place_{name}" for name in _STATISTICS)]
+_OF_OWN = [f"own_{name}" for name in _VISITS]
+_OF_ORIGIN = [f"origin_{name}" for name in _STATISTICS]
+_OF_USER = [*(f"user_{name}" for name in _USER), "silent_days"]
+_OF_BOTH = [
+    *(f"origin_own_{name}" for name in _VISITS),
+    *(f"user_{name}" for name in habits.NAMES),
+    "origin_km_from_home",
+]
+# For each kind of list, the features of a query and of a candidate. Then those of the cell's steps.
+FEATURE_NAMES = {
+    "anyone_query": _OF_ORIGIN,
+    "anyone_candidate": [*_OF_PLACE, *_ROUTE],
+    "elsewhere_query": _OF_USER,
+    "elsewhere_candidate": [*_OF_PLACE, *_OF_OWN],
+    "pair_query": [*_OF_ORIGIN, *_OF_USER, *_OF_BOTH],
+    "pair_candidate": [*_OF_PLACE, *_ROUTE, *_OF_OWN, *habits.NAMES],
+    "step": [*STEP_NAMES, *(f"place_{name}" for name in _STATISTICS)],
+}
+_STATISTICS_AT = [place_statistics.NAMES.index(name) for name in _STATISTICS]
+_VISITS_AT = [revisit.NAMES.index(name) for name in _VISITS]
+_USER_AT = [revisit.USER_NAMES.index(name) for name in _USER]
+_WEIGHT_UNITS = 100  # `squash` cannot tell amounts far below 0.05 apart.
+_QUARTERS = slice(place_statistics.COLUMN.night_visits, place_statistics.COLUMN.evening_visits + 1)
+
+
+def describe(
+    snapshot: Snapshot, histories: Histories, queries: MoveQueries, candidates: Candidates
+) -> MoveInputs:
+    """The inputs for some queries' candidates, with their columns as in `FEATURE_NAMES`."""
+    origin, users, place = queries.origin, candidates.users, candidates.place
+    counts, row = snapshot.statistics(place)
+    of_query: list[np.ndarray] = []
+    of_candidate = [
+        squash(_WEIGHT_UNITS * candidates.weight[..., None]),
+        squash(counts[:, _STATISTICS_AT]).take(row, axis=0),
+    ]
+    history = arrival = None
+    if origin is not None:
+        of_query.append(_statistics(snapshot, origin))
+        of_candidate.append(squash(_route(snapshot, origin, place, _hours(counts)[row])))
+    if users:
+        visits = squash(users.revisits.features[:, _VISITS_AT])
+        entry = at_columns(users.own, users.column, -1)
+        of_query.append(_of_user(snapshot, histories, users)[users.user])
+        of_candidate.append(at_entries(visits, entry, squash(np.zeros(1))[0]))
+        history = _history(snapshot, histories, users.step)
+    if users and origin is not None:
+        assert users.habits is not None
+        at_origin = _visits_at_origin(users, origin)
+        from_home = km_from(histories.places.points, origin, users.revisits.home[users.user, None])
+        of_query.append(squash(np.hstack([at_origin, users.habits.sum(1), from_home])))
+        of_candidate.append(squash(at_columns(users.habits, users.column)))
+        arrival = _arrival(snapshot, histories, users.step[users.user], origin, at_origin)
+    return MoveInputs(
+        query=np.hstack(of_query),
+        candidate=np.concatenate(of_candidate, axis=2),
+        prior=candidates.log_weight,
+        history=history,
+        lane=users.user if users else None,
+        arrival=arrival,
+    )
+
+
+def _statistics(snapshot: Snapshot, place: np.ndarray) -> np.ndarray:
+    """[..., _STATISTICS] for places of any shape."""
+    counts, row = snapshot.statistics(place)
+    return squash(counts[:, _STATISTICS_AT])[row]
+
+
+def _hours(counts: np.ndarray) -> np.ndarray:
+    """[place, quarter]: the share of its check-ins in each quarter of the day."""
+    visits = counts[:, _QUARTERS] + 0.5
+    return visits / visits.sum(1, keepdims=True)
+
+
+def _route(
+    snapshot: Snapshot, origin: np.ndarray, place: np.ndarray, hours: np.ndarray
+) -> np.ndarray:
+    """[query, candidate, _ROUTE]. `hours` is that of the candidates."""
+    places, moves = snapshot.place_stats.places, snapshot.common_moves
+    km = km_from(places.points, origin, place)
+    category = places.category_code[origin, None]
+    start, end = origin.repeat(place.shape[1]), place.ravel().clip(0)
+    counts, row = snapshot.statistics(origin)
+    hours_here = 4 * _hours(counts)[row, :, None]
+    columns = [
+        10 * km,
+        np.sqrt(km**2 + 0.3**2),
+        np.sqrt(km**2 + 3**2),
+        (places.category_code[place] == category) & (category > 0),
+        moves[start, end].reshape(place.shape),
+        moves[end, start].reshape(place.shape),
+        (hours @ hours_here)[..., 0],
+        (hours @ np.roll(hours_here, 1, axis=1))[..., 0],
+    ]
+    return np.stack(columns, axis=2, dtype=np.float32)
+
+
+def _of_user(snapshot: Snapshot, histories: Histories, users: UsersSide) -> np.ndarray:
+    silent_days = (snapshot.cutoff - histories.time[users.step]) / DAY
+    return squash(np.column_stack([users.revisits.user_features[:, _USER_AT], silent_days]))
+
+
+def _visits_at_origin(users: UsersSide, origin: np.ndarray) -> np.ndarray:
+    """[query, _VISITS], all 0 where the origin is new to the user."""
+    is_origin = (users.revisits.place[users.own] == origin[:, None]) & (users.own >= 0)
+    entry = np.where(is_origin, users.own, -1).max(1)
+    return at_entries(users.revisits.features[:, _VISITS_AT], entry)
+
+
+def _history(snapshot: Snapshot, histories: Histories, step: np.ndarray) -> Steps:
+    # A short history is padded with its first row, at which the cell starts afresh.
+    rows = np.maximum(step + np.arange(1 - STEPS_READ, 1)[:, None], histories.start[step])
+    features = [step_features(histories, rows), _statistics(snapshot, histories.place[rows])]
+    return Steps(
+        x=np.concatenate(features, axis=2),
+        dt=np.log1p(histories.gap_hours[rows]),
+        dd=np.log1p(histories.distance_km[rows]),
+        carry=(~histories.is_first[rows]).astype(np.float32),
+    )
+
+
+def _arrival(
+    snapshot: Snapshot,
+    histories: Histories,
+    step: np.ndarray,
+    origin: np.ndarray,
+    visits: np.ndarray,
+) -> Steps:
+    """Its time is not known. So its clock is all zeros, and its Δt runs only up to the night."""
+    clock = np.zeros((len(step), len(CLOCK_NAMES)), np.float32)
+    visit_number = squash(visits[:, [_VISITS.index("visits")]] + 1)
+    hours = (snapshot.cutoff - histories.time[step]) / HOUR
+    km = km_from(histories.places.points, origin, histories.place[step, None])[:, 0]
+    return Steps(
+        x=np.hstack([clock, visit_number, _statistics(snapshot, origin)])[None],
+        dt=np.log1p(hours, dtype=np.float32)[None],
+        dd=np.log1p(km)[None],
+        carry=np.ones((1, len(step)), np.float32),
+    )
