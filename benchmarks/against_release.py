@@ -5,7 +5,7 @@
     tenfold            the stage `recommend` on Spark, for a city and for one ten times its size
     after              the stage `recommend` with and without the tables for moves, on three cities
 
-Run it in a clone, on an idle machine.
+`recommend` and `tenfold` leave out the tables for moves. Run it in a clone, on an idle machine.
 """
 
 import argparse
@@ -43,6 +43,7 @@ TENTH = City(20_000, 33_000, 400_000, days=600)
 WHOLE = replace(TENTH, users=200_000, checkins=4_000_000)
 # Few places and busy users, as with shared bicycles. The tables for moves cost most here.
 STATIONS = City(6400, 120, 1_340_000, days=365)
+WITHOUT_MOVES = [name for name, each in SPECS.items() if each.by_default and each.needs != "moves"]
 CHECKED_USERS = 300
 # The names of format 1, which both releases have. Leave them as they are when modules move.
 _RECOMMEND = """
@@ -117,15 +118,10 @@ def recommend(code: Path, store: Path, large: Run, **rules: object) -> dict[str,
 
 def cost_of_after(folder: Path) -> dict[str, Any]:
     """For each city, the stage with the default tables and without those for moves."""
-    others = [name for name, table in SPECS.items() if table.by_default and table.needs != "moves"]
     figures = {}
-    for name, city in {
-        "stations": STATIONS,
-        "whole": WHOLE,
-        "brightkite": CITIES["brightkite"],
-    }.items():
+    for name, city in {"stations": STATIONS, "tenth": TENTH, "whole": WHOLE}.items():
         large, store = prepared(city, folder / name), folder / "model-today"
-        without = recommend(ROOT, store, large, tables=others)
+        without = recommend(ROOT, store, large, tables=WITHOUT_MOVES)
         default = recommend(ROOT, store, large)
         ratio = {key: default[key] / without[key] for key in default}
         figures[name] = {"without": without, "default": default, "ratio": ratio}
@@ -180,16 +176,17 @@ def main() -> None:
         elif options.work == "recommend":
             large = prepared(CITIES["brightkite"], folder / "brightkite")
             figures = {
-                n: recommend(code, folder / f"model-{n}", large) for n, code in releases.items()
+                "today": recommend(ROOT, folder / "model-today", large, tables=WITHOUT_MOVES),
+                "released": recommend(releases["released"], folder / "model-released", large),
             }
             figures["ratio"] = figures["today"]["seconds"] / figures["released"]["seconds"]
             figures["share_of_exact_rows"] = share_of_exact_rows(folder / "model-today")
         elif options.work == "after":
             figures = cost_of_after(folder)
         else:
-            store = folder / "model-today"
+            store, rules = folder / "model-today", {"on_spark": True, "tables": WITHOUT_MOVES}
             figures = {
-                name: recommend(ROOT, store, prepared(city, folder / name), on_spark=True)
+                name: recommend(ROOT, store, prepared(city, folder / name), **rules)
                 for name, city in {"tenth": TENTH, "whole": WHOLE}.items()
             }
             figures["ratio"] = {
