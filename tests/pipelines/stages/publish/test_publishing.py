@@ -274,12 +274,18 @@ def test_a_rollback_and_the_champions_predict_hide_what_has_become_sensitive(nig
     visited = set(zip(raw["user_id"], raw["poi_id"], strict=True))
     visitors = raw.groupby("poi_id")["user_id"].nunique()
     private = {*raw.query("category == 'Gym'")["poi_id"], *visitors.index[visitors < 6]}
+    history, move = read_frame(night.prepared / "history"), ["from_poi_id", "poi_id"]
+    history["from_poi_id"] = history.sort_values("position").groupby("user_id")["poi_id"].shift()
+    people = history.query("gap_hours <= 6").groupby(move)["user_id"].nunique()
 
     def is_exposed(rows):
-        if "user_id" not in rows:
-            return rows.filter(like="poi_id").isin(private).any(axis=1)
-        pairs = pd.MultiIndex.from_frame(rows[["user_id", "poi_id"]])
-        return rows["poi_id"].isin(private) & ~pairs.isin(visited)
+        exposed = rows.filter(like="poi_id").isin(private)
+        for column in exposed if "user_id" in rows else []:
+            exposed[column] &= ~pd.MultiIndex.from_frame(rows[["user_id", column]]).isin(visited)
+        if "from_poi_id" in rows:
+            is_common = pd.MultiIndex.from_frame(rows[move]).isin(people.index[people >= 6])
+            exposed["move"] = (rows["reason"] == "people often go there next") & ~is_common
+        return exposed.any(axis=1)
 
     tables = {name: before.read(name).to_pandas() for name in before.manifest["tables"]}
     publish(another_night(night, 1, ["next"]))
