@@ -132,7 +132,7 @@ def closing_words(run: Run) -> str:
 
 
 def _after_a_checkin(sample: Summary) -> str:
-    place = " ".join(_text(value) for value in sample["at"].values() if value)
+    place = ", ".join(_text(value) for value in sample["at"].values() if value)
     rows = [{**row, "from_poi_id": None} for row in sample["after"][:5]]
     return f"{_text(sample['user_id'])}, after a check-in at {place}\n{user_list(rows)}"
 
