@@ -177,6 +177,18 @@ def shuffled(index: np.ndarray) -> np.ndarray:
     return index * (5**0.5 - 1) / 2 % 1
 
 
+def within_limit(user: np.ndarray, most: int) -> np.ndarray:
+    """[entry] A mask of all entries, or of those of a sample of whole users if there are too many.
+
+    >>> within_limit(np.array([0, 0, 1, 1, 2]), 4).tolist()
+    [True, True, False, False, True]
+    """
+    if len(user) <= most:
+        return np.ones(len(user), bool)
+    draw = shuffled(user)
+    return draw < np.partition(draw, most)[most]
+
+
 def training_part(histories: Histories) -> Histories:
     """The check-ins in the training part of the per-user split."""
     return histories.select(histories.part == Part.TRAIN)

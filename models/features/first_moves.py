@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from models.data.histories import Histories, shuffled
+from models.data.histories import Histories, within_limit
 
 MOST_FIRST_MOVES = 2_000_000  # Beyond that, only a sample of the users is counted.
 
@@ -35,11 +35,8 @@ class FirstMoves:
             np.concatenate([getattr(piece, name) for piece in pieces])
             for name in ("user", "origin", "destination", "time")
         ]
-        if len(columns[0]) > MOST_FIRST_MOVES:
-            draw = shuffled(columns[0])
-            is_drawn = draw < np.partition(draw, MOST_FIRST_MOVES)[MOST_FIRST_MOVES]
-            columns = [column[is_drawn] for column in columns]
-        return FirstMoves(*columns)
+        at = within_limit(columns[0], MOST_FIRST_MOVES)
+        return FirstMoves(*(column[at] for column in columns))
 
     def people(self, places: int, cutoff: float) -> sparse.csr_array:
         """[origin, destination]: how many people had made each move before an epoch second."""

@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from models.data.histories import DAY, Histories, shuffled
+from models.data.histories import DAY, Histories, within_limit
 from models.features.columns import column_numbers
 from models.features.revisit import FAST, MAX_CANDIDATES, SLOW, RevisitCandidates
 
@@ -54,11 +54,8 @@ class FirstVisits:
             np.concatenate([getattr(piece, name) for piece in pieces])
             for name in ("user", "place", "time")
         )
-        if len(user) > MOST_FIRST_VISITS:
-            draw = shuffled(user)
-            at = draw < np.partition(draw, MOST_FIRST_VISITS)[MOST_FIRST_VISITS]
-            user, place, time = user[at], place[at], time[at]
-        return FirstVisits(user, place, time)
+        at = within_limit(user, MOST_FIRST_VISITS)
+        return FirstVisits(user[at], place[at], time[at])
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,8 @@ from torch import Tensor, nn
 from models.moves.features import FEATURE_NAMES
 from models.moves.inputs import MoveInputs, Steps
 from models.moves.queries import ListKind
-from models.nn import fused
 from models.nn.cells import SpatioTemporalCell, State
-from models.nn.recurrence import make_cell
+from models.nn.recurrence import make_cell, unroll
 from models.nn.storage import FeatureAxis, Parts
 from models.settings import ModelSettings
 
@@ -144,8 +143,5 @@ class MoveNetwork(nn.Module):
     def _read(self, steps: Steps, state: State) -> State:
         assert self.cell is not None
         x, dt, dd, carry = map(torch.from_numpy, steps.arrays())
-        if isinstance(self.cell, SpatioTemporalCell):
-            hs, cs = fused.unroll(self.cell, x, dt, dd, carry, state)
-        else:
-            hs, cs = self.cell.unroll(x, dt, dd, carry, state)
+        hs, cs = unroll(self.cell, x, dt, dd, carry, state)
         return hs[-1], cs[-1]

@@ -26,9 +26,8 @@ from models.moves.ranker import CANDIDATES, MoveRanker
 from models.moves.snapshot import Snapshot
 from models.settings import ModelSettings, TrainSettings
 
-DAYS_OF_A_NIGHT = (
-    3  # Past nights are this far apart, and each is asked for the moves up to the next.
-)
+# Past nights are this far apart, and each is asked for the moves up to the next.
+DAYS_OF_A_NIGHT = 3
 MOVES_OF_A_USER = 6  # on one night, so that a few very active people do not make the model
 MOST_MOVES = 20_000  # It learns from the latest. More gained nothing.
 FEWEST_MOVES = 300  # With fewer, the counting rule serves.

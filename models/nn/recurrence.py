@@ -28,6 +28,13 @@ def make_cell(settings: ModelSettings, inputs: int) -> Cell:
     return StandardCell(name, inputs, units)
 
 
+def unroll(cell: Cell, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State) -> State:
+    """As `SpatioTemporalCell.unroll`, on the quickest path for this cell and device."""
+    if isinstance(cell, SpatioTemporalCell):
+        return (fused if dt.is_cpu else compiled).unroll(cell, x, dt, dd, carry, state)
+    return cell.unroll(x, dt, dd, carry, state)
+
+
 @dataclass(frozen=True)
 class Recurrence:
     """A cell with the histories that it reads. It decides which Δt and Δd each step is given.
@@ -114,9 +121,7 @@ class Recurrence:
     def _run(self, rows: np.ndarray, hours: np.ndarray, km: np.ndarray, state: State) -> State:
         dt, dd = (self._tensor(np.log1p(gap, dtype=np.float32)) for gap in (hours, km))
         inputs = self.embed(rows), dt, dd, self._tensor(~self.histories.is_first[rows]).float()
-        if isinstance(self.cell, SpatioTemporalCell):
-            return (fused if dt.is_cpu else compiled).unroll(self.cell, *inputs, state)
-        return self.cell.unroll(*inputs, state)
+        return unroll(self.cell, *inputs, state)
 
     def _pick(self, state: State, rows: np.ndarray) -> State:
         index = self._tensor(rows)
