@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
 from pipelines.io.base import Location
+from pipelines.io.buffers import copy_to_arrow
 from pipelines.io.locations import locate
 from pipelines.store.manifests import TABLES, USER_TABLES, Manifest, read_latest
 
@@ -138,7 +139,7 @@ class Night:
                 f"{self.root / file['path']} was changed after it was published. "
                 "Run the pipeline again, or `nextpoi rollback`."
             )
-        return pa.py_buffer(content)
+        return copy_to_arrow(content)
 
     def _successor(self, table: str, file: Manifest) -> Manifest:
         """The file that `nextpoi forget` has put in the place of one that is gone, if it has."""

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import ServiceError, UserError
+from pipelines.io.buffers import copy_to_arrow
 from pipelines.store.figures import Comparison
 from pipelines.store.layout import Store
 from pipelines.store.manifests import MOST_TRIES
@@ -80,7 +81,7 @@ def _read(store: Store) -> tuple[list[Summary], str | None]:
     if (found := store.scorecard.read_version()) is None:
         return [], None
     try:
-        table = pq.read_table(io.BytesIO(found[0]))
+        table = pq.read_table(copy_to_arrow(found[0]))
     except (pa.ArrowException, OSError):
         raise UserError(f"{store.scorecard} is damaged. Restore it or delete it.") from None
     if (table.schema.metadata or {}).get(b"nextpoi.format") != str(FORMAT).encode():
