@@ -23,9 +23,10 @@ from models.settings import RANKED, ModelSettings
 from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.scoring.after import MoveLists
-from pipelines.scoring.evaluation import Evaluation, compare, score_cases
+from pipelines.scoring.evaluation import Evaluation, score_cases
 from pipelines.scoring.move_evaluation import looked_up_with
 from pipelines.scoring.outcomes import Outcomes
+from pipelines.store.figures import compare
 
 
 def main() -> None:

@@ -111,6 +111,8 @@ def show(settings: Settings, arguments: Namespace) -> None:
     if not (rows := found.to_pylist()):
         raise UserError(f"{missing}. Ids are exactly as in the dumps; {advice}.")
     text = f"{printing.night_heading(night)}\n{listed(rows)}"
+    if note := night.manifest["tables"].get(table, {}).get("note"):
+        text += f"\n{note}"
     print(to_json(rows) if arguments.json else text)
 
 

@@ -99,8 +99,24 @@ class Columns(Section):
     description: str | None = Field(None, description="A text about the place.")
 
 
+class CheckinColumns(Columns):
+    """The columns of a dump. If a row is a trip, those of `Columns` are about its start."""
+
+    end_poi_id: str | None = Field(None, description="The place at which a trip ends.")
+    end_timestamp: str | None = Field(None, description="When it ends.")
+    end_date: str | None = Field(None, description="Its date, when the time of day stands apart.")
+    end_clock: str | None = Field(None, description="The time of day that goes with the date.")
+    end_latitude: str | None = Field(None, description="Degrees north of that place.")
+    end_longitude: str | None = Field(None, description="Degrees east of that place.")
+    end_name: str | None = Field(None, description="That place's name.")
+
+
+def _as_checkin_columns(value: Any) -> Any:
+    return value.model_dump(exclude_unset=True) if type(value) is Columns else value
+
+
 class IngestSettings(Section):
-    columns: Columns = Columns()
+    columns: Annotated[CheckinColumns, BeforeValidator(_as_checkin_columns)] = CheckinColumns()
     poi_columns: Columns = Columns()
     separator: Annotated[str, AfterValidator(_separator)] | None = Field(
         None, description="One character, `tab`, `space` or `ctrl-a`. Detected if unset."
@@ -129,6 +145,14 @@ class IngestSettings(Section):
         0.1, ge=0, le=1, description="A dump with a larger share of bad rows is refused whole."
     )
     max_unpacked_gb: float = Field(100, gt=0, description="The most that one file may unpack to.")
+    allow_no_coordinates: bool = Field(
+        False, description="Accept a dump that has no coordinates at all."
+    )
+
+    @property
+    def named_zone(self) -> str:
+        """`timezone` if it names one zone, and otherwise UTC."""
+        return self.timezone if self.timezone and self.timezone != "local" else "UTC"
 
 
 class PrepareSettings(Section):
@@ -203,6 +227,9 @@ class RecommendSettings(Section):
     categories: Texts = Field([], description="Only these categories, if any are named.")
     exclude_categories: Texts = Field([], description="Never these categories.")
     closed_places: str | None = Field(None, description="A file of POI ids that are never listed.")
+    dormant_days: int = Field(
+        21, ge=1, description="The shortest silence after which a place can count as dormant."
+    )
     dismissed: str | None = Field(
         None, description="A file of `user_id`, `poi_id` pairs that are never listed."
     )
@@ -337,7 +364,7 @@ class Settings(BaseSettings):
         None, description="Where the tables go. The store's `recommendations/` if unset."
     )
     as_of: UtcTime | None = Field(
-        None, description="The cutoff the tables are for. Just after the newest check-in if unset."
+        None, description="The tables' cutoff. If unset, just after the newest check-in so far."
     )
     ingest: IngestSettings = IngestSettings()
     prepare: PrepareSettings = PrepareSettings()

@@ -13,9 +13,15 @@ TableName = Literal[
 # their probabilities, which no heuristic can; or rank moves, which it must be trained for.
 Skill = Literal["order", "probabilities", "moves"]
 # What a list is scored on. `pipelines.scoring.outcomes` finds the first four, and
-# `pipelines.scoring.place_evaluation` the last two.
+# `pipelines.scoring.place_evaluation` the others.
 Cases = Literal[
-    "first check-in", "new places", "slots", "moves", "new places after it", "first visitors"
+    "first check-in",
+    "new places",
+    "slots",
+    "moves",
+    "new places after it",
+    "first visitors",
+    "new users",
 ]
 
 
@@ -103,7 +109,16 @@ _TABLES = [
             baseline="a user's recent favourites, those of the same hours first",
         ),
     ),
-    Table(name="popular", keys=("area",)),
+    Table(
+        name="popular",
+        keys=("area",),
+        measure=Measure(
+            cases="new users",
+            metric="mrr@10",
+            window_days=30,
+            baseline="the places with the most visitors of all time",
+        ),
+    ),
     Table(
         name="similar",
         keys=("poi_id",),

@@ -28,10 +28,11 @@ from pipelines.errors import UserError
 from pipelines.experiments.backtest.nights import choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.io.locations import locate
-from pipelines.scoring.evaluation import METRICS, Evaluation, NightScores, compare, figures
+from pipelines.scoring.evaluation import METRICS, Evaluation, NightScores, figures
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.spark.session import kept_open
 from pipelines.stages.recommend.controls import read_dismissed
+from pipelines.store.figures import compare
 from pipelines.store.formats import iso
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry

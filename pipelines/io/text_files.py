@@ -84,6 +84,17 @@ def read_written_ids(location: Location, role: str, setting: str) -> list[str]:
     return ids
 
 
+def id_line(written: str) -> str:
+    """An id as a line that `read_ids` reads back.
+
+    >>> print(id_line("p1"), id_line("Bar, Soho"))
+    p1 "Bar, Soho"
+    """
+    if re.search(r'[,;\t"]', written):
+        return '"' + written.replace('"', '""') + '"'
+    return written
+
+
 def _written_ids(location: Location, role: str, setting: str) -> list[str]:
     lines = [line for line in read_text(location, setting).split("\n") if line.strip(' \t,;"')]
     if any("\0" in line for line in lines):

@@ -47,9 +47,8 @@ class MoveLists:
         at, place = lists.entries()
         km = distance_km(places.points[origin[at]], places.points[place])
         people = values_at(self._snapshot.common_moves, origin[at], place)
-        reason = with_move_reasons(
-            reasons_for_anyone(context, place, km), np.zeros(len(at)), people
-        )
+        about_place = reasons_for_anyone(context, place, km)
+        reason = with_move_reasons(about_place, np.zeros(len(at)), people, context.clock)
         keys = {"from_poi_id": texts_at(places.ids, origin[at])}
         return pa.table(keys | list_columns(lists, places, km, reason))
 
@@ -80,7 +79,9 @@ class MoveLists:
         people = values_at(self._snapshot.common_moves, start, place)
         people[is_elsewhere] = 0
         own = values_at(own_moves(context.histories, user, origin), at, place)
-        reason = with_move_reasons(reasons(context, user[at], place, km), own, people)
+        reason = with_move_reasons(
+            reasons(context, user[at], place, km), own, people, context.clock
+        )
         origin_ids = pa.array(places.ids[origin], pa.string(), mask=origin == ELSEWHERE)
         keys = {"user_id": texts_at(context.user_ids, user[at]), "from_poi_id": origin_ids.take(at)}
         return pa.table(keys | list_columns(lists, places, km, reason))
@@ -92,7 +93,7 @@ class MoveLists:
             context.place_stats,
             cutoff=context.place_stats.end,
             is_open=context.is_open,
-            is_offered=context.is_open & context.is_public,
+            is_offered=context.is_offered,
             fewest_people=context.visibility.min_visitors,
         )
 

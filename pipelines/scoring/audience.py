@@ -31,7 +31,7 @@ RATE_DAYS = 30  # A discovery counts 1/e as much towards a user's rate after thi
 def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.DataFrame:
     """Each place's best k of the context's users, as `poi_index`, `user_id`, `value` and `km`."""
     histories, places = context.histories, context.histories.places
-    place = np.flatnonzero(context.is_open & context.is_public)
+    place = np.flatnonzero(context.is_offered)
     row_of = np.full(len(places) + 1, -1)
     row_of[place] = np.arange(len(place))
     shape = len(place), min(context.rules.k, len(context.user_ids))

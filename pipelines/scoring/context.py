@@ -15,7 +15,10 @@ from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
+from pipelines.scoring.activity import Activity
 from pipelines.scoring.categories import fold
+from pipelines.scoring.clock import Clock
+from pipelines.scoring.popularity import Popularity
 from pipelines.scoring.visibility import Facts, Visibility
 
 
@@ -33,6 +36,8 @@ class ServingContext:
         exposure: For rotation, how much each pair of `user_id` and `poi_id` was offered lately,
             in the column `exposure`. One night at the top of `discover` counts 1.
         visibility: The policy on who may be shown which place.
+        clock: What the data's times of day are worth.
+        today: What is popular and what is dormant now. None for the popularity of all time.
     """
 
     histories: Histories
@@ -43,6 +48,8 @@ class ServingContext:
     dismissed: pd.DataFrame | None = None
     exposure: pd.DataFrame | None = None
     visibility: Visibility = field(default_factory=lambda: Visibility.of(RecommendSettings()))
+    clock: Clock = field(default_factory=Clock)
+    today: Popularity | None = None
 
     @staticmethod
     def of(
@@ -67,16 +74,38 @@ class ServingContext:
             )
         place_stats = place_stats or PlaceStatistics.of(histories)
         return ServingContext(
-            histories, user_ids, rules, is_open, place_stats, dismissed, visibility=visibility
+            histories,
+            user_ids,
+            rules,
+            is_open,
+            place_stats,
+            dismissed,
+            visibility=visibility,
+            clock=Clock.of(histories),
         )
+
+    def up_to_date(self, activity: Activity) -> "ServingContext":
+        """The same context for publishing: dormant places are out, and popular means lately."""
+        is_listable = self.is_open & self.is_public
+        today = Popularity.now(activity, self.histories, is_listable, self.rules.dormant_days)
+        return replace(self, today=today)
 
     def for_users(self, histories: Histories, user_ids: np.ndarray) -> "ServingContext":
         """The same filters and statistics, for other users of the same data."""
         return replace(self, histories=histories, user_ids=user_ids)
 
     @cached_property
+    def popularity(self) -> Popularity:
+        return self.today or Popularity.of_all_time(self.place_stats.visitors)
+
+    @cached_property
+    def is_offered(self) -> np.ndarray:
+        """[places] True if it may be listed for someone who has not been there."""
+        return self.is_open & self.is_public & ~self.popularity.is_dormant
+
+    @cached_property
     def is_public(self) -> np.ndarray:
-        """[places] True if an open place may be shown to someone who has not been there."""
+        """[places] True if showing it to someone who has not been there gives nobody away."""
         return self.visibility.is_public(self.histories.places.category, self.place_stats.visitors)
 
     @cached_property
@@ -99,6 +128,7 @@ class ServingContext:
             users=pd.Index(self.user_ids),
             visits=self.visits,
             dismissed=self.dismissed,
+            is_dormant=self.popularity.is_dormant,
             moves=self.place_stats.moves.people(len(self.is_open), self.place_stats.end),
         )
 
@@ -173,12 +203,12 @@ class ServingContext:
             values[by_candidate(self.is_dismissed[user], scores) > 0] = -np.inf
         if not size:
             return
-        # In the catalogue, a user may be shown public places and places they have visited.
+        # In the catalogue, a user may be shown offered places and places they have visited.
         # A query for new places excludes the visited ones.
         row, place = self.visits[user].nonzero()
         at, column = scores.find(place)
         visited_scores = np.where(wants_new[row[at]], -np.inf, values[row[at], column])
-        values[:, np.flatnonzero(~self.is_public[scores.catalogue])] = -np.inf
+        values[:, np.flatnonzero(~self.is_offered[scores.catalogue])] = -np.inf
         values[row[at], column] = visited_scores
 
     def too_far(self, scores: Scores, here: np.ndarray, radius_km: float) -> np.ndarray:

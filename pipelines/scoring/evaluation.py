@@ -22,6 +22,7 @@ from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.move_evaluation import looked_up_in, looked_up_with
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.personal import Scorer
+from pipelines.store.figures import compare, mean_or_none
 from pipelines.store.manifests import TABLES
 from pipelines.store.summaries import Summary
 
@@ -142,26 +143,10 @@ def figures(nights: Sequence[NightScores]) -> Summary:
                 label: compare(model[segment == number], baseline[segment == number])
                 for number, label in enumerate(SEGMENTS)
             },
-            "coverage": _mean([each.coverage for each in scores]),
-            "concentration": _mean([each.concentration for each in scores]),
+            "coverage": mean_or_none([each.coverage for each in scores]),
+            "concentration": mean_or_none([each.concentration for each in scores]),
         }
     return found
-
-
-def compare(model: np.ndarray, baseline: np.ndarray) -> Summary:
-    """The means of two scores [cases], their ratio, and its 95% margin from the paired cases.
-
-    A figure that is not defined is None.
-
-    >>> compare(np.array([1, 0.5, 0.5, 0]), np.array([0.5, 0.5, 0, 0]))
-    {'cases': 4, 'model': 0.5, 'baseline': 0.25, 'ratio': 2.0, 'margin': 0.98}
-    """
-    ratio = margin = None
-    if baseline.any():
-        error = np.std(model - baseline) / np.sqrt(len(model))
-        ratio, margin = (round(float(x / baseline.mean()), 6) for x in (model.mean(), 1.96 * error))
-    means = {"model": _mean(model), "baseline": _mean(baseline)}
-    return {"cases": len(model), **means, "ratio": ratio, "margin": margin}
 
 
 def score_cases(
@@ -188,7 +173,3 @@ def score_cases(
 
 def _chunks(users: np.ndarray, size: int) -> Iterator[np.ndarray]:
     return (users[begin : begin + size] for begin in range(0, len(users), size))
-
-
-def _mean(values: Sequence[float] | np.ndarray) -> float | None:
-    return round(float(np.mean(values)), 6) if len(values) else None

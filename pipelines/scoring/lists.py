@@ -168,7 +168,7 @@ def filtered_scores(
     histories = context.histories
     # Other models score revisit candidates separately, so their catalogue needs only the places
     # that anyone may be shown.
-    offered = histories.places.kept if isinstance(model, KCoreNetwork) else context.is_public
+    offered = histories.places.kept if isinstance(model, KCoreNetwork) else context.is_offered
     asked = histories, context.place_stats, queries, np.flatnonzero(offered & context.is_open)
     is_exact = exact or context.rules.exact
     for scores in model.scores(*asked) if is_exact else model.top_scores(*asked, depth):

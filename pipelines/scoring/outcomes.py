@@ -12,7 +12,7 @@ Only users who had a check-in before the night count. Nobody else and no place i
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 import numpy as np
@@ -20,7 +20,7 @@ import pandas as pd
 
 from models.data.histories import DAY, Histories
 from models.data.queries import SLOT
-from pipelines.config.tables import GATED, Cases
+from pipelines.config.tables import GATED, MEASURES, Cases
 from pipelines.scoring.personal import slots_of
 from pipelines.store.prepared import Prepared
 
@@ -43,11 +43,13 @@ class Outcomes:
         targets: For each table, a row for each target. It has `user_id`, `poi_id`, `user` (the
             index in `past`), and the table's other keys. A move also has a number, `move`.
             Rows that differ only in `poi_id` belong to one case.
+        newcomers: The `poi_id` of the first check-in of each user who is new after the night.
     """
 
     night: datetime
     past: Prepared
     targets: dict[str, pd.DataFrame]
+    newcomers: np.ndarray = field(default_factory=lambda: np.empty(0, object))
 
     @staticmethod
     def after(night: datetime, prepared: Prepared, newest: datetime | None = None) -> "Outcomes":
@@ -73,7 +75,10 @@ class Outcomes:
             }
             window = _Window(night, past, histories, pd.DataFrame(later, index=rows))
             targets[name] = _TARGETS[measure.cases](window).reset_index(drop=True)
-        return Outcomes(night, past, targets)
+        days_later = (histories.time - cutoff) / DAY
+        is_soon = (days_later >= 0) & (days_later < MEASURES["popular"].window_days)
+        newcomers = histories.places.ids[histories.place[histories.is_first & is_soon]]
+        return Outcomes(night, past, targets, newcomers)
 
     @property
     def users(self) -> np.ndarray:
@@ -84,7 +89,7 @@ class Outcomes:
         """The cases of at most that many users, who are always drawn in the same way."""
         chosen = np.random.default_rng(0).permutation(self.users)[:most_users]
         targets = {name: rows[rows["user"].isin(chosen)] for name, rows in self.targets.items()}
-        return Outcomes(self.night, self.past, targets)
+        return replace(self, targets=targets)
 
 
 @dataclass(frozen=True)

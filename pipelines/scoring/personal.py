@@ -50,6 +50,7 @@ class Scorer:
         """The rows of `next`, `discover` and `by_time`, for user indices in ascending order.
 
         `by_time`, which is most of the work, has no rows unless `recommend.tables` names it.
+        If the check-ins have no time of day, each of its slots has the list of `next`.
         """
         tables = self._made_by(self.model, np.asarray(users))
         if behind := [name for name in tables if self.maker(name) != self.model]:
@@ -72,6 +73,8 @@ class Scorer:
             middles += offsets - histories.utc_offset[last, None]
         if "by_time" not in self.context.rules.tables:
             starts, middles = starts[:, :0], middles[:, :0]
+        if self.context.clock.is_missing:
+            middles = middles[:, :0]
         times = np.column_stack([np.full((len(user), 2), int(self.as_of.timestamp())), middles])
         kinds = KINDS[: times.shape[1]]
         queries = Queries(np.repeat(last, len(kinds)), times.ravel(), np.tile(kinds, len(user)))
@@ -81,10 +84,13 @@ class Scorer:
         def of(kind: Kind) -> Lists:
             return lists[queries.kind == kind]
 
+        by_slot = of(Kind.SLOT)
+        if self.context.clock.is_missing:
+            by_slot = of(Kind.AFTER)[np.arange(len(user)).repeat(starts.shape[1])]
         return {
             "next": to_table(of(Kind.AFTER), self.context, user),
             "discover": to_table(of(Kind.NEW), self.context, user),
-            "by_time": to_table(of(Kind.SLOT), self.context, slot_user, starts.ravel()),
+            "by_time": to_table(by_slot, self.context, slot_user, starts.ravel()),
         }
 
     def shared_tables(self) -> dict[str, pa.Table]:

@@ -1,7 +1,8 @@
-"""Scoring the tables that have a list for each place, by NDCG@10 on the next 30 days.
+"""Scoring the tables that have a list for each place or area, on the next 30 days.
 
 | Table | A case is | Its targets are | The baseline lists |
 |---|---|---|---|
+| `popular` | a new user, with the list for everywhere | their first check-in | the places with the most visitors of all time |
 | `similar` | a user, with the list of their latest public place | the places new to them that they visit | `popular` for the place's area, then for everywhere |
 | `audience` | a public place | the known users who come for the first time | who has lately tried the most new places in its 5 km cell, then anywhere |
 """  # noqa: E501
@@ -15,11 +16,12 @@ from pipelines.config.tables import GATED, MEASURES, Cases
 from pipelines.reader import Night
 from pipelines.scoring.audience import audience_table, candidates
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.evaluation import K, compare
+from pipelines.scoring.evaluation import K
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.popular import EVERYWHERE, geohash, popular
-from pipelines.store.manifests import LISTED
+from pipelines.store.figures import compare
+from pipelines.store.manifests import LISTED, TABLES
 from pipelines.store.summaries import Summary
 
 # For each table, the metric of its list and of the baseline's list in each case: [2, cases].
@@ -42,7 +44,7 @@ def score_lists(
 ) -> np.ndarray:
     """[2, cases] The metric of the rows `lists` of the table `name`, and that of its baseline."""
     targets, baseline = _CASES[MEASURES[name].cases](outcomes, context)
-    return np.stack([_ndcg(targets, each, LISTED[name]) for each in (lists, baseline)])
+    return np.stack([_score(name, targets, each) for each in (lists, baseline)])
 
 
 def place_figures(nights: Sequence[PlaceScores]) -> Summary:
@@ -77,9 +79,15 @@ def _first_visitors(outcomes: Outcomes, context: ServingContext) -> _TargetsAndB
     return targets.assign(case=targets["poi_id"]), baseline.to_pandas()
 
 
+def _new_users(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
+    targets = pd.DataFrame({"poi_id": outcomes.newcomers}, dtype=object)
+    return targets.assign(area=EVERYWHERE, case=targets.index), popular(context).to_pandas()
+
+
 _CASES: dict[Cases, Callable[[Outcomes, ServingContext], _TargetsAndBaseline]] = {
     "new places after it": _new_places_after_it,
     "first visitors": _first_visitors,
+    "new users": _new_users,
 }
 
 
@@ -99,9 +107,11 @@ def _popular_around(ids: np.ndarray, context: ServingContext) -> pd.DataFrame:
     return pd.DataFrame({"poi_id": rows["place"], "rank": rank, "similar_poi_id": rows["poi_id"]})
 
 
-def _ndcg(targets: pd.DataFrame, lists: pd.DataFrame, listed: str) -> np.ndarray:
-    keys = ["poi_id", listed]
+def _score(name: str, targets: pd.DataFrame, lists: pd.DataFrame) -> np.ndarray:
+    keys = [*TABLES[name], LISTED[name]]
     rows = targets.merge(lists.loc[lists["rank"] <= K, [*keys, "rank"]], "left", keys)
+    if MEASURES[name].metric.startswith("mrr"):  # A case has one target.
+        return (1 / rows["rank"].astype(float)).fillna(0).to_numpy()
     gains = (1 / np.log2(rows["rank"].astype(float) + 1)).fillna(0).groupby(rows["case"])
     ideal = np.cumsum(1 / np.log2(np.arange(K) + 2))[np.minimum(gains.size().to_numpy(), K) - 1]
     return gains.sum().to_numpy() / ideal

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import names, place_columns
-from pipelines.scoring.reasons import visited_by
+from pipelines.scoring.reasons import reasons_by_visitors
 
 EVERYWHERE = "all"
 LETTERS = 5  # of a geohash: cells of about 5 km
@@ -14,16 +14,25 @@ _ALPHABET = np.array(list("0123456789bcdefghjkmnpqrstuvwxyz"), object)
 
 
 def popular(context: ServingContext) -> pa.Table:
-    """The places with the most visitors in each area, and in the area `all`."""
-    places, visitors = context.histories.places, context.place_stats.visitors
-    place = np.flatnonzero(context.is_open & context.is_public)
+    """The places with the most visitors lately in each area, and in the area `all`.
+
+    Of places with equally many, the one with more visitors of all time comes first.
+    """
+    places, place = context.histories.places, np.flatnonzero(context.is_offered)
     located = place[~np.isnan(places.latitude[place])]
     areas = [EVERYWHERE] * len(place) + list(
         geohash(places.latitude[located], places.longitude[located])
     )
     place = np.concatenate([place, located])
-    rows = pd.DataFrame({"area": areas, "place": place, "visitors": visitors[place]})
-    rows = rows.sort_values(["area", "visitors", "place"], ascending=[True, False, True])
+    rows = pd.DataFrame(
+        {
+            "area": areas,
+            "visitors": context.popularity.visitors[place],
+            "visitors_ever": context.place_stats.visitors[place],
+            "place": place,
+        }
+    )
+    rows = rows.sort_values(list(rows.columns), ascending=[True, False, False, True])
     if cap := context.rules.max_per_category:
         category = context.category_code[rows["place"]]
         rows = rows[(category < 0) | (rows.groupby([rows["area"], category]).cumcount() < cap)]
@@ -34,7 +43,7 @@ def popular(context: ServingContext) -> pa.Table:
         **place_columns(places, *(rows[name].to_numpy() for name in ("rank", "place", "visitors"))),
         "distance_km": pa.nulls(len(rows), pa.float64()),
         "source": pa.repeat("fallback", len(rows)),
-        "reason": pa.array(map(visited_by, rows["visitors"]), pa.string()),
+        "reason": reasons_by_visitors(context, rows["place"].to_numpy()),
         "name": names(places, rows["place"].to_numpy()),
     })  # fmt: skip
 

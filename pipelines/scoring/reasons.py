@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from models.data.histories import DAY, weekday
 from models.data.queries import SLOT
 from pipelines.scoring.context import ServingContext
 
 NEARBY_KM = 2
-POPULAR_QUANTILE = 0.9  # of visitors, among the places that anyone may be shown
+POPULAR_QUANTILE = 0.9  # of recent visitors, among the places that are offered to anyone
 FEWEST_FOR_HABIT = 3
 _WHEN = [
     f", usually on {days} {part}"
@@ -41,20 +42,26 @@ def reasons(
 def reasons_for_anyone(context: ServingContext, place: np.ndarray, km: np.ndarray) -> pa.Array:
     """As `reasons`, for a list that knows nothing of the visits of the person who reads it."""
     is_popular, is_near = _is_popular(context, place), km <= NEARBY_KM
-    code, counts = pd.factorize(context.place_stats.visitors[place])
-    texts = ["popular nearby", "popular", "nearby", *map(visited_by, counts)]
-    choice = np.select([is_popular & is_near, is_popular, is_near], [0, 1, 2], 3 + code)
-    return pa.array(texts).take(choice)
+    texts = pa.array(["popular nearby", "popular", "nearby"])
+    choice = np.select([is_popular & is_near, is_popular, is_near], range(len(texts)), -1)
+    chosen = texts.take(pa.array(choice, mask=choice < 0))
+    return pc.coalesce(chosen, reasons_by_visitors(context, place))
 
 
-def visited_by(people: int) -> str:
-    return f"visited by {people} people"
+def reasons_by_visitors(context: ServingContext, place: np.ndarray) -> pa.Array:
+    """How many people have been to each place: lately, if they are enough to be spoken of."""
+    recent, ever = context.popularity.visitors[place], context.place_stats.visitors[place]
+    is_recent = context.visibility.is_crowd(recent) & (context.popularity.window_days is not None)
+    people = pa.array(np.where(is_recent, recent, ever)).cast(pa.string())
+    ending = pc.if_else(is_recent, "people lately", "people")
+    return pc.binary_join_element_wise("visited by", people, ending, " ")
 
 
 def _is_popular(context: ServingContext, place: np.ndarray) -> np.ndarray:
-    visitors = context.place_stats.visitors
-    public = visitors[context.is_public]
-    return visitors[place] >= np.quantile(public if len(public) else 0, POPULAR_QUANTILE)
+    visitors = context.popularity.visitors
+    offered = visitors[context.is_offered]
+    least = np.quantile(offered, POPULAR_QUANTILE) if len(offered) else 0
+    return visitors[place] >= max(least, 1)
 
 
 def _words(visits: int, detail: int) -> str:
@@ -73,8 +80,10 @@ def _visits(
     when = (weekday(clock) > 4) * 4 + clock % DAY // SLOT
     pair, known = pd.factorize(histories.user[rows] * size + histories.place[rows])
     shape = len(known) + 1, len(_WHEN)  # The last row is for unvisited places.
-    counts = np.bincount(pair * len(_WHEN) + when, minlength=np.prod(shape)).reshape(shape)
-    visits = counts.sum(1)
+    is_timed = ~context.clock.is_untimed(histories.time[rows], clock)
+    cell = (pair * len(_WHEN) + when)[is_timed]
+    counts = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
+    visits = np.bincount(pair, minlength=shape[0])
     is_habit = (visits >= FEWEST_FOR_HABIT) & (2 * counts.max(1) > visits)
     at = pd.Index(known).get_indexer(user * size + place)
     return visits[at], np.where(is_habit, 1 + counts.argmax(1), 0)[at]

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numba import njit
 from scipy.spatial import KDTree
 
@@ -23,7 +24,7 @@ from models.data.histories import DAY
 from pipelines.scoring.category_cap import top_capped
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import names, place_columns, texts_at
-from pipelines.scoring.reasons import NEARBY_KM
+from pipelines.scoring.reasons import reasons_for_anyone
 
 VISITORS = 200  # A place's latest visitors that are looked at.
 BESIDE = 50  # How many of a visitor's discoveries before and after it are looked at.
@@ -36,14 +37,14 @@ CITY_KM = 50.0  # Beyond this it falls far faster, to keep out other cities' pop
 
 @dataclass(frozen=True)
 class SimilarPlaces:
-    """Makes `similar`. Only open places that anyone may be shown have a list, or are in one."""
+    """Makes `similar`. Only places that are offered to anyone have a list, or are in one."""
 
     context: ServingContext
 
     @cached_property
     def places(self) -> np.ndarray:
         """The indices of those places, in the order of their ids."""
-        place = np.flatnonzero(self.context.is_open & self.context.is_public)
+        place = np.flatnonzero(self.context.is_offered)
         return place[np.argsort(self.context.histories.places.ids[place])]
 
     def table(self, place: np.ndarray) -> pa.Table:
@@ -55,7 +56,7 @@ class SimilarPlaces:
         chord_km = np.inf if rules.radius_km is None else 2 * EARTH_RADIUS_KM * np.sin(angle / 2)
         other, score, people = _similar(
             place, self._nearest(place, max(NEAREST, k + 1)), self._popular(k), self._appeal,
-            context.is_open & context.is_public, places.points, context.category_code, k,
+            context.is_offered, places.points, context.category_code, k,
             rules.max_per_category or k, chord_km, context.place_stats.end, graph.person_starts,
             graph.person, graph.place, graph.time, graph.place_starts, graph.by_place,
         )  # fmt: skip
@@ -63,8 +64,9 @@ class SimilarPlaces:
         place, other, people = place[row], other[row, position], people[row, position]
         km = distance_km(places.points[place], places.points[other])
         # Nothing is said of a group that is small enough to be told apart.
-        reason = np.where(km <= NEARBY_KM, "nearby", "popular").astype(object)
-        reason[context.visibility.is_crowd(people)] = "has the same visitors"
+        is_shared = context.visibility.is_crowd(people)
+        about_place = reasons_for_anyone(context, other, km)
+        reason = pc.if_else(is_shared, "has the same visitors", about_place)
         shared = place_columns(places, position + 1, place, score[row, position])
         return pa.table({
             "poi_id": shared.pop("poi_id"),
@@ -73,7 +75,7 @@ class SimilarPlaces:
             **shared,
             "distance_km": pa.array(km, from_pandas=True),
             "source": pa.repeat("fallback", len(place)),
-            "reason": pa.array(reason, pa.string()),
+            "reason": reason,
             "name": names(places, place),
             "similar_name": names(places, other),
             "similar_category": texts_at(places.category, other),

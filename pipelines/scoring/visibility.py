@@ -6,6 +6,7 @@ Scoring, the checks of the tables, rollback and a model's `predict` all ask it.
 |---|---|
 | is closed, or whose category is filtered out | nobody |
 | has few visitors, or a sensitive category | those who have been there |
+| is dormant, as `activity.py` defines it | those who have been there |
 | a user has dismissed | not that user |
 
 A move that few people have made is shown only to them. A closed place has no list of where to go
@@ -98,6 +99,7 @@ class Facts:
         visits: [users, places] Not 0 where the user has been to the place.
         dismissed: Pairs of `user_id` and `poi_id`.
         moves: [places, places] How many people have moved from one to the other. None if nobody.
+        is_dormant: [places] Whether it is dormant. None if that is not to be judged.
     """
 
     places: pd.Index
@@ -107,6 +109,7 @@ class Facts:
     visits: sparse.csr_array
     dismissed: pd.DataFrame | None = None
     moves: sparse.csr_array | None = None
+    is_dormant: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +120,7 @@ class Breaches:
         is_unknown: It names a place that the data does not have.
         is_closed: It names a place that is not open.
         is_exposed: It shows a place that is not public to someone who has not been there.
+        is_dormant: It offers a dormant place to someone who has not been there.
         is_dismissed: Its user has dismissed its place.
         reveals_move: It rests on a move of other people, and too few have made that move.
     """
@@ -124,12 +128,13 @@ class Breaches:
     is_unknown: np.ndarray
     is_closed: np.ndarray
     is_exposed: np.ndarray
+    is_dormant: np.ndarray
     is_dismissed: np.ndarray
     reveals_move: np.ndarray
 
     @property
     def any(self) -> np.ndarray:
-        about_places = self.is_unknown | self.is_closed | self.is_exposed
+        about_places = self.is_unknown | self.is_closed | self.is_exposed | self.is_dormant
         return about_places | self.is_dismissed | self.reveals_move
 
 
@@ -138,7 +143,7 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
 
     A place must pass with the category that it has now, and with the one that its row gives.
     """
-    is_unknown, is_closed, is_exposed = np.zeros((3, len(rows)), bool)
+    is_unknown, is_closed, is_exposed, is_dormant = np.zeros((4, len(rows)), bool)
     for column in set(_PLACE_COLUMNS) & set(rows.column_names):
         ids, code = coded(rows[column])
         place = facts.places.get_indexer(ids)
@@ -155,6 +160,9 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
         is_unknown |= ~is_known
         is_closed |= is_known & ~is_open[code]
         is_exposed[is_private] |= ~_has_visited(rows, is_private, place[code], facts)
+        if facts.is_dormant is not None:
+            is_silent = is_known & facts.is_dormant[place][code]
+            is_dormant[is_silent] |= ~_has_visited(rows, is_silent, place[code], facts)
     reveals_move = np.zeros(len(rows), bool)
     if "from_poi_id" in rows.column_names:
         ids, code = coded(rows["from_poi_id"])
@@ -170,6 +178,7 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
         is_unknown=is_unknown,
         is_closed=is_closed,
         is_exposed=is_exposed,
+        is_dormant=is_dormant,
         is_dismissed=_is_dismissed(rows, facts.dismissed),
         reveals_move=reveals_move,
     )

@@ -1,9 +1,10 @@
 """A model's score beside a reference on the same cases, and when it is enough to decide on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 from pydantic import TypeAdapter
 
 FEWEST_CASES = 30  # With fewer, a margin is itself too unsure to decide anything.
@@ -77,3 +78,24 @@ class TableFigures(Comparison):
     segments: dict[str, Comparison] = field(default_factory=dict)
     coverage: float | None = None
     concentration: float | None = None
+
+
+def compare(model: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
+    """The means of two scores [cases], their ratio, and its 95% margin from the paired cases.
+
+    A figure that is not defined is None.
+
+    >>> compare(np.array([1, 0.5, 0.5, 0]), np.array([0.5, 0.5, 0, 0]))
+    {'cases': 4, 'model': 0.5, 'baseline': 0.25, 'ratio': 2.0, 'margin': 0.98}
+    """
+    ratio = margin = None
+    if baseline.any():
+        error = np.std(model - baseline) / np.sqrt(len(model))
+        ratio, margin = (round(float(x / baseline.mean()), 6) for x in (model.mean(), 1.96 * error))
+    means = {"model": mean_or_none(model), "baseline": mean_or_none(baseline)}
+    return {"cases": len(model), **means, "ratio": ratio, "margin": margin}
+
+
+def mean_or_none(values: Sequence[float] | np.ndarray) -> float | None:
+    """The mean as it is stored, or None if there are no values."""
+    return round(float(np.mean(values)), 6) if len(values) else None

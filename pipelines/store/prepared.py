@@ -135,8 +135,10 @@ def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
     ids, starts, user, counts = np.unique(
         rows["user_id"], return_index=True, return_inverse=True, return_counts=True
     )
-    _, first, place = np.unique(rows["poi_id"], return_index=True, return_inverse=True)
-    places = _places(rows.take(first))
+    _, place = np.unique(rows["poi_id"], return_inverse=True)
+    by_place_and_time = np.lexsort((rows["timestamp"].to_numpy(), place))
+    latest = by_place_and_time[np.cumsum(np.bincount(place)) - 1]  # The place may have moved.
+    places = _places(rows.take(latest))
     numbers = {
         "user_index": user,
         "poi_index": place,

@@ -312,6 +312,8 @@ class RecommendSummary(StageSummary):
         tables: For each table, its `rows`, `files` and `served_by`, as a manifest lists them.
         reality: The delayed evaluation of the tables that were published before, or None.
         held_back: For each sensitive category, how many places were kept from strangers' lists.
+        dormant_places: How many places were kept from them for being dormant.
+        popular_days: The window of `popular`, or None if it holds all of the data.
         checks: Each check's worst result, as the fields of `expectations.validation.Result`.
         warnings: Messages for the operator.
     """
@@ -323,6 +325,8 @@ class RecommendSummary(StageSummary):
     tables: dict[str, Summary]
     reality: Summary | None
     held_back: dict[str, int] = field(default_factory=dict)
+    dormant_places: int = 0
+    popular_days: int | None = None
     checks: list[Summary] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from models.data.busy_days import is_busy
 from models.data.histories import DAY, HOUR
 from pipelines.errors import UserError
-from pipelines.stages.prepare.holdout import is_busy
 from pipelines.store.formats import iso
 
 APART_DAYS = 8  # more than a week, so that the nights fall on different days of the week

@@ -6,6 +6,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from models.data.busy_days import is_busy
 from models.data.histories import DAY, HOUR
 from pipelines.config.settings import Settings
 from pipelines.stages.prepare.tables import NumberedCheckins, write_tables
@@ -14,8 +15,6 @@ from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 
 LARGEST_SHARE = 0.3  # of all check-ins, so that most are left to train on
-QUIET = 0.25  # A day with less than this share of a usual day's check-ins is a gap in the data.
-USUAL_DAYS = 60  # The usual day is the median of this many latest days that have check-ins.
 FEWEST_HELD_OUT = 30  # check-ins in the k-core
 NEXT_WINDOW = timedelta(days=7)  # A check-in within this time after a night is a case of `next`.
 
@@ -36,7 +35,9 @@ def write_holdout(
             f"The data is too little to judge the tables: its last busy day alone has over "
             f"{LARGEST_SHARE:.0%} of all check-ins."
         )
-    history = write_tables(checkins, settings.prepare, run.holdout, span, cutoff)
+    history = write_tables(
+        checkins, settings.prepare, run.holdout, span, cutoff, settings.ingest.named_zone
+    )
     parts = dict(map(tuple, history.where("kept").groupBy("part").count().collect()))
     held_out = parts.get("test", 0)
     if held_out < FEWEST_HELD_OUT:
@@ -85,8 +86,3 @@ def holdout_days(counts: np.ndarray, wanted: int) -> int:
     fits = is_busy(counts) & (np.cumsum(counts) <= LARGEST_SHARE * counts.sum())
     first_days = np.flatnonzero(fits)[:wanted]
     return int(first_days[-1]) + 1 if len(first_days) else 0
-
-
-def is_busy(counts: np.ndarray) -> np.ndarray:
-    """[days] Whether each day is outside the gaps in the data. `counts` are newest first."""
-    return counts >= QUIET * np.median(counts[counts > 0][:USUAL_DAYS])

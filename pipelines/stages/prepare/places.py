@@ -7,7 +7,8 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from models.data.geography import EARTH_RADIUS_KM
+from pipelines.stages.prepare.changes import LOCATION, latest_changes
+from pipelines.stages.prepare.distances import great_circle_km
 from pipelines.stages.zones import offset_periods, zones_at
 
 TEXTS = ("category", "name", "description")
@@ -28,19 +29,30 @@ def known_by(checkins: DataFrame, cutoff: datetime) -> DataFrame:
 def describe_places(checkins: DataFrame) -> DataFrame:
     """One row for each `poi_index`, with its median location and its commonest texts.
 
-    The column `spread_km` is the diagonal of the bounding box of the place's coordinates.
+    After a clear change, only the rows since then count. The columns `moved_at`,
+    `former_latitude` and `former_longitude` describe the latest move, if there was one.
+    `spread_km` is the diagonal of the bounding box of the place's coordinates.
     """
     texts = [name for name in TEXTS if name in checkins.columns]
-    # Medians are slow, and a place's rows mostly repeat one another: so count those first.
-    spots = checkins.groupBy("poi_index", "latitude", "longitude", *texts).count()
-    spots = spots.repartition("poi_index")
-    spots = spots.withColumn(
-        "named", F.sum("count").over(Window.partitionBy("poi_index", "category"))
+    changes = F.broadcast(latest_changes(checkins, texts).localCheckpoint(eager=False))
+
+    def unless_outdated(name: str, attribute: str) -> Column:
+        is_outdated = F.col("timestamp") < F.col(f"{attribute}_since")
+        return F.when(is_outdated, None).otherwise(F.col(name)).alias(name)
+
+    current = checkins.join(changes, "poi_index", "left").select(
+        "poi_index",
+        *(unless_outdated(name, LOCATION) for name in ("latitude", "longitude")),
+        *(unless_outdated(name, name) for name in texts),
     )
+    # Medians are slow, and a place's rows mostly repeat one another: so count those first.
+    spots = current.groupBy(current.columns).count().repartition("poi_index")
+    for name in texts:
+        rows = F.sum("count").over(Window.partitionBy("poi_index", name))
+        spots = spots.withColumn(f"{name}_rows", rows)
 
     def commonest(name: str) -> Column:
-        rows = F.col("named" if name == "category" else "count")
-        return F.min(F.when(F.isnotnull(name), F.struct(-rows, name)))[name]
+        return F.min(F.when(F.isnotnull(name), F.struct(-F.col(f"{name}_rows"), name)))[name]
 
     def median(values: Column) -> Column:
         return F.percentile(values, 0.5, F.col("count"))
@@ -50,16 +62,30 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     wraps = F.max(eastward) - F.min(eastward) < F.max(longitude) - F.min(longitude) - 1
     middle = F.when(wraps, F.pmod(median(eastward) + 180, F.lit(360)) - 180)
     corners = F.min("latitude"), F.min(longitude), F.max("latitude"), F.max(longitude)
-    return spots.groupBy("poi_index").agg(
+    places = spots.groupBy("poi_index").agg(
         median(F.col("latitude")).alias("latitude"),
         middle.otherwise(median(longitude)).alias("longitude"),
         *(commonest(name).alias(name) for name in texts),
         great_circle_km(*corners).alias("spread_km"),
     )
+    moved_at = F.col(f"{LOCATION}_since").alias("moved_at")
+    moves = changes.select("poi_index", moved_at, "former_latitude", "former_longitude")
+    return places.join(moves, "poi_index", "left")
+
+
+def with_location_then(checkins: DataFrame) -> DataFrame:
+    """For check-ins that are joined to their places: where the place was at the time."""
+    is_before = F.col("timestamp") < F.col("moved_at")
+    return checkins.withColumns(
+        {
+            name: F.when(is_before, F.col(f"former_{name}")).otherwise(F.col(name))
+            for name in ("latitude", "longitude")
+        }
+    )
 
 
 def with_zones(
-    places: DataFrame, timezone: str, voters: DataFrame | None = None
+    places: DataFrame, timezone: str, voters: DataFrame | None = None, otherwise: str = "UTC"
 ) -> tuple[DataFrame, list[str]]:
     """Add the column `zone`, and return the places with the sorted names of their zones.
 
@@ -68,6 +94,7 @@ def with_zones(
             with no location then gets the commonest zone.
         voters: The `poi_index` of the places that decide which zone is the commonest. By default
             all of them do.
+        otherwise: The zone if no place has a location.
     """
     if timezone != "local":
         return places.withColumn("zone", F.lit(timezone)), [timezone]
@@ -79,7 +106,7 @@ def with_zones(
     zones = zones_at(spots["north"].to_numpy(), spots["east"].to_numpy())
     names, zone = np.unique(zones, return_inverse=True)
     counts = np.bincount(zone, spots["count"])
-    commonest = names[counts.argmax()] if counts.any() else "UTC"
+    commonest = names[counts.argmax()] if counts.any() else otherwise
     spots = spots.drop_columns("count").append_column("zone", pa.array(zones, pa.string()))
     known = F.broadcast(places.sparkSession.createDataFrame(spots))
     places = places.join(known, ["north", "east"], "left").drop("north", "east")
@@ -104,11 +131,3 @@ def with_utc_offsets(checkins: DataFrame, zones: list[str], span: tuple[int, int
     second = F.unix_seconds("timestamp")
     joined = checkins.join(F.broadcast(table), "zone")
     return joined.where((F.col("begin") <= second) & (second < F.col("end")))
-
-
-def great_circle_km(north: Column, east: Column, to_north: Column, to_east: Column) -> Column:
-    """The haversine distance between two locations in degrees. Null if either is null."""
-    across = F.cos(F.radians(north)) * F.cos(F.radians(to_north))
-    half = F.sin(F.radians(to_north - north) / 2) ** 2
-    half += across * F.sin(F.radians(to_east - east) / 2) ** 2
-    return 2 * EARTH_RADIUS_KM * F.asin(F.sqrt(F.when(half > 1, 1.0).otherwise(half)))

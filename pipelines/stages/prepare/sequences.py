@@ -5,7 +5,8 @@ from datetime import datetime
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from pipelines.stages.prepare.places import TEXTS, great_circle_km
+from pipelines.stages.prepare.distances import great_circle_km
+from pipelines.stages.prepare.places import TEXTS
 
 # Check-ins with equal times are ordered by `tie`, a hash. An order by id or by file would be a
 # pattern that a model could learn.

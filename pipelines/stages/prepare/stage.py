@@ -34,7 +34,7 @@ from pipelines.store.lineage.sources import Situation, dumps_read, opt_out_diges
 from pipelines.store.manifests import read_latest
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
-CLOCK_SLACK = timedelta(days=1)  # a time further ahead of the clock than this is a fault
+CLOCK_SLACK = timedelta(days=1)  # A cutoff that is given may be this far ahead of the clock.
 
 
 def prepare(
@@ -76,7 +76,14 @@ def prepare(
         run.prepared.delete()
         run.holdout.delete()
         with numbered_checkins(raw.where(F.col("timestamp") < as_of)) as checkins:
-            history = write_tables(checkins, settings.prepare, run.prepared, span, train_before)
+            history = write_tables(
+                checkins,
+                settings.prepare,
+                run.prepared,
+                span,
+                train_before,
+                settings.ingest.named_zone,
+            )
             write_k_core(history, run.prepared)
             counts |= _count(history)
             if settings.model.text:
@@ -140,13 +147,13 @@ def _refuse_if_empty(summary: PrepareSummary, settings: Settings) -> None:
 
 def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime, Summary]:
     """Choose the cutoff, and count the rows: in all, and before the cutoff."""
-    horizon, second = datetime.now(UTC) + CLOCK_SLACK, F.unix_seconds("timestamp")
-    if settings.as_of and settings.as_of > horizon:
+    now, second = datetime.now(UTC).replace(microsecond=0), F.unix_seconds("timestamp")
+    if settings.as_of and settings.as_of > now + CLOCK_SLACK:
         raise UserError(
             f"The as-of time {iso(settings.as_of)} is in the future. Its tables would outrank "
             "every night until then. Correct --as-of."
         )
-    is_before = F.col("timestamp") < F.lit(settings.as_of or horizon)
+    is_before = F.col("timestamp") < F.lit(settings.as_of or now)
     rows, used, oldest, newest = raw.agg(
         F.count("*"), F.count_if(is_before), F.min(second), F.max(F.when(is_before, second))
     ).collect()[0]
@@ -157,15 +164,16 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
         )
     if not used:
         raise UserError(
-            f"No check-in is before {iso(settings.as_of or horizon)}: the oldest is at "
-            f"{iso(datetime.fromtimestamp(oldest, UTC))}. Correct --as-of, or ingest.time_format."
+            f"No check-in is before {iso(settings.as_of or now)}: the oldest is at "
+            f"{iso(datetime.fromtimestamp(oldest, UTC))}. Correct --as-of, "
+            "ingest.timezone or ingest.time_format."
         )
     as_of = settings.as_of or datetime.fromtimestamp(newest + 1, UTC)
     latest = None if settings.as_of else read_latest(store.published)
     if latest and latest.get("store") == store.id:
         # Otherwise a manual run could never replace the tables of a scheduled one, whose cutoff
         # is later than its newest check-in.
-        as_of = max(as_of, datetime.fromisoformat(latest["as_of"]))
+        as_of = min(max(as_of, datetime.fromisoformat(latest["as_of"])), now)
     oldest, newest = (iso(datetime.fromtimestamp(each, UTC)) for each in (oldest, newest))
     return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
 

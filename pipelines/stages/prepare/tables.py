@@ -14,7 +14,13 @@ from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob, spark_path
 from pipelines.stages.prepare.filtering import surviving_pairs
-from pipelines.stages.prepare.places import describe_places, known_by, with_utc_offsets, with_zones
+from pipelines.stages.prepare.places import (
+    describe_places,
+    known_by,
+    with_location_then,
+    with_utc_offsets,
+    with_zones,
+)
 from pipelines.stages.prepare.sequences import (
     ORDER,
     distinct_checkins,
@@ -62,12 +68,14 @@ def write_tables(
     folder: Location,
     span: tuple[int, int],
     train_before: datetime | None,
+    usual_zone: str = "UTC",
 ) -> DataFrame:
     """Write `users`, `pois` and `history` into an empty folder, and return `history`.
 
     Args:
         span: The epoch second of the first check-in, and the one after the last.
         train_before: If given, no row before it depends on any row from then on.
+        usual_zone: The local time zone if no place has a location.
     """
     known = describing = rows = checkins.rows
     if train_before:
@@ -80,12 +88,12 @@ def write_tables(
     users = _write(_vocabulary(users, checkins.user_ids, pairs), folder / "users")
     places = describe_places(describing).localCheckpoint(eager=False)
     voters = known.select("poi_index").distinct() if train_before else None
-    places, zones = with_zones(places, settings.timezone, voters)
+    places, zones = with_zones(places, settings.timezone, voters, usual_zone)
     places = _write(_vocabulary(places, checkins.poi_ids, pairs), folder / "pois")
 
     users = users.withColumnRenamed("kept", "user_kept")
     history = rows.select(ORDER).join(F.broadcast(users), "user_index")
-    history = history.join(F.broadcast(places), "poi_index")
+    history = with_location_then(history.join(F.broadcast(places), "poi_index"))
     history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
     history = with_split(with_intervals(with_utc_offsets(history, zones, span)), train_before)
     return _write(history.select(*COLUMNS, "kept", "name"), folder / "history")

@@ -48,6 +48,7 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
         "is_finite": np.isfinite(rows["score"]),
         "is_closed": found.is_closed,
         "is_exposed": found.is_exposed,
+        "is_dormant": found.is_dormant,
         "is_dismissed": found.is_dismissed,
         "exceeds_category_cap": not lists_users and _exceeds_cap(in_list, other, context),
         "is_own_similar": LISTED[name] == "similar_poi_id" and ~found.is_unknown & (place == other),

@@ -8,6 +8,7 @@ from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.reader import Night
+from pipelines.scoring.activity import Activity
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer, statistics_cutoffs
@@ -15,6 +16,7 @@ from pipelines.scoring.rotation import recent_nights
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.controls import read_dismissed, served_nights
 from pipelines.stages.recommend.delayed_evaluation import evaluate_published
+from pipelines.stages.recommend.dormant import dormant_places
 from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.stages.recommend.place_tables import write_place_tables
 from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
@@ -22,7 +24,7 @@ from pipelines.stages.recommend.threads import in_threads
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, is_whole
-from pipelines.store.prepared import Prepared, read_group
+from pipelines.store.prepared import Prepared, read_group, read_shards
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import (
     PrepareSummary,
@@ -30,6 +32,11 @@ from pipelines.store.summaries import (
     RecommendSummary,
     Summary,
     TrainSummary,
+)
+
+NO_CLOCK = (
+    "Most recent check-ins have a date but no time of day, so every slot of `by_time` has the list "
+    "of `next`."
 )
 
 
@@ -50,9 +57,12 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     context = ServingContext.of(
         sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
     )
-    nobody = context.for_users(
+    activity = Activity.of(read_shards(run.prepared))
+    nobody = context.up_to_date(activity).for_users(
         sample.histories.select(sample.histories.user < 0), np.empty(0, object)
     )
+    dormant = dormant_places(nobody, activity)
+    (run.folder / "dormant.json").write_json(dormant)
     scorer = Scorer(model, nobody, sample.zones, run.as_of, tuple(behind))
     offered, warnings = _offered(settings, run)
     job = ScoringJob(settings, run, scorer, offered)
@@ -71,6 +81,11 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         for name in TABLES
         if name in settings.recommend.tables
     }
+    if context.clock.is_missing and "by_time" in tables:
+        tables["by_time"]["note"] = NO_CLOCK
+        warnings.append(f"{NO_CLOCK} Export times, or take `by_time` out of recommend.tables.")
+    if settings.recommend.radius_km and np.isnan(context.histories.places.latitude).all():
+        warnings.append("No place has coordinates, so recommend.radius_km has no effect.")
     checks.results += [result for each in written for result in each.checks]
     listed, from_model = (
         sum(each.users for each in written),
@@ -97,6 +112,8 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         tables=tables,
         reality=delayed,
         held_back=context.held_back(),
+        dormant_places=len(dormant),
+        popular_days=nobody.popularity.window_days,
         warnings=warnings,
     )
     return checks.conclude(summary)

@@ -5,6 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader
 
 from pipelines.config.tables import GATED, MEASURES
+from pipelines.io.text_files import id_line
 from pipelines.store.scorecard import can_judge
 
 _TEMPLATES = Environment(
@@ -14,6 +15,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.globals.update(can_judge=can_judge, gated=GATED, measures=MEASURES)
+_TEMPLATES.filters["id_line"] = id_line
 _TEMPLATES.filters["count"] = lambda value: f"{value:,}"
 _TEMPLATES.filters["figure"] = lambda value: (
     f"{value:.3f}" if isinstance(value, int | float) else "–"

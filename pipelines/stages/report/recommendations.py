@@ -38,6 +38,7 @@ def page(run: Run, links: dict[str, str]) -> bytes:
         curve=curve and plots.lines({"validation": curve}, "epoch", "MRR"),
         scored=_latest_scored_night(scorecard),
         trends=trends,
+        dormant=(run.folder / "dormant.json").read_json(),
         users=[{**user, "map": plots.user_map(user["history"], user["next"])} for user in users],
     )
 

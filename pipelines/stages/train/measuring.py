@@ -12,11 +12,11 @@ from models.evaluation.protocols import Cases, rank
 from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings
 from pipelines.io.base import Location
-from pipelines.scoring.evaluation import MOST_USERS, Evaluation, NightScores, compare, figures
+from pipelines.scoring.evaluation import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.personal import statistics_cutoffs
 from pipelines.stages.train.fitting import Fitted
-from pipelines.store.figures import Comparison, TableFigures
+from pipelines.store.figures import Comparison, TableFigures, compare
 from pipelines.store.layout import Run
 from pipelines.store.lineage.record import ChampionCheck, Check, Lineage
 from pipelines.store.prepared import Prepared

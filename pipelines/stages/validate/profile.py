@@ -8,7 +8,6 @@ from pyspark.sql import functions as F
 
 from pipelines.spark.tables import read_table
 from pipelines.stages import has_finished
-from pipelines.stages.prepare.stage import CLOCK_SLACK
 from pipelines.store.layout import Run
 from pipelines.store.summaries import PrepareSummary, Summary
 
@@ -17,6 +16,7 @@ SCATTERED_KM = 100
 BURST_CHECKINS, BURST_SECONDS = 10, 300
 USUAL = timedelta(days=28)  # what new check-ins are compared with
 FEWEST_FOR_DRIFT = 200  # check-ins: with fewer, chance alone looks like drift
+CLOCK_DRIFT = timedelta(minutes=10)  # how far ahead a sound clock may be
 MAP_CELLS = 4000
 SUSPECT_SHARE = 0.05  # of a user's own check-ins, in bursts or too fast
 MOST_NAMED = 1000  # users or places
@@ -46,7 +46,7 @@ def profile(raw: DataFrame, run: Run) -> Summary:
         "hours_since_newest": (run.as_of - datetime.fromisoformat(prepared.newest))
         / timedelta(hours=1),
         "future_rows": raw.where(
-            F.col("timestamp") > F.lit(datetime.now(UTC) + CLOCK_SLACK)
+            F.col("timestamp") > F.lit(datetime.now(UTC) + CLOCK_DRIFT)
         ).count(),
         "impossible_speed_share": _share(total["too_fast"]),
         "scattered_pois": scattered.count(),

@@ -11,9 +11,10 @@ import pytest
 from models.data.histories import DAY, HOUR
 from models.features.place_statistics import PlaceStatistics
 from pipelines.config.settings import RecommendSettings
-from pipelines.scoring.evaluation import Evaluation, compare, figures
+from pipelines.scoring.evaluation import Evaluation, figures
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.outcomes import Outcomes, known_until
+from pipelines.store.figures import compare
 from tests.made import prepared_of
 
 NIGHT = datetime(2024, 5, 20, 3, tzinfo=UTC)

@@ -1,6 +1,8 @@
 """The data rules, on one dump that holds a user for each of them."""
 
 import shutil
+import time
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from pipelines.runner import run_stage
 from pipelines.stages.prepare import filtering
 from pipelines.stages.prepare.places import describe_places
 from pipelines.stages.prepare.tables import _numbered
+from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards
 from tests.made import HEADER, SMALL_CITY, START, read_frame, real_data, settings_for
@@ -264,3 +267,16 @@ def test_friends_are_read_both_ways_and_without_strangers(spark, tmp_path):
     pairs = found.user_ids[np.transpose(found.histories.users.friends.nonzero())].tolist()
     assert pairs == [["ninety", "seconds"], ["seconds", "ninety"]]
     assert run.summary["prepare"]["friends_digest"]
+
+
+def test_a_wrong_clock_does_not_move_the_default_cutoff(spark, tmp_path):
+    now = int(time.time())
+    rows = [("early", "a", now - 60 * n, *NYC) for n in range(1, 30)]
+    run = prepared(tmp_path, [*rows, ("ahead", "a", now + 3600, *NYC)])
+    assert run.as_of.timestamp() == now - 59
+
+    # A night that an earlier release has published for a time to come does not move it either.
+    tomorrow = iso(run.as_of + timedelta(hours=20))
+    night = {"format": 1, "store": run.store.id, "as_of": tomorrow}
+    (run.store.published / "latest.json").write_json(night)
+    assert now <= prepared(tmp_path, rows).as_of.timestamp() <= time.time()

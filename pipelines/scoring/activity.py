@@ -1,0 +1,98 @@
+"""How busy each place has been, day by day: who has come lately, and which places are dormant."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from models.data.histories import DAY, Histories
+from models.data.shards import Shards
+
+DAYS = 100_000  # since 1970, which is beyond any time that ingest accepts
+RATE_DAYS = 30  # A place's own rate is that of this many of its latest days with a visit.
+# A silence is unexplained if the place's own rate gives it less than this chance. Visits come in
+# bursts, so the true chance is higher, and a laxer limit takes out places that people still go to.
+UNEXPLAINED = 1e-5
+
+
+@dataclass(frozen=True)
+class Activity:
+    """Counts [place, day] of all users' check-ins. A day is a UTC date, counted from 1970.
+
+    Attributes:
+        checkins: The check-ins at the place on that day.
+        last_visits: The people whose latest visit to the place was on that day.
+    """
+
+    checkins: sparse.csr_array
+    last_visits: sparse.csr_array
+
+    @staticmethod
+    def of(histories: Histories | Shards) -> "Activity":
+        """Count the check-ins, a shard at a time."""
+        pieces = map(_count, Shards.of(histories))
+        total = next(pieces)
+        for piece in pieces:
+            total = Activity(total.checkins + piece.checkins, total.last_visits + piece.last_visits)
+        return total
+
+    @cached_property
+    def by_day(self) -> np.ndarray:
+        """[day] The check-ins at all places, up to the day of the newest."""
+        return np.bincount(self.checkins.indices, self.checkins.data)
+
+    @cached_property
+    def last_day(self) -> np.ndarray:
+        """[place] The day of its latest check-in, or 0 if it has none."""
+        entries = self.checkins.tocoo()
+        last_day = np.zeros(entries.shape[0], np.int64)
+        np.maximum.at(last_day, entries.row, entries.col)
+        return last_day
+
+    def visitors_since(self, day: int) -> np.ndarray:
+        """[place] How many people have been there on that day or later."""
+        return self.last_visits[:, day:].sum(axis=1)
+
+    def is_dormant(self, fewest_days: int) -> np.ndarray:
+        """[place] Whether its silence is far longer than its own rate explains.
+
+        A pause or a lull in the whole data is no silence. So a silence counts only for as many
+        days as it would have taken, while the place was in use, to make the check-ins since then.
+
+        Args:
+            fewest_days: No shorter silence counts, however busy the place was.
+        """
+        starts = self.checkins.indptr
+        visited = np.flatnonzero(np.diff(starts))
+        end = starts[visited + 1]
+        begin = np.maximum(starts[visited], end - RATE_DAYS)
+        first_day, last_day = self.checkins.indices[begin], self.checkins.indices[end - 1]
+        days_in_use = last_day - first_day + 1
+
+        own_before = np.append(0, np.cumsum(self.checkins.data))
+        all_before = np.append(0, np.cumsum(self.by_day))
+        own = own_before[end] - own_before[begin]
+        elsewhere = all_before[last_day + 1] - all_before[first_day] - own
+        checkins_since = all_before[-1] - all_before[last_day + 1]
+        days_since = len(self.by_day) - 1 - last_day
+        silence = np.minimum(days_since, checkins_since * days_in_use / np.maximum(elsewhere, 1))
+
+        # The chance that visits at one steady rate would all have come before the silence.
+        chance = (days_in_use / (days_in_use + silence)) ** (end - begin)
+        is_dormant = np.zeros(self.checkins.shape[0], bool)
+        is_dormant[visited] = (silence >= fewest_days) & (chance < UNEXPLAINED)
+        return is_dormant
+
+
+def _count(histories: Histories) -> Activity:
+    place, day = histories.place, histories.time // DAY
+    pair = histories.user.astype(np.int64) * len(histories.places) + place
+    is_last = ~pd.Index(pair).duplicated(keep="last")
+
+    def counts(rows: np.ndarray | slice) -> sparse.csr_array:
+        ones = np.ones(len(place[rows]), np.int32)
+        return sparse.csr_array((ones, (place[rows], day[rows])), (len(histories.places), DAYS))
+
+    return Activity(counts(slice(None)), counts(is_last))

@@ -1,0 +1,193 @@
+"""Dormant places, what is popular now, and check-ins that have no time of day."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+from models.data.histories import DAY, HOUR
+from models.data.queries import Task
+from models.data.shards import Shards
+from models.fitting import fit
+from models.settings import ModelSettings, TrainSettings
+from pipelines.config.settings import RecommendSettings
+from pipelines.scoring.activity import Activity
+from pipelines.scoring.audience import audience_table, candidates
+from pipelines.scoring.clock import Clock
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import FALLBACK
+from pipelines.scoring.outcomes import Outcomes
+from pipelines.scoring.personal import Scorer
+from pipelines.scoring.place_evaluation import score_lists
+from pipelines.scoring.popular import popular
+from pipelines.scoring.similar import SimilarPlaces
+from pipelines.scoring.visibility import breaches
+from pipelines.stages.recommend.dormant import dormant_places
+from tests.made import prepared_of
+
+FIRST_DAY, PLACES, DEAD = 19_000, 12, "p0000"
+
+
+def visits(place, days, people=5, who="u"):
+    """One check-in on each of the days, by `people` in turn, at times that all differ."""
+    return [
+        (f"{who}{n % people}", place, (FIRST_DAY + day) * DAY + 9 * HOUR + 600 * place + n % 599)
+        for n, day in enumerate(days)
+    ]
+
+
+def others(days):
+    return [row for place in range(1, 9) for row in visits(place, days, 3 + place, who="o")]
+
+
+def context_of(checkins, **rules):
+    prepared = prepared_of(checkins, PLACES)
+    context = ServingContext.of(prepared.histories, prepared.user_ids, RecommendSettings(**rules))
+    return context.up_to_date(Activity.of(prepared.histories))
+
+
+def tables_of(model, context):
+    as_of = datetime.fromtimestamp(context.histories.time.max() + 1, UTC)
+    scorer = Scorer(model, context, np.full(PLACES, "UTC"), as_of)
+    users, moves, similar = (
+        np.arange(len(context.user_ids)),
+        scorer.move_lists(),
+        SimilarPlaces(context),
+    )
+    return scorer.tables(users) | {
+        "popular": popular(context),
+        "similar": similar.table(similar.places),
+        "after": moves.after(users),
+        "after_place": moves.after_place(moves.places),
+        "audience": audience_table(candidates(model, context, as_of), context),
+    }
+
+
+SILENCES = {
+    "daily, silent for 21 days": (visits(0, range(100)) + others(range(121)), True),
+    "daily, silent for 20 days": (visits(0, range(100)) + others(range(120)), False),
+    "weekly, silent for 96 days": (visits(0, range(0, 351, 7)) + others(range(447)), True),
+    "weekly, silent for 95 days": (visits(0, range(0, 351, 7)) + others(range(446)), False),
+    "crowds every 60 days": (visits(0, [0, 60, 120, 180] * 200) + others(range(250)), False),
+    "once daily, now monthly": (
+        visits(0, [*range(300), *range(300, 900, 30)]) + others(range(930)),
+        False,
+    ),
+    "a pause in all data": (visits(0, range(100)) + others([*range(100), 300, 301]), False),
+    "a trickle in all data": (
+        visits(0, range(100)) + others(range(100)) + visits(1, range(100, 200)),
+        False,
+    ),
+    "silent on after a pause": (
+        visits(0, range(100)) + others([*range(100), *range(300, 330)]),
+        True,
+    ),
+    "a boom elsewhere": (visits(0, range(100)) + others([*range(100), *[105] * 900]), False),
+    "visited again": (visits(0, [*range(100), 399]) + others(range(400)), False),
+}
+
+
+@pytest.mark.parametrize("name", SILENCES)
+def test_a_place_is_dormant_when_its_own_rate_cannot_explain_its_silence(name):
+    checkins, is_dormant = SILENCES[name]
+    assert context_of(checkins).popularity.is_dormant[0] == is_dormant
+
+
+def test_shards_add_up():
+    histories = prepared_of(SILENCES["visited again"][0], PLACES).histories
+    halves = Shards([lambda n=n: histories.select(histories.user % 2 == n) for n in range(2)])
+    whole, parts = Activity.of(histories), Activity.of(halves)
+    assert (whole.checkins != parts.checkins).nnz == 0
+    assert parts.visitors_since(FIRST_DAY + 98)[:2].tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("name", ["st-clstm-head", "st-clstm", "favourites"])
+def test_a_dormant_place_is_shown_only_to_its_visitors(name):
+    once_a_regular = visits(0, range(100), 3, who="o")
+    checkins = visits(0, range(100), 20) + once_a_regular + others(range(150))
+    context, settings = context_of(checkins), ModelSettings(name=name, units=8, embedding=8)
+    model = fit(settings, TrainSettings(epochs=1), context.histories, Task(night=0))[0]
+    unaware = replace(context, today=None)
+    for table, rows in tables_of(model, unaware).items():
+        assert breaches(context.visibility, rows, context.facts).is_dormant.any(), table
+    tables = tables_of(model, context)
+    for table, rows in tables.items():
+        assert not breaches(context.visibility, rows, context.facts).any.any(), table
+    shown_to = set(tables["next"].to_pandas().query("poi_id == @DEAD")["user_id"])
+    assert shown_to == {user for user, place, _ in checkins if place == 0}
+    assert DEAD in tables["after_place"]["from_poi_id"].to_pylist()
+    (listed,) = dormant_places(context, Activity.of(context.histories))
+    assert (listed["poi_id"], listed["visitors"], listed["last_visit"]) == (DEAD, 23, "2022-04-17")
+
+
+def test_popular_means_lately_and_a_pause_does_not_empty_the_window():
+    faded = visits(0, range(200), 100) + visits(0, range(200, 400, 20), 2)
+    for later_days in ([], [600]):
+        context = context_of(faded + others([*range(400), *later_days]))
+        rows = popular(context).to_pandas().query("area == 'all'")
+        assert context.popularity.window_days == 90
+        assert rows["score"].tolist() == [*range(11, 3, -1), 2]
+        assert rows["reason"].iloc[[0, -1]].tolist() == [
+            "visited by 11 people lately",
+            "visited by 100 people",
+        ]
+
+
+@pytest.mark.parametrize(("newcomers_a_day", "window"), [(0, 90), (2, 14)])
+def test_the_window_is_the_one_that_has_predicted_new_users(newcomers_a_day, window):
+    """A crowd fills place 0 until day 325, and from then on new users begin at place 9."""
+    crowd = visits(0, [*range(300, 325)] * 20, 500, who="c")
+    newcomers = visits(9, [*range(330, 400)] * newcomers_a_day, 999, who="n")
+    assert context_of(crowd + newcomers + others(range(400))).popularity.window_days == window
+
+
+def test_popular_is_scored_on_new_users_beside_the_visitors_of_all_time():
+    past = visits(0, range(100), 100) + others(range(300))
+    later = visits(8, [301, 329, 331], who="new") + visits(1, [302], who="new") + others([305])
+    night = datetime.fromtimestamp((FIRST_DAY + 300) * DAY, UTC)
+    outcomes = Outcomes.after(night, prepared_of(past + later, PLACES))
+    known = ServingContext.of(outcomes.past.histories, outcomes.past.user_ids, RecommendSettings())
+    scores = score_lists("popular", popular(context_of(past)).to_pandas(), outcomes, known)
+    assert scores.tolist() == [[1, 1], [0.5, 0.5]]
+
+
+def at_times(seconds_of_day, utc_offset=0):
+    """The town's check-ins at these times of the UTC day, in turn."""
+    checkins = [
+        (user, place, time // DAY * DAY + seconds_of_day[time // DAY % len(seconds_of_day)])
+        for user, place, time in others(range(200))
+    ]
+    prepared = prepared_of(checkins, PLACES)
+    histories = replace(prepared.histories, utc_offset=prepared.histories.utc_offset + utc_offset)
+    return ServingContext.of(histories, prepared.user_ids, RecommendSettings())
+
+
+@pytest.mark.parametrize(
+    ("seconds_of_day", "utc_offset"),
+    [([0], -5 * HOUR), ([5 * HOUR], -5 * HOUR), ([12 * HOUR], 0), ([22 * HOUR, 23 * HOUR], 0)],
+)
+def test_dates_alone_give_no_reason_about_the_time_or_the_order(seconds_of_day, utc_offset):
+    context = at_times(seconds_of_day, utc_offset)
+    tables = {name: rows.to_pandas() for name, rows in tables_of(FALLBACK, context).items()}
+    reasons = {reason for rows in tables.values() for reason in rows["reason"]}
+    assert context.clock.is_missing
+    assert not [reason for reason in reasons if "usually" in reason or "next" in reason]
+    assert "you often visit both within a day" in reasons
+    for _, slot in tables["by_time"].groupby("slot_start"):
+        assert slot["poi_id"].tolist() == tables["next"]["poi_id"].tolist()
+
+
+def test_times_that_are_only_rounded_are_a_clock():
+    context = at_times([7 * HOUR, 8 * HOUR, 9 * HOUR])
+    reasons = tables_of(FALLBACK, context)["next"]["reason"].to_pylist()
+    assert context.clock == Clock()
+    assert any(reason.endswith("usually on weekday mornings") for reason in reasons)
+
+
+def test_old_dates_do_not_outvote_the_times_of_a_newer_export():
+    dated = [(user, place, time // DAY * DAY) for user, place, time in others(range(200))]
+    context = context_of(dated + others(range(200, 260)))
+    assert (context.clock.is_missing, context.clock.orders_a_day) == (False, False)
+    reasons = tables_of(FALLBACK, context)["next"]["reason"].to_pylist()
+    assert not [reason for reason in reasons if "nights" in reason]
