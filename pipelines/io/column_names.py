@@ -52,7 +52,7 @@ def columns_named(role: str, header: Sequence[str]) -> list[int]:
             for n, f in zip(header, forms, strict=True)
         ]
     for length in (1, None):
-        for group in NAMES[role]:
+        for group in NAMES.get(role, []):
             if found := [at for at, each in enumerate(forms) if set(each[:length]) & set(group)]:
                 return found
     return []

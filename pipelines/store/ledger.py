@@ -3,6 +3,7 @@
 A record is written after the dump's rows, and later stages read only recorded dumps.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
@@ -10,6 +11,19 @@ from pydantic import BaseModel, Field
 from pipelines.errors import UserError
 from pipelines.store.formats import FORMAT, check_format, now
 from pipelines.store.layout import Store
+
+Guesses = dict[str, str | bool | float]  # values of settings, by dotted key
+
+
+class Doubt(BaseModel):
+    """One thing that keeps a dump from being read.
+
+    `guesses` are the settings that probably mend it, and `options` others that may be needed.
+    """
+
+    text: str
+    guesses: Guesses = {}
+    options: Guesses = {}
 
 
 class Dump(BaseModel):
@@ -25,6 +39,8 @@ class Dump(BaseModel):
     file: str
     status: Literal["accepted", "refused", "withdrawn"] = "accepted"
     error: str | None = None
+    doubts: list[Doubt] = []  # the parts of `error`, if settings can mend it
+    header: list[str] = []  # the columns' names, if it is refused
     run_id: str | None = None
     ingested: str = Field(default_factory=now)
     read: int = 0
@@ -44,9 +60,9 @@ class Dump(BaseModel):
         """Whether it was read by a release that cleans ids, without `ingest.ids_as_written`."""
         return self.read_with is not None and "ingest.ids_as_written" not in self.read_with
 
-    def refused(self, cause: str) -> "Dump":
+    def refused(self, cause: str, doubts: Sequence[Doubt] = ()) -> "Dump":
         """A copy of this record that is marked as refused for this cause."""
-        return self.model_copy(update={"status": "refused", "error": cause})
+        return self.model_copy(update={"status": "refused", "error": cause, "doubts": list(doubts)})
 
 
 def list_dumps(store: Store) -> list[Dump]:

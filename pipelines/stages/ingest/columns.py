@@ -11,8 +11,8 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from pipelines.config.settings import IngestSettings
-from pipelines.errors import UserError
 from pipelines.io.column_names import columns_named, plain
+from pipelines.stages.ingest.guessing import guess_missing
 from pipelines.stages.ingest.id_doubts import check_ids
 from pipelines.stages.ingest.layouts import (
     LOCATION_ROLES,
@@ -23,6 +23,7 @@ from pipelines.stages.ingest.layouts import (
     from_header,
 )
 from pipelines.stages.ingest.place_text import find_text_columns
+from pipelines.stages.ingest.questions import Question
 from pipelines.stages.ingest.sample import Sample
 from pipelines.stages.ingest.tables import Block, NoRows, Table
 from pipelines.stages.ingest.time_doubts import check_time, settle_time, settle_zone
@@ -43,6 +44,11 @@ class ChosenColumns:
         """The name of each role's column."""
         return {role: self.sample.names[at] for role, at in self.layout.columns.items()}
 
+    @property
+    def unused(self) -> list[int]:
+        """The positions of the file's columns that have no role."""
+        return [at for at in range(len(self.table.names)) if at not in self.layout.columns.values()]
+
     def blocks(self) -> Iterator[Block]:
         """Read the whole file from the start."""
         own = {r: at for r, at in self.layout.columns.items() if at < len(self.table.names)}
@@ -54,7 +60,11 @@ class ChosenColumns:
 
 
 def choose_columns(
-    table: Table, wanted: Wanted, settings: IngestSettings, partitions: dict[str, str] | None = None
+    table: Table,
+    wanted: Wanted,
+    settings: IngestSettings,
+    partitions: dict[str, str] | None = None,
+    own: Sample | None = None,
 ) -> ChosenColumns:
     """Decide which column holds what.
 
@@ -63,18 +73,15 @@ def choose_columns(
         wanted: Whether it holds check-ins or places, and the columns that the user has named.
         settings: The other settings of reading.
         partitions: The `key=value` folders above the file. They supply columns that it lacks.
+        own: The table's sample, if it has been taken already.
 
     Raises:
         UserError: If a column is missing or in doubt. It offers the columns that there are.
     """
-    values = table.sample()
-    if not values[0] and not any(len(block.lines) for block in table.blocks({"poi_id": 0})):
-        raise NoRows("It has a header and no rows")
-    own = Sample.of(table.names, values)
+    own = sample_of(table) if own is None else own
     partitions = {k: v for k, v in (partitions or {}).items() if k not in table.names}
-    constants = [[text] * len(own) for text in partitions.values()]
     given = {plain(name) for _, name in wanted.given if name}
-    whole = Sample([*own.names, *partitions], [*own.columns, *constants])
+    whole = own.with_constants(partitions)
     sample = whole if given & set(map(plain, partitions)) else own
 
     layout = (from_header if table.has_header else from_content)(sample, wanted)
@@ -87,13 +94,12 @@ def choose_columns(
     if not wanted.is_places:
         settle_time(columns, whole, wanted)
     if missing := _missing(columns, wanted):
-        lacks_location = not LOCATION_ROLES & {*columns, *missing}
         known = "" if table.has_header else "It has no header, and fits no single known layout. "
-        raise UserError(
+        raise Question(
             f"No column was found for {', '.join(missing)}. {known}Its columns are: "
             f"{whole.offer(range(len(whole.names)))}. Name each, or give its number from 1, as in "
-            f"--set {wanted.setting}.{missing[0]}=NAME."
-            + (" If it has coordinates, name latitude and longitude too." if lacks_location else "")
+            f"--set {wanted.setting}.{missing[0]}=NAME.",
+            wanted.settings_for(whole, guess_missing(whole, columns, missing, wanted.share_known)),
         )
     if table.has_header:
         find_text_columns(columns, own, wanted)
@@ -104,6 +110,14 @@ def choose_columns(
         zone = settle_zone(columns, whole, layout.timezone, settings, warnings)
         warnings += check_ids(columns, whole, len(own.names), wanted, table.has_header)
     return ChosenColumns(table, Layout(layout.name, columns, zone), whole, partitions, warnings)
+
+
+def sample_of(table: Table) -> Sample:
+    """The table's first rows. Raise `NoRows` if it has none at all."""
+    values = table.sample()
+    if not values[0] and not any(len(block.lines) for block in table.blocks({"poi_id": 0})):
+        raise NoRows("It has a header and no rows")
+    return Sample.of(table.names, values)
 
 
 def partition_role(key: str) -> str | None:
@@ -142,6 +156,6 @@ def _missing(columns: dict[str, int], wanted: Wanted) -> list[str]:
     needed = {"poi_id"} if wanted.is_places else {"user_id", "poi_id"}
     if not wanted.is_places and not roles & TIME_ROLES:
         needed.add("timestamp")
-    if not roles & {"lat_lon", "lon_lat"} and (wanted.is_places or roles & LOCATION_ROLES):
+    if not roles & {"lat_lon", "lon_lat"} and roles & LOCATION_ROLES:
         needed |= {"latitude", "longitude"}
     return sorted(needed - roles)

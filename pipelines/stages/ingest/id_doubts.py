@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from models.data.geography import distance_km, points_km
-from pipelines.errors import UserError
 from pipelines.io.column_names import plain
 from pipelines.stages.ingest.coordinates import is_known, read_location
+from pipelines.stages.ingest.guessing import Guesser
 from pipelines.stages.ingest.layouts import LOCATION_ROLES, Wanted
-from pipelines.stages.ingest.sample import Sample
+from pipelines.stages.ingest.questions import Question
+from pipelines.stages.ingest.sample import FEWEST_ROWS, Sample
 
-FEWEST_ROWS = 20  # Among fewer rows, every user or place may well occur once.
 SAME_PLACE_KM = 1.0
 _OF_A_USER = (
     r"user|customer|member|visitor|person|account|device|client|guest|shopper|profile|login"
@@ -32,11 +32,8 @@ def check_ids(
     Only the first `own` columns of the sample are the file's. The others come from its folders.
     """
     user, place = columns["user_id"], columns["poi_id"]
-    free = [at for at in range(own) if at not in columns.values() and _could_be_id(sample, at)]
+    free = [at for at in range(own) if at not in columns.values() and sample.could_be_id(at)]
     points = _points(columns, sample)
-
-    def is_unique(at: int) -> bool:
-        return sample.distinct(at) == len(sample) >= FEWEST_ROWS
 
     def named(pattern: str) -> list[int]:
         names = {at: plain(sample.names[at]) for at in free}
@@ -46,16 +43,17 @@ def check_ids(
         ]
 
     is_scattered = _is_scattered(sample.columns[place], points)
-    if not wanted.given.user_id and is_unique(user):
+    if not wanted.given.user_id and sample.is_unique(user):
         is_vague = plain(sample.names[user]) in _VAGUE
         rivals = named(f"{_OF_A_USER}|id$" if is_vague else _OF_A_USER)
-        if not has_header and (is_scattered or _counts_up(sample.columns[user])):
+        if not has_header and (is_scattered or sample.counts_up(user)):
             rivals = [*free, place]
-        if rivals := [at for at in rivals if not is_unique(at) and sample.distinct(at) > 1]:
+        if rivals := [at for at in rivals if not sample.is_unique(at) and sample.distinct(at) > 1]:
             doubt = (
                 f"No value of {sample.names[user]} occurs twice, so it may be each row's own id."
             )
-            raise wanted.question("user_id", doubt, sample, sorted([user, *rivals]))
+            guess = Guesser(sample, rivals).user()
+            raise wanted.question("user_id", doubt, sample, sorted([user, *rivals]), guess)
     if wanted.given.poi_id or place >= own:
         return []
 
@@ -64,14 +62,16 @@ def check_ids(
         doubt = f"The rows with one value of {name} lie all over the map."
         rivals = [at for at in [*free, user] if _is_scattered(sample.columns[at], points) is False]
         if user in rivals and not has_header:
-            raise UserError(
+            raise Question(
                 f"{doubt} The user and the place seem swapped: {sample.offer([user, place])}. Add "
                 f"--set ingest.columns.poi_id={user + 1} --set ingest.columns.user_id={place + 1}, "
-                f"or confirm with --set ingest.columns.poi_id={place + 1}."
+                f"or confirm with --set ingest.columns.poi_id={place + 1}.",
+                wanted.settings_for(sample, {"user_id": place, "poi_id": user}),
             )
         rivals = [at for at in rivals if at != user]
         if rivals or is_vague:
-            raise wanted.question("poi_id", doubt, sample, sorted([place, *rivals]))
+            guess = Guesser(sample, rivals or [place]).place()
+            raise wanted.question("poi_id", doubt, sample, sorted([place, *rivals]), guess)
         return [f"the rows of one place ({name}) lie far apart. Check that it is the place's id."]
     pairs = {
         at: len(set(zip(sample.columns[place], sample.columns[at], strict=True))) for at in free
@@ -82,19 +82,13 @@ def check_ids(
         if not _is_scattered(sample.columns[at], points)
         and not pairs[at] == sample.distinct(at) == sample.distinct(place)  # the same, renamed
     ]
-    if rivals and (is_vague or (is_unique(place) and not all(map(is_unique, rivals)))):
+    if rivals and (
+        is_vague or (sample.is_unique(place) and not all(map(sample.is_unique, rivals)))
+    ):
         doubt = f"The column {name} may not be the place."
-        raise wanted.question("poi_id", doubt, sample, sorted([place, *rivals]))
+        guess = Guesser(sample, rivals, wanted.share_known).place()
+        raise wanted.question("poi_id", doubt, sample, sorted([place, *rivals]), guess)
     return []
-
-
-def _could_be_id(sample: Sample, at: int) -> bool:
-    is_measure = sample.holds(at, r"-?\d+[.,]\d*[1-9]\d*")
-    return sample.distinct(at) > 0 and not is_measure and not sample.is_time(at)
-
-
-def _counts_up(values: list[str]) -> bool:
-    return all(map(str.isdecimal, values)) and set(np.diff(list(map(int, values)))) == {1}
 
 
 def _points(columns: dict[str, int], sample: Sample) -> np.ndarray:

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
-from pipelines.errors import UserError
 from pipelines.stages.ingest.columns import ChosenColumns
 from pipelines.stages.ingest.coordinates import is_known
+from pipelines.stages.ingest.questions import Question
 from pipelines.stages.ingest.tables import Block
 from pipelines.stages.ingest.time_zones import AMBIGUOUS, read_zone, to_utc
 from pipelines.stages.ingest.times import NOT_A_TIME, TimeReader
@@ -38,6 +38,9 @@ class InstantReader:
         text = self._text(block)
         found = self._times.read(text)
         time, unknown_zone = found.values, np.zeros(len(text), bool)
+        if "start_clock" in block.fields:  # A trip that has one date may end after midnight.
+            start = self._date_and_clock(block.trimmed | {"clock": block.trimmed["start_clock"]})
+            time[time < self._times.read(start).values] += np.timedelta64(1, "D")
         if self._is_first_block:
             self._check_epochs(text, time)
         in_range = (time >= EARLIEST) & (time < LATEST)
@@ -60,6 +63,10 @@ class InstantReader:
                 naive &= ~rows
         self._apply_default_zone(time, naive, latitude, longitude)
         return time, {**faults, "unknown time zone": unknown_zone}
+
+    @property
+    def assumes_utc(self) -> bool:
+        return self._has_naive_times and self._zone is None
 
     def detected(self) -> dict[str, Any]:
         """How the times so far were read, with every guess that was made."""
@@ -119,17 +126,19 @@ class InstantReader:
         is_guessed = self._times.spellings["number"] > len(time) / 2
         if is_guessed and is_odd.mean() > 0.5:
             at = int(is_odd.argmax())
-            raise UserError(
+            raise Question(
                 f"As an epoch time, {text[at].as_py()!r} would be {time[at].astype('M8[D]')}. Say "
                 "what it is: a pattern, as in --set ingest.time_format=%y%m%d%H%M%S, or a unit, as "
-                "in --set ingest.time_format=epoch_s (also epoch_ms, epoch_us, epoch_ns)."
+                "in --set ingest.time_format=epoch_s (also epoch_ms, epoch_us, epoch_ns).",
+                {"ingest.time_format": _DIGITS.get(len(text[at].as_py()), "epoch_s")},
             )
 
     def _check_zone_is_set(self, abbreviation: str) -> None:
         if self._settings.timezone in (None, "UTC"):
-            raise UserError(
+            raise Question(
                 f"Its times are in {abbreviation.upper()}, which stands for several zones. Say "
-                "which, as in --set ingest.timezone=America/Chicago, or =local for each place's."
+                "which, as in --set ingest.timezone=America/Chicago, or =local for each place's.",
+                {"ingest.timezone": "local"},
             )
 
     def _apply_default_zone(
@@ -155,6 +164,8 @@ class InstantReader:
         time[rows] = first
 
 
+# The likeliest pattern of a time that is written as this many digits.
+_DIGITS = {10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}
 # An hour alone, HHMM and HHMMSS.
 _CLOCKS_IN_DIGITS = {
     r"^(\d\d?)$": r"\1:00",

@@ -10,16 +10,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.config.settings import IngestSettings
-from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.stages.ingest.id_cleaning import ROUNDED_ID
-from pipelines.stages.ingest.reader import CheckinReader, Rows
-from pipelines.stages.ingest.refusals import Tally, why_refused
+from pipelines.stages.ingest.reader import NO_STATION, CheckinReader, Rows
+from pipelines.stages.ingest.refusals import Tally, check_has_locations, why_refused
 from pipelines.stages.ingest.tables import NoRows
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store
-from pipelines.store.ledger import Dump
+from pipelines.store.ledger import Doubt, Dump
 
 _ORIGIN = [("dump", pa.string()), ("file", pa.string()), ("line", pa.int64())]
 _VERSION = {"nextpoi.format": str(FORMAT)}
@@ -41,6 +40,9 @@ class StillBeingWritten(Exception):
 
 class _Refused(Exception):
     """Every row was read, and the dump is not good enough."""
+
+    def __init__(self, doubt: Doubt) -> None:
+        self.doubt = doubt
 
 
 def take_in(
@@ -66,13 +68,7 @@ def take_in(
         StillBeingWritten: If it is not as it was.
     """
     name, tally, skipped = f"{dump.id}.parquet", Tally(), 0
-    if not reader.has_locations:
-        sample = reader.chosen.sample
-        raise UserError(
-            "It has no coordinates. Give the file of places with --pois, or name the columns with "
-            "--set ingest.columns.latitude=NAME --set ingest.columns.longitude=NAME, or one with "
-            f"both as lat_lon or lon_lat. It has: {sample.offer(range(len(sample.names)))}."
-        )
+    check_has_locations(reader, settings)
     try:
         # The inner file is committed first, so rows are never accepted without their rejects.
         with (
@@ -90,19 +86,23 @@ def take_in(
                 raise StillBeingWritten
             if not tally.read + skipped:
                 raise NoRows("It has a header and no rows")
-            if tally.read and (cause := why_refused(tally, settings, reader)):
-                raise _Refused(cause)
+            if tally.read and (question := why_refused(tally, settings, reader)):
+                raise _Refused(question.doubt)
     except _Refused as refusal:
+        dump = dump.refused(refusal.doubt.text, [refusal.doubt])
         if dump.rereads:
-            return dump.refused(str(refusal))
+            return dump
         tally = Tally(tally.read)
         with _parquet(store.rejected / name, REJECTED) as rejected:
             for rows in (_without(whole, erasures, dump.file) for whole in reader):
                 _reject(rows, {**rows.faults, WHOLE_DUMP_REFUSED: rows.good}, dump, rejected, tally)
-        dump = dump.refused(str(refusal))
     warnings = reader.warnings()
     if rounded := tally.reasons[ROUNDED_ID]:
         warnings.append(f"{rounded:,} rows were rejected for an {ROUNDED_ID}. Export ids as text.")
+    if away := tally.reasons[NO_STATION]:
+        warnings.append(
+            f"{away:,} starts and ends of its trips are at no place, and were rejected."
+        )
     return dump.model_copy(update={
         "read": tally.read,
         "accepted": tally.read - tally.reasons.total(),

@@ -5,19 +5,24 @@ import json
 import logging
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 from pipelines.config.loading import flatten
-from pipelines.config.settings import Settings
+from pipelines.config.settings import IngestSettings, Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.column_names import plain
 from pipelines.io.disk import sha256_of
 from pipelines.io.locations import locate
 from pipelines.stages.ingest.columns import partition_role
+from pipelines.stages.ingest.formats import open_table
 from pipelines.stages.ingest.intake import StillBeingWritten, take_in
-from pipelines.stages.ingest.places import PlaceList
+from pipelines.stages.ingest.interview import all_doubts
+from pipelines.stages.ingest.layouts import Wanted
+from pipelines.stages.ingest.place_file import PlaceFile
+from pipelines.stages.ingest.questions import Question, in_words
 from pipelines.stages.ingest.reader import CheckinReader
 from pipelines.stages.ingest.sources import Source, is_part, partitions_of
 from pipelines.stages.ingest.tables import NoRows
@@ -74,7 +79,7 @@ class Landing:
     @cached_property
     def read_with(self) -> Summary:
         """What decides a dump's rows: the places, and the settings that are not defaults."""
-        limits = {"reread", "max_bad_share", "max_unpacked_gb"}
+        limits = {"reread", "max_bad_share", "max_unpacked_gb", "allow_no_coordinates"}
         changed = self._settings.ingest.model_dump(
             mode="json", exclude_defaults=True, exclude=limits
         )
@@ -124,14 +129,18 @@ class Landing:
         return hashlib.sha256(json.dumps([content, added]).encode()).hexdigest()[:ID_DIGITS]
 
     def _read(
-        self, dump: Dump, path: Path, places: PlaceList | None, is_unchanged: Callable[[], bool]
+        self, dump: Dump, path: Path, places: PlaceFile | None, is_unchanged: Callable[[], bool]
     ) -> Dump | None:
         """The dump's record; None for an empty part of a larger export."""
         options, before = self._settings.ingest, self.known.get(dump.id)
         if before and before.status == "accepted":
             dump = dump.model_copy(update={"rereads": before.rereads + 1})
+
+        def open_with(settings: IngestSettings) -> CheckinReader:
+            return CheckinReader(path, settings, places, partitions_of(dump.file))
+
         try:
-            reader = CheckinReader(path, options, places, partitions_of(dump.file))
+            reader = open_with(options)
             dump = take_in(dump, reader, options, self._run.store, is_unchanged, self._erasures)
         except UserError as error:
             if not is_unchanged():
@@ -139,12 +148,19 @@ class Landing:
             if isinstance(error, NoRows) and is_part(dump.file):
                 self.passed_over[dump.file] = "a part with no rows"
                 return None
-            dump = dump.refused(str(error))
+            dump = dump.refused(str(error), [error.doubt] if isinstance(error, Question) else [])
+        if dump.doubts:
+            doubts = all_doubts(dump.doubts[0], options, open_with)
+            dump = dump.refused(in_words(doubts), doubts)
         if dump.status == "accepted":
             for role, cleaner in reader.cleaners.items():
                 self.cleaned_ids[role] |= cleaner.changed
         elif dump.rereads:
-            return dump.refused(f"{dump.error} Its rows stay as they were first read.")
+            return dump.refused(f"Its rows stay as they were first read. {dump.error}")
+        else:
+            with suppress(UserError):
+                table = open_table(path, options, Wanted(options.columns, "ingest.columns"))
+                dump = dump.model_copy(update={"header": table.names})
         return self._record(dump)
 
     def _blank(self, dump_id: str, name: str) -> Dump:
@@ -163,8 +179,7 @@ class Landing:
         record(self._run.store, dump)
         self.known[dump.id] = dump
         if dump.status == "accepted":
-            log.info("%s: %s rows accepted, %s rejected", dump.file, dump.accepted, dump.rejected)
-            log.info("  read as %s", "; ".join(f"{k}={v!r}" for k, v in dump.detected.items()))
+            _log_reading(dump)
         return dump
 
     @cached_property
@@ -175,7 +190,7 @@ class Landing:
         return location
 
     @cached_property
-    def _places(self) -> tuple[PlaceList | None, set[str]]:
+    def _places(self) -> tuple[PlaceFile | None, set[str]]:
         """The file of places, and its id, by which it is known if it lies among the dumps."""
         if not self._settings.pois:
             return None, set()
@@ -184,13 +199,28 @@ class Landing:
             with location.reading() as packed:
                 for name, path in unpack(packed, "", options.max_unpacked_gb):
                     if not name or _PLACES_MEMBER.search(name):
-                        found[sha256_of(path)[:ID_DIGITS]] = PlaceList.read(path, options)
+                        found[sha256_of(path)[:ID_DIGITS]] = PlaceFile(path, options)
             if len(found) != 1:
                 raise UserError(f"It holds {len(found)} files of places. Unpack it and name one.")
         except UserError as error:
             raise UserError(f"The places in {location} cannot be read. {error}") from None
         (places,) = found.values()
-        log.info("%s: places read as %s", location, places.summary)
         # A workbook that is also named as input has a sheet of check-ins too.
         is_input = location in map(locate, self._settings.input)
-        return places, set() if is_input and "other_sheets" in places.summary else set(found)
+        return places, set() if is_input and "other_sheets" in places.table.detected else set(found)
+
+
+def _log_reading(dump: Dump) -> None:
+    detected = dict(dump.detected)
+    places = detected.pop("places", None)
+    log.info("%s: %s rows accepted, %s rejected", dump.file, dump.accepted, dump.rejected)
+    log.info("  read as %s", "; ".join(f"{key}={value!r}" for key, value in detected.items()))
+    if places:
+        log.info(
+            "  %.1f%% of its check-ins found their place among the %s in the file of places",
+            100 * places["found_share"],
+            places["read"] - places["unusable"],
+        )
+        log.info(
+            "  of that file, used %r; not used %r", places["columns"], places["unused_columns"]
+        )

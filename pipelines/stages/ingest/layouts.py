@@ -5,7 +5,7 @@ A role is what a column holds, such as `user_id`. The roles are the fields of `s
 
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -15,8 +15,11 @@ import pyarrow as pa
 from pipelines.config.settings import Columns
 from pipelines.errors import UserError
 from pipelines.io.column_names import NAMES, columns_named, plain, shared_prefix, spellings
+from pipelines.stages.ingest.guessing import Guesser, ShareKnown
+from pipelines.stages.ingest.questions import Question
 from pipelines.stages.ingest.sample import Sample
 from pipelines.stages.ingest.times import looks_like_time
+from pipelines.store.ledger import Guesses
 
 KNOWN = tomllib.loads((resources.files("pipelines.stages.ingest") / "layouts.toml").read_text())
 TIME_ROLES = {"timestamp", "date", "day", "clock"}
@@ -44,13 +47,33 @@ class Wanted:
     setting: str  # where they are named, for messages
     is_places: bool = False
     fewest_columns: int = 3
+    share_known: ShareKnown | None = None  # if there is a file of places, for guessing
 
-    def question(self, role: str, doubt: str, sample: Sample, offered: Sequence[int]) -> UserError:
-        """The error that asks the user to choose among some columns."""
-        return UserError(
+    def question(
+        self,
+        role: str,
+        doubt: str,
+        sample: Sample,
+        offered: Sequence[int],
+        guess: int | None = None,
+    ) -> Question:
+        """The error that asks the user to choose among some columns, and guesses one of them."""
+        if guess is None and role in TIME_ROLES:
+            times = Guesser(sample, offered).time()
+            guess = times.get("timestamp", times.get("date" if role == "date" else "clock"))
+        return Question(
             f"{doubt} The {role} could be: {sample.offer(offered)}. "
-            f"Choose with --set {self.setting}.{role}=NAME."
+            f"Choose with --set {self.setting}.{role}=NAME.",
+            self.settings_for(
+                sample, {role: max(offered, key=sample.distinct) if guess is None else guess}
+            ),
         )
+
+    def settings_for(self, sample: Sample, columns: Mapping[str, int | None]) -> Guesses:
+        """The settings that name these columns, of those roles that have one."""
+        found = {role: at for role, at in columns.items() if at is not None}
+        order = [role for role, _ in self.given if role in found]
+        return {f"{self.setting}.{role}": sample.label(found[role]) for role in order}
 
 
 @dataclass(frozen=True)
@@ -79,7 +102,7 @@ def from_header(sample: Sample, wanted: Wanted) -> Layout:
     names = [plain(name) for name in sample.names]
     known: dict[str, Any] = next((k for k in KNOWN["headed"] if set(k["has"]) <= set(names)), {})
     columns = {role: names.index(name) for role, name in known.get("columns", {}).items()}
-    given = _given(sample, wanted)
+    given = named_columns(sample, wanted)
     guessed = ["poi_id", "category"] + ([] if wanted.is_places else ["user_id"])
     if not {"lat_lon", "lon_lat"} & {*given, *columns}:
         guessed += ["latitude", "longitude"]
@@ -87,15 +110,12 @@ def from_header(sample: Sample, wanted: Wanted) -> Layout:
         guessed += ["date", "day", "clock"] + ([] if TIME_ROLES & set(given) else ["timestamp"])
     columns |= given
     free = ["" if at in columns.values() else name for at, name in enumerate(sample.names)]
-    if wanted.is_places and not any(
-        "id" in plain(free[at]) for at in columns_named("poi_id", free)
-    ):  # In a file of places, a column `id` is the place's.
-        ids = [name for name in free if spellings(name)[-1] == "id"]
-        free = ["poi_id" if name == min(ids, key=len, default=None) else name for name in free]
     for role in [*guessed, "lat_lon", "lon_lat"]:
         if role in columns or (role in ("lat_lon", "lon_lat") and LOCATION_ROLES & set(columns)):
             continue
-        found = [at for at in columns_named(role, free) if at not in columns.values()]
+        is_own_id = wanted.is_places and role == "poi_id"
+        found = usual_place_ids(free) if is_own_id else columns_named(role, free)
+        found = [at for at in found if at not in columns.values()]
         # A table that was joined to another often has the key twice.
         if len({tuple(sample.columns[at]) for at in found}) > 1 and role != "category":
             times = [at for at in range(len(names)) if role in TIME_ROLES and sample.is_time(at)]
@@ -106,9 +126,18 @@ def from_header(sample: Sample, wanted: Wanted) -> Layout:
     return Layout(known.get("name", "header"), columns, known.get("timezone"))
 
 
+def usual_place_ids(header: Sequence[str]) -> list[int]:
+    """The columns of a file of places that are named like its id. There, `id` is the place's."""
+    usual = columns_named("poi_id", header)
+    ids = [at for at, name in enumerate(header) if spellings(name)[-1] == "id"]
+    if not ids or any("id" in plain(header[at]) for at in usual):
+        return usual
+    return [min(ids, key=lambda at: len(header[at]))]
+
+
 def from_content(sample: Sample, wanted: Wanted, below_header: bool = False) -> Layout:
     """Choose the one known layout that the values fit, or else only the columns that were given."""
-    given = _given(sample, wanted)
+    given = named_columns(sample, wanted)
     fitting = [
         Layout(k["name"], {r: at for at, r in enumerate(k["columns"]) if r}, k.get("timezone"))
         for k in KNOWN["positional"]
@@ -123,7 +152,7 @@ def from_content(sample: Sample, wanted: Wanted, below_header: bool = False) -> 
     return Layout(fitting[0].name, kept | given, fitting[0].timezone)
 
 
-def _given(sample: Sample, wanted: Wanted) -> dict[str, int]:
+def named_columns(sample: Sample, wanted: Wanted) -> dict[str, int]:
     """The positions of the columns that the user has named."""
     columns, header = {}, sample.names
     for role, name in wanted.given:

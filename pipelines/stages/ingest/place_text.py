@@ -5,7 +5,7 @@ from collections import defaultdict
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.io.column_names import columns_named, plain
+from pipelines.io.column_names import columns_named, plain, words
 from pipelines.io.ids import NULLS
 from pipelines.stages.ingest.layouts import TEXT_ROLES, Wanted
 from pipelines.stages.ingest.sample import Sample
@@ -13,6 +13,8 @@ from pipelines.stages.ingest.sample import Sample
 
 def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None:
     """Add the roles `name` and `description` to `columns`, if the header has them.
+
+    In a file of places, any name with the word `cat` or `category` also does for the category.
 
     Names are published. So in a file of check-ins, a column whose name does not say that it is the
     place's must show it by its values: it could hold users' names or remarks.
@@ -23,8 +25,14 @@ def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -
             is_bare = not any(word in plain(free[at]) for word in _PLACE_WORDS)
             if wanted.is_places or not is_bare or _belongs_to_place(at, columns, sample):
                 columns.setdefault(role, at)
+    if wanted.is_places and "category" not in columns:
+        named = [at for at, name in enumerate(sample.names) if words(name) & _CATEGORY_WORDS]
+        named = [at for at in named if at not in columns.values()]
+        if texts := [at for at in named if sample.holds(at, r"\D+")]:
+            columns["category"] = texts[0]
 
 
+_CATEGORY_WORDS = {"cat", "cats", "catname", "category", "categories"}
 _PLACE_WORDS = ("poi", "venue", "place", "spot", "business", "location", "store")
 
 

@@ -1,7 +1,6 @@
 """A separate file of places, joined to check-ins by POI id."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,26 @@ import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
+from pipelines.io.column_names import words
 from pipelines.io.ids import clean_id
-from pipelines.stages.ingest.columns import choose_columns
+from pipelines.stages.ingest.columns import ChosenColumns
 from pipelines.stages.ingest.coordinates import is_known, read_location, scale_of
-from pipelines.stages.ingest.formats import open_table
 from pipelines.stages.ingest.id_cleaning import ROUNDED_ID, IdCleaner
-from pipelines.stages.ingest.layouts import Wanted
+from pipelines.stages.ingest.layouts import LOCATION_ROLES
 from pipelines.stages.ingest.place_text import read_text
+
+_KIND_WORDS = {
+    "type",
+    "types",
+    "kind",
+    "class",
+    "cat",
+    "category",
+    "amenity",
+    "tag",
+    "tags",
+    "sector",
+}
 
 
 @dataclass(frozen=True)
@@ -28,16 +40,15 @@ class PlaceList:
     longitude: np.ndarray
     text: pa.Table  # with a column for each of `TEXT_ROLES`
     summary: dict[str, Any]
+    columns: ChosenColumns
 
     @staticmethod
-    def read(path: Path, settings: IngestSettings) -> "PlaceList":
-        """Read an unpacked file of places. Of a place that is listed twice, the last row counts.
+    def read(chosen: ChosenColumns, settings: IngestSettings) -> "PlaceList":
+        """Read a file of places. Of a place that is listed twice, the last row counts.
 
         Raises:
             UserError: If the file cannot be read, or too many of its rows are bad.
         """
-        wanted = Wanted(settings.poi_columns, "ingest.poi_columns", is_places=True)
-        chosen = choose_columns(open_table(path, settings, wanted), wanted, settings)
         cleaner = IdCleaner(False, chosen.sample, chosen.layout.columns["poi_id"])
         scale = scale_of(chosen.names, settings.coordinate_scale)
         ids, latitudes, longitudes, texts, read, example = [], [], [], [], 0, ""
@@ -67,24 +78,50 @@ class PlaceList:
             {
                 "layout": chosen.layout.name,
                 **chosen.table.detected,
+                "columns": chosen.names,
+                "unused_columns": [chosen.sample.label(at) for at in chosen.unused],
                 "read": read,
                 "unusable": read - len(ids),
             },
+            chosen,
         )
 
-    def fill(
-        self, poi: pa.Array, latitude: np.ndarray, longitude: np.ndarray, text: dict[str, pa.Array]
-    ) -> tuple[np.ndarray, np.ndarray, dict[str, pa.Array]]:
-        """The check-ins' latitudes, longitudes and texts, with the missing ones filled in."""
-        encoded, unlisted = poi.dictionary_encode(), len(self.latitude) - 1
+    @property
+    def has_locations(self) -> bool:
+        return bool(LOCATION_ROLES & set(self.columns.layout.columns))
+
+    def warnings(self) -> list[str]:
+        """A category that is not read leaves sensitive places unprotected."""
+        sample = self.columns.sample
+        kinds = [at for at in self.columns.unused if words(sample.names[at]) & _KIND_WORDS]
+        kinds = [at for at in kinds if sample.distinct(at) > 1]
+        if "category" in self.columns.layout.columns or not kinds:
+            return []
+        return [
+            "no category was read from the file of places, so no place is protected as sensitive. "
+            f"If one of {sample.offer(kinds)} is the category, add "
+            "--set ingest.poi_columns.category=NAME --set ingest.reread=true."
+        ]
+
+    def rows_of(self, poi: pa.Array) -> np.ndarray:
+        """The position of each id's place, or -1 if it is not listed."""
+        encoded = poi.dictionary_encode()
         found = [
-            self.position[name]
-            if name in self.position
-            else self.position.get(clean_id(name) or "", unlisted)
+            self.position.get(name, self.position.get(clean_id(name) or "", -1))
             for name in encoded.dictionary.to_pylist()
         ]
-        at = np.array(found)[encoded.indices.to_numpy()]
-        keep = is_known(latitude, longitude) | (at == unlisted)
+        return np.array(found)[encoded.indices.to_numpy()]
+
+    def fill(
+        self, at: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, text: dict[str, pa.Array]
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, pa.Array]]:
+        """The check-ins' latitudes, longitudes and texts, with the missing ones filled in.
+
+        Args:
+            at: The result of `rows_of`.
+        """
+        keep = is_known(latitude, longitude) | (at < 0) | (not self.has_locations)
+        at = at % len(self.latitude)
         return (
             np.where(keep, latitude, self.latitude[at]),
             np.where(keep, longitude, self.longitude[at]),

@@ -10,17 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
-from pipelines.stages.ingest.columns import choose_columns
 from pipelines.stages.ingest.coordinates import read_location, scale_of
 from pipelines.stages.ingest.formats import open_table
 from pipelines.stages.ingest.id_cleaning import ROUNDED_ID, IdCleaner
 from pipelines.stages.ingest.instants import InstantReader
 from pipelines.stages.ingest.layouts import LOCATION_ROLES, Wanted
+from pipelines.stages.ingest.place_file import PlaceFile
 from pipelines.stages.ingest.place_text import read_text
-from pipelines.stages.ingest.places import PlaceList
 from pipelines.stages.ingest.tables import Block
+from pipelines.stages.ingest.trips import choose_ends
 
 MOST_ID_BYTES = 1000
+LEAST_LISTED_SHARE = 0.9  # of the check-ins, below which the file of places gets a warning
+NO_STATION = "this end of the trip is at no place"
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Rows:
 
 
 class CheckinReader:
-    """Iterates over one file's check-ins, a block at a time.
+    """Iterates over one file's check-ins, a block at a time. Of trips, the starts come first.
 
     Args:
         path: An unpacked file.
@@ -51,50 +53,91 @@ class CheckinReader:
         self,
         path: Path,
         settings: IngestSettings,
-        places: PlaceList | None = None,
+        places: PlaceFile | None = None,
         partitions: dict[str, str] | None = None,
     ) -> None:
-        wanted = Wanted(settings.columns, "ingest.columns")
-        self.table, self._places = open_table(path, settings, wanted), places
-        self.chosen = chosen = choose_columns(self.table, wanted, settings, partitions)
-        self._instants = InstantReader(chosen, settings)
+        self.table = open_table(path, settings, Wanted(settings.columns, "ingest.columns"))
+        share_known = places.share_known if places else None
+        self.ends = choose_ends(self.table, settings, partitions, share_known)
+        self.chosen = chosen = self.ends[0]
+        self._instants = [InstantReader(end, settings) for end in self.ends]
         self._scale = scale_of(chosen.names, settings.coordinate_scale)
         self.cleaners = {
             role: IdCleaner(settings.ids_as_written, chosen.sample, chosen.layout.columns[role])
             for role in ("user_id", "poi_id")
         }
+        first_ids = (chosen.sample.columns[end.layout.columns["poi_id"]] for end in self.ends)
+        self.first_poi_ids = set().union(*first_ids) - {""}
+        self.places = places.joined_to(self.first_poi_ids, settings) if places else None
+        self._good_rows = self._listed_rows = 0
 
     @property
     def has_locations(self) -> bool:
         """Whether the file has coordinates, or a file of places supplies them."""
-        return self._places is not None or bool(LOCATION_ROLES & set(self.chosen.layout.columns))
+        has_own = any(LOCATION_ROLES & set(end.layout.columns) for end in self.ends)
+        return has_own or bool(self.places and self.places.has_locations)
+
+    @property
+    def assumes_utc(self) -> bool:
+        """Whether some times so far had no zone, and nothing told which they are in."""
+        return self._instants[0].assumes_utc
+
+    @property
+    def listed_share(self) -> float:
+        """The share of the good check-ins so far that found their place in the file of places."""
+        return self._listed_rows / max(self._good_rows, 1)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The name of each role's column. The roles of a trip's end begin with `end_`."""
+        names = dict(self.chosen.names)
+        for end in self.ends[1:]:
+            own = {role: name for role, name in end.names.items() if name not in names.values()}
+            names |= {f"end_{role}": name for role, name in own.items()}
+        return names
 
     def __iter__(self) -> Iterator[Rows]:
-        return map(self._rows, self.chosen.blocks())
+        for end, instants in zip(self.ends, self._instants, strict=True):
+            for block in end.blocks():
+                yield self._rows(block, instants)
 
     def detected(self) -> dict[str, Any]:
         """How the rows so far were read, with every guess that was made."""
-        return {
+        found = {
             "layout": self.chosen.layout.name,
             **self.table.detected,
-            "columns": self.chosen.names,
-            **self._instants.detected(),
+            "columns": self.names,
+            **self._instants[0].detected(),
         }
+        if self.places:
+            found["places"] = {**self.places.summary, "found_share": round(self.listed_share, 4)}
+        return found
 
     def warnings(self) -> list[str]:
         """What the user should know about the rows so far."""
-        return self.chosen.warnings + self._instants.warnings()
+        of_times = [warning for instants in self._instants for warning in instants.warnings()]
+        warnings = self.chosen.warnings + list(dict.fromkeys(of_times))
+        if self.places:
+            warnings += self.places.warnings()
+        if self.places and self._good_rows and self.listed_share < LEAST_LISTED_SHARE:
+            warnings.append(
+                f"only {self.listed_share:.0%} of its check-ins found their place in the file of "
+                f"places, whose column {self.places.columns.names['poi_id']} was taken for the id. "
+                "Check that file, and ingest.poi_columns.poi_id."
+            )
+        return warnings
 
-    def _rows(self, block: Block) -> Rows:
+    def _rows(self, block: Block, instants: InstantReader) -> Rows:
         fields, count = block.trimmed, len(block.lines)
         (user, rounded_user), (poi, rounded_poi) = (
             cleaner.clean(fields[role]) for role, cleaner in self.cleaners.items()
         )
         latitude, longitude, location_faults = read_location(fields, count, self._scale)
         text = read_text(fields, count)
-        if self._places is not None:
-            latitude, longitude, text = self._places.fill(poi, latitude, longitude, text)
-        time, time_faults = self._instants.read(block, latitude, longitude)
+        place = self.places.rows_of(poi) if self.places else np.full(count, -1)
+        if self.places:
+            latitude, longitude, text = self.places.fill(place, latitude, longitude, text)
+        time, time_faults = instants.read(block, latitude, longitude)
 
         user_bytes, poi_bytes = (pc.binary_length(ids).to_numpy() for ids in (user, poi))
         longest = np.maximum(user_bytes, poi_bytes)
@@ -102,7 +145,7 @@ class CheckinReader:
         for reason, rows in {
             **block.faults,
             "user id is empty": user_bytes == 0,
-            "POI id is empty": poi_bytes == 0,
+            NO_STATION if len(self.ends) > 1 else "POI id is empty": poi_bytes == 0,
             ROUNDED_ID: rounded_user | rounded_poi,
             f"id longer than {MOST_ID_BYTES} bytes": longest > MOST_ID_BYTES,
             **time_faults,
@@ -110,6 +153,8 @@ class CheckinReader:
         }.items():
             if (rows := rows & good).any():
                 faults[reason], good = rows, good & ~rows
+        self._good_rows += int(good.sum())
+        self._listed_rows += int((good & (place >= 0)).sum())
         if not good.all():
             user = self._users_as_read(block, pc.if_else(rounded_user, "", user), good)
         values = pa.table({

@@ -8,9 +8,13 @@ import numpy as np
 
 from pipelines.config.settings import IngestSettings
 from pipelines.stages.ingest.coordinates import LATITUDE_OUT_OF_RANGE, is_known
+from pipelines.stages.ingest.guessing import Guesser
 from pipelines.stages.ingest.id_cleaning import ROUNDED_ID
 from pipelines.stages.ingest.instants import UNREADABLE_TIME
-from pipelines.stages.ingest.reader import CheckinReader, Rows
+from pipelines.stages.ingest.questions import Question
+from pipelines.stages.ingest.reader import NO_STATION, CheckinReader, Rows
+from pipelines.stages.ingest.sample import Sample
+from pipelines.store.ledger import Guesses
 
 _MENDS = {
     UNREADABLE_TIME: "Give the times' pattern, as in --set 'ingest.time_format=%d.%m.%Y %H:%M', or "
@@ -19,6 +23,18 @@ _MENDS = {
     "text, and do not open and save the file in a spreadsheet.",
     "unknown time zone": "Export zones as names such as America/New_York, or as offsets.",
 }
+_SCALE = (
+    "If the coordinates are degrees times ten million, add --set ingest.coordinate_scale=1e7; for "
+    "a million, 1e6. Metres are not read."
+)
+_GO_ON_WITHOUT = (
+    "To go on without coordinates, add --set ingest.allow_no_coordinates=true. The lists then "
+    "cannot prefer what is near, there are no distances, maps or radius, `popular` has only the "
+    "area `all`, and local time is that of ingest.timezone."
+)
+_WITHOUT: Guesses = {"ingest.allow_no_coordinates": True}
+_PAIRS = {"latitude": "longitude", "lat_lon": "lon_lat", "end_latitude": "end_longitude"}
+_SWAPS = _PAIRS | {second: first for first, second in _PAIRS.items()}
 
 
 @dataclass
@@ -30,6 +46,7 @@ class Tally:
     swappable: int = 0  # rows whose latitude is too large, but would do as a longitude
     wide: int = 0  # rows whose longitude would not do as a latitude
     scaled: int = 0  # rows whose coordinates look like degrees times a million or more
+    scaled_far: int = 0  # those of them that would be off the Earth as millionths of a degree
     reasons: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[dict[str, object]]] = field(default_factory=dict)
 
@@ -41,38 +58,95 @@ class Tally:
         self.wide += int((np.abs(longitude) > 90).sum())
         if (too_large := rows.faults.get(LATITUDE_OUT_OF_RANGE)) is not None:
             self.swappable += int((too_large & is_known(longitude, latitude)).sum())
-            self.scaled += int((too_large & (np.abs(latitude) > 1e5) & (latitude % 1 == 0)).sum())
+            is_scaled = too_large & (np.abs(latitude) > 1e5) & (latitude % 1 == 0)
+            self.scaled += int(is_scaled.sum())
+            self.scaled_far += int((is_scaled & ~is_known(latitude / 1e6, longitude / 1e6)).sum())
 
 
-def why_refused(tally: Tally, settings: IngestSettings, reader: CheckinReader) -> str | None:
-    """The cause and the mend, if the dump must be refused whole."""
-    bad = tally.reasons.total()
+def check_has_locations(reader: CheckinReader, settings: IngestSettings) -> None:
+    """Raise a `Question` if neither the dump nor the file of places has columns of coordinates."""
+    if reader.has_locations or settings.allow_no_coordinates:
+        return
+    sample, setting = reader.chosen.sample, "ingest.columns"
+    unused = sorted(set.intersection(*(set(end.unused) for end in reader.ends)))
+    guesses = _guess_locations(sample, unused, setting, len(reader.ends))
+    mend = "Give the file of places with --pois, or name"
+    if reader.places and not guesses:
+        sample, setting = reader.places.columns.sample, "ingest.poi_columns"
+        guesses = _guess_locations(sample, reader.places.columns.unused, setting, ends=1)
+        mend = "Neither has the file of places. If that has them, name"
+    raise Question(
+        f"It has no coordinates. {mend} the columns with --set {setting}.latitude=NAME --set "
+        f"{setting}.longitude=NAME, or one with both as lat_lon or lon_lat. It has: "
+        f"{sample.offer(range(len(sample.names)))}. {_GO_ON_WITHOUT}",
+        guesses or _WITHOUT,
+    )
+
+
+def about_coordinates(tally: Tally, reader: CheckinReader) -> Question | None:
+    """The question, if the coordinates seem to be swapped or not to be degrees."""
     if tally.swappable > max(tally.read / 100, min(5, tally.read - 1), 20 * tally.wide):
-        named = reader.chosen.names
-        swaps = {"latitude": "longitude", "longitude": "latitude"}
-        swaps |= {"lat_lon": "lon_lat", "lon_lat": "lat_lon"}
-        flags = (f"ingest.columns.{new}={named[old]}" for new, old in swaps.items() if old in named)
-        return (
+        swaps: Guesses = {
+            f"ingest.columns.{_SWAPS[role]}": name
+            for role, name in reader.names.items()
+            if role in _SWAPS
+        }
+        flags = (f"--set {shlex.quote(f'{key}={name}')}" for key, name in swaps.items())
+        return Question(
             f"Latitude and longitude seem swapped: {tally.swappable:,} latitudes exceed 90. "
-            f"Swap them with {' '.join(f'--set {shlex.quote(flag)}' for flag in flags)}."
+            f"Swap them with {' '.join(flags)}.",
+            swaps,
         )
-    if bad > settings.max_bad_share * tally.read or bad == tally.read:
-        reason, count = tally.reasons.most_common(1)[0]
-        example = tally.examples[reason][0]
-        mend = _MENDS.get(reason, "Mend the export, or check ingest.columns.")
-        if tally.scaled > count / 2:
-            mend = (
-                "If the coordinates are degrees times ten million, add "
-                "--set ingest.coordinate_scale=1e7; for a million, 1e6. Metres are not read."
-            )
-        return (
-            f"{bad:,} of its {tally.read:,} rows are bad, and ingest.max_bad_share allows "
-            f"{settings.max_bad_share:.0%}. The commonest reason, in {count:,}, is: {reason} "
-            f"(line {example['line']}: {example['text']!r}). {mend}"
-        )
-    if not tally.located:
-        return (
-            "No row has a location: latitude and longitude are empty or 0,0 throughout. "
-            "Export them, or give a file of places with the same POI ids as --pois."
+    if tally.scaled > tally.read / 2:
+        return Question(
+            f"{tally.scaled:,} of its {tally.read:,} rows have a {LATITUDE_OUT_OF_RANGE}. {_SCALE}",
+            {"ingest.coordinate_scale": 1e7 if tally.scaled_far else 1e6},
         )
     return None
+
+
+def why_refused(tally: Tally, settings: IngestSettings, reader: CheckinReader) -> Question | None:
+    """The cause and the mend, if the dump must be refused whole."""
+    if question := about_coordinates(tally, reader):
+        return question
+    reasons = tally.reasons.copy()
+    # Bikes are often left away from any station. That is no fault of the export, unless most are.
+    if reasons[NO_STATION] <= tally.read / 2:
+        del reasons[NO_STATION]
+    bad = reasons.total()
+    if bad > settings.max_bad_share * tally.read or tally.reasons.total() == tally.read:
+        reason, count = reasons.most_common(1)[0]
+        example = tally.examples[reason][0]
+        mend = _MENDS.get(reason, "Mend the export, or check ingest.columns.")
+        return Question(
+            f"{bad:,} of its {tally.read:,} rows are bad, and ingest.max_bad_share allows "
+            f"{settings.max_bad_share:.0%}. The commonest reason, in {count:,}, is: {reason} "
+            f"(line {example['line']}: {example['text']!r}). "
+            f"{_SCALE if tally.scaled > count / 2 else mend}"
+        )
+    if reader.places and not reader.listed_share and not tally.located:
+        places, ids = reader.places.columns.sample, sorted(reader.first_poi_ids)[:3]
+        return Question(
+            f"None of its places, such as {', '.join(map(repr, ids))}, is in the column "
+            f"{reader.places.columns.names['poi_id']} of the file of places. That file has: "
+            f"{places.offer(range(len(places.names)))}. Give a file with the same ids, or name the "
+            "two columns of ids as ingest.columns.poi_id and ingest.poi_columns.poi_id."
+        )
+    if not tally.located and not settings.allow_no_coordinates:
+        return Question(
+            "No row has a location: latitude and longitude are empty or 0,0 throughout. Export "
+            f"them, or give a file of places with the same POI ids as --pois. {_GO_ON_WITHOUT}",
+            _WITHOUT,
+        )
+    return None
+
+
+def _guess_locations(sample: Sample, unused: list[int], setting: str, ends: int) -> Guesses:
+    pairs = Guesser(sample, unused).locations()
+    if len(pairs) < ends:
+        return {}
+    guesses: Guesses = {}
+    for prefix, (north, east) in zip(["", "end_"][:ends], pairs, strict=False):
+        guesses[f"{setting}.{prefix}latitude"] = sample.label(north)
+        guesses[f"{setting}.{prefix}longitude"] = sample.label(east)
+    return guesses

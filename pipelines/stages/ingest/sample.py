@@ -14,6 +14,7 @@ from pipelines.stages.ingest.coordinates import GEOMETRY
 from pipelines.stages.ingest.time_zones import zone_named
 from pipelines.stages.ingest.times import TimeReader, looks_like_time
 
+FEWEST_ROWS = 20  # Among fewer rows, every user or place may well occur once.
 MOST = 0.8  # the share of a column's values that decides its kind
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "at", "on", "ts", "epoch", "when"}
 _CLOCK = r"(?i)\d\d?:\d\d?(:\d\d?([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|[-+]\d\d(:?\d\d)?)?"
@@ -36,9 +37,28 @@ class Sample:
     def __len__(self) -> int:
         return len(self.columns[0])
 
+    def with_constants(self, constants: dict[str, str]) -> "Sample":
+        """The sample with a further column for each of these values whose name it lacks."""
+        more = {name: text for name, text in constants.items() if name not in self.names}
+        columns = [[text] * len(self) for text in more.values()]
+        return Sample([*self.names, *more], [*self.columns, *columns])
+
+    def without(self, positions: set[int]) -> "Sample":
+        """The sample with no name and no values at these positions. The others keep theirs."""
+        names = ["" if at in positions else name for at, name in enumerate(self.names)]
+        blank = [""] * len(self)
+        return Sample(names, [blank if at in positions else c for at, c in enumerate(self.columns)])
+
+    def label(self, at: int) -> str:
+        """What a setting calls the column: its name, or its number if that is not its own."""
+        name = self.names[at].strip()
+        is_own = name and [other.strip() for other in self.names].count(name) == 1
+        return name if is_own else str(at + 1)
+
     def offer(self, positions: Iterable[int]) -> str:
         """Columns for a user to choose from, each with one of its values."""
         examples = {at: next(filter(None, self.columns[at]), "")[:40] for at in positions}
+        examples = {at: value for at, value in examples.items() if value or self.names[at]}
         offers = [f"{self.names[at] or at + 1} (such as {v!r})" for at, v in examples.items()]
         more = [f"and {len(offers) - 40} more"] if len(offers) > 40 else []
         return ", ".join(offers[:40] + more)
@@ -51,6 +71,27 @@ class Sample:
     def distinct(self, at: int) -> int:
         """The number of different values in a column."""
         return len(set(self.columns[at]) - {""})
+
+    def is_unique(self, at: int) -> bool:
+        """Whether no value occurs twice, among enough rows for that to mean something."""
+        return self.distinct(at) == len(self) >= FEWEST_ROWS
+
+    def counts_up(self, at: int) -> bool:
+        """Whether it numbers the rows."""
+        values = self.columns[at]
+        return all(map(str.isdecimal, values)) and set(np.diff(list(map(int, values)))) == {1}
+
+    def could_be_id(self, at: int) -> bool:
+        """Whether it has values, which are neither measures nor times."""
+        is_measure = self.holds(at, r"-?\d+[.,]\d*[1-9]\d*")
+        return self.distinct(at) > 0 and not is_measure and not self.is_time(at)
+
+    def is_midnight(self, at: int) -> bool:
+        """Whether it holds only dates, even if a zone has shifted their midnights."""
+        times = self.times(at)
+        times = times[~np.isnat(times)]
+        is_written = self.holds(at, r".*[ T]0?0:00(:00(\.0+)?)?(\D.*)?") and len(times) > 1
+        return len(times) > 0 and (is_written or bool((times == times.astype("M8[D]")).all()))
 
     def is_time(self, at: int) -> bool:
         """Whether it holds dates or whole times. Long numbers count only under a time's name."""

@@ -39,7 +39,7 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
         dumps=[dump.model_dump() for dump in dumps],
         passed_over=passed_over,
         warnings=[
-            *warnings.about_dumps(new, refused, earlier),
+            *warnings.about_dumps(new, refused, earlier, not settings.ingest.allow_no_coordinates),
             *warnings.about_changed_settings(known, earlier, landing.read_with, bool(new)),
             *warnings.about_split_ids(store, untouched, landing.cleaned_ids),
             *warnings.about_table_logs(passed_over if new else {}),
@@ -47,10 +47,10 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
     )
     # A refusal fails the run that first meets it. It does not hold up later good dumps for ever.
     if refused and (not new or any(dump.run_id == run.id for dump in refused)):
-        causes = [f"{dump.file} was refused. {dump.error}" for dump in refused]
+        causes = warnings.about_refusals(refused, "was refused", "were refused")
         more = [f"And {len(causes) - MOST_CAUSES} more."] if len(causes) > MOST_CAUSES else []
         raise UserError(
-            "\n".join(causes[:MOST_CAUSES] + more), {**summary.to_dict(), "warnings": []}
+            "\n\n".join(causes[:MOST_CAUSES] + more), {**summary.to_dict(), "warnings": []}
         )
     if not any(dump.status == "accepted" for dump in landing.known.values()):
         reasons = sorted(set(passed_over.values()))

@@ -5,9 +5,10 @@ import re
 import numpy as np
 
 from pipelines.config.settings import IngestSettings
-from pipelines.errors import UserError
 from pipelines.io.column_names import columns_named, plain, words
+from pipelines.stages.ingest.guessing import Guesser
 from pipelines.stages.ingest.layouts import TIME_ROLES, Wanted
+from pipelines.stages.ingest.questions import Question
 from pipelines.stages.ingest.sample import Sample
 from pipelines.stages.ingest.time_zones import ABBREVIATIONS, AMBIGUOUS
 
@@ -31,7 +32,7 @@ def settle_time(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None
     if whole is not None and sample.is_clock(whole):
         columns["clock"] = columns.pop("timestamp")
     elif whole is not None and clock is not None and not wanted.given.timestamp:
-        if _is_midnight(sample, whole) and sample.is_clock(clock):
+        if sample.is_midnight(whole) and sample.is_clock(clock):
             columns["date"] = columns.pop("timestamp")
         elif not re.search("utc|gmt|^timestamp$", plain(sample.names[whole])):
             times = [at for at in range(len(sample.names)) if sample.is_time(at)]
@@ -45,7 +46,7 @@ def settle_time(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None
         columns.pop("day", None)
         clocks = [at for at in plausible if sample.is_clock(at)]
         is_clear = len(clocks) == 1 and _is(sample, clocks[0], _OF_THE_VISIT)
-        if "clock" not in columns and is_clear and _is_midnight(sample, columns["date"]):
+        if "clock" not in columns and is_clear and sample.is_midnight(columns["date"]):
             columns["clock"] = clocks[0]
         if "clock" not in columns:
             columns["timestamp"] = columns.pop("date")
@@ -55,7 +56,7 @@ def settle_time(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None
         columns["timestamp"] = columns.pop("clock")
     elif "clock" in columns:
         dates = [at for at in plausible if sample.is_time(at)]
-        if len(dates) != 1 or not _is_midnight(sample, dates[0]):
+        if len(dates) != 1 or not sample.is_midnight(dates[0]):
             doubt = f"The column {sample.offer([columns['clock']])} has no date."
             raise wanted.question("date", doubt, sample, dates or free or list(columns.values()))
         columns["date"] = dates[0]
@@ -76,12 +77,12 @@ def check_time(
         return []
     times = [other for other in free if sample.is_time(other)]
     rivals = [other for other in times if not _is(sample, other, _OF_SOMETHING_ELSE)]
-    name, is_midnight = sample.names[at], _is_midnight(sample, at)
+    name, is_midnight = sample.names[at], sample.is_midnight(at)
     clocks = [c for c in free if sample.is_clock(c) and not _is(sample, c, _OF_SOMETHING_ELSE)]
     is_constant = len(sample) >= FEWEST_ROWS and sample.distinct(at) == 1
 
     doubt = None
-    if is_midnight and (clocks or any(not _is_midnight(sample, other) for other in rivals)):
+    if is_midnight and (clocks or any(not sample.is_midnight(other) for other in rivals)):
         doubt = f"Every time in the column {name} is midnight, and another has the time of day."
     elif not sample.distinct(at) and rivals:
         doubt = f"The column {name} is empty."
@@ -90,8 +91,12 @@ def check_time(
     elif clocks and _is(sample, at, _OF_THE_ROW) and not _agrees(sample, at, clocks[0]):
         doubt = f"The column {name} does not agree with {sample.names[clocks[0]]}."
     if doubt:
-        question = wanted.question("timestamp", doubt, sample, sorted([at, *times, *clocks]))
-        raise UserError(f"{question}{' A time of day is joined to its date.' * bool(clocks)}")
+        if clocks:
+            doubt += " A time of day would be joined to its date."
+        guess = Guesser(sample, rivals).time().get("timestamp")
+        if clocks and (guess is None or sample.is_midnight(guess)):
+            guess = clocks[0]
+        raise wanted.question("timestamp", doubt, sample, sorted([at, *times, *clocks]), guess)
     if is_midnight and len(sample) >= FEWEST_ROWS:
         return [f"its times ({name}) have no time of day, so `by_time` cannot learn from them."]
     return [f"its first {len(sample):,} rows all have the same time ({name})."] * is_constant
@@ -120,9 +125,10 @@ def settle_zone(
     stated = re.search(r"(?i)(utc|gmt) ?[-+]\d[\d:]*", name)
     abbreviations = {word.upper() for word in words(name)} & {*ABBREVIATIONS, *AMBIGUOUS}
     if (stated or abbreviations) and not settings.timezone:
-        raise UserError(
+        raise Question(
             f"The name {name!r} gives a zone other than UTC. Say which it is, as in "
-            "--set ingest.timezone=America/New_York."
+            "--set ingest.timezone=America/New_York.",
+            {"ingest.timezone": "local"},
         )
     if not stated and (words(name) & {"utc", "gmt"} or re.search("^utc|utc$|gmt$", plain(name))):
         if settings.timezone not in (None, "UTC"):
@@ -143,11 +149,12 @@ def settle_zone(
     if is_local and not named:
         return "local"  # The place's zone is surer than an offset, whose sign and unit vary.
     if len(zones) > 1 or not named:
-        raise UserError(
+        raise Question(
             f"The times in {sample.offer([time])} carry no zone, and there is also "
             f"{sample.offer(zones)}. If the times are local, name that column with --set "
             "ingest.columns.zone=NAME, or use each place's zone with --set ingest.timezone=local. "
-            "If they are UTC, add --set ingest.timezone=UTC."
+            "If they are UTC, add --set ingest.timezone=UTC.",
+            {"ingest.columns.zone": sample.label(zones[0])},
         )
     columns["zone"] = zones[0]
     if not is_local:
@@ -163,14 +170,6 @@ def _is(sample: Sample, at: int, pattern: str) -> bool:
     return bool(re.search(pattern, plain(sample.names[at])))
 
 
-def _is_midnight(sample: Sample, at: int) -> bool:
-    """Whether a column holds only dates, even if a zone has shifted their midnights."""
-    times = sample.times(at)
-    times = times[~np.isnat(times)]
-    is_written = sample.holds(at, r".*[ T]0?0:00(:00(\.0+)?)?(\D.*)?") and len(times) > 1
-    return len(times) > 0 and (is_written or bool((times == times.astype("M8[D]")).all()))
-
-
 def _is_likelier(sample: Sample, rival: int, guess: int) -> bool:
     """Whether a column that tells other times than the guess is as likely to be the visit's."""
     seconds = (sample.times(guess) - sample.times(rival)) / np.timedelta64(1, "s")
@@ -180,7 +179,7 @@ def _is_likelier(sample: Sample, rival: int, guess: int) -> bool:
     # The same time in another zone, or its date, is no other time.
     off_zone = np.abs((seconds + 450) % 900 - 450)
     is_same = (np.abs(seconds) < 15 * 3600) & (off_zone < 60) & (len(set(seconds // 60)) < 30)
-    if _is_midnight(sample, rival):
+    if sample.is_midnight(rival):
         is_same = (seconds > -15 * 3600) & (seconds < 39 * 3600)
     is_batch = len(sample) >= FEWEST_ROWS and 3 * sample.distinct(guess) < sample.distinct(rival)
     if is_same.mean() > 0.95 and not is_batch:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
+from pipelines.stages.ingest.questions import Question
 
 SECOND, DAY = 10**6, 86400 * 10**6
 NOT_A_TIME = np.datetime64("NaT", "us")
@@ -113,7 +114,7 @@ class TimeReader:
         if self.settings.day_first is not None:
             return self.settings.day_first
         day_first = month_first = 0
-        example, firsts, short_years = None, set(), set()
+        example, firsts, seconds, short_years = None, set(), set(), set()
         for text in self.whole_column():
             parts = pc.extract_regex(_tidy(text), f"^{_WEEKDAY}{_EITHER_WAY}")
             a, b, year = (_integers(parts, name) for name in "aby")
@@ -121,11 +122,13 @@ class TimeReader:
             month_first += int(((b > 12) & (a <= 12)).sum())
             example = example or next(iter(text.filter(a != b)[:1].to_pylist()), None)
             firsts |= set(np.unique(a[a > 0]))
+            seconds |= set(np.unique(b[b > 0]))
             short_years |= set(np.unique(year[(a > 0) & (year < 100)]))
         if len(short_years) > max(len(firsts), 2):
-            raise UserError(
+            raise Question(
                 f"In {example!r} the year could be first or last. Say which, with "
-                f"--set {_pattern(example, 'ymd')} or --set {_pattern(example, 'dmy')}."
+                f"--set {_pattern(example, 'ymd')} or --set {_pattern(example, 'dmy')}.",
+                {"ingest.time_format": _strptime_pattern(example, "ymd")},
             )
         if short_years and len(firsts) == 1 and example:
             self.warnings.append(
@@ -134,9 +137,11 @@ class TimeReader:
             )
         # One mistyped date must not decide, so the rarer reading has to be far rarer.
         if example and min(day_first, month_first) * 20 >= max(day_first, month_first):
-            raise UserError(
+            raise Question(
                 f"Dates such as {example!r} could be day-first or month-first, and the rest of the "
-                "file does not settle it. Add --set ingest.day_first=true or =false."
+                "file does not settle it. Add --set ingest.day_first=true or =false.",
+                # A file mostly covers fewer months than days of the month.
+                {"ingest.day_first": len(firsts) > len(seconds)},
             )
         return day_first > month_first
 
@@ -192,10 +197,13 @@ def _pattern(example: str | None, order: str) -> str:
     >>> _pattern("24/03/04 00:07", "ymd")
     "'ingest.time_format=%y/%m/%d %H:%M'"
     """
+    return shlex.quote(f"ingest.time_format={_strptime_pattern(example, order)}")
+
+
+def _strptime_pattern(example: str | None, order: str) -> str:
     text = example or ""
     codes = iter([*order, "I" if re.search(r"(?i)[ap]m", text) else "H", *"MSf"])
-    pattern = re.sub(r"\d+", lambda _: f"%{next(codes, 'z')}", re.sub(r"(?i)[ap]m", "%p", text))
-    return shlex.quote(f"ingest.time_format={pattern}")
+    return re.sub(r"\d+", lambda _: f"%{next(codes, 'z')}", re.sub(r"(?i)[ap]m", "%p", text))
 
 
 def _numbers(text: pa.Array, unit: float | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,25 +1,31 @@
 """What an operator should know after an ingest."""
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from pipelines.stages.ingest.questions import in_words, without_repeats
 from pipelines.store.layout import Store
 from pipelines.store.ledger import Dump
 from pipelines.store.summaries import Summary
 
 MOST_ALIKE = 3  # A folder may have a thousand parts with the same fault.
+_EXAMPLES = re.compile(r"\d[\d,]*|(['\"]).*?\1")  # what differs between such parts
 
 
-def about_dumps(new: list[Dump], refused: list[Dump], earlier: list[Dump]) -> list[str]:
+def about_dumps(
+    new: list[Dump], refused: list[Dump], earlier: list[Dump], needs_locations: bool = True
+) -> list[str]:
     """Warnings about this run's dumps. `earlier` is every dump that the store had before."""
     warnings = [] if new else ["No new dump has arrived."]
-    warnings += [f"{dump.file} is still refused. {dump.error}" for dump in refused]
+    warnings += about_refusals(refused, "is still refused", "are still refused")
     files: dict[str, list[str]] = {}
     for dump in new:
         for warning in dump.warnings:
             files.setdefault(warning, []).append(dump.file)
-        if dump.without_location > dump.accepted / 10:
+        if needs_locations and dump.without_location > dump.accepted / 10:
             warnings.append(f"{dump.without_location:,} rows of {dump.file} have no location.")
         same_name = [o for o in earlier if o.file == dump.file and o.id != dump.id]
         if old := next((o for o in reversed(same_name) if o.status == "accepted"), None):
@@ -28,6 +34,26 @@ def about_dumps(new: list[Dump], refused: list[Dump], earlier: list[Dump]) -> li
                 f"corrects them, take those out with `nextpoi dumps withdraw {old.id}`."
             )
     return warnings + [f"{_some(names)}: {warning}" for warning, names in files.items()]
+
+
+def about_refusals(refused: list[Dump], of_one: str, of_several: str) -> list[str]:
+    """Why the dumps are refused, said once for all that have the same header and trouble."""
+    groups: dict[tuple[str, ...], list[Dump]] = {}
+    for dump in refused:
+        has_guesses = any(doubt.guesses for doubt in dump.doubts)
+        trouble = "" if has_guesses else _EXAMPLES.sub("", dump.error or "")
+        groups.setdefault((trouble, *dump.header), []).append(dump)
+    messages = []
+    for first, *others in groups.values():
+        if not others:
+            messages.append(f"{first.file} {of_one}. {first.error}")
+            continue
+        doubts = without_repeats(doubt for dump in (first, *others) for doubt in dump.doubts)
+        messages.append(
+            f"{first.file} and {len(others):,} more like it {of_several}. "
+            f"{in_words(doubts) if doubts else first.error}"
+        )
+    return messages
 
 
 def about_changed_settings(

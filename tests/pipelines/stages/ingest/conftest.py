@@ -1,6 +1,10 @@
+import tomllib
+
 import pandas as pd
 import pytest
 
+from pipelines.config.loading import flatten
+from pipelines.errors import UserError
 from pipelines.runner import run_stage
 from pipelines.store.layout import Run
 from tests.made import settings_for
@@ -27,6 +31,13 @@ class Landing:
         summary = run_stage("ingest", settings, self.run)
         assert summary["read"] == summary["accepted"] + summary["rejected"]
         return summary
+
+    def guesses(self, content=None, **changes):
+        """The settings in the TOML that a refusal ends with. Its whole text is kept as `said`."""
+        with pytest.raises(UserError) as refusal:
+            self.ingest(content, **changes)
+        self.said = str(refusal.value)
+        return dict(flatten(tomllib.loads(self.said[self.said.index("\n[") :])))
 
     def frame(self, name="checkins"):
         files = sorted((self.folder / "store/raw" / name).glob("*.parquet"))

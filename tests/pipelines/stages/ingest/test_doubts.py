@@ -79,6 +79,7 @@ QUESTIONS = {
         {"ingest.coordinate_scale": "1e7"},
     ),
 }  # fmt: skip
+BEYOND_GUESSING = {"offsets, and times that are UTC"}
 CLEAR = {
     "a visit's date and time": as_csv(TIME, visit_date="{v.utc:%F}", visit_time="{v.utc:%T}"),
     "a date and a start": as_csv(TIME, date="{v.utc:%Y%m%d}", begin_time="{v.utc:%H%M}"),
@@ -106,6 +107,12 @@ def test_a_doubt_is_a_question_whose_answer_gives_the_true_rows(landing, name):
     assert landing.rows() == TRUE_ROWS
 
 
+@pytest.mark.parametrize("name", sorted(set(QUESTIONS) - BEYOND_GUESSING))
+def test_the_guesses_of_a_refusal_give_the_true_rows(landing, name):
+    landing.ingest(**landing.guesses(QUESTIONS[name][0]))
+    assert landing.rows() == TRUE_ROWS
+
+
 @pytest.mark.parametrize("name", CLEAR)
 def test_what_the_data_settles_is_not_asked(landing, name):
     assert landing.ingest(CLEAR[name])["warnings"] == []
@@ -124,7 +131,7 @@ def test_the_advice_on_swapped_coordinates_works_for_any_name(landing):
     content = "user,poi,time,Lat (it's),Lon\nu,p,2025-01-01T10:00Z,139.7,35.6\n"
     with pytest.raises(UserError, match="swapped") as asked:
         landing.ingest(content)
-    flags = shlex.split(str(asked.value).partition("Swap them with")[2].rstrip("."))
+    flags = shlex.split(str(asked.value).partition("Swap them with")[2].partition(".\n")[0])
     landing.ingest(**dict(flag.split("=") for flag in flags[1::2]))
     assert landing.rows()[0][3:] == (35.6, 139.7)
 
