@@ -11,6 +11,7 @@ from great_expectations.expectations.expectation_configuration import Expectatio
 
 SUITES = ("raw", "prepared", "profile", "recommendations")
 SEVERITIES = ("blocking", "warning", "off")
+_DEFAULT_VALUES = {"located_share": 0.5}  # the share of check-ins that should have a location
 _OUR_FAULT = "The stage before this check went wrong. Run again; if that fails too, report a bug."
 
 
@@ -52,6 +53,7 @@ def load_suites(own: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, 
             )
         if not all(isinstance(entry, dict) for entry in entries):
             raise SuiteError(f"Begin each check with the line [[{suite}]].")
+    values = {**_DEFAULT_VALUES, **values}
     return {suite: _load(suite, own.get(suite, []), values) for suite in SUITES}
 
 

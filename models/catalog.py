@@ -15,6 +15,7 @@ from models.recommenders.baselines.ge import GraphEmbedding
 from models.recommenders.baselines.prme_g import PrmeG
 from models.recommenders.baselines.st_rnn import StRnn
 from models.recommenders.heuristics import Heuristic
+from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network
 from models.recommenders.ranked import RankedNetwork
 from models.recommenders.recurrent import RecurrentNetwork
@@ -57,6 +58,7 @@ def save(model: Model, path: Path) -> None:
         "reads_everything": model.reads_everything,
         "trees": model.trees and model.trees.text,
         "moves": _moves_as_data(model.moves),
+        "counting": _counting_as_data(model.counting),
         "weights": export_weights(model),
     }, path)  # fmt: skip
 
@@ -81,8 +83,14 @@ def load(path: Path) -> Model:
     network.reads_everything = saved.get("reads_everything", True)
     network.trees = Trees(saved["trees"]) if saved.get("trees") else None
     network.moves = _moves_from_data(saved.get("moves"), network.settings)
+    if counting := saved.get("counting"):
+        network.counting = CountingBlend(counting["share"], counting["unknown_share"])
     import_weights(network, saved["weights"], saved.get("features", FORMAT_1_FEATURES))
     return network.eval()
+
+
+def _counting_as_data(blend: CountingBlend | None) -> dict[str, float] | None:
+    return {"share": blend.share, "unknown_share": blend.unknown_share} if blend else None
 
 
 def _moves_as_data(ranker: MoveRanker | None) -> dict[str, Any] | None:

@@ -17,7 +17,9 @@ from models.features.corpus import Corpus
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
 from models.moves.training import fit_moves
+from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network
+from models.recommenders.ranked import RankedNetwork
 from models.recommenders.trees import Trees
 from models.settings import ModelSettings, TrainSettings
 from models.training.checkpoints import Checkpoint, Epoch
@@ -53,6 +55,7 @@ class NightlyData:
         if model.trees and isinstance(network, Network):
             corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
             network.trees = Trees.fit(corpus, self.task, self.scope.since, settings.seed)
+        self._lean_on_counting(network)
         return network, curve
 
     def add_moves(self, fitted: Model, settings: TrainSettings) -> None:
@@ -119,7 +122,15 @@ class NightlyData:
         once = settings.model_copy(
             update={"epochs": 1, "learning_rate": settings.learning_rate * lr_factor}
         )
-        return fit(model, once, self.shards, self.task, None, checkpoint, warm, self.scope)
+        network, curve = fit(
+            model, once, self.shards, self.task, None, checkpoint, warm, self.scope
+        )
+        self._lean_on_counting(network)
+        return network, curve
+
+    def _lean_on_counting(self, fitted: Model) -> None:
+        if isinstance(fitted, RankedNetwork):
+            fitted.counting = CountingBlend.of(self.shards, self.task.night or 0)
 
     def _cases(self, rows: Histories) -> Cases | None:
         is_recent = rows.time >= self.scope.place_stats.end - CURVE_DAYS * DAY

@@ -18,6 +18,7 @@ from models.nn.cells import SpatioTemporalCell
 from models.nn.embeddings import EmbeddingTable
 from models.nn.storage import FeatureAxis, Parts
 from models.nn.tensors import to_device
+from models.recommenders.little_data import CountingBlend
 from models.recommenders.scores import FEWEST_QUERIES, Recommender
 from models.recommenders.trees import Trees
 from models.settings import ModelSettings
@@ -34,6 +35,7 @@ class Network(nn.Module, Recommender, ABC):
     reads_everything = False
     trees: Trees | None = None  # a second ranker for `next`, which only a nightly ranker gets
     moves: MoveRanker | None = None  # likewise, the ranker of `after` and `after_place`
+    counting: CountingBlend | None = None  # what such a ranker leans on if it had little data
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__()

@@ -127,7 +127,8 @@ class RankedNetwork(Network):
         k: int,
     ) -> Iterator[Scores]:
         """With a large catalogue, only each user's shortlist is scored."""
-        retrieves = len(catalogue) > LARGEST_EXACT and k <= POPULAR and not self.reads_everything
+        is_exact = self.reads_everything or self.counting is not None
+        retrieves = len(catalogue) > LARGEST_EXACT and k <= POPULAR and not is_exact
         corpus = Corpus(histories, place_stats, self.vocabulary)
         return self._scores(corpus, queries, catalogue, retrieves)
 
@@ -172,6 +173,7 @@ class RankedNetwork(Network):
             log_p[pairs] = self.tensor(blended)
         listed = np.full((len(queries), log_p.shape[1] - OUTCOMES), -1)
         listed[may_return.query, may_return.slot] = may_return.place
+        counted = self.counting.own_log_p(inputs, listed.shape) if self.counting else None
 
         for block, new, shortlist in explorer.log_probabilities(queries, context, revisits):
             rows, size = log_p[self.tensor(block)], new.shape[1]
@@ -179,7 +181,12 @@ class RankedNetwork(Network):
             torch.add(new, rows[:, EXPLORE, None], out=values[:, :size])
             values[:, size:] = rows[:, OUTCOMES:]
             own = np.hstack([shortlist, listed[block]])
-            yield Scores(block, values.cpu(), explorer.shared, own, shortlist.shape[1])
+            values = values.cpu()
+            if self.counting and counted is not None:
+                visitors = torch.from_numpy(explorer.places.candidates.prior[0]).exp()
+                wants_new = queries.kind[block] == Kind.NEW
+                values = self.counting.mix(values, counted[block], visitors, wants_new)
+            yield Scores(block, values, explorer.shared, own, shortlist.shape[1])
 
     def _cutoff(self, corpus: Corpus, time: np.ndarray) -> np.ndarray:
         return corpus.place_stats.nightly_cutoff(time, self.task.night or 0)

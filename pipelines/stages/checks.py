@@ -13,7 +13,6 @@ from pipelines.errors import UserError
 from pipelines.store.layout import Run
 from pipelines.store.summaries import RecommendSummary, ValidateSummary
 
-LOCATED_SHARE = 0.5  # of the check-ins, unless the data is known to have no coordinates
 _WORST_FIRST = ("crashed", "failed", "passed", "skipped")
 _ONE_AT_A_TIME = threading.Lock()  # Great Expectations keeps its context in a global.
 _Checked = TypeVar("_Checked", ValidateSummary, RecommendSummary)
@@ -29,10 +28,11 @@ class Checks:
     def __init__(self, settings: Settings, run: Run) -> None:
         path = settings.quality.expectations
         own = read_toml(path, "quality.expectations") if path else {}
-        located_share = 0 if settings.ingest.allow_no_coordinates else LOCATED_SHARE
         values = dict(settings.prepare) | dict(settings.recommend)
+        if settings.ingest.allow_no_coordinates:
+            values["located_share"] = 0
         try:
-            self._suites = load_suites(own, values | {"located_share": located_share})
+            self._suites = load_suites(own, values)
         except SuiteError as error:
             raise UserError(f"In {path}: {error}") from None
         self._docs = run.folder / "data_docs"

@@ -1,5 +1,6 @@
 """The nightly ranker on a synthetic city: leaks, calibration, retrieval, warm starts."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from models.features.place_statistics import PlaceStatistics
 from models.nightly import NightlyData
 from models.recommenders import ranked
 from models.recommenders.heuristics import Heuristic
+from models.recommenders.little_data import CountingBlend
 from models.settings import ModelSettings, TrainSettings
 from models.training.loop import WarmStart
 from pipelines.experiments.synthetic import City
@@ -41,7 +43,9 @@ PAST = CITY.select(CITY.time < NIGHT)
 
 @pytest.fixture(scope="module")
 def model():
-    return NightlyData.of(Shards.of(PAST), TASK, SETTINGS).fit(MODEL, SETTINGS)[0]
+    fitted, _ = NightlyData.of(Shards.of(PAST), TASK, SETTINGS).fit(MODEL, SETTINGS)
+    fitted.counting = None  # as with more data
+    return fitted
 
 
 def tonight(histories):
@@ -124,3 +128,38 @@ def test_a_warm_start_costs_what_is_new_and_keeps_the_trees(model, monkeypatch):
     assert 0 < sum(seen) < len(PAST) / 2
     assert child.trees == model.trees is not None
     assert not np.array_equal(lists(child, PAST)[1], lists(model, PAST)[1])
+
+
+def test_on_the_first_day_of_a_launch_the_lists_are_those_of_counting(tmp_path):
+    random = np.random.default_rng(0)
+    visits = random.integers(30, size=(40, 12))
+    visits[:, :6] = np.arange(40)[:, None] % 30
+    checkins = [
+        (f"u{user:02}", place, NIGHT - DAY + 3600 * hour + user)
+        for user in range(40)
+        for hour, place in enumerate(random.permutation(visits[user]))
+    ]
+    day = prepared_of(checkins, 30).histories
+    model, _ = NightlyData.of(Shards.of(day), TASK, SETTINGS).fit(MODEL, SETTINGS)
+    catalog.save(model, tmp_path / "model.pt")
+    asked = day, PlaceStatistics.of(day), tonight(day)[::3], np.arange(30)
+    (scores,) = catalog.load(tmp_path / "model.pt").scores(*asked)
+    place, log_p = best_places(scores, 20)
+    assert place[:, 0].tolist() == [user % 30 for user in range(40)]
+    assert 0.9 < np.exp(log_p).sum(1).min() <= np.exp(log_p).sum(1).max() <= 1
+
+
+@pytest.mark.parametrize(("revisits", "share"), [(0, 1), (200, 0.5), (3800, 0.05), (3801, None)])
+def test_counting_weighs_less_with_each_revisit_after_a_night(revisits, share):
+    twice_a_day = [("u", 0, day * DAY + hour) for day in range(revisits + 1) for hour in (1, 2)]
+    histories = prepared_of([*twice_a_day, ("u", 1, 9999 * DAY)], 2).histories
+    blend = CountingBlend.of(Shards.of(histories), night=0)
+    assert (blend and blend.share) == share
+
+
+def test_the_blend_is_a_probability(model):
+    blended = copy.copy(model)
+    blended.counting = CountingBlend(share=0.5, unknown_share=0.2)
+    (_, alone), (_, log_p) = (lists(each, PAST, len(PLACES)) for each in (model, blended))
+    counted = 2 * np.exp(log_p).sum(1) - np.exp(alone).sum(1)
+    np.testing.assert_allclose(counted, np.tile([0.8, 1, 0.8], len(counted) // 3), atol=1e-4)

@@ -95,11 +95,13 @@ def choose_columns(
         settle_time(columns, whole, wanted)
     if missing := _missing(columns, wanted):
         known = "" if table.has_header else "It has no header, and fits no single known layout. "
+        guesses = guess_missing(whole, columns, missing, wanted.share_known)
+        trips = " Its rows look like trips, which have two ends." if "end_poi_id" in guesses else ""
         raise Question(
             f"No column was found for {', '.join(missing)}. {known}Its columns are: "
             f"{whole.offer(range(len(whole.names)))}. Name each, or give its number from 1, as in "
-            f"--set {wanted.setting}.{missing[0]}=NAME.",
-            wanted.settings_for(whole, guess_missing(whole, columns, missing, wanted.share_known)),
+            f"--set {wanted.setting}.{missing[0]}=NAME.{trips}",
+            wanted.settings_for(whole, guesses),
         )
     if table.has_header:
         find_text_columns(columns, own, wanted)

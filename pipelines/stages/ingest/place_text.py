@@ -1,11 +1,12 @@
 """A place's category, name and description."""
 
+import re
 from collections import defaultdict
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.io.column_names import columns_named, plain, words
+from pipelines.io.column_names import columns_named, plain
 from pipelines.io.ids import NULLS
 from pipelines.stages.ingest.layouts import TEXT_ROLES, Wanted
 from pipelines.stages.ingest.sample import Sample
@@ -14,7 +15,7 @@ from pipelines.stages.ingest.sample import Sample
 def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None:
     """Add the roles `name` and `description` to `columns`, if the header has them.
 
-    In a file of places, any name with the word `cat` or `category` also does for the category.
+    In a file of places, a name such as `dockCat` or `main_category` also does for the category.
 
     Names are published. So in a file of check-ins, a column whose name does not say that it is the
     place's must show it by its values: it could hold users' names or remarks.
@@ -26,13 +27,13 @@ def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -
             if wanted.is_places or not is_bare or _belongs_to_place(at, columns, sample):
                 columns.setdefault(role, at)
     if wanted.is_places and "category" not in columns:
-        named = [at for at, name in enumerate(sample.names) if words(name) & _CATEGORY_WORDS]
+        named = [at for at, name in enumerate(sample.names) if _CATEGORY.search(plain(name))]
         named = [at for at in named if at not in columns.values()]
         if texts := [at for at in named if sample.holds(at, r"\D+")]:
             columns["category"] = texts[0]
 
 
-_CATEGORY_WORDS = {"cat", "cats", "catname", "category", "categories"}
+_CATEGORY = re.compile(r"cat(s|name)?$|categor|kategor")
 _PLACE_WORDS = ("poi", "venue", "place", "spot", "business", "location", "store")
 
 

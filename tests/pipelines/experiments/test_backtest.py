@@ -64,7 +64,7 @@ def test_a_backtest_scores_what_was_published_resumes_and_leaves_the_store(
     found = result["tables"]["next"]
     assert (found["metric"], found["cases"]) == ("mrr@10", len(ranks))
     assert found["model"] == pytest.approx((1 / ranks).fillna(0).mean(), abs=1e-6)
-    assert list(result["place_tables"]) == ["similar"]
+    assert list(result["place_tables"]) == ["popular", "similar"]
     assert result["tables"]["after"]["model"] == pytest.approx(mrr_of_moves(night, rows), abs=1e-6)
     assert result["nights"][0]["gate"] == night.summary["promote"]["gate"]
     with open(result["report"]) as page:
