@@ -11,7 +11,7 @@ from great_expectations.expectations.expectation_configuration import Expectatio
 
 SUITES = ("raw", "prepared", "profile", "recommendations")
 SEVERITIES = ("blocking", "warning", "off")
-_DEFAULT_VALUES = {"located_share": 0.5}  # the share of check-ins that should have a location
+_DEFAULT_VALUES = {"location_severity": "warning"}  # It is `off` if the data has no coordinates.
 _OUR_FAULT = "The stage before this check went wrong. Run again; if that fails too, report a bug."
 
 

@@ -103,7 +103,7 @@ def show(settings: Settings, arguments: Namespace) -> None:
         missing = f"There is no list for {key!r}, and none for anyone at {arguments.at!r}"
     elif table in PLACE_TABLES:
         found = night.read(table, **{TABLES[table][0]: key})
-        advice = "a closed, private or sensitive place has no list"
+        advice = "a closed, dormant, private or sensitive place has no list"
         if TABLES[table] == ("poi_id",):  # Its columns describe the place that has the list.
             listed = printing.place_list
     else:

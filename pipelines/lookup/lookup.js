@@ -101,6 +101,8 @@
       markers.set(row, add(marks, marker, row, `Rank ${row.rank}`, onClick));
     }
     const spots = (listed.length ? shown : [...shown, ...history]).map((p) => spot(p, around));
+    byId("map-pane").hidden = !spots.length;
+    map.invalidateSize();
     if (spots.length) map.fitBounds(spots, { padding: [70, 70], maxZoom: 15, animate: false });
     return markers;
   }
@@ -159,10 +161,11 @@
     const where = subject.kind === "user" ? "last check-in" : "this place";
     byId("focus").textContent = tab?.at ? "where they are" : where;
     const hint = element("div", "quiet", "Click one of their places on the map to start there.");
+    hint.hidden = byId("map-pane").hidden;
     byId("origin").replaceChildren(...(tab?.at ? ["Where next from ", placeButton(tab.at), hint] : []));
     if (!tab?.rows.length) {
       const why = subject.kind === "place"
-        ? "This place has no list: it is closed, sensitive or rarely visited, or the table is off."
+        ? "This place has no list: it is closed, dormant, sensitive or rarely visited, or the table is off."
         : "The filters of recommend.* leave this user no such list.";
       return byId("rows").replaceChildren(element("p", "quiet", why));
     }

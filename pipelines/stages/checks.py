@@ -30,7 +30,7 @@ class Checks:
         own = read_toml(path, "quality.expectations") if path else {}
         values = dict(settings.prepare) | dict(settings.recommend)
         if settings.ingest.allow_no_coordinates:
-            values["located_share"] = 0
+            values["location_severity"] = "off"
         try:
             self._suites = load_suites(own, values)
         except SuiteError as error:
