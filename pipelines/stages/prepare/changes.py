@@ -30,7 +30,12 @@ def latest_changes(checkins: DataFrame, texts: list[str]) -> DataFrame:
         For `LOCATION` and each of `texts`, a column `<name>_since` with the time of the latest
         change or null, and for a move also `former_latitude` and `former_longitude`.
     """
-    runs = _clear_runs(_votes(_at_varying_places(checkins, texts), texts))
+    varying = _varying_attributes(checkins, texts).localCheckpoint(eager=False)
+    if varying.isEmpty():  # This saves Spark some seconds of planning.
+        none = {f"{name}_since": F.lit(None).cast("timestamp") for name in (LOCATION, *texts)}
+        none |= dict.fromkeys(["former_latitude", "former_longitude"], F.lit(None).cast("double"))
+        return varying.select("poi_index").withColumns(none).limit(0)
+    runs = _clear_runs(_votes(checkins.join(F.broadcast(varying), "poi_index"), texts))
     order = Window.partitionBy(_KEY).orderBy("since")
     runs = runs.withColumn("former", F.lag("value").over(order))
     changes = runs.where(~_agree(F.col("value"), F.col("former")))
@@ -45,12 +50,17 @@ def latest_changes(checkins: DataFrame, texts: list[str]) -> DataFrame:
     )
 
 
-def _at_varying_places(checkins: DataFrame, texts: list[str]) -> DataFrame:
-    """Most places have the same values in every row, and need no closer look."""
-    digest = F.xxhash64("latitude", "longitude", *texts)
-    places = checkins.groupBy("poi_index").agg((F.min(digest) < F.max(digest)).alias("varies"))
-    varying = F.broadcast(places.where("varies"))
-    return checkins.join(varying, "poi_index", "semi").repartition("poi_index")
+def _varying_attributes(checkins: DataFrame, texts: list[str]) -> DataFrame:
+    """The places that could have changed, with the names of those attributes as `varying`."""
+    corners = F.min("latitude"), F.min("longitude"), F.max("latitude"), F.max("longitude")
+    varies = {LOCATION: great_circle_km(*corners) > SAME_SPOT_KM}
+    for name in texts:
+        digest = F.when(F.isnotnull(name), F.xxhash64(name))  # Numbers are quicker than text.
+        varies[name] = F.min(digest) < F.max(digest)
+    names = F.array_compact(F.array(*(F.when(does, name) for name, does in varies.items())))
+    places = checkins.groupBy("poi_index").agg(names.alias("varying"), F.count("*").alias("rows"))
+    has_two_runs = F.col("rows") >= 2 * FEWEST_PEOPLE
+    return places.where(has_two_runs & (F.size("varying") > 0)).drop("rows")
 
 
 def _votes(checkins: DataFrame, texts: list[str]) -> DataFrame:
@@ -62,19 +72,19 @@ def _votes(checkins: DataFrame, texts: list[str]) -> DataFrame:
         F.struct(F.lit(name).alias("attribute"), _value(*parts).alias("value"))
         for name, parts in values.items()
     ]
-    rows = checkins.select("poi_index", "user_index", "timestamp", F.inline(F.array(*stated)))
+    rows = checkins.select("*", F.inline(F.array(*stated)))
+    rows = rows.where(F.array_contains("varying", F.col("attribute")))
     rows = rows.where("value.text is not null or value.latitude is not null")
     day = F.floor(F.unix_seconds("timestamp") / DAY).alias("day")
-    firsts = rows.groupBy(*_KEY, day, "user_index").agg(
-        F.min(F.struct("timestamp", "value")).alias("first")
+    firsts = (
+        rows.repartition(*_KEY)
+        .groupBy(*_KEY, day, "user_index")
+        .agg(F.min(F.struct("timestamp", "value")).alias("first"))
     )
     votes = firsts.select(*_KEY, "day", "user_index", "first.*").withColumns(
-        {
-            "number": F.row_number().over(_in_order()),
-            "step_km": _km(F.col("value"), F.lag("value").over(_in_order())),
-        }
+        {"number": F.row_number().over(_in_order()), "previous": F.lag("value").over(_in_order())}
     )
-    scatter_km = F.median("step_km").over(Window.partitionBy(_KEY))
+    scatter_km = F.median(_km(F.col("value"), F.col("previous"))).over(Window.partitionBy(_KEY))
     return votes.withColumn(
         "tolerance_km", F.greatest(SCATTER_FACTOR * scatter_km, F.lit(SAME_SPOT_KM))
     )
@@ -83,11 +93,11 @@ def _votes(checkins: DataFrame, texts: list[str]) -> DataFrame:
 def _clear_runs(votes: DataFrame) -> DataFrame:
     """Each clear run's `value`, and the time `since` which it has held."""
     # A busy place has stray rows every day, which would end every run.
-    of_the_day = _typical(Window.partitionBy(*_KEY, "day"))
-    votes = votes.withColumn("fits", _agree(F.col("value"), of_the_day)).where("fits")
-    goes_on = _agree(F.col("value"), F.lag("value").over(_in_order()))
-    votes = votes.withColumn("begins", ~F.coalesce(goes_on, F.lit(False)))
-    votes = votes.withColumn("run", F.count_if("begins").over(_in_order()))
+    votes = _with_value_of_the_day(votes)
+    votes = votes.where(_agree(F.col("value"), F.col("of_the_day")))
+    votes = votes.withColumn("previous", F.lag("value").over(_in_order()))
+    differs = ~_agree(F.col("value"), F.col("previous"))
+    votes = votes.withColumn("run", F.count_if(differs).over(_in_order()))
 
     count = F.count("*")
     is_clear = (
@@ -96,23 +106,23 @@ def _clear_runs(votes: DataFrame) -> DataFrame:
         & (count >= LEAST_SHARE * (F.max("number") - F.min("number") + 1))
         & ((count >= ENOUGH_VOTES) | (F.max("day") - F.min("day") >= ENOUGH_DAYS))
     )
+    typical = _value(F.min("value.text"), F.median("value.latitude"), F.median("value.longitude"))
     runs = votes.groupBy(*_KEY, "run").agg(
         F.min("timestamp").alias("since"),
-        _typical().alias("value"),
+        typical.alias("value"),
         F.max("tolerance_km").alias("tolerance_km"),
         is_clear.alias("is_clear"),
     )
     return runs.where("is_clear")
 
 
-def _typical(window: WindowSpec | None = None) -> Column:
-    """The commonest text and the median location of a group, or of a window."""
-    parts = [
-        F.mode("value.text", deterministic=True),
-        F.median("value.latitude"),
-        F.median("value.longitude"),
-    ]
-    return _value(*(part.over(window) if window else part for part in parts))
+def _with_value_of_the_day(votes: DataFrame) -> DataFrame:
+    """Add the middle one of a day's sorted values, which is the majority's if there is one."""
+    by_value = Window.partitionBy(*_KEY, "day").orderBy("value")
+    whole_day = by_value.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
+    is_lower_half = 2 * F.row_number().over(by_value) <= F.count("*").over(whole_day) + 1
+    votes = votes.withColumn("lower", F.when(is_lower_half, F.col("value")))
+    return votes.withColumn("of_the_day", F.last("lower", ignorenulls=True).over(whole_day))
 
 
 def _value(*parts: Column) -> Column:

@@ -33,6 +33,9 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     `former_latitude` and `former_longitude` describe the latest move, if there was one.
     `spread_km` is the diagonal of the bounding box of the place's coordinates.
     """
+    if "timestamp" not in checkins.columns:  # Rows without a time show no change.
+        checkins = checkins.withColumn("timestamp", F.timestamp_seconds(F.lit(0)))
+        checkins = checkins.withColumn("user_index", F.lit(0))
     texts = [name for name in TEXTS if name in checkins.columns]
     changes = F.broadcast(latest_changes(checkins, texts).localCheckpoint(eager=False))
 
