@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 from pipelines.errors import UserError
 
@@ -47,6 +47,14 @@ class Location(ABC):
     @abstractmethod
     def reading(self) -> AbstractContextManager[Path]:
         """The file on the local disk. Raises FileNotFoundError."""
+
+    def opening(self) -> AbstractContextManager[Path | BinaryIO]:
+        """The file for Arrow to read a part of. From S3, only the bytes that it reads are fetched.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+        """
+        return self.reading()
 
     @abstractmethod
     def writing(self) -> AbstractContextManager[Path]:

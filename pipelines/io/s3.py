@@ -1,5 +1,6 @@
 """Locations in any S3-compatible store. The endpoint and the keys are boto3's usual settings."""
 
+import io
 import os
 import re
 import shutil
@@ -9,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import boto3
 import urllib3
@@ -85,6 +86,19 @@ class S3Location(Location):
             yield path
 
     @contextmanager
+    def opening(self) -> Iterator[BinaryIO]:
+        if (entry := self.stat()) is None:
+            raise FileNotFoundError(2, "No such object", self.url)
+        with _RangedFile(self, entry) as file:
+            yield cast(BinaryIO, file)
+
+    def read_range(self, start: int, stop: int, stamp: str) -> bytes:
+        """These bytes of the object. If its stamp has changed, this raises a ServiceError."""
+        with self._client() as client:
+            wanted = f"bytes={start}-{stop - 1}"
+            return client.get_object(**self._address, Range=wanted, IfMatch=stamp)["Body"].read()
+
+    @contextmanager
     def writing(self) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
             path = Path(folder, "object")
@@ -158,6 +172,34 @@ class S3Location(Location):
             raise ServiceError(
                 f"S3 failed on {self}: {error}. Check the server and AWS_ENDPOINT_URL."
             ) from None
+
+
+class _RangedFile(io.RawIOBase):
+    """An object as a file in which each read is one request."""
+
+    def __init__(self, location: S3Location, entry: Entry) -> None:
+        self._location = location
+        self._entry = entry
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._entry.size}
+        self._position = origins[whence] + offset
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        start = self._position
+        stop = self._entry.size if size < 0 else min(start + size, self._entry.size)
+        if stop <= start:
+            return b""
+        self._position = stop
+        return self._location.read_range(start, stop, self._entry.stamp)
 
 
 @dataclass(frozen=True)

@@ -169,18 +169,20 @@ def _users(folder: Location, index: np.ndarray) -> Users:
 
 
 def _read_range(table: Location, users: range, columns: list[str] | None) -> pa.Table:
-    pieces, wanted = [], [("user_index", ">=", users.start), ("user_index", "<", users.stop)]
+    """These users' rows. Only the row groups that may hold some of them are fetched."""
+    wanted = [("user_index", ">=", users.start), ("user_index", "<", users.stop)]
+    pieces = []
     for entry in _parts(table):
-        with (table / entry.path).reading() as path:
-            pieces.append(pq.read_table(path, columns=columns, filters=wanted, partitioning=None))
+        with (table / entry.path).opening() as file:
+            pieces.append(pq.read_table(file, columns=columns, filters=wanted, partitioning=None))
     return pa.concat_tables(pieces)
 
 
 def _history_files(folder: Location, counts: np.ndarray) -> list[Entry]:
     files, rows = _parts(folder / "history"), 0
     for entry in files:
-        with (folder / "history" / entry.path).reading() as path:
-            rows += pq.read_metadata(path).num_rows
+        with (folder / "history" / entry.path).opening() as file:
+            rows += pq.read_metadata(file).num_rows
     if rows != counts.sum():
         raise UserError(
             f"{folder / 'history'} has {rows:,} rows, not {counts.sum():,}. Run prepare again."
