@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from pipelines.io.column_names import columns_named, plain
 from pipelines.io.ids import NULLS
 from pipelines.stages.ingest.layouts import TEXT_ROLES, Wanted
+from pipelines.stages.ingest.lines import joined
 from pipelines.stages.ingest.sample import Sample
 
 
@@ -59,7 +60,7 @@ def read_text(fields: dict[str, pa.Array], rows: int) -> dict[str, pa.Array]:
 def read_category(fields: dict[str, pa.Array], rows: int) -> pa.Array:
     """Each row's category, or null where there is none. Foursquare CA's `{Food,}` is Food."""
     text = fields.get("category")
-    if text is not None:
+    if text is not None and b"{" in joined(text).to_pybytes():
         text = pc.replace_substring_regex(text, r"^\{(.*),\}$|^\{\}$", r"\1")
     return _or_null(text, rows)
 

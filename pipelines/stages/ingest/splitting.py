@@ -39,9 +39,13 @@ class RowSplitter:
         self._waiting, self._waiting_numbers = pa.array([], pa.string()), np.empty(0, np.int64)
 
     def clean_block(self, lines: pa.StringArray, numbers: np.ndarray) -> Block | None:
-        """The quick way, if every line is one whole row with no quotes. Otherwise None."""
-        data = joined(lines).to_pybytes() if len(lines) and not len(self._waiting) else b'"'
-        if b'"' in data or b"\0" in data or (not data.isascii() and BAD_BYTES.encode() in data):
+        """The quick way, if every line is one whole row of standard CSV. Otherwise None."""
+        if not len(lines) or len(self._waiting):
+            return None
+        data = joined(lines).to_pybytes()
+        if b"\0" in data or (not data.isascii() and BAD_BYTES.encode() in data):
+            return None
+        if b'"' in data and (self._is_padded or not self._quotes_enclose_fields(data)):
             return None
         try:
             fields = self._fields(lines)
@@ -51,6 +55,21 @@ class RowSplitter:
         shortest = pc.min(pc.binary_length(pc.ascii_trim_whitespace(some))).as_py()
         is_clean = len(some) == len(lines) and shortest
         return Block(numbers, fields, lines.filter, {}) if is_clean else None
+
+    def _quotes_enclose_fields(self, data: bytes) -> bool:
+        """Whether the quotes come in pairs, each around a whole field or beside another pair.
+
+        The data ends in a line feed, which at index -1 also stands before its first byte.
+        """
+        characters = np.frombuffer(data, np.uint8)
+        quotes = np.flatnonzero(characters == ord('"'))
+        if len(quotes) % 2:
+            return False
+        is_boundary = np.zeros(256, bool)
+        is_boundary[list(f'{self._separator}\n"'.encode())] = True
+        before_opening = characters[quotes[0::2] - 1]
+        after_closing = characters[quotes[1::2] + 1]
+        return bool(is_boundary[before_opening].all() and is_boundary[after_closing].all())
 
     def split(self, lines: pa.StringArray, numbers: np.ndarray) -> Iterator[Block]:
         """The last lines may wait for the next call, in case a quoted field runs on into it."""
