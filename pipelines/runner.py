@@ -60,9 +60,11 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
 
 
 def _refuse_if_outdated(name: str, run: Run, erasures: Erasures) -> None:
-    """Raise Outdated if this stage would work on data that has been taken back."""
+    """Raise Outdated if this stage would work on data that is gone or was taken back."""
     if name not in READ_PREPARED or not has_finished(run.summary, "prepare"):
         return
+    if run.has_only_reports:
+        raise Outdated("Retention has removed this run's copy of the data.")
     prepared = run.summary_of(PrepareSummary)
     if prepared.erasures < erasures.requests:
         raise Outdated("Someone was forgotten since this run read its data.")

@@ -266,6 +266,9 @@ class IcebergSettings(Section):
 class RetentionSettings(Section):
     nights: int = Field(14, ge=1, description="Earlier published nights kept, for rolling back.")
     runs: int = Field(30, ge=1, description="Run folders kept.")
+    whole_runs: int | None = Field(
+        None, ge=1, description="If set, only this many newest runs keep more than their reports."
+    )
     raw_days: int | None = Field(None, ge=1, description="Delete raw check-ins older than this.")
     models: int | None = Field(None, ge=1, description="Model versions kept, beside those in use.")
     forget_wait_seconds: float = Field(

@@ -15,6 +15,7 @@ from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
 from pipelines.io.disk import DiskLocation
 from pipelines.store.erasures import Erasures
+from pipelines.store.layout import REPORTS_ONLY
 from pipelines.store.manifests import PLACE_TABLES, TABLES, USER_TABLES
 from pipelines.store.move_lookup import look_up_one
 from pipelines.store.summaries import Summary
@@ -43,6 +44,10 @@ class RunIndex:
         def prepared(name: str) -> list[str]:
             return [e.path for e in files if e.path.startswith(f"prepared/{name}/part-")]
 
+        if any(entry.path == REPORTS_ONLY for entry in files):
+            raise UserError(
+                "Only this run's reports were kept (retention.whole_runs). Open a later run."
+            )
         if not tables or not prepared("history"):
             raise UserError("This run has no tables to look into. Open a run that has finished.")
         self._erasures, self._history = erasures, _dataset(folder, prepared("history"))

@@ -13,6 +13,8 @@ from pipelines.io.locations import locate
 from pipelines.store.formats import FORMAT, check_format, now
 from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
 
+RUN_DATA = ("prepared", "holdout", "tables")  # the large folders of a run
+REPORTS_ONLY = "reports-only"  # an empty file in a run's folder, written before its data goes
 _Kind = TypeVar("_Kind", bound=StageSummary)
 
 
@@ -96,6 +98,26 @@ class Run:
     def holdout(self) -> Location:
         """The same check-ins as `prepared`, filtered and described without the held-out days."""
         return self.folder / "holdout"
+
+    @property
+    def has_only_reports(self) -> bool:
+        """Whether retention has removed the run's data, or has begun to."""
+        return (self.folder / REPORTS_ONLY).stat() is not None
+
+    def keep_only_reports(self) -> int:
+        """Remove the run's copies of the check-ins and the tables. Return the number of files."""
+        copies = [self.folder / name for name in RUN_DATA]
+        count = sum(len(folder.files()) for folder in copies)
+        if not self.has_only_reports:
+            (self.folder / REPORTS_ONLY).write_bytes(b"")
+        for folder in copies:
+            folder.delete()
+        return count
+
+    def clear_prepared(self) -> None:
+        """Make room for the tables of the prepare stage."""
+        for location in (self.prepared, self.holdout, self.folder / REPORTS_ONLY):
+            location.delete()
 
     @property
     def summary(self) -> Summary:

@@ -25,7 +25,11 @@ def erase_run(settings: Settings, run: Run, erasures: Erasures, dry_run: bool) -
     summary, removed = run.summary, Counter({"prepared rows": 0})
     if not dry_run:
         _remove_unfinished(run, summary)
-    if has_finished(summary, "prepare"):
+    if run.has_only_reports:
+        if not dry_run:
+            run.keep_only_reports()  # Retention may have been killed halfway.
+            _clear_map(run)  # Nothing is left that could tell whether they were in this run.
+    elif has_finished(summary, "prepare"):
         for folder in (run.prepared, run.holdout):
             removed["prepared rows"] += _erase_prepared(run, folder, erasures, dry_run)
     if not dry_run:
@@ -88,11 +92,15 @@ def _erase_prepared(run: Run, folder: Location, erasures: Erasures, dry_run: boo
         for file in files("pois"):
             drop_rows(file, ["poi_index"], lambda rows: ~np.isin(rows[0], visited))
         drop("friends", "user_index", "friend_index")
-        # The map of check-ins can show a place where only they have been.
-        if profile := (run.folder / "profile.json").read_json():
-            (run.folder / "profile.json").write_json({**profile, "map": [], "scattered": []})
+        _clear_map(run)
         drop("users", "user_index")
     return removed
+
+
+def _clear_map(run: Run) -> None:
+    """The map of check-ins can show a place where only they have been."""
+    if profile := (run.folder / "profile.json").read_json():
+        (run.folder / "profile.json").write_json({**profile, "map": [], "scattered": []})
 
 
 def _erase_tables(run: Run, summary: Summary, erasures: Erasures) -> None:

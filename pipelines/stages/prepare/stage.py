@@ -73,8 +73,7 @@ def prepare(
             raw = _of_users(raw, left_out, "anti")
         as_of, counts = _survey(raw, settings, run.store)
         span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
-        run.prepared.delete()
-        run.holdout.delete()
+        run.clear_prepared()
         with numbered_checkins(raw.where(F.col("timestamp") < as_of)) as checkins:
             history = write_tables(
                 checkins,

@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 
 from pipelines.config.settings import RetentionSettings, Settings
 from pipelines.io.base import Entry, Location
-from pipelines.store.layout import Store
+from pipelines.store.layout import RUN_DATA, Run, Store
 from pipelines.store.ledger import list_dumps, record
 from pipelines.store.manifests import TABLES, Manifest, read_latest
 from pipelines.store.rewriting import drop_rows
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"
 _PART = rf"({'|'.join(TABLES)})/(part-\d+-[0-9a-f]{{12}}\.parquet|{_DRAFT})"
+_RUN_DATA = re.compile(rf"[^/]+/({'|'.join(RUN_DATA)})/")
 _OURS = re.compile(
     rf"\d{{4}}-\d\d-\d\d/[^/]+/({_PART}|manifest-[0-9a-f]{{12}}\.json|{_DRAFT})|{_DRAFT}"
 )
@@ -48,13 +49,27 @@ def sweep(store: Store, limits: RetentionSettings) -> int:
     unused = [e for e in published if is_ours(e) and not e.path.startswith(live)]
     raw = store.root / "raw"
     drafts = [entry for entry in raw.files() if re.search(f"{_DRAFT}$", entry.path)]
-    newest = [summary["run_id"] for summary in store.summaries()[-limits.runs :]]
-    return (
+    run_ids = [summary["run_id"] for summary in store.summaries()]
+    expired_runs = _except(store.runs.files(), [*run_ids[-limits.runs :], latest["run_id"]])
+    removed = (
         _remove(store.published, unused, 2, cutoff)
         + _remove(raw, drafts, 2, cutoff)
         + _remove(store.checkpoints, store.checkpoints.files(), 1, cutoff)
-        + _remove(store.runs, _except(store.runs.files(), [*newest, latest["run_id"]]), 1, cutoff)
+        + _remove(store.runs, expired_runs, 1, cutoff)
     )
+    if limits.whole_runs is not None:
+        removed += _keep_only_reports(
+            store, [*run_ids[-limits.whole_runs :], latest["run_id"]], cutoff
+        )
+    return removed
+
+
+def _keep_only_reports(store: Store, spared: list[str], cutoff: float) -> int:
+    """Remove the data of each other run in which no file is as new as `cutoff`."""
+    others = _except(store.runs.files(), spared)
+    in_use = {_run_of(entry) for entry in others if entry.modified >= cutoff}
+    with_data = {_run_of(entry) for entry in others if _RUN_DATA.match(entry.path)}
+    return sum(Run(store, run_id).keep_only_reports() for run_id in with_data - in_use)
 
 
 def is_ours(entry: Entry) -> bool:
@@ -104,7 +119,11 @@ def _cutoff(limits: RetentionSettings) -> float:
 
 
 def _except(entries: list[Entry], folders: list[str]) -> list[Entry]:
-    return [entry for entry in entries if entry.path.partition("/")[0] not in folders]
+    return [entry for entry in entries if _run_of(entry) not in folders]
+
+
+def _run_of(entry: Entry) -> str:
+    return entry.path.partition("/")[0]
 
 
 def _remove(root: Location, entries: list[Entry], depth: int, cutoff: float) -> int:
