@@ -158,6 +158,8 @@ def test_every_check_of_a_table_can_fail():
         RecommendSettings(max_per_category=1, exclude_categories=["Bar"]),
         dismissed=pd.DataFrame(rows[:1]),
     )
+    is_dormant = CITY.places.ids == HOME
+    context = replace(context, today=replace(context.popularity, is_dormant=is_dormant))
     values = {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1}
 
     def unbroken(name, **columns):
