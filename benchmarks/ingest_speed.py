@@ -1,8 +1,9 @@
-"""Ingest of a synthetic SNAP dump, against a bare pyarrow copy from CSV to Parquet."""
+"""Ingest of synthetic dumps in two layouts, against a bare pyarrow copy from CSV to Parquet."""
 
 import argparse
 import itertools
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pyarrow as pa
@@ -28,12 +29,39 @@ def write_snap(rows: int, path: Path) -> Path:
     return path
 
 
+def write_csv(rows: int, path: Path) -> Path:
+    """A CSV with a header, quoted text, names and categories, in order of time."""
+    return City(50_000, 500_000, rows, days=700).write(path)
+
+
 def bare_copy(dump: Path) -> None:
-    options = csv.ReadOptions(autogenerate_column_names=True), csv.ParseOptions(delimiter="\t")
-    reader = csv.open_csv(dump, *options)
+    is_snap = dump.suffix == ".txt"
+    reader = csv.open_csv(
+        dump,
+        csv.ReadOptions(autogenerate_column_names=is_snap),
+        csv.ParseOptions(delimiter="\t" if is_snap else ","),
+    )
     with pq.ParquetWriter(dump.with_suffix(".parquet"), reader.schema) as writer:
         for batch in reader:
             writer.write_batch(batch)
+
+
+def measure(dump: Path, rows: int) -> dict[str, float]:
+    stores = (f"{dump}-store-{number}" for number in itertools.count())
+
+    def ours() -> None:
+        settings = load_settings(None, {"input": str(dump), "store": next(stores)})
+        assert ingest(settings, Run.open(settings)).accepted == rows
+
+    bare, taken = best_seconds(lambda: bare_copy(dump), ours)
+    summary = nextpoi("ingest", "--input", dump, "--store", next(stores))
+    return {
+        "megabytes": dump.stat().st_size / 1e6,
+        "bare_seconds": bare,
+        "ingest_seconds": taken,
+        "ratio": taken / bare,
+        "peak_memory_mb": summary["peak_memory_mb"],
+    }
 
 
 def main() -> None:
@@ -41,26 +69,13 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
+    figures = {}
     with tempfile.TemporaryDirectory() as folder:
-        sizes = options.rows // 5, options.rows
-        dumps = {rows: write_snap(rows, Path(folder, f"{rows}.txt")) for rows in sizes}
-        stores = (f"{folder}/store-{n}" for n in itertools.count())
-
-        def ours() -> None:
-            settings = load_settings(
-                None, {"input": str(dumps[options.rows]), "store": next(stores)}
-            )
-            assert ingest(settings, Run.open(settings)).accepted == options.rows
-
-        bare, taken = best_seconds(lambda: bare_copy(dumps[options.rows]), ours)
-        memory = {
-            f"{rows}_rows": nextpoi("ingest", "--input", dump, "--store", next(stores))[
-                "peak_memory_mb"
-            ]
-            for rows, dump in dumps.items()
-        }
-    figures = {"bare_seconds": bare, "ingest_seconds": taken, "ratio": taken / bare}
-    show({**figures, "peak_memory_mb": memory}, options.json)
+        for name, write in {"snap.txt": write_snap, "header.csv": write_csv}.items():
+            with ProcessPoolExecutor(1) as elsewhere:  # which gives its memory back
+                dump = elsewhere.submit(write, options.rows, Path(folder, name)).result()
+            figures[name] = measure(dump, options.rows)
+    show(figures, options.json)
 
 
 if __name__ == "__main__":
