@@ -6,11 +6,11 @@ These guesses are too unsure to read a file with. They only fill in the TOML of 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
-from pipelines.io.column_names import plain
 from pipelines.stages.ingest.sample import Sample
 
 # The share of some ids that the file of places has.
@@ -35,29 +35,26 @@ class Guesser:
 
     def time(self) -> dict[str, int]:
         """A timestamp, or else a date with its time of day. The earliest one counts."""
-        if whole := self._whole_times():
-            return {"timestamp": whole[0]}
-        dates = [at for at in self.free if self.sample.is_time(at)]
-        clocks = [at for at in self.free if self.sample.is_clock(at)]
-        if dates and clocks:
-            return {"date": dates[0], "clock": clocks[0]}
-        return {"timestamp": dates[0]} if dates else {}
+        if self._whole_times:
+            return {"timestamp": self._whole_times[0]}
+        if self._dates and self._clocks:
+            return {"date": self._dates[0], "clock": self._clocks[0]}
+        return {"timestamp": self._dates[0]} if self._dates else {}
 
     def end_time(self) -> dict[str, int]:
         """As `time`, for the later of two."""
-        if len(whole := self._whole_times()) > 1:
-            return {"end_timestamp": whole[1]}
-        dates = [at for at in self.free if self.sample.is_time(at)]
-        clocks = [at for at in self.free if self.sample.is_clock(at)]
-        if whole or not dates or len(clocks) < 2:
+        if len(self._whole_times) > 1:
+            return {"end_timestamp": self._whole_times[1]}
+        if self._whole_times or not self._dates or len(self._clocks) < 2:
             return {}
-        return {"end_clock": clocks[1]} | ({"end_date": dates[1]} if len(dates) > 1 else {})
+        end_date = {"end_date": self._dates[1]} if len(self._dates) > 1 else {}
+        return {"end_clock": self._clocks[1]} | end_date
 
     def locations(self) -> list[tuple[int, int]]:
         """Each pair of a latitude and a longitude, in the order of the header."""
         degrees = [at for at in self.free if self.sample.holds(at, r"[-−]?\d{1,3}[.,]\d{3,}")]
-        north = [at for at in degrees if self._is_named(at, _NORTH)]
-        east = [at for at in degrees if self._is_named(at, _EAST) and at not in north]
+        north = [at for at in degrees if self.sample.is_named(at, _NORTH)]
+        east = [at for at in degrees if self.sample.is_named(at, _EAST) and at not in north]
         if north and east:
             return list(zip(north, east, strict=False))
         pairs = list(zip(degrees[::2], degrees[1::2], strict=False))
@@ -69,7 +66,9 @@ class Guesser:
 
         def fitness(at: int) -> tuple[bool, bool, bool, int]:
             is_fixed = latitude is not None and self._decides(at, latitude)
-            is_named = self._is_named(at, _OF_A_PLACE) or not self._is_named(at, _OF_A_USER)
+            is_named = self.sample.is_named(at, _OF_A_PLACE) or not self.sample.is_named(
+                at, _OF_A_USER
+            )
             return self._is_known(at), is_fixed, is_named, self._rank(at, _OF_A_PLACE)
 
         return max(self._ids(), key=fitness, default=None)
@@ -81,7 +80,7 @@ class Guesser:
             first, second = (self.sample.columns[at] for at in pair)
             shared, either = set(first) & set(second), set(first) | set(second)
             differ = np.mean(np.array(first) != np.array(second)) > 0.3
-            has_user = any(self._is_named(at, _OF_A_USER) for at in pair)
+            has_user = any(self.sample.is_named(at, _OF_A_USER) for at in pair)
             return len(shared) if differ and not has_user and 2 * len(shared) > len(either) else 0
 
         def fitness(pair: tuple[int, int]) -> tuple[bool, int]:
@@ -91,7 +90,9 @@ class Guesser:
         if not pairs:
             return None
         first, second = max(pairs, key=fitness)
-        is_reversed = self._is_named(first, _OF_AN_END) and not self._is_named(second, _OF_AN_END)
+        is_reversed = self.sample.is_named(first, _OF_AN_END) and not self.sample.is_named(
+            second, _OF_AN_END
+        )
         return (second, first) if is_reversed else (first, second)
 
     def user(self) -> int | None:
@@ -101,14 +102,25 @@ class Guesser:
     def _ids(self) -> list[int]:
         """The columns that could hold ids, but not those in which no value occurs twice."""
         sample = self.sample
-        ids = [at for at in self.free if sample.could_be_id(at) and at not in self._whole_times()]
+        ids = [at for at in self.free if sample.could_be_id(at) and at not in self._whole_times]
         return [at for at in ids if not sample.is_clock(at) and not sample.is_unique(at)]
 
     def _rank(self, at: int, pattern: str) -> int:
         """More ids are better, and a fitting name is best, unless the column has only a few."""
         distinct = self.sample.distinct(at)
-        return distinct + (len(self.sample) if distinct > 4 and self._is_named(at, pattern) else 0)
+        return distinct + (
+            len(self.sample) if distinct > 4 and self.sample.is_named(at, pattern) else 0
+        )
 
+    @cached_property
+    def _dates(self) -> list[int]:
+        return [at for at in self.free if self.sample.is_time(at)]
+
+    @cached_property
+    def _clocks(self) -> list[int]:
+        return [at for at in self.free if self.sample.is_clock(at)]
+
+    @cached_property
     def _whole_times(self) -> list[int]:
         """The columns with a date and a time of day, the earliest first."""
         sample = self.sample
@@ -133,9 +145,6 @@ class Guesser:
     def _is_known(self, at: int) -> bool:
         ids = set(self.sample.columns[at]) - {""}
         return self.share_known is not None and self.share_known(ids) > 0.5
-
-    def _is_named(self, at: int, pattern: str) -> bool:
-        return bool(re.search(pattern, plain(self.sample.names[at])))
 
 
 def guess_missing(

@@ -72,6 +72,10 @@ class Sample:
         """The number of different values in a column."""
         return len(set(self.columns[at]) - {""})
 
+    def is_named(self, at: int, pattern: str) -> bool:
+        """Whether the pattern occurs in the column's plain name."""
+        return bool(re.search(pattern, plain(self.names[at])))
+
     def is_unique(self, at: int) -> bool:
         """Whether no value occurs twice, among enough rows for that to mean something."""
         return self.distinct(at) == len(self) >= FEWEST_ROWS

@@ -27,7 +27,7 @@ _OF_SOMETHING_ELSE = (
 def settle_time(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None:
     """Leave one way to tell the time in `columns`: a timestamp, or a clock with its date or day."""
     free = [at for at in range(len(sample.names)) if at not in columns.values()]
-    plausible = [at for at in free if not _is(sample, at, _OF_SOMETHING_ELSE)]
+    plausible = [at for at in free if not sample.is_named(at, _OF_SOMETHING_ELSE)]
     whole, clock = columns.get("timestamp"), columns.get("clock")
     if whole is not None and sample.is_clock(whole):
         columns["clock"] = columns.pop("timestamp")
@@ -45,7 +45,7 @@ def settle_time(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None
     elif "date" in columns and not wanted.given.day:
         columns.pop("day", None)
         clocks = [at for at in plausible if sample.is_clock(at)]
-        is_clear = len(clocks) == 1 and _is(sample, clocks[0], _OF_THE_VISIT)
+        is_clear = len(clocks) == 1 and sample.is_named(clocks[0], _OF_THE_VISIT)
         if "clock" not in columns and is_clear and sample.is_midnight(columns["date"]):
             columns["clock"] = clocks[0]
         if "clock" not in columns:
@@ -76,9 +76,9 @@ def check_time(
     if at is None or is_named:
         return []
     times = [other for other in free if sample.is_time(other)]
-    rivals = [other for other in times if not _is(sample, other, _OF_SOMETHING_ELSE)]
+    rivals = [other for other in times if not sample.is_named(other, _OF_SOMETHING_ELSE)]
     name, is_midnight = sample.names[at], sample.is_midnight(at)
-    clocks = [c for c in free if sample.is_clock(c) and not _is(sample, c, _OF_SOMETHING_ELSE)]
+    clocks = [c for c in free if sample.is_clock(c) and not sample.is_named(c, _OF_SOMETHING_ELSE)]
     is_constant = len(sample) >= FEWEST_ROWS and sample.distinct(at) == 1
 
     doubt = None
@@ -88,7 +88,7 @@ def check_time(
         doubt = f"The column {name} is empty."
     elif any(_is_likelier(sample, other, at) for other in rivals):
         doubt = f"The column {name} may say when a row was written, and not when the visit was."
-    elif clocks and _is(sample, at, _OF_THE_ROW) and not _agrees(sample, at, clocks[0]):
+    elif clocks and sample.is_named(at, _OF_THE_ROW) and not _agrees(sample, at, clocks[0]):
         doubt = f"The column {name} does not agree with {sample.names[clocks[0]]}."
     if doubt:
         if clocks:
@@ -166,10 +166,6 @@ def settle_zone(
     return "local"
 
 
-def _is(sample: Sample, at: int, pattern: str) -> bool:
-    return bool(re.search(pattern, plain(sample.names[at])))
-
-
 def _is_likelier(sample: Sample, rival: int, guess: int) -> bool:
     """Whether a column that tells other times than the guess is as likely to be the visit's."""
     seconds = (sample.times(guess) - sample.times(rival)) / np.timedelta64(1, "s")
@@ -184,10 +180,10 @@ def _is_likelier(sample: Sample, rival: int, guess: int) -> bool:
     is_batch = len(sample) >= FEWEST_ROWS and 3 * sample.distinct(guess) < sample.distinct(rival)
     if is_same.mean() > 0.95 and not is_batch:
         return False
-    if _is(sample, guess, _OF_THE_ROW) or is_batch:
+    if sample.is_named(guess, _OF_THE_ROW) or is_batch:
         return True
     is_later = (seconds > 0).mean() > 0.95
-    says_visit = _is(sample, rival, _OF_THE_VISIT) or bool(
+    says_visit = sample.is_named(rival, _OF_THE_VISIT) or bool(
         columns_named("clock", [sample.names[rival]])
     )
     is_vague = plain(sample.names[guess]) in (
