@@ -91,7 +91,9 @@ MOVED: dict[str, list[str]] = {
     "pipelines.prepare.places": ["pipelines.stages.prepare.places"],
     "pipelines.prepare.sequences": ["pipelines.stages.prepare.sequences"],
     "pipelines.prepare.stage": [
-"pipelines.stages.prepare.stage", "pipelines.stages.prepare.tables", "pipelines.spark.tables",],
+        "pipelines.stages.prepare.stage", "pipelines.stages.prepare.tables",
+        "pipelines.spark.tables", "pipelines.released_calls",
+    ],
     "pipelines.prepared": ["pipelines.store.prepared"],
     "pipelines.printing": ["pipelines.cli.printing"],
     "pipelines.publishing": ["pipelines.stages.publish.stage", "pipelines.store.manifests"],
@@ -123,6 +125,9 @@ MOVED: dict[str, list[str]] = {
     "pipelines.stages": ["pipelines.runner"],
     "pipelines.stages.prepare.holdout": ["models.data.busy_days"],
     "pipelines.stages.prepare.stage": ["pipelines.stages.prepare.holdout", "models.data.busy_days"],
+    "pipelines.stages.prepare.tables": [
+        "pipelines.stages.prepare.numbering", "pipelines.released_calls",
+    ],
     "pipelines.stages.promote.gate": ["pipelines.released_calls"],
     "pipelines.stages.recommend.scorecard": ["pipelines.released_calls"],
     "pipelines.stages.train.fitting": ["pipelines.released_calls"],

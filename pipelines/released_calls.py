@@ -8,6 +8,7 @@ from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+from pyspark.sql import DataFrame
 
 from models.catalog import Model
 from models.data.shards import Shards
@@ -16,6 +17,9 @@ from pipelines.io.base import Location
 from pipelines.scoring.categories import unmatched
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.evaluation import MOST_USERS, figures
+from pipelines.spark.session import spark_path
+from pipelines.stages.prepare.sequences import tie, with_intervals
+from pipelines.stages.prepare.tables import COLUMNS
 from pipelines.stages.promote.gate import faults_of, tables_behind
 from pipelines.stages.recommend.scorecard import describe_fall
 from pipelines.stages.train.measuring import evaluation_at
@@ -33,6 +37,11 @@ from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 LINEAGE = IN_SUMMARY
+
+
+def write_k_core(history: DataFrame, folder: Location) -> None:
+    checkins = with_intervals(history.where("kept").withColumn("tie", tie()))
+    checkins.select(COLUMNS).write.parquet(spark_path(folder / "checkins"))
 
 
 def gate(limits: PromoteSettings, trained: TrainSummary, champion: Version | None) -> list[str]:

@@ -1,11 +1,17 @@
 """Histories in pieces, so that training never holds them all."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import partial
+from typing import TypeVar
 
+import numpy as np
+
+from models.data.batches import prefetched
 from models.data.histories import Histories
 
+T = TypeVar("T")
 Reader = Callable[[], Histories]
+MOST_OF_A_USER = 20_000  # check-ins in a sample, so that no one account makes up most of it
 
 
 class Shards:
@@ -14,23 +20,39 @@ class Shards:
     A shard is read anew whenever it is wanted, unless it is the only one.
     """
 
-    def __init__(self, readers: Sequence[Reader]) -> None:
-        self._readers: Sequence[Reader] = [cache(readers[0])] if len(readers) == 1 else readers
+    def __init__(self, readers: Sequence[Reader | Histories]) -> None:
+        self._pieces = list(readers)
 
     @staticmethod
     def of(histories: "Histories | Shards") -> "Shards":
         """Shards as they are, or histories as a single shard."""
-        return histories if isinstance(histories, Shards) else Shards([lambda: histories])
+        return histories if isinstance(histories, Shards) else Shards([histories])
 
     def __len__(self) -> int:
-        return len(self._readers)
+        return len(self._pieces)
 
     def __getitem__(self, number: int) -> Histories:
-        return self._readers[number]()
+        piece = self._pieces[number]
+        histories = piece if isinstance(piece, Histories) else piece()
+        if len(self) == 1:
+            self._pieces[number] = histories
+        return histories
 
     def __iter__(self) -> Iterator[Histories]:
-        return (read() for read in self._readers)
+        return (self[number] for number in range(len(self)))
+
+    def sample(self, number: int = 0) -> Histories:
+        """The users of one shard, each with at most their latest `MOST_OF_A_USER` check-ins."""
+        shard = self[number]
+        last_row = shard.start + np.bincount(shard.start)[shard.start] - 1
+        is_recent = last_row - np.arange(len(shard)) < MOST_OF_A_USER
+        return shard if is_recent.all() else shard.select(is_recent)
+
+    def in_threads(self, count: Callable[[Histories], T]) -> Iterator[T]:
+        """The result of `count` for each shard, in order. Two shards are read at a time."""
+        counted = (partial(lambda at: count(self[at]), at) for at in range(len(self)))
+        return prefetched(counted, threads=2)
 
     def map(self, change: Callable[[Histories], Histories]) -> "Shards":
         """Shards to which `change` is applied as they are read."""
-        return Shards([partial(lambda read: change(read()), read) for read in self._readers])
+        return Shards([partial(lambda at: change(self[at]), at) for at in range(len(self))])

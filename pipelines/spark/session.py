@@ -20,8 +20,10 @@ from pipelines.spark import jvm
 from pipelines.spark.class_archive import ClassArchive
 from pipelines.spark.s3a import connect_s3a
 
-SMALL_BYTES = 30_000_000  # of raw Parquet
+SMALL_BYTES = 12_000_000  # of raw Parquet
 BYTES_PER_PARTITION = 16_000_000
+# Without the second, loading Spark's classes sets off several full collections of the garbage.
+JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 INSTALL_JAVA = (
     "Spark needs Java 17 or 21. Install it (`apt-get install openjdk-17-jre-headless`, "
     "`brew install openjdk@17`), or point JAVA_HOME at it."
@@ -89,11 +91,13 @@ def _start(settings: Settings) -> SparkSession:
 
 def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
     size = sum(entry.size for entry in (locate(settings.store) / "raw/checkins").files())
+    # An even number, so that the last round of tasks leaves neither of two cores idle.
+    partitions = 2 * (1 + size // (2 * BYTES_PER_PARTITION))
     options = {
         "spark.app.name": "nextpoi",
         "spark.master": settings.spark.master,
         "spark.driver.memory": settings.spark.memory,
-        "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC {archive.java_options()}",
+        "spark.driver.extraJavaOptions": f"{JAVA_OPTIONS} {archive.java_options()}",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
@@ -104,7 +108,15 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
         "spark.sql.adaptive.enabled": "false",
         "spark.sql.inMemoryColumnarStorage.compressed": "false",
         "spark.sql.broadcastTimeout": "-1",  # it would include the scan that numbers the ids
-        "spark.sql.shuffle.partitions": str(2 + size // BYTES_PER_PARTITION),
+        "spark.sql.shuffle.partitions": str(partitions),
+        # These save planning time, of which a small run mostly consists. With isolation, the
+        # driver and its own executor would each compile the generated code.
+        "spark.sql.artifact.isolation.enabled": "false",
+        "spark.sql.codegen.cache.maxEntries": "1000",
+        "spark.sql.constraintPropagation.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
+        # The statistics of millions of places come back from the executors in one piece.
+        "spark.driver.maxResultSize": "0",
         # Small row groups let one group of users be read without the others.
         "spark.hadoop.parquet.block.row.count.limit": "50000",
         "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from scipy import sparse
 
-from models.data.histories import Histories, Part, Places, Users, shuffled
+from models.data.histories import Histories, Part, Places, Users
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from pipelines.errors import UserError
@@ -53,26 +53,22 @@ class Prepared:
         histories = _histories(
             _places(pois), counts, batches, _users(folder, np.arange(len(counts)))
         )
-        return Prepared(histories, users["user_id"].to_numpy(), pois["zone"].to_numpy())
+        return Prepared(histories, users["user_id"].to_numpy(), _texts(pois["zone"]))
 
     @staticmethod
     def sample(folder: Location, cutoffs: Iterable[float]) -> "Prepared":
-        """Read as many users as fit a shard, with everybody's statistics for these cutoffs."""
-        users, pois = _vocabularies(folder)
-        share, pieces = SHARD_ROWS / users["checkins"].to_numpy().sum(), []
+        """Read the users of the last shard, with everybody's statistics for these cutoffs."""
+        shards = read_shards(folder)
+        place_stats = PlaceStatistics.of(shards, np.unique(list(cutoffs)))
+        return Prepared.of_some(folder, shards.sample(-1), place_stats)
 
-        def keep_some(shard: Histories) -> Histories:
-            pieces.append(shard.select(shuffled(shard.user) < share))
-            return shard
-
-        place_stats = PlaceStatistics.of(
-            read_shards(folder).map(keep_some), np.unique(list(cutoffs))
-        )
-        histories = Histories.join(pieces)
-        histories, known = histories.by_user().renumbered()
-        return Prepared(
-            histories, users["user_id"].take(known).to_numpy(), pois["zone"].to_numpy(), place_stats
-        )
+    @staticmethod
+    def of_some(folder: Location, some: Histories, place_stats: PlaceStatistics) -> "Prepared":
+        """Add the ids and the zones to some users' histories that were read from this folder."""
+        histories, known = some.renumbered()
+        user_ids = _indexed(folder, "users", "user_index", ["user_id"])["user_id"].take(known)
+        zones = _indexed(folder, "pois", "poi_index", ["zone"])["zone"]
+        return Prepared(histories, user_ids.to_numpy(), _texts(zones), place_stats)
 
     def before(self, cutoff: float) -> "Prepared":
         """Only the check-ins before an epoch second, with their users numbered afresh from 0."""
@@ -98,12 +94,24 @@ def read_shards(folder: Location) -> Shards:
         shards[(before + size / 2) // share] += task
         before += size
 
-    def read(files: list[Entry]) -> Histories:
-        batches = list(_batches(folder / "history", files, _COLUMNS))
-        user = np.concatenate([np.empty(0, int), *(batch["user_index"] for batch in batches)])
-        return _histories(places, np.bincount(user, minlength=len(counts)), batches, everyone)
-
+    read = partial(_read_shard, folder, places, everyone)
     return Shards([partial(read, files) for files in shards.values()])
+
+
+def _read_shard(folder: Location, places: Places, users: Users, files: list[Entry]) -> Histories:
+    batches = list(_batches(folder / "history", files, _COLUMNS))
+    user = np.concatenate([np.empty(0, int), *(batch["user_index"] for batch in batches)])
+    return _histories(places, np.bincount(user, minlength=len(users.index)), batches, users)
+
+
+def count_kept(folder: Location) -> dict[str, int]:
+    """How many of the `users`, and of the `pois`, are in the k-core."""
+    return {
+        name: sum(
+            b["kept"].true_count for b in _batches(folder / name, _parts(folder / name), ["kept"])
+        )
+        for name in ("users", "pois")
+    }
 
 
 def read_group(folder: Location, users: range) -> pa.Table:
@@ -149,11 +157,13 @@ def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
 
 
 def _vocabularies(folder: Location) -> tuple[pa.Table, pa.Table]:
-    users, pois = (
-        pa.Table.from_batches(_batches(table, _parts(table)))
-        for table in (folder / "users", folder / "pois")
-    )
-    return users.sort_by("user_index"), pois.sort_by("poi_index")
+    return _indexed(folder, "users", "user_index"), _indexed(folder, "pois", "poi_index")
+
+
+def _indexed(folder: Location, name: str, index: str, columns: list[str] | None = None) -> pa.Table:
+    """The table `users` or `pois`, or some of its columns, in the order of its index."""
+    batches = _batches(folder / name, _parts(folder / name), columns and [*columns, index])
+    return pa.Table.from_batches(batches).sort_by(index)
 
 
 def _users(folder: Location, index: np.ndarray) -> Users:
@@ -203,13 +213,21 @@ def _batches(
 
 
 def _places(pois: pa.Table) -> Places:
-    names = "poi_id", "latitude", "longitude", "category", "kept"
     given = [name for name in ("name", "description") if name in pois.column_names]
-    texts = {name: pois[name] for name in given if pois[name].null_count < len(pois)}
     return Places(
-        *(pois[name].to_numpy() for name in names),
-        **{name: text.to_numpy() for name, text in texts.items()},
+        ids=pois["poi_id"].to_numpy(),
+        latitude=pois["latitude"].to_numpy(),
+        longitude=pois["longitude"].to_numpy(),
+        category=_texts(pois["category"]),
+        kept=pois["kept"].to_numpy(),
+        **{name: _texts(pois[name]) for name in given if pois[name].null_count < len(pois)},
     )
+
+
+def _texts(column: pa.ChunkedArray) -> np.ndarray:
+    """Texts and Nones. Equal texts are one object, which saves most of the memory."""
+    distinct = column.unique()
+    return distinct.to_numpy(zero_copy_only=False)[pc.index_in(column, distinct).to_numpy()]
 
 
 def _histories(

@@ -13,7 +13,7 @@ from pipelines.config.settings import PrepareSettings
 
 # A round costs Spark a second or more however few the pairs are, and there may be dozens. So once
 # this few pairs of a user and a place are left, the driver finishes the job.
-FEW_PAIRS = 3_000_000
+FEW_PAIRS = 10_000_000
 
 
 def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame:
@@ -35,7 +35,7 @@ def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame
             ("user_index", F.col("visits"), settings.min_user_checkins),
         ):
             totals = pairs.groupBy(key).agg(F.sum(amount).alias("total"))
-            pairs = pairs.join(F.broadcast(totals.where(F.col("total") < least)), key, "anti")
+            pairs = pairs.join(F.broadcast(totals.where(F.col("total") >= least)), key, "semi")
 
 
 def _finish(pairs: pa.Table, settings: PrepareSettings) -> pa.Table:

@@ -9,7 +9,8 @@ from pyspark.sql import functions as F
 from models.data.busy_days import is_busy
 from models.data.histories import DAY, HOUR
 from pipelines.config.settings import Settings
-from pipelines.stages.prepare.tables import NumberedCheckins, write_tables
+from pipelines.stages.prepare.numbering import NumberedCheckins
+from pipelines.stages.prepare.tables import write_tables
 from pipelines.stages.warm_start import Period
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run

@@ -12,6 +12,65 @@ from pipelines.stages.prepare.distances import great_circle_km
 from pipelines.stages.zones import offset_periods, zones_at
 
 TEXTS = ("category", "name", "description")
+LOCATION_COLUMNS = ("latitude", "longitude")
+ZONE_CELLS_A_DEGREE = 100  # Places in one cell of about a kilometre share their time zone.
+
+
+def is_located() -> Column:
+    """Whether a raw row has a location. Exports write 0, 0 for none."""
+    return (F.col("latitude") != 0) | (F.col("longitude") != 0)
+
+
+def steady_values(raw: DataFrame) -> DataFrame:
+    """One row for each `poi_id`, with each value on which all of its raw rows agree.
+
+    Any other value is null, and the column `varies` is true if the place has one. Most places of
+    most data have none, and so need neither medians nor a search for changes.
+    """
+    location = {name: F.when(is_located(), F.col(name)) for name in LOCATION_COLUMNS}
+    # Grouping by text needs no sort, where its minimum would.
+    variants = raw.groupBy("poi_id", *TEXTS).agg(
+        F.bool_or(F.isnull(location["latitude"])).alias("lacks_location"),
+        *(F.min(value).alias(f"least_{name}") for name, value in location.items()),
+        *(F.max(value).alias(f"most_{name}") for name, value in location.items()),
+    )
+    extremes = {name: (F.min(name), F.max(name), F.bool_or(F.isnull(name))) for name in TEXTS}
+    for name in LOCATION_COLUMNS:
+        extremes[name] = F.min(f"least_{name}"), F.max(f"most_{name}"), F.bool_or("lacks_location")
+
+    values, varies = [], F.lit(False)
+    for name, (least, most, is_ever_missing) in extremes.items():
+        differs = F.isnotnull(least) & ((least < most) | is_ever_missing)
+        values.append(F.when(~differs, least).alias(name))
+        varies |= differs
+    return variants.groupBy("poi_id").agg(*values, varies.alias("varies"))
+
+
+def with_descriptions(steady: DataFrame, described: DataFrame | None) -> DataFrame:
+    """Give every place the columns of `describe_places`, in place of those of `steady_values`.
+
+    Args:
+        described: The result of `describe_places` for the places that vary, if any do.
+    """
+    no_degrees = F.lit(None).cast("double")
+    places = steady.where("not varies").select(
+        "poi_id",
+        *LOCATION_COLUMNS,
+        *TEXTS,
+        F.when(F.isnotnull("latitude"), 0.0).alias("spread_km"),
+        F.lit(None).cast("timestamp").alias("moved_at"),
+        no_degrees.alias("former_latitude"),
+        no_degrees.alias("former_longitude"),
+        "poi_index",
+    )
+    if described is None:
+        return places
+    texts = (F.col(name).alias(f"steady_{name}") for name in TEXTS)
+    described = described.join(
+        steady.where("varies").select("poi_id", "poi_index", *texts), "poi_index"
+    )
+    described = described.withColumns({name: F.coalesce(f"steady_{name}", name) for name in TEXTS})
+    return places.union(described.select(places.columns))
 
 
 def known_by(checkins: DataFrame, cutoff: datetime) -> DataFrame:
@@ -101,12 +160,17 @@ def with_zones(
     """
     if timezone != "local":
         return places.withColumn("zone", F.lit(timezone)), [timezone]
-    places = places.withColumns({"north": F.round("latitude", 2), "east": F.round("longitude", 2)})
+    cell = {"north": "latitude", "east": "longitude"}
+    places = places.withColumns(
+        {name: F.rint(F.col(degrees) * ZONE_CELLS_A_DEGREE) for name, degrees in cell.items()}
+    )
     located = places.dropna(subset="north")
-    votes = (located if voters is None else voters).select("poi_index", F.lit(1).alias("vote"))
-    grouped = located.join(votes, "poi_index", "left").groupBy("north", "east")
-    spots = grouped.agg(F.count("vote").alias("count")).toArrow()
-    zones = zones_at(spots["north"].to_numpy(), spots["east"].to_numpy())
+    votes = F.count("*")
+    if voters is not None:
+        located = located.join(voters.withColumn("vote", F.lit(1)), "poi_index", "left")
+        votes = F.count("vote")
+    spots = located.groupBy(*cell).agg(votes.alias("count")).toArrow()
+    zones = zones_at(*(spots[name].to_numpy() / ZONE_CELLS_A_DEGREE for name in cell))
     names, zone = np.unique(zones, return_inverse=True)
     counts = np.bincount(zone, spots["count"])
     commonest = names[counts.argmax()] if counts.any() else otherwise

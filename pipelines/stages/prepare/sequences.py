@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from pipelines.stages.prepare.distances import great_circle_km
-from pipelines.stages.prepare.places import TEXTS
+from pipelines.stages.prepare.places import TEXTS, is_located
 
 # Check-ins with equal times are ordered by `tie`, a hash. An order by id or by file would be a
 # pattern that a model could learn.
@@ -17,12 +17,11 @@ def distinct_checkins(rows: DataFrame) -> DataFrame:
     """Keep one row for each user, place and time.
 
     Where duplicates differ in location or text, the least value is kept, so the order of the
-    files does not matter. The rows come out in `ORDER`, which saves later steps a shuffle.
+    files does not matter.
     """
-    known = (F.col("latitude") != 0) | (F.col("longitude") != 0)
-    rows = rows.withColumn("tie", tie()).repartition("user_index")
+    rows = rows.withColumn("tie", tie())
     rows = rows.groupBy(ORDER).agg(
-        F.min(F.when(known, F.struct("latitude", "longitude"))).alias("at"),
+        F.min(F.when(is_located(), F.struct("latitude", "longitude"))).alias("at"),
         *(F.min(name).alias(name) for name in TEXTS),
     )
     return rows.select(*ORDER, "at.latitude", "at.longitude", *TEXTS)
@@ -38,14 +37,23 @@ def with_intervals(checkins: DataFrame) -> DataFrame:
 
     Both are 0 for a user's first check-in, and the distance is 0 if a location is unknown.
     """
+    return checkins.withColumns(_intervals())
+
+
+def with_intervals_and_split(history: DataFrame, train_before: datetime | None) -> DataFrame:
+    """`with_intervals` and `with_split` together, which Spark then does in one pass."""
+    return history.withColumns({**_intervals(), "part": _part(train_before)})
+
+
+def _intervals() -> dict[str, Column]:
     order, micros = _in_order(), F.unix_micros("timestamp")
     before = (F.lag(name).over(order) for name in ("latitude", "longitude"))
     km = great_circle_km(F.col("latitude"), F.col("longitude"), *before)
-    return checkins.withColumns({
+    return {
         "position": F.row_number().over(order) - 1,
         "gap_hours": F.coalesce((micros - F.lag(micros).over(order)) / 3.6e9, F.lit(0.0)),
         "distance_km": F.coalesce(km, F.lit(0.0)),
-    })  # fmt: skip
+    }
 
 
 def with_split(history: DataFrame, train_before: datetime | None = None) -> DataFrame:
@@ -60,7 +68,11 @@ def with_split(history: DataFrame, train_before: datetime | None = None) -> Data
     A check-in outside the k-core joins the part of the next one inside it, so that it is never
     trained on ahead of a held-out one. A user outside the k-core is split on all their check-ins.
     """
-    user = Window.partitionBy("user_index")
+    return history.withColumn("part", _part(train_before))
+
+
+def _part(train_before: datetime | None) -> Column:
+    user = _in_order().rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
     counts = (F.col("kept") | ~F.col("user_kept")).cast("int")
     earlier = F.sum(counts).over(_in_order().rowsBetween(Window.unboundedPreceding, 0)) - counts
     training: Column = F.floor(F.sum(counts).over(user) * 7 / 10)
@@ -71,8 +83,7 @@ def with_split(history: DataFrame, train_before: datetime | None = None) -> Data
     is_validation = (training > 2) & (
         earlier >= training - F.greatest(F.floor(training / 10), F.lit(1))
     )
-    part = F.when(is_test, "test").when(is_validation, "validation").otherwise("train")
-    return history.withColumn("part", part)
+    return F.when(is_test, "test").when(is_validation, "validation").otherwise("train")
 
 
 def _in_order() -> WindowSpec:

@@ -16,14 +16,9 @@ from pipelines.stages import IMPORTING
 from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.left_out import LeftOut
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
+from pipelines.stages.prepare.numbering import numbered_checkins
 from pipelines.stages.prepare.places import TEXTS
-from pipelines.stages.prepare.tables import (
-    COLUMNS,
-    numbered_checkins,
-    write_friends,
-    write_k_core,
-    write_tables,
-)
+from pipelines.stages.prepare.tables import COLUMNS, write_friends, write_tables
 from pipelines.stages.warm_start import plan_training
 from pipelines.store.erasures import Erasures
 from pipelines.store.falls import falls_before
@@ -32,6 +27,7 @@ from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.lineage.sources import Situation, dumps_read, opt_out_digest
 from pipelines.store.manifests import read_latest
+from pipelines.store.prepared import count_kept
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
 CLOCK_SLACK = timedelta(days=1)  # A cutoff that is given may be this far ahead of the clock.
@@ -82,9 +78,10 @@ def prepare(
                 span,
                 train_before,
                 settings.ingest.named_zone,
+                with_k_core=True,
             )
-            write_k_core(history, run.prepared)
-            counts |= _count(history)
+            counts |= _count(history, run)
+            counts |= {"all_users": checkins.users, "all_pois": checkins.places}
             if settings.model.text:
                 counts["text_digest"] = _digest(
                     read_table(spark, run, "pois").select("poi_id", *TEXTS)
@@ -193,19 +190,15 @@ def _digest(table: DataFrame) -> str | None:
     return table.agg(F.hex(F.bit_xor(F.xxhash64(*table.columns)))).collect()[0][0]
 
 
-def _count(history: DataFrame) -> Summary:
+def _count(history: DataFrame, run: Run) -> Summary:
     """The summary's counts."""
     kept, part = F.col("kept"), F.col("part")
     row = history.agg(
         F.count("*").alias("distinct_checkins"),
-        (F.max("user_index") + 1).alias("all_users"),
-        (F.max("poi_index") + 1).alias("all_pois"),
         F.count_if(kept).alias("checkins"),
-        F.count_distinct(F.when(kept, F.col("user_index"))).alias("users"),
-        F.count_distinct(F.when(kept, F.col("poi_index"))).alias("pois"),
         F.count_if(kept & (part != "test")).alias("train_checkins"),
         F.count_if(kept & (part == "validation")).alias("validation_checkins"),
         F.count_if(kept & (part == "test")).alias("test_checkins"),
         F.hex(F.bit_xor(F.xxhash64(*COLUMNS, "kept"))).alias("fingerprint"),
     )
-    return row.collect()[0].asDict()
+    return row.collect()[0].asDict() | count_kept(run.prepared)

@@ -1,10 +1,6 @@
 """Writing the prepared tables: `users`, `pois`, `history` and `checkins`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import datetime
-from itertools import accumulate
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -14,52 +10,22 @@ from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob, spark_path
 from pipelines.stages.prepare.filtering import surviving_pairs
+from pipelines.stages.prepare.numbering import NumberedCheckins, for_join
 from pipelines.stages.prepare.places import (
     describe_places,
     known_by,
+    with_descriptions,
     with_location_then,
     with_utc_offsets,
     with_zones,
 )
-from pipelines.stages.prepare.sequences import (
-    ORDER,
-    distinct_checkins,
-    tie,
-    with_intervals,
-    with_split,
-)
+from pipelines.stages.prepare.sequences import with_intervals_and_split
 
 KEY = ["user_id", "poi_id", "timestamp"]
 COLUMNS = [
     *KEY, "latitude", "longitude", "category", "utc_offset_seconds", "user_index", "poi_index",
     "position", "gap_hours", "distance_km", "part",
 ]  # fmt: skip
-
-
-@dataclass(frozen=True)
-class NumberedCheckins:
-    """Distinct check-ins whose ids are numbers, which Spark sorts several times faster than text.
-
-    Attributes:
-        rows: The result of `distinct_checkins`.
-        user_ids: Each `user_id` with its `user_index`.
-        poi_ids: Each `poi_id` with its `poi_index`.
-    """
-
-    rows: DataFrame
-    user_ids: DataFrame
-    poi_ids: DataFrame
-
-
-@contextmanager
-def numbered_checkins(raw: DataFrame) -> Iterator[NumberedCheckins]:
-    """Number the ids of raw rows, and keep the result cached until the block ends."""
-    user_ids, poi_ids = (F.broadcast(_numbered(raw, kind)) for kind in ("user", "poi"))
-    rows = distinct_checkins(raw.join(user_ids, "user_id").join(poi_ids, "poi_id")).persist()
-    try:
-        yield NumberedCheckins(rows, user_ids, poi_ids)
-    finally:
-        rows.unpersist()
 
 
 def write_tables(
@@ -69,6 +35,7 @@ def write_tables(
     span: tuple[int, int],
     train_before: datetime | None,
     usual_zone: str = "UTC",
+    with_k_core: bool = False,
 ) -> DataFrame:
     """Write `users`, `pois` and `history` into an empty folder, and return `history`.
 
@@ -76,33 +43,35 @@ def write_tables(
         span: The epoch second of the first check-in, and the one after the last.
         train_before: If given, no row before it depends on any row from then on.
         usual_zone: The local time zone if no place has a location.
+        with_k_core: Also write `checkins`: the k-core's rows, with the intervals between them.
     """
-    known = describing = rows = checkins.rows
+    known = checkins.rows
     if train_before:
-        known, describing = (
-            rows.where(F.col("timestamp") < train_before),
-            known_by(rows, train_before),
-        )
+        known = known.where(F.col("timestamp") < train_before)
     pairs = surviving_pairs(known, settings)
-    users = rows.groupBy("user_index").agg(F.count("*").alias("checkins"))
-    users = _write(_vocabulary(users, checkins.user_ids, pairs), folder / "users")
-    places = describe_places(describing).localCheckpoint(eager=False)
-    voters = known.select("poi_index").distinct() if train_before else None
+
+    users = checkins.rows.groupBy("user_index").agg(F.count("*").alias("checkins"))
+    users = for_join(checkins.user_ids, checkins.users).join(users, "user_index")
+    users = _write(_vocabulary(users, "user", pairs), folder / "users")
+
+    places = _described_places(checkins, train_before)
+    voters = (
+        for_join(known.select("poi_index").distinct(), checkins.places) if train_before else None
+    )
     places, zones = with_zones(places, settings.timezone, voters, usual_zone)
-    places = _write(_vocabulary(places, checkins.poi_ids, pairs), folder / "pois")
+    places = _write(_vocabulary(places, "poi", pairs), folder / "pois")
 
+    # A broadcast leaves the rows in their order, so the text that is joined here is never sorted.
     users = users.withColumnRenamed("kept", "user_kept")
-    history = rows.select(ORDER).join(F.broadcast(users), "user_index")
-    history = with_location_then(history.join(F.broadcast(places), "poi_index"))
-    history = history.withColumn("kept", F.col("kept") & F.col("user_kept"))
-    history = with_split(with_intervals(with_utc_offsets(history, zones, span)), train_before)
+    rows = checkins.rows.join(for_join(users, checkins.users), "user_index")
+    rows = rows.join(for_join(places, checkins.places), "poi_index")
+    rows = rows.withColumn("kept", F.col("kept") & F.col("user_kept"))
+    rows = with_utc_offsets(with_location_then(rows), zones, span)
+    if with_k_core:
+        k_core = with_intervals_and_split(rows.where("kept"), train_before)
+        _write(k_core.select(COLUMNS), folder / "checkins")
+    history = with_intervals_and_split(rows, train_before)
     return _write(history.select(*COLUMNS, "kept", "name"), folder / "history")
-
-
-def write_k_core(history: DataFrame, folder: Location) -> None:
-    """Write `checkins`: the rows of `history` in the k-core, with the intervals between them."""
-    checkins = history.where("kept").withColumn("tie", tie())
-    _write(with_intervals(checkins).select(COLUMNS), folder / "checkins")
 
 
 def write_friends(checkins: NumberedCheckins, pairs: pa.Table, folder: Location) -> DataFrame:
@@ -116,30 +85,22 @@ def write_friends(checkins: NumberedCheckins, pairs: pa.Table, folder: Location)
     return _write(friends.select("user_index", "friend_index").distinct(), folder / "friends")
 
 
-def _numbered(rows: DataFrame, kind: str) -> DataFrame:
-    """Every id in order, and its number from 0. Each partition numbers its own range of ids."""
-    key, parts = (
-        f"{kind}_id",
-        int(rows.sparkSession.conf.get("spark.sql.shuffle.partitions") or 1) // 2,
-    )
-    ids = (
-        rows.select(key).distinct().repartitionByRange(max(parts, 1), key).sortWithinPartitions(key)
-    )
-    # The serial number is the partition's number times 2**33, plus the row's within the partition.
-    ids = ids.withColumn("serial", F.monotonically_increasing_id()).localCheckpoint(eager=False)
-    number, part = F.col("serial") % 2**33, F.shiftright("serial", 33).cast("int")
-    if parts > 1:
-        counts = dict(map(tuple, ids.groupBy(part).count().collect()))
-        number += F.lit(list(accumulate((counts.get(n, 0) for n in range(parts)), initial=0)))[part]
-    return ids.select(key, number.cast("int").alias(f"{kind}_index"))
+def _described_places(checkins: NumberedCheckins, train_before: datetime | None) -> DataFrame:
+    """Only the places whose rows differ are described anew for each cutoff."""
+    rows = checkins.varying
+    if rows is None:
+        return with_descriptions(checkins.poi_ids, None)
+    if train_before:
+        rows = known_by(rows, train_before).localCheckpoint(eager=False)
+    return with_descriptions(checkins.poi_ids, describe_places(rows)).localCheckpoint(eager=False)
 
 
-def _vocabulary(facts: DataFrame, ids: DataFrame, pairs: DataFrame) -> DataFrame:
+def _vocabulary(facts: DataFrame, kind: str, pairs: DataFrame) -> DataFrame:
     """The table `users` or `pois`: each id with its attributes, `kept` and its index."""
-    key, index = ids.columns
+    key, index = f"{kind}_id", f"{kind}_index"
     kept = pairs.select(index).distinct().withColumn("kept", F.lit(True))
-    table = facts.join(ids, index).join(kept, index, "left").fillna(False, "kept")
-    columns = [name for name in facts.columns if name != index]
+    table = facts.join(F.broadcast(kept), index, "left").fillna(False, "kept")
+    columns = [name for name in facts.columns if name not in (key, index)]
     return table.select(key, *columns, "kept", index).sortWithinPartitions(index)
 
 

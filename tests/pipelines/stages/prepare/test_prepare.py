@@ -15,8 +15,8 @@ from pipelines.experiments.evaluate import prepare_only
 from pipelines.io.locations import locate
 from pipelines.runner import run_stage
 from pipelines.stages.prepare import filtering
+from pipelines.stages.prepare.numbering import numbered
 from pipelines.stages.prepare.places import describe_places
-from pipelines.stages.prepare.tables import _numbered
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards
@@ -249,15 +249,15 @@ def test_spark_and_the_driver_find_the_same_k_core(spark, monkeypatch, count_vis
 
 def test_ids_are_numbered_in_order_across_partitions(spark):
     ids = [f"u{n:03}" for n in range(300)]
-    rows = spark.createDataFrame(pd.DataFrame({"user_id": ids[::-1] * 2}))
+    rows = spark.createDataFrame(pd.DataFrame({"user_id": ids[::-1]}))
     before = spark.conf.get("spark.sql.shuffle.partitions")
     spark.conf.set("spark.sql.shuffle.partitions", "8")
     try:
-        numbered = _numbered(rows, "user")
+        found, count = numbered(rows, "user")
     finally:
         spark.conf.set("spark.sql.shuffle.partitions", before)
-    assert numbered.rdd.getNumPartitions() == 4
-    assert sorted(map(tuple, numbered.collect())) == list(zip(ids, range(300), strict=True))
+    assert (found.rdd.getNumPartitions(), count) == (4, 300)
+    assert sorted(map(tuple, found.collect())) == list(zip(ids, range(300), strict=True))
 
 
 def test_friends_are_read_both_ways_and_without_strangers(spark, tmp_path):
