@@ -16,6 +16,7 @@ from great_expectations.expectations.expectation import (
 from expectations.data_docs import render
 from expectations.suites import Check
 
+MOST_EXAMPLES = 20  # of a check's bad values, on its Data Docs page
 _EXTREMES = {
     "expect_column_min_to_be_between": "lowest",
     "expect_column_max_to_be_between": "highest",
@@ -69,10 +70,7 @@ def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result]
         due, checked = checks, frame
     definition = source.add_dataframe_asset(suite).add_batch_definition_whole_dataframe(suite)
     batch = definition.get_batch({"dataframe": checked})
-    wanted = gx.ExpectationSuite(suite)
-    # Set directly: `add_expectation` drops a check that differs from another only by its name.
-    wanted.expectations = [check.expectation for check in due]
-    outcome = batch.validate(wanted, result_format="BASIC")
+    outcome = _validate(batch, suite, [check.expectation for check in due])
     found = {each.expectation_config.meta["name"]: each for each in outcome.results}
     results = []
     for check in checks:
@@ -84,6 +82,32 @@ def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result]
         outcome_of = check.name, check.severity, status, observed, check.advice, check.effect
         results.append(Result(suite, *outcome_of))  # type: ignore[arg-type]
     return results, render(outcome)
+
+
+def _validate(batch: Any, suite: str, expectations: list[Any]) -> Any:
+    """Great Expectations' result for these expectations.
+
+    On Spark, all counts are taken in one pass, but each check's examples of bad rows take another.
+    So examples are asked only of the checks that have some.
+    """
+
+    def outcome_of(some: list[Any], most_examples: int) -> Any:
+        wanted = gx.ExpectationSuite(suite)
+        # Set directly: `add_expectation` drops a check that differs from another only by its name.
+        wanted.expectations = some
+        form = {"result_format": "BASIC", "partial_unexpected_count": most_examples}
+        return batch.validate(wanted, result_format=form)
+
+    def name_of(result: Any) -> str:
+        return result.expectation_config.meta["name"]
+
+    outcome = outcome_of(expectations, 0)
+    with_bad_rows = {name_of(r) for r in outcome.results if r.result.get("unexpected_count")}
+    if with_bad_rows:
+        again = [each for each in expectations if each.meta["name"] in with_bad_rows]
+        fuller = {name_of(result): result for result in outcome_of(again, MOST_EXAMPLES).results}
+        outcome.results = [fuller.get(name_of(result), result) for result in outcome.results]
+    return outcome
 
 
 def _needed_columns(frame: pd.DataFrame, checks: list[Check]) -> pd.DataFrame:

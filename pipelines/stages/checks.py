@@ -35,8 +35,21 @@ class Checks:
             self._suites = load_suites(own, values)
         except SuiteError as error:
             raise UserError(f"In {path}: {error}") from None
+        self._changed_suites = {suite for suite, entries in own.items() if entries}
         self._docs = run.folder / "data_docs"
         self.results: list[Result] = []
+
+    def is_built_in(self, suite: str) -> bool:
+        """Whether `quality.expectations` neither adds to the suite nor changes it."""
+        return suite not in self._changed_suites
+
+    def carry_over(self, suite: str) -> None:
+        """Record that all of a suite's rows have passed it in an earlier run."""
+        observed = "every row has passed in an earlier run"
+        self.results += [
+            Result(suite, check.name, check.severity, "passed", observed, check.advice)
+            for check in self._suites[suite]
+        ]
 
     def run(self, suite: str, frame: Any, page: str | None = None) -> None:
         """Run a suite on a Spark or pandas DataFrame, and write its Data Docs page.

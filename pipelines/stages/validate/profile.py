@@ -18,6 +18,8 @@ USUAL = timedelta(days=28)  # what new check-ins are compared with
 FEWEST_FOR_DRIFT = 200  # check-ins: with fewer, chance alone looks like drift
 CLOCK_DRIFT = timedelta(minutes=10)  # how far ahead a sound clock may be
 MAP_CELLS = 4000
+MAP_SIDE_CELLS = 120  # across the extent of the check-ins, without the outliers
+EXTENT_SAMPLE = 20_000  # check-ins, from which that extent is taken
 SUSPECT_SHARE = 0.05  # of a user's own check-ins, in bursts or too fast
 MOST_NAMED = 1000  # users or places
 Histogram = dict[float, int]
@@ -40,8 +42,11 @@ def profile(raw: DataFrame, run: Run) -> Summary:
     scattered = pois.where(F.col("spread_km") > SCATTERED_KM)
     shown = [name for name in ("poi_id", "name", "spread_km") if name in pois.columns]
     worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select(*shown)
-    bots, bursting = _suspects(history, _is_in_burst(), total["burst"])
-    fast, too_fast = _suspects(history, _is_too_fast(), total["too_fast"])
+    users = read_table(spark, run, "users")
+    bursts = _in_bursts(history).localCheckpoint(eager=False)
+    in_bursts, fast_steps = bursts.count(), total["too_fast"].get(1, 0)
+    bots, bursting = _suspects(bursts, users) if in_bursts else (0, [])
+    fast, too_fast = _suspects(history.where(_is_too_fast()), users) if fast_steps else (0, [])
     figures = {
         "hours_since_newest": (run.as_of - datetime.fromisoformat(prepared.newest))
         / timedelta(hours=1),
@@ -50,7 +55,7 @@ def profile(raw: DataFrame, run: Run) -> Summary:
         ).count(),
         "impossible_speed_share": _share(total["too_fast"]),
         "scattered_pois": scattered.count(),
-        "burst_share": _share(total["burst"]),
+        "burst_share": in_bursts / prepared.distinct_checkins,
         "bot_users": bots,
         "too_fast_users": fast,
         **_changes(history, counts, prepared, previous),
@@ -65,7 +70,7 @@ def profile(raw: DataFrame, run: Run) -> Summary:
         else [],
         "bursting": bursting,
         "too_fast": too_fast,
-        "map": _map(history),
+        "map": _map(history, prepared.distinct_checkins),
     }
 
 
@@ -104,19 +109,20 @@ def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Hist
         "gap": F.when(follows, _half_decade(hours)),
         "distance": F.when(follows, _half_decade(km)),
         "too_fast": F.when(follows, _is_too_fast()),
-        "burst": _is_in_burst(),
     }
     period = F.when(time >= F.lit(since), "new").when(time >= F.lit(since - USUAL), "usual")
     rows = history.select(
         period.otherwise("old").alias("period"),
         *(v.cast("double").alias(k) for k, v in bins.items()),
     )
+    # Days are many, so they are counted apart. The other bins have few combinations.
+    together = [name for name in bins if name != "day"]
+    groups = [["period", "day"], ["period", *together]]
+    counted = rows.groupingSets(groups, "period", *bins).count().toArrow().to_pandas()
     counts: dict[str, dict[str, Histogram]] = {name: defaultdict(dict) for name in bins}
-    counted = (
-        rows.unpivot("period", list(bins), "name", "bin").dropna().groupBy("name", "period", "bin")
-    )
-    for name, when, where, count in counted.count().collect():
-        counts[name][when][where] = count
+    for name in bins:
+        for (when, where), count in counted.groupby(["period", name])["count"].sum().items():
+            counts[name][when][float(where)] = int(count)
     return counts
 
 
@@ -152,26 +158,33 @@ def _changes(
     return changes
 
 
-def _map(history: DataFrame) -> list[list[float]]:
+def _map(history: DataFrame, checkins: int) -> list[list[float]]:
     """The busiest cells as latitude, longitude and check-ins, on a grid that suits the extent."""
-    located = history.dropna(subset="latitude")
-    ends = located.approxQuantile(["latitude", "longitude"], [0.01, 0.99], 0.002)
-    if not ends[0]:
-        return []
-    step = max(ends[0][1] - ends[0][0], ends[1][1] - ends[1][0], 0.01) / 120
-    cell = (F.round(F.round(F.col(name) / step) * step, 5) for name in ("latitude", "longitude"))
+    axes = ["latitude", "longitude"]
+    located = history.select(axes).dropna()
+    sample = located.sample(min(1.0, EXTENT_SAMPLE / checkins), seed=0)
+    ends = sample.approxQuantile(axes, [0.01, 0.99], 0.002)
+    extent = max([0.01, *(each[1] - each[0] for each in ends if each)])
+    step = extent / MAP_SIDE_CELLS
+    cells = located.groupBy(*(F.rint(F.col(name) / step) for name in axes)).count()
     return [
-        list(row) for row in located.groupBy(*cell).count().orderBy(F.desc("count")).take(MAP_CELLS)
+        [round(north * step, 5), round(east * step, 5), count]
+        for north, east, count in cells.orderBy(F.desc("count")).take(MAP_CELLS)
     ]
 
 
-def _is_in_burst() -> Column:
-    second, order = (
-        F.unix_seconds("timestamp"),
-        Window.partitionBy("user_index").orderBy("position"),
-    )
-    span = second - F.lag(second, BURST_CHECKINS - 1).over(order)
-    return F.coalesce(span <= BURST_SECONDS, F.lit(False))
+def _in_bursts(history: DataFrame) -> DataFrame:
+    """The `user_index` of each check-in that is the last of a burst."""
+    position, micros = F.col("position"), F.unix_micros("timestamp")
+    micros_before = micros - F.rint(F.col("gap_hours") * 3.6e9).cast("long")
+    # A burst is a row of quick steps. These are few, so only they are sorted.
+    is_quick = (position > 0) & (F.col("gap_hours") <= (BURST_SECONDS + 1) / 3600)
+    order, steps_back = Window.partitionBy("user_index").orderBy("position"), BURST_CHECKINS - 2
+    began = F.lag(F.floor(micros_before / 1e6), steps_back).over(order)
+    is_unbroken = F.lag(position, steps_back).over(order) == position - steps_back
+    is_burst = is_unbroken & (F.unix_seconds("timestamp") - began <= BURST_SECONDS)
+    steps = history.where(is_quick).select("user_index", is_burst.alias("is_burst"))
+    return steps.where("is_burst").select("user_index")
 
 
 def _is_too_fast() -> Column:
@@ -179,13 +192,11 @@ def _is_too_fast() -> Column:
     return (km > SHORTEST_FLIGHT_KM) & (km > FASTEST_KMH * F.col("gap_hours"))
 
 
-def _suspects(history: DataFrame, is_odd: Column, flags: Histogram) -> tuple[int, list[Summary]]:
+def _suspects(odd: DataFrame, users: DataFrame) -> tuple[int, list[Summary]]:
     """How many users often have odd check-ins, and the worst with their `count` and `checkins`."""
-    if not flags.get(1):
-        return 0, []
-    users = history.withColumn("odd", is_odd).groupBy("user_id")
-    counts = users.agg(F.count_if("odd").alias("count"), F.count("*").alias("checkins"))
+    counts = users.join(odd.groupBy("user_index").count(), "user_index")
     counts = counts.where(F.col("count") > SUSPECT_SHARE * F.col("checkins"))
+    counts = counts.select("user_id", "count", "checkins")
     worst = [row.asDict() for row in counts.orderBy(F.desc("count"), "user_id").take(MOST_NAMED)]
     return len(worst) if len(worst) < MOST_NAMED else counts.count(), worst
 

@@ -3,15 +3,17 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages.checks import Checks
+from pipelines.stages.prepare.numbering import for_join
 from pipelines.stages.prepare.tables import KEY
 from pipelines.stages.validate.profile import profile
+from pipelines.stages.validate.raw_files import RawFiles
 from pipelines.store.layout import Run
 from pipelines.store.summaries import PrepareSummary, ValidateSummary
 
@@ -22,35 +24,64 @@ def validate(settings: Settings, run: Run) -> ValidateSummary:
     Raises:
         UserError: If a blocking check fails.
     """
-    checks = Checks(settings, run)
+    checks, counts = Checks(settings, run), run.summary_of(PrepareSummary)
     with spark_session(settings) as spark:
-        raw = read_raw(spark, run.store, run.summary_of(PrepareSummary).dumps)
-        prepared = with_evidence(read_table(spark, run, "checkins")).persist()
+        raw = read_raw(spark, run.store, counts.dumps)
+        prepared = with_evidence(read_table(spark, run, "checkins"), counts.pois)
         # Planning a small job takes longer than running it, so two at once fill the cores better.
         with ThreadPoolExecutor(1) as thread:
             profiled = thread.submit(profile, raw, run)
-            try:
+            if checks.is_built_in("raw"):
+                _check_new_rows(checks, spark, run)
+            else:
                 checks.run("raw", raw)
-                checks.run("prepared", prepared)
-            finally:
-                prepared.unpersist()
+            checks.run("prepared", prepared)
         found = profiled.result()
     (run.folder / "profile.json").write_json(found)
     checks.run("profile", pd.DataFrame([found["figures"]], dtype=float))
     return checks.conclude(ValidateSummary(figures=found["figures"]))
 
 
-def with_evidence(checkins: DataFrame) -> DataFrame:
-    """Add the columns that the suite `prepared` checks, recomputed from the written rows."""
-    user, second = Window.partitionBy("user_index"), F.unix_seconds("timestamp")
-    is_test = F.col("part") == "test"
-    first_test, last_training = F.min(F.when(is_test, second)), F.max(F.when(~is_test, second))
+def _check_new_rows(checks: Checks, spark: SparkSession, run: Run) -> None:
+    """Run the suite `raw` on the files that have not passed it yet."""
+    files = RawFiles.of(run)
+    dumps = files.unchecked()
+    rows = read_raw(spark, run.store, dumps) if dumps else None
+    if rows is None or rows.isEmpty():
+        checks.carry_over("raw")
+        return
+    checks.run("raw", rows)
+    if not any(result.is_bad for result in checks.results if result.suite == "raw"):
+        files.record_as_checked()
+
+
+def with_evidence(checkins: DataFrame, places: int = 0) -> DataFrame:
+    """Add the columns that the suite `prepared` checks, recomputed from the written rows.
+
+    Args:
+        places: About how many places the rows have.
+    """
     required = [*KEY, "user_index", "poi_index", "gap_hours", "distance_km", "part"]
+    missing = sum((F.isnull(name).cast("int") for name in required), F.lit(0))
     by_place = checkins.groupBy("poi_id").agg(F.count("*").alias("poi_checkins"))
-    checkins = checkins.join(F.broadcast(by_place), "poi_id", "left")
-    return checkins.withColumns({
+    checkins = checkins.join(for_join(by_place, places), "poi_id", "left")
+    # These are worked out before the sort, so that no text has to pass through it.
+    checkins = checkins.withColumns(
+        {
+            "missing_values": missing,
+            "_is_test": F.col("part") == "test",
+            "_place": F.xxhash64("poi_id"),
+        }
+    )
+
+    in_order = Window.partitionBy("user_index").orderBy("timestamp", "_place")
+    user = in_order.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
+    second, is_test = F.unix_seconds("timestamp"), F.col("_is_test")
+    first_test = F.min(F.when(is_test, second)).over(user)
+    last_training = F.max(F.when(~is_test, second)).over(user)
+    evidence = {
         "user_checkins": F.count("*").over(user),
-        "seconds_from_training_to_test": first_test.over(user) - last_training.over(user),
-        "copies": F.count("*").over(Window.partitionBy("user_index", "timestamp", "poi_id")),
-        "missing_values": sum((F.isnull(name).cast("int") for name in required), F.lit(0)),
-    })  # fmt: skip
+        "seconds_from_training_to_test": first_test - last_training,
+        "copies": F.count("*").over(in_order.rangeBetween(Window.currentRow, Window.currentRow)),
+    }
+    return checkins.withColumns(evidence).drop("_is_test", "_place")
