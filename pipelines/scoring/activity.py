@@ -1,7 +1,8 @@
 """How busy each place has been, day by day: who has come lately, and which places are dormant."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
@@ -32,11 +33,11 @@ class Activity:
     @staticmethod
     def of(histories: Histories | Shards) -> "Activity":
         """Count the check-ins, a shard at a time."""
-        pieces = map(_count, Shards.of(histories))
-        total = next(pieces)
-        for piece in pieces:
-            total = Activity(total.checkins + piece.checkins, total.last_visits + piece.last_visits)
-        return total
+        return reduce(add, map(_count, Shards.of(histories)))
+
+    def __add__(self, other: "Activity") -> "Activity":
+        """The counts of two sets of different users together."""
+        return Activity(self.checkins + other.checkins, self.last_visits + other.last_visits)
 
     @cached_property
     def by_day(self) -> np.ndarray:

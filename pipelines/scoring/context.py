@@ -181,8 +181,10 @@ class ServingContext:
     @cached_property
     def category_code(self) -> np.ndarray:
         """[places] A number for each category, in any letter case, and -1 for none."""
-        folded = [fold(each or "") or None for each in self.histories.places.category]
-        return pd.factorize(np.array(folded, object))[0].astype(np.int32)
+        code, spellings = pd.factorize(self.histories.places.category)
+        folded = np.array([*(fold(each) or None for each in spellings), None], object)
+        # The code of None is -1, which takes the last entry.
+        return pd.factorize(folded)[0].astype(np.int32)[code]
 
     def apply_filters(self, scores: Scores, queries: Queries) -> None:
         """Set the score of every candidate that must not be listed to -inf, in place.

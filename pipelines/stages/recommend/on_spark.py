@@ -1,15 +1,21 @@
-"""Running the scoring job on Spark: the executors read, score, check and write."""
+"""Running the stage's work on Spark: the executors read, count, score, check and write."""
 
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
 import pyarrow as pa
+from pyspark import RDD
 from pyspark.sql import functions as F
 
+from pipelines.config.settings import Settings
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_table
 from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.store.prepared import GROUP_COLUMNS
+
+T = TypeVar("T")
 
 
 def score_on_spark(job: ScoringJob, groups: int) -> list[Written]:
@@ -28,3 +34,26 @@ def score_on_spark(job: ScoringJob, groups: int) -> list[Written]:
         )
         shared.destroy()
     return sorted((pickle.loads(row.written) for row in results), key=lambda each: each.number)
+
+
+def map_on_spark(settings: Settings, work: Callable[[int], T], tasks: int) -> list[T]:
+    """Call `work` with each task's number on the executors, and return the results in order."""
+    with _results(settings, work, tasks) as results:
+        return results.collect()
+
+
+def reduce_on_spark(
+    settings: Settings, work: Callable[[int], T], tasks: int, merge: Callable[[list[T]], T]
+) -> T:
+    """As `map_on_spark`, but the executors also merge the results, all but the last few."""
+    with _results(settings, work, tasks) as results:
+        return results.treeReduce(lambda first, second: merge([first, second]))
+
+
+@contextmanager
+def _results(settings: Settings, work: Callable[[int], T], tasks: int) -> Iterator["RDD[T]"]:
+    """`work` may hold much data, so each executor gets it once, and not with every task."""
+    with spark_session(settings) as spark:
+        shared = spark.sparkContext.broadcast(work)
+        yield spark.sparkContext.parallelize(range(tasks), tasks).map(lambda at: shared.value(at))
+        shared.destroy()

@@ -8,23 +8,25 @@ from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.reader import Night
-from pipelines.scoring.activity import Activity
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer, statistics_cutoffs
 from pipelines.scoring.rotation import recent_nights
+from pipelines.spark.session import kept_open
 from pipelines.stages.checks import Checks
+from pipelines.stages.recommend.census import take_census
 from pipelines.stages.recommend.controls import read_dismissed, served_nights
 from pipelines.stages.recommend.delayed_evaluation import evaluate_published
 from pipelines.stages.recommend.dormant import dormant_places
 from pipelines.stages.recommend.job import ScoringJob, Written
+from pipelines.stages.recommend.on_spark import score_on_spark
 from pipelines.stages.recommend.place_tables import write_place_tables
 from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
 from pipelines.stages.recommend.threads import in_threads
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, is_whole
-from pipelines.store.prepared import Prepared, read_group, read_shards
+from pipelines.store.prepared import read_group
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import (
     PrepareSummary,
@@ -46,6 +48,11 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     Raises:
         UserError: If a blocking check fails, the filters leave no place, or the model is gone.
     """
+    with kept_open():
+        return _recommend(settings, run)
+
+
+def _recommend(settings: Settings, run: Run) -> RecommendSummary:
     checks, registry = Checks(settings, run), Registry(settings, run.store)
     dismissed = read_dismissed(settings)
     model, behind = (
@@ -53,11 +60,10 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         run.summary_of(PromoteSummary).baseline_tables,
     )
     cutoffs = [*statistics_cutoffs(model, run.as_of), *scorecard_cutoffs(run)]
-    sample = Prepared.sample(run.prepared, cutoffs)
+    sample, activity = take_census(settings, run, cutoffs)
     context = ServingContext.of(
         sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
     )
-    activity = Activity.of(read_shards(run.prepared))
     nobody = context.up_to_date(activity).for_users(
         sample.histories.select(sample.histories.user < 0), np.empty(0, object)
     )
@@ -150,7 +156,5 @@ def _score(job: ScoringJob, users: int) -> list[Written]:
     size = job.settings.recommend.users_per_file
     groups = [range(begin, begin + size) for begin in range(0, users, size)]
     if job.settings.recommend.on_spark:
-        from pipelines.stages.recommend.on_spark import score_on_spark
-
         return score_on_spark(job, len(groups))
     return in_threads(lambda n: job.score(read_group(job.run.prepared, groups[n])), len(groups))

@@ -1,0 +1,64 @@
+"""Counting what all users have done at each place, in one pass, here or on Spark's executors."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from models.data.histories import Histories
+from models.data.shards import Shards
+from models.features.place_statistics import PlaceStatistics
+from models.features.tally import Tally
+from pipelines.config.settings import Settings
+from pipelines.scoring.activity import Activity
+from pipelines.stages.recommend.on_spark import reduce_on_spark
+from pipelines.store.layout import Run
+from pipelines.store.prepared import Prepared, read_shards
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The counts of some users' check-ins."""
+
+    tally: Tally
+    activity: Activity
+
+
+def take_census(settings: Settings, run: Run, wanted: Iterable[float]) -> tuple[Prepared, Activity]:
+    """A sample of the users with everybody's statistics at some cutoffs, and the daily activity."""
+    shards, cutoffs = read_shards(run.prepared), np.unique(list(wanted))
+    if settings.recommend.on_spark:
+        counts = reduce_on_spark(
+            settings,
+            partial(_count_shard, shards, cutoffs),
+            len(shards),
+            partial(_merged, cutoffs=cutoffs),
+        )
+    else:
+        counts = _merged(shards.in_threads(partial(_count, cutoffs=cutoffs)), cutoffs)
+    sample = shards.sample(-1)
+    place_stats = PlaceStatistics.from_tally(sample.places, counts.tally)
+    return Prepared.of_some(run.prepared, sample, place_stats), counts.activity
+
+
+def _count_shard(shards: Shards, cutoffs: np.ndarray, number: int) -> Counts:
+    return _count(shards[number], cutoffs)
+
+
+def _count(histories: Histories, cutoffs: np.ndarray) -> Counts:
+    return Counts(Tally.of(histories, cutoffs), Activity.of(histories))
+
+
+def _merged(pieces: Iterable[Counts], cutoffs: np.ndarray) -> Counts:
+    activity: Activity | None = None
+
+    def tallies() -> Iterator[Tally]:
+        nonlocal activity
+        for piece in pieces:
+            activity = activity + piece.activity if activity else piece.activity
+            yield piece.tally
+
+    tally = Tally.merge(tallies(), cutoffs)
+    assert activity
+    return Counts(tally, activity)

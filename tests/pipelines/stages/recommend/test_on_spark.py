@@ -1,0 +1,31 @@
+"""With `recommend.on_spark`, the task itself neither counts nor makes a table by place."""
+
+import pandas as pd
+import pytest
+
+from models.features.tally import Tally
+from pipelines.runner import run_stage
+from pipelines.scoring.after import MoveLists
+from pipelines.scoring.similar import SimilarPlaces
+from pipelines.store.prepared import read_shards
+from tests.made import copy_of, read_frame, settings_for
+
+
+@pytest.mark.slow
+def test_the_executors_count_and_make_the_tables_by_place(night, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise AssertionError("The task has done this itself.")
+
+    monkeypatch.setattr("pipelines.store.prepared.SHARD_ROWS", 1000)
+    assert len(read_shards(night.prepared)) > 1
+    here, there = copy_of(night, "here"), copy_of(night, "there")
+    run_stage("recommend", settings_for(tmp_path), here)
+
+    monkeypatch.setattr(Tally, "of", refuse)
+    monkeypatch.setattr(SimilarPlaces, "_popular", refuse)
+    monkeypatch.setattr(MoveLists, "_lists", refuse)
+    summary = run_stage("recommend", settings_for(tmp_path, {"recommend.on_spark": True}), there)
+    assert {"similar", "after_place"} < set(summary["tables"])
+    for name in summary["tables"]:
+        tables = (read_frame(run.folder / "tables" / name) for run in (here, there))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-4)
