@@ -2,8 +2,13 @@
 
 Holding out each user's last check-ins would take the newest days from training and from the place
 statistics, and those matter most. So early stopping holds out whole users instead.
+
+The ranker is small, and a large city's examples teach it no more than a sample of them does. So an
+epoch has at most `train.examples`, which need come from only some of the users.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,14 +26,22 @@ from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network
 from models.recommenders.ranked import RankedNetwork
 from models.recommenders.trees import Trees
-from models.settings import ModelSettings, TrainSettings
+from models.settings import RANKED, ModelSettings, TrainSettings
 from models.training.checkpoints import Checkpoint, Epoch
+from models.training.devices import torch_threads
 from models.training.loop import Scope, WarmStart
 
 HELD_OUT_SHARE, FEWEST_HELD_OUT_USERS = 0.08, 5
 CURVE_DAYS = 7  # The validation MRR is that of the held-out users' check-ins of these last days.
 FINAL_DAYS = 21  # `finish` also goes over this many days that the model has seen.
 FINAL_LR_FACTOR, WARM_LR_FACTOR = 0.7, 0.25  # of the learning rate, in `finish` and in `go_on`
+
+
+def recent_nights(histories: Histories, task: Task, days: int) -> np.ndarray:
+    """The last night before the newest check-in and those of `days` before it, in epoch seconds."""
+    night = task.night or 0
+    last_night = (int(histories.time.max(initial=0)) - night) // DAY * DAY + night
+    return last_night - DAY * np.arange(days + 1)[::-1]
 
 
 @dataclass(frozen=True)
@@ -40,21 +53,40 @@ class NightlyData:
     scope: Scope
 
     @staticmethod
-    def of(shards: Shards, task: Task, settings: TrainSettings) -> "NightlyData":
-        """Index the check-ins."""
-        newest = max(int(shard.time.max(initial=0)) for shard in shards)
-        last_night = (newest - (task.night or 0)) // DAY * DAY + (task.night or 0)
-        nights = last_night - DAY * np.arange(settings.recent_days + 1)[::-1]
-        return NightlyData(shards, task, Scope(PlaceStatistics.of(shards, nights), int(nights[0])))
+    def of(
+        shards: Shards,
+        task: Task,
+        settings: TrainSettings,
+        place_stats: PlaceStatistics | None = None,
+    ) -> "NightlyData":
+        """Index the check-ins.
+
+        Args:
+            place_stats: If the shards are a sample, everybody's statistics for `recent_nights`.
+        """
+        nights = recent_nights(shards[0], task, settings.recent_days)
+        place_stats = place_stats or PlaceStatistics.of(shards, nights)
+        scope = Scope(place_stats, since=int(nights[0]), most_examples=settings.examples)
+        return NightlyData(shards, task, scope)
 
     def fit(
-        self, model: ModelSettings, settings: TrainSettings, checkpoint: Checkpoint | None = None
+        self,
+        model: ModelSettings,
+        settings: TrainSettings,
+        checkpoint: Checkpoint | None = None,
+        with_moves: bool = False,
     ) -> tuple[Model, list[Epoch]]:
-        """Train the network from scratch, then the trees, which learn from the first shard."""
+        """Train the network from scratch, then the trees and, if asked, the move ranker."""
         network, curve = self._fit_network(model, settings, checkpoint)
-        if model.trees and isinstance(network, Network):
-            corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
-            network.trees = Trees.fit(corpus, self.task, self.scope.since, settings.seed)
+        assert isinstance(network, Network)
+        corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
+        # Both are too small to gain from a second core, so each gets its own.
+        with torch_threads(1) if with_moves else nullcontext(), ThreadPoolExecutor(1) as thread:
+            if model.trees:
+                trees = thread.submit(Trees.fit, corpus, self.task, self.scope.since, settings.seed)
+            if with_moves:
+                self.add_moves(network, settings)
+        network.trees = trees.result() if model.trees else None
         self._lean_on_counting(network)
         return network, curve
 
@@ -122,9 +154,8 @@ class NightlyData:
         once = settings.model_copy(
             update={"epochs": 1, "learning_rate": settings.learning_rate * lr_factor}
         )
-        network, curve = fit(
-            model, once, self.shards, self.task, None, checkpoint, warm, self.scope
-        )
+        scope = self.scope if model.name in RANKED else replace(self.scope, most_examples=None)
+        network, curve = fit(model, once, self.shards, self.task, None, checkpoint, warm, scope)
         self._lean_on_counting(network)
         return network, curve
 

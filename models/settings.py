@@ -78,6 +78,9 @@ class TrainSettings(BaseModel):
     recent_days: int = Field(
         365, ge=1, description="A nightly ranker learns from the queries of this many last days."
     )
+    examples: int = Field(
+        250_000, ge=1, description="The most examples in an epoch of a nightly ranker."
+    )
     full_every_days: float | None = Field(
         None,
         ge=0,

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -73,9 +73,20 @@ class EpochPlan:
         batches = np.array_split(begins[wanted], count) if count else []
         return EpochPlan(len(histories), window, queries, histories.place[row], batches)
 
+    def at_most(self, examples: int | None) -> "EpochPlan":
+        """Only the first batches, which are a random sample, that hold this many examples."""
+        if examples is None:
+            return self
+        sizes = [np.diff(self._spans(begin), axis=0).sum() for begin in self.begins]
+        return replace(self, begins=self.begins[: 1 + np.searchsorted(np.cumsum(sizes), examples)])
+
+    def _spans(self, begin: np.ndarray) -> np.ndarray:
+        """[2, window]: the first query in each of these windows, and the one after its last."""
+        return np.searchsorted(self.queries.step, [begin, begin + self.window])
+
     def batch(self, begin: np.ndarray) -> Batch:
         """The batch of the windows that begin at these rows."""
-        low, high = np.searchsorted(self.queries.step, [begin, begin + self.window])
+        low, high = self._spans(begin)
         lane = np.repeat(np.arange(len(begin)), high - low)
         asked = np.arange(len(lane)) + (high - np.cumsum(high - low))[lane]
         position = (self.queries.step[asked] - begin[lane]) * len(begin) + lane

@@ -65,8 +65,7 @@ class Places:
     @cached_property
     def category_code(self) -> np.ndarray:
         """Equal categories get equal numbers, from 1; 0 is for none."""
-        codes: dict[str | None, int] = {None: 0}
-        return np.array([codes.setdefault(name, len(codes)) for name in self.category], np.int32)
+        return (1 + pd.factorize(self.category)[0]).astype(np.int32)
 
     @cached_property
     def groups(self) -> np.ndarray:

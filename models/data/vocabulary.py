@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.data.histories import Histories
+from models.data.histories import Histories, Places
 from models.data.shards import Shards
 
 
@@ -27,3 +27,13 @@ class Vocabulary:
         ids = set(shard.places.ids[np.concatenate(kept)])
         categories = set(shard.places.category[np.concatenate(seen)]) - {None}
         return Vocabulary(sorted(ids), sorted(categories), users)
+
+    def keeping(self, earlier: "Vocabulary", places: Places) -> "Vocabulary":
+        """With those places and categories of an earlier vocabulary that are still in use."""
+        still_kept = set(earlier.places) & set(places.ids[places.kept])
+        still_there = set(earlier.categories) & set(places.category)
+        return Vocabulary(
+            sorted({*self.places, *still_kept}),
+            sorted({*self.categories, *still_there}),
+            self.users,
+        )

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from models.data.histories import CELL_SIZES_KM, Places
+from models.data.scratch import place_amounts
 from models.features import neighbours
 from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
 
@@ -71,7 +72,7 @@ def explore_features(
     _fill(
         out, query, places.points[last], places.points[revisits.home[query]], revisits.starts,
         revisits.place, revisits.features[:, SLOW].copy(), places.groups, candidates.place,
-        candidates.points, candidates.groups, candidates.prior,
+        candidates.points, candidates.groups, candidates.prior, place_amounts(len(places)),
     )  # fmt: skip
     votes.fill(out[:, DECAYS + GROUPINGS : FEATURES], candidates.place, len(places))
     return out
@@ -118,11 +119,11 @@ def _fill(
     points: np.ndarray,
     their_groups: np.ndarray,
     priors: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
-    # By group, of which there are never more than places. Most stay 0, and are never touched.
-    weights = np.zeros((GROUPINGS, len(groups) + 1), np.float32)
-    logs = np.zeros((GROUPINGS, len(groups) + 1), np.float32)
-    visited, floor = np.zeros(len(groups), np.bool_), np.float32(np.log(UNFAMILIAR))
+    # By group, of which there are never more than places.
+    weight, log = scratch[0], scratch[1]
+    floor = np.float32(np.log(UNFAMILIAR))
     for at, query in enumerate(queries):
         row, pairs = at % len(places), range(starts[query], starts[query + 1])
         _decays(out[at], points[row], last[at], FROM_LAST_KM)
@@ -130,7 +131,6 @@ def _fill(
 
         # How well the user knows the candidate's cells, and its category.
         for kind in range(GROUPINGS):
-            weight, log = weights[kind], logs[kind]
             for pair in pairs:
                 group = groups[own_place[pair], kind]
                 weight[group] += 0.3 + min(visits[pair], 2)
@@ -141,10 +141,11 @@ def _fill(
             for pair in pairs:
                 weight[groups[own_place[pair], kind]] = log[groups[own_place[pair], kind]] = 0
 
+        visited = scratch[0]
         for pair in pairs:
-            visited[own_place[pair]] = True
+            visited[own_place[pair]] = 1
         offset, place, prior = out[at, FEATURES], places[row], priors[row]
         for column in range(len(offset)):
             offset[column] = -np.inf if visited[place[column]] else prior[column]
         for pair in pairs:
-            visited[own_place[pair]] = False
+            visited[own_place[pair]] = 0

@@ -12,6 +12,7 @@ from numba import njit
 from scipy import sparse
 
 from models.data.histories import DAY, Histories, within_limit
+from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 from models.features.revisit import FAST, MAX_CANDIDATES, SLOW, RevisitCandidates
 
@@ -68,7 +69,7 @@ class Votes:
 
     def fill(self, out: np.ndarray, candidates: np.ndarray, places: int) -> None:
         """Write the features [query, NAMES, column] of the `candidates` [query or 1, column]."""
-        _fill(out, self.starts, self.place, self.values, candidates, places)
+        _fill(out, self.starts, self.place, self.values, candidates, place_slots(places))
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ class VisitGraph:
         query: np.ndarray,
         step: np.ndarray,
         cutoff: np.ndarray,
+        only: np.ndarray | None = None,
     ) -> Votes:
         """Collect the votes for some queries.
 
@@ -112,16 +114,19 @@ class VisitGraph:
             query: [query]: positions in that batch.
             step: [query]: the row of the user's latest check-in.
             cutoff: [query]: only visits before this epoch second count.
+            only: [query, any]: the places whose votes are wanted, if those of all are not.
         """
         friends = sparse.csr_array((len(step), 1))
         if histories.users and histories.users.friends is not None:
             friends = histories.users.friends[histories.user[step]]
+        only = np.empty((len(query), 0)) if only is None else only
         return Votes(*_votes(
             query, self._person(histories.user_index(step)), cutoff, revisits.starts,
             revisits.place, np.minimum(revisits.features[:, SLOW], 1) ** 0.5,
             np.minimum(revisits.features[:, FAST], 1), friends.indptr.astype(np.int64),
             self._person(friends.indices), self.person_starts, self.person, self.place, self.time,
-            self.place_starts, self.by_place, self.place_time,
+            self.place_starts, self.by_place, self.place_time, only.astype(np.int32),
+            place_slots(len(histories.places)),
         ))  # fmt: skip
 
     def _person(self, user: np.ndarray) -> np.ndarray:
@@ -153,12 +158,14 @@ def _votes(
     own_place: np.ndarray, slow: np.ndarray, fast: np.ndarray, friend_starts: np.ndarray,
     friends: np.ndarray, person_starts: np.ndarray, person: np.ndarray, place: np.ndarray,
     time: np.ndarray, place_starts: np.ndarray, by_place: np.ndarray, place_time: np.ndarray,
+    only: np.ndarray, entry_of: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """The fields of `Votes`. `slow` and `fast` weigh the user's own places, from 0 to 1."""
     most = (NEIGHBOURS + FRIENDS) * DISCOVERIES + MAX_CANDIDATES * VISITORS * 2 * BESIDE
-    found = np.empty(len(queries) * min(most, len(place_starts)), np.int32)
+    wants_all = only.shape[1] == 0
+    width = min(most, len(place_starts)) if wants_all else only.shape[1]
+    found = np.empty(len(queries) * width, np.int32)
     values, starts = np.empty((len(found), VOTES), np.float32), np.zeros(len(queries) + 1, np.int64)
-    entry_of = np.full(len(place_starts), -1, np.int32)
     shared, met = np.zeros(len(person_starts), np.float32), np.empty(most, np.int64)
 
     def entry(voted: int, at: int) -> int:
@@ -170,6 +177,9 @@ def _votes(
             starts[at + 1] += 1
         return entry_of[voted]
 
+    def is_wanted(voted: int, at: int) -> bool:
+        return wants_all or entry_of[voted] >= starts[at]
+
     def discoveries(voter: int, cutoff: int) -> range:
         end = end_before(person_starts, time, voter, cutoff)
         return range(max(person_starts[voter], end - DISCOVERIES), end)
@@ -179,6 +189,8 @@ def _votes(
 
     for at, query in enumerate(queries):
         starts[at + 1], cutoff, others = starts[at], cutoffs[at], 0
+        for candidate in only[at]:
+            entry(candidate, at)
         first, last = own_starts[query], own_starts[query + 1]
         all_slow, all_fast = slow[first:last].sum() + 0.3, fast[first:last].sum() + 0.3
         for pair in range(first, last):
@@ -196,7 +208,7 @@ def _votes(
                 shared[other] += weight
                 begin = max(visit - BESIDE, person_starts[other])
                 for near in range(begin, min(visit + BESIDE + 1, person_starts[other + 1])):
-                    if near != visit and time[near] < cutoff:
+                    if is_wanted(place[near], at) and near != visit and time[near] < cutoff:
                         apart = 1 + abs(time[near] - time[visit]) / (3 * DAY)
                         share, row = (
                             1 / apart / (min(high - low, VISITORS) + 3),
@@ -218,6 +230,8 @@ def _votes(
         for number in best:
             a = alike[number]
             for visit in discoveries(met[number], cutoff):
+                if not is_wanted(place[visit], at):
+                    continue
                 row = entry(place[visit], at)
                 values[row, COLUMN.neighbours] += a / plain
                 values[row, COLUMN.near_neighbours] += a**3 / cubed
@@ -228,10 +242,13 @@ def _votes(
         for friend in voters:
             if friend >= 0:
                 for visit in discoveries(friend, cutoff):
+                    if not is_wanted(place[visit], at):
+                        continue
                     row = entry(place[visit], at)
                     values[row, COLUMN.friends] += share
                     values[row, COLUMN.friends_lately] += share * lately(visit, cutoff)
     for row in range(starts[-1]):
+        entry_of[found[row]] = -1
         for column in range(VOTES):
             values[row, column] /= _UNIT[column]
     return starts, found[: starts[-1]], values[: starts[-1]]
@@ -240,9 +257,8 @@ def _votes(
 @njit(cache=True, nogil=True, error_model="numpy")
 def _fill(
     out: np.ndarray, starts: np.ndarray, place: np.ndarray, values: np.ndarray,
-    candidates: np.ndarray, places: int,
+    candidates: np.ndarray, entry_of: np.ndarray,
 ) -> None:  # fmt: skip
-    entry_of = np.full(places, -1, np.int32)
     for query in range(len(out)):
         for entry in range(starts[query], starts[query + 1]):
             entry_of[place[entry]] = entry
@@ -254,3 +270,5 @@ def _fill(
                 for vote in range(VOTES):
                     if values[entry, vote] > 0:
                         out[query, vote, column] = np.log(np.float32(1) + values[entry, vote])
+    for voted in place:
+        entry_of[voted] = -1

@@ -56,7 +56,7 @@ class PlaceStatistics:
             places.append(shard.places)
             return Tally.of(shard, cutoffs)
 
-        merged = Tally.merge(map(tally, Shards.of(histories)), cutoffs)
+        merged = Tally.merge(Shards.of(histories).in_threads(tally), cutoffs)
         return PlaceStatistics.from_tally(places[0], merged)
 
     @staticmethod

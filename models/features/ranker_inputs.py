@@ -177,7 +177,7 @@ def _explore_examples(
     negatives = place_stats.sample(last, cutoff, NEGATIVES, random)
     drawn = np.column_stack([batch.target[query], negatives])
     places = PlaceInputs.of(corpus, drawn, cutoff)
-    votes = place_stats.graph.votes(histories, revisits, query, step, cutoff)
+    votes = place_stats.graph.votes(histories, revisits, query, step, cutoff, only=drawn)
     features = explore_features(histories.places, revisits, query, last, places.candidates, votes)
     # The log-Q correction of a sampled softmax. Without it, a place that is often drawn as a
     # negative would be pushed down for that alone.

@@ -11,6 +11,7 @@ from numba import njit
 from scipy.spatial import KDTree
 
 from models.data.histories import Histories, Places
+from models.data.scratch import place_amounts
 from models.features.neighbours import Votes
 from models.features.revisit import SLOW, RevisitCandidates
 
@@ -79,6 +80,7 @@ class Retriever:
             revisits.features[:, SLOW].copy(), votes.starts, votes.place, votes.values.sum(1),
             nearest.reshape(len(query), -1), self.column_of, self.places.cells, self.cell_starts,
             self.by_cell, self.popular, self.sample, self.sample_log_weight,
+            place_amounts(len(self.places)),
         )  # fmt: skip
         return Shortlists(column, log_weight)
 
@@ -89,28 +91,29 @@ def _shortlists(
     own_starts: np.ndarray, own_place: np.ndarray, visits: np.ndarray, vote_starts: np.ndarray,
     voted: np.ndarray, votes: np.ndarray, nearest: np.ndarray, column_of: np.ndarray,
     cells: np.ndarray, cell_starts: np.ndarray, by_cell: np.ndarray, popular: np.ndarray,
-    sample: np.ndarray, sample_log_weight: np.ndarray,
+    sample: np.ndarray, sample_log_weight: np.ndarray, scratch: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     shape = len(queries), SHORTLIST + SAMPLED
     column, log_weight = np.zeros(shape, np.int64), np.full(shape, -np.inf, np.float32)
     count = np.zeros(len(queries), np.int64)
-    # By position in the catalogue: the latest query that has taken it, or whose user was there.
-    taken, visited = np.full((2, by_cell.shape[1] + 1), -1, np.int32)
+    # By position in the catalogue: 1 if this query has taken it, and if its user has been there.
+    taken, visited = scratch[0], scratch[1]
 
     def take(at: int, positions: np.ndarray, most: int) -> None:
         """Add the first positions that are new to the user, skipping those that are there."""
         for position in positions:
             if most == 0:
                 break
-            if position >= 0 and visited[position] != at:
+            if position >= 0 and not visited[position]:
                 most -= 1
-                if taken[position] != at:
-                    taken[position], column[at, count[at]] = at, position
+                if not taken[position]:
+                    taken[position] = 1
+                    column[at, count[at]] = position
                     count[at] += 1
 
     for at, query in enumerate(queries):
         for place in history[firsts[at] : steps[at] + 1]:
-            visited[column_of[place]] = at
+            visited[column_of[place]] = 1
         take(at, popular, POPULAR)
         take(at, nearest[at], 2 * NEAREST)
         low, high = vote_starts[at], vote_starts[at + 1]
@@ -134,6 +137,11 @@ def _shortlists(
 
         for n, position in enumerate(sample):
             column[at, SHORTLIST + n] = position
-            if taken[position] != at and visited[position] != at:
+            if not (taken[position] or visited[position]):
                 log_weight[at, SHORTLIST + n] = sample_log_weight[n]
+
+        for position in column[at, : count[at]]:
+            taken[position] = 0
+        for place in history[firsts[at] : steps[at] + 1]:
+            visited[column_of[place]] = 0
     return column, log_weight

@@ -15,6 +15,7 @@ from numba import njit
 
 from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, weekday
 from models.data.queries import SLOT, Kind, Queries
+from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 
 LOOK_BACK = 1000  # check-ins
@@ -140,6 +141,7 @@ def revisit_candidates(histories: Histories, queries: Queries) -> RevisitCandida
     return RevisitCandidates(*_compute(
         queries.step, queries.time, queries.kind, h.start, h.place, h.time, h.local_time,
         h.gap_hours, h.visit_number, places.points, places.cells, places.category_code,
+        place_slots(len(places)),
     ))  # fmt: skip
 
 
@@ -165,6 +167,7 @@ def _compute(
     points: np.ndarray,
     cells: np.ndarray,
     category: np.ndarray,
+    slot_of: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The fields of `RevisitCandidates`, in one pass over each query's history."""
     starts = np.zeros(len(steps) + 1, np.int64)
@@ -173,7 +176,6 @@ def _compute(
     user = np.zeros((len(steps), USER_FEATURES), np.float32)
     homes = np.empty(len(steps), np.int64)
     # Scratch space for one query. Its places get slots in the order in which they are met.
-    slot_of = np.full(len(points), -1, np.int32)
     sums = np.empty((LOOK_BACK, SUMS), np.float32)
     latest, earliest = np.empty(LOOK_BACK, np.int64), np.empty(LOOK_BACK, np.int64)
     active_since = np.empty(LOOK_BACK, np.int64)

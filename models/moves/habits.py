@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from models.data.histories import DAY, HOUR, MOVE_HOURS, Histories
+from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 from models.features.revisit import squared_km
 from models.moves.padded import NO_PLACE
@@ -51,6 +52,7 @@ def habits(
         histories.is_move,
         histories.places.points,
         histories.places.category_code,
+        place_slots(len(histories.places)),
     )
 
 
@@ -66,9 +68,9 @@ def _habits(
     is_move: np.ndarray,
     points: np.ndarray,
     category: np.ndarray,
+    column_of: np.ndarray,
 ) -> np.ndarray:
     out = np.zeros((len(own), own.shape[1], HABITS), np.float32)
-    column_of = np.full(len(points), -1, np.int32)
     worth = DECAY ** np.arange(LOOK_BACK)
     usual = np.empty(24)
     for query, origin in enumerate(origins):

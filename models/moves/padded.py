@@ -3,6 +3,7 @@
 import numpy as np
 from numba import njit
 
+from models.data.scratch import place_amounts
 from models.features.revisit import squared_km
 
 NO_PLACE = -1
@@ -35,7 +36,6 @@ def km_from(points: np.ndarray, origin: np.ndarray, place: np.ndarray) -> np.nda
     return km
 
 
-@njit(cache=True, nogil=True)
 def heaviest(
     place: np.ndarray, weight: np.ndarray, places: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -48,9 +48,15 @@ def heaviest(
     >>> column.tolist(), weight.tolist()
     ([[0, 1, -1]], [[4.0, 2.0, 0.0]])
     """
+    return _heaviest(place, weight, count, place_amounts(places)[0])
+
+
+@njit(cache=True, nogil=True)
+def _heaviest(
+    place: np.ndarray, weight: np.ndarray, count: int, totals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     columns = np.full((len(place), count), -1)
     weights = np.zeros((len(place), count), np.float32)
-    totals = np.zeros(places, np.float32)
     for row in range(len(place)):
         for column, each in enumerate(place[row]):
             if each != NO_PLACE:

@@ -18,7 +18,7 @@ from models.nn.cells import SpatioTemporalCell, State
 # Rows of the scratch array: the four inner σ come first.
 T1, T2, D1, D2, IN, G, OUT, F, TANH, ROWS = range(4, 14)
 ONE, HALF = np.float32(1), np.float32(0.5)
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nsz"})
 
 
 def unroll(

@@ -9,6 +9,7 @@ from numba import njit
 
 from models.data.histories import DAY, Histories
 from models.data.queries import SLOT, Kind, Queries
+from models.data.scratch import place_slots
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Recommender, Scores, blocks
 from models.settings import HeuristicName
@@ -51,7 +52,8 @@ class Heuristic(Recommender):
                 asked, transitions = queries[block], self.name == "counting"
                 own = _revisit_order(
                     asked.step, asked.time, (asked.kind == Kind.SLOT) & (not transitions),
-                    histories.start, histories.place, histories.time, len(column), transitions,
+                    histories.start, histories.place, histories.time, transitions,
+                    place_slots(len(histories.places)),
                 )  # fmt: skip
                 np.put_along_axis(shared, column[own], -np.inf, axis=1)
             listed = (own >= 0) & (queries.kind[block, None] != Kind.NEW)
@@ -78,7 +80,7 @@ class Heuristic(Recommender):
                 yield replace(block, queries=asked[block.queries])
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _revisit_order(
     steps: np.ndarray,
     middles: np.ndarray,
@@ -86,11 +88,10 @@ def _revisit_order(
     start: np.ndarray,
     place: np.ndarray,
     time: np.ndarray,
-    places: int,
     transitions: bool,
+    slot_of: np.ndarray,
 ) -> np.ndarray:
     """[query, place]: the user's places, best first, padded with -1. The latest wins a tie."""
-    slot_of = np.full(places, -1, np.int64)
     longest = (steps - start[steps]).max() + 1
     own, weight = np.empty(longest, np.int64), np.empty(longest)
     lists, width = [], 0

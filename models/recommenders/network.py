@@ -33,6 +33,7 @@ class Network(nn.Module, Recommender, ABC):
     # True for a model of format 1 or 2. It keeps its lists by reading whole histories and scoring
     # whole catalogues, where a newer one may take short cuts.
     reads_everything = False
+    has_costly_examples = False  # whether `examples` takes about as long as an update
     trees: Trees | None = None  # a second ranker for `next`, which only a nightly ranker gets
     moves: MoveRanker | None = None  # likewise, the ranker of `after` and `after_place`
     counting: CountingBlend | None = None  # what such a ranker leans on if it had little data

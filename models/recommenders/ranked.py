@@ -48,6 +48,8 @@ STEPS_READ = 16
 class RankedNetwork(Network):
     """Scores any place, with an embedding or without, for any user with one check-in or more."""
 
+    has_costly_examples = True
+
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
         size, units = settings.sizes

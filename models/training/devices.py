@@ -3,7 +3,8 @@
 import os
 import re
 import shutil
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -57,6 +58,17 @@ def unusable_gpu() -> str | None:
                 f"driver for CUDA {torch.version.cuda}, or a build of PyTorch for this driver."
             )
     return None
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Let PyTorch use only this many threads within the block, but at least one."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(max(1, count))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:

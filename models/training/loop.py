@@ -27,7 +27,7 @@ from models.recommenders.weights import inherit
 from models.settings import TrainSettings
 from models.training import checkpoints
 from models.training.checkpoints import Epoch
-from models.training.devices import mixed_precision, pick_device
+from models.training.devices import mixed_precision, pick_device, torch_threads
 from models.training.optimizers import Optimizer
 
 # A small data set is gone through several times an epoch. Otherwise early stopping would judge a
@@ -57,11 +57,13 @@ class Scope:
         place_stats: The statistics to use. They may count check-ins of other users too.
         since: No query is for a time before this epoch second.
         held_out_users: Histories whose loss is measured after each epoch, to stop early on.
+        most_examples: An epoch takes about this many at most, drawn afresh each time.
     """
 
     place_stats: PlaceStatistics
     since: int = 0
     held_out_users: Histories | None = None
+    most_examples: int | None = None
 
 
 class Trainer:
@@ -88,7 +90,10 @@ class Trainer:
         torch.manual_seed(settings.seed)
         self.settings, self.device = settings, pick_device(settings.device)
         training = Shards.of(training)
-        self.network = network = build(Vocabulary.of(training))
+        vocabulary = Vocabulary.of(training)
+        if warm:  # A sample of the users may lack some of the places that the parent has learnt.
+            vocabulary = vocabulary.keeping(warm.parent.vocabulary, training[0].places)
+        self.network = network = build(vocabulary)
         if warm:
             inherit(network, warm.parent)
         network.to(self.device)
@@ -111,6 +116,7 @@ class Trainer:
         # On a GPU a dense update is cheap, and a sparse one would make the host wait.
         sparse = self.device.type == "cpu" and settings.processes == 1
         self.optimizer = Optimizer(network, settings.learning_rate, sparse)
+        self.feeders, self.threads = _share_cores(network)
 
     def epoch(self, validation: Cases | None = None) -> None:
         """Train for one epoch, score the averaged weights, and keep them if they are the best."""
@@ -139,17 +145,22 @@ class Trainer:
         for done, number in enumerate(order):
             corpus = Corpus(self.training_rows[number], self.place_stats, self.network.vocabulary)
             label = f"epoch {epoch}" + f", part {done + 1} of {len(order)}" * (len(order) > 1)
-            for examples in self._examples(corpus, shared, random, label):
-                with mixed_precision(self.device):
-                    loss = self.loss(corpus, examples, random)
-                self.optimizer.step(loss)
-                self.updates += 1
-                if self.updates % AVERAGE_EVERY == 0:
-                    self._average()
-                total += loss.detach()
+            with torch_threads(self.threads):
+                for examples in self._examples(corpus, shared, random, label):
+                    total += self._step(corpus, examples, random)
         if self.updates < AVERAGE_EVERY:  # A warm start may have that few.
             self.averaged.load_state_dict(self.network.state_dict())
         return total / max(self.updates - before, 1)
+
+    def _step(self, corpus: Corpus, examples: Any, random: np.random.Generator) -> torch.Tensor:
+        """One update. Return its loss."""
+        with mixed_precision(self.device):
+            loss = self.loss(corpus, examples, random)
+        self.optimizer.step(loss)
+        self.updates += 1
+        if self.updates % AVERAGE_EVERY == 0:
+            self._average()
+        return loss.detach()
 
     @torch.no_grad()
     def _held_out_loss(self) -> float | None:
@@ -174,8 +185,9 @@ class Trainer:
         fewest_rows = FEWEST_UPDATES * settings.batch * settings.window
         repeats = -(-fewest_rows // (len(rows) * len(self.training_rows)))
         task, since = self.network.training_task, self.scope.since
+        most = self.scope.most_examples
         passes = [
-            EpochPlan.draw(rows, task, settings, shared, self.new_since, since)
+            EpochPlan.draw(rows, task, settings, shared, self.new_since, since).at_most(most)
             for _ in range(
                 min(repeats, FEWEST_UPDATES if task.night is None else MOST_NIGHTLY_PASSES)
             )
@@ -189,12 +201,10 @@ class Trainer:
 
         # A generator for each batch: the threads' timing must not change what is drawn.
         makers = (partial(make, step, random.spawn(1)[0]) for step in range(steps))
-        # One thread keeps up with a CPU. It takes several to keep up with a GPU.
-        threads = 1 if self.device.type == "cpu" else min(torch.get_num_threads() + 1, GPU_FEEDERS)
         # Without a terminal, a bar would flood the log: there it is drawn twice a minute.
         pause = 0.1 if sys.stderr.isatty() else 30
         bar = {"mininterval": pause, "delay": pause, "leave": False, "disable": self.process > 0}
-        return tqdm(prefetched(makers, threads), label, steps, unit="batch", **bar)
+        return tqdm(prefetched(makers, self.feeders), label, steps, unit="batch", **bar)
 
     def state(self) -> bytes:
         """A checkpoint of the training so far."""
@@ -213,6 +223,20 @@ class Trainer:
         share = 10 / (self.updates / AVERAGE_EVERY + 9)
         for mean, value in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
             mean.lerp_(value, share)
+
+
+def _share_cores(network: Network) -> tuple[int, int]:
+    """How many threads make batches, and how many are left to PyTorch.
+
+    PyTorch's threads wait for each other, so all are held up if one has to share its core.
+    """
+    cores = torch.get_num_threads()
+    if network.device.type != "cpu":
+        return min(cores + 1, GPU_FEEDERS), cores
+    if not network.has_costly_examples:
+        return 1, cores
+    feeders = max(1, min(cores // 2, GPU_FEEDERS))
+    return feeders, cores - feeders
 
 
 def best_epoch(curve: list[Epoch]) -> int:

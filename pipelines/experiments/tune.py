@@ -75,9 +75,8 @@ class Period:
         settings = _changed(settings, changes)
         if settings.model.name in RANKED:
             data = NightlyData.of(Shards.of(self.training), self.task, settings.train)
-            model, _ = data.fit(settings.model, settings.train)
-            if any_needs("moves", settings.recommend.tables):
-                data.add_moves(model, settings.train)
+            with_moves = any_needs("moves", settings.recommend.tables)
+            model, _ = data.fit(settings.model, settings.train, with_moves=with_moves)
             model, _ = data.finish(
                 settings.model, settings.train, model, data.scope.place_stats.end
             )

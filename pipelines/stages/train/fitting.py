@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -23,7 +24,11 @@ from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.errors import ServiceError
 from pipelines.io.base import Location
 from pipelines.lifeline import run_tied
+from pipelines.stages.train.data import TrainingData, read_training_data
 from pipelines.store.prepared import read_shards
+
+# A test case is ranked among all places of the k-core, so the more they are, the fewer are taken.
+MOST_TEST_PAIRS, FEWEST_TEST_CASES = 100_000_000, 300
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,7 @@ class Fitted:
         curve: The epochs of the first fit.
         seconds: The time spent on weight updates, in both fits together.
         cases: Check-ins that `measured` was not trained on.
+        data: What the fits have read.
     """
 
     measured: catalog.Model
@@ -57,6 +63,7 @@ class Fitted:
     curve: list[Epoch]
     seconds: float
     cases: Cases
+    data: TrainingData | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,7 @@ class Plan:
             Otherwise it leaves out the test part of the per-user split.
         warm_until: The epoch second from which a warm start leaves the check-ins out.
         moves: Whether a full training of a ranker includes the move ranker.
+        holdout_since: The epoch second at which the held-out days of `holdout` begin.
     """
 
     model: ModelSettings
@@ -80,35 +88,63 @@ class Plan:
     holdout: Location | None = None
     warm_until: int = 0
     moves: bool = False
+    holdout_since: int = 0
 
-    def fit(self, shards: Shards) -> Fitted:
+    def read(self, shards: Shards) -> TrainingData:
+        """Read what the fits need of the check-ins. A ranker needs only a sample of the users."""
+        is_ranked = self.model.name in RANKED
+        return read_training_data(
+            split=self._split(shards),
+            whole=shards if is_ranked and not self.warm else None,
+            held_out_since=self.warm_until or self.holdout_since or None,
+            task=self.task,
+            settings=self.train,
+            is_sampled=is_ranked,
+        )
+
+    def fit(self, shards: Shards, data: TrainingData | None = None) -> Fitted:
         """Run the fits, resuming from their checkpoints.
 
         A ranker's second fit is one pass on from the first. Another model is trained afresh, for
         as many epochs as were best. A warm start has only the first fit.
+
+        Args:
+            data: The result of `read`, if the caller has it.
         """
-        first, second = (StoredCheckpoint(self.checkpoints / f"{n}.pt") for n in ("split", "final"))
-        model, train, task, split = self.model, self.train, self.task, self._split(shards)
-        is_ranked, known = model.name in RANKED, split.map(lambda h: h.select(h.part != Part.TEST))
-        earlier = NightlyData.of(known, task, train)
-        again: list[Epoch] = []
-        if self.warm:
-            measured, curve = earlier.go_on(model, train, self.warm, first)
-            final = measured
-        elif is_ranked:
-            measured, curve = earlier.fit(model, train, first)
-            if self.moves:
-                earlier.add_moves(measured, train)
-            unseen = earlier.scope.place_stats.end if self.holdout else 0
-            everything = NightlyData.of(shards, task, train)
-            final, again = everything.finish(model, train, measured, unseen, second)
+        data = data or self.read(shards)
+        if self.warm or self.model.name in RANKED:
+            measured, final, curve, again = self.fit_nightly(data.earlier, data.everything)
         else:
-            measured, curve = fit_on_split(model, train, split, task, first)
-            train = train.model_copy(update={"epochs": best_epoch(curve)})
-            final, again = fit(model, train, shards, task, None, second)
-        cases = split_cases(split, Part.TEST, task, train.test_cases, earlier.scope.place_stats)
+            first, second = self._checkpoints()
+            measured, curve = fit_on_split(self.model, self.train, data.split, self.task, first)
+            as_long = self.train.model_copy(update={"epochs": best_epoch(curve)})
+            final, again = fit(self.model, as_long, shards, self.task, None, second)
+        place_stats = data.earlier.scope.place_stats
+        affordable = max(FEWEST_TEST_CASES, MOST_TEST_PAIRS // (1 + place_stats.places.kept.sum()))
+        most = min(self.train.test_cases, int(affordable))
+        cases = split_cases(data.split, Part.TEST, self.task, most, place_stats)
         seconds = sum(epoch.seconds for epoch in curve + again)
-        return Fitted(measured, final, curve, seconds, cases)
+        return Fitted(measured, final, curve, seconds, cases, data)
+
+    def fit_nightly(
+        self, earlier: NightlyData, everything: NightlyData | None
+    ) -> tuple[catalog.Model, catalog.Model, list[Epoch], list[Epoch]]:
+        """The models of a ranker's two fits and their epochs, or the same of a warm start."""
+        first, second = self._checkpoints()
+        if self.warm:
+            measured, curve = earlier.go_on(self.model, self.train, self.warm, first)
+            return measured, measured, curve, []
+        assert everything
+        measured, curve = earlier.fit(self.model, self.train, first, with_moves=self.moves)
+        unseen = earlier.scope.place_stats.end if self.holdout else 0
+        final, again = everything.finish(self.model, self.train, measured, unseen, second)
+        return measured, final, curve, again
+
+    def _checkpoints(self) -> tuple[StoredCheckpoint, StoredCheckpoint]:
+        return (
+            StoredCheckpoint(self.checkpoints / "split.pt"),
+            StoredCheckpoint(self.checkpoints / "final.pt"),
+        )
 
     def _split(self, shards: Shards) -> Shards:
         """The check-ins, of which the measured model has not seen the test part."""
@@ -118,18 +154,22 @@ class Plan:
             lambda h: replace(h, part=np.where(h.time >= self.warm_until, Part.TEST, Part.TRAIN))
         )
 
-    def fit_in_processes(self, prepared: Location) -> None:
+    def fit_in_processes(self, prepared: Location, data: TrainingData | None = None) -> None:
         """Run both fits under torchrun, leaving checkpoints that `fit` then loads.
 
         The processes rendezvous through files, not through a port. They end with this one.
 
         Args:
             prepared: The run's `prepared` folder.
+            data: The result of `read`. A ranker's processes are handed it, and read no check-ins.
 
         Raises:
             ServiceError: If a process fails.
         """
         with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
+            if data and self.model.name in RANKED:
+                with Path(folder, "data.pickle").open("wb") as file:
+                    pickle.dump((data.earlier, data.everything), file)
             if self.warm:
                 catalog.save(self.warm.parent, Path(folder, "parent.pt"))
             Path(folder, "plan.json").write_text(json.dumps({

@@ -15,6 +15,7 @@ from pipelines.io.base import Location
 from pipelines.scoring.evaluation import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.personal import statistics_cutoffs
+from pipelines.stages.train.data import TrainingData
 from pipelines.stages.train.fitting import Fitted
 from pipelines.store.figures import Comparison, TableFigures, compare
 from pipelines.store.layout import Run
@@ -61,7 +62,7 @@ def _on_held_out_days(
     most_users = WARM_CHECK_USERS if plan.parent else MOST_USERS
     models = [fitted.measured] if isinstance(champion, str) else [fitted.measured, champion.model]
 
-    evaluation = evaluation_at(holdout, folder, models, most_users)
+    evaluation = evaluation_at(holdout, folder, models, most_users, fitted.data)
     measured = evaluation.of_model(fitted.measured)
     final = measured if fitted.final is fitted.measured else evaluation.of_model(fitted.final)
     check = Check(holdout=holdout, tables=_typed(measured), final_tables=_typed(final))
@@ -71,7 +72,7 @@ def _on_held_out_days(
     # The champion may have learnt from the earlier ones of the held-out days.
     since = max(holdout, champion.lineage.learnt_until)
     if since > holdout:
-        evaluation = evaluation_at(since, folder, models, most_users)
+        evaluation = evaluation_at(since, folder, models, most_users, fitted.data)
         measured = evaluation.of_model(fitted.measured)
     theirs = evaluation.of_model(champion.model)
     paired = ChampionCheck(
@@ -90,17 +91,27 @@ def _on_held_out_days(
 
 
 def evaluation_at(
-    cutoff: datetime, folder: Location, models: list[Model], most_users: int
+    cutoff: datetime,
+    folder: Location,
+    models: list[Model],
+    most_users: int,
+    data: TrainingData | None = None,
 ) -> Evaluation:
     """The cases of a night at `cutoff` in a folder of prepared tables, ready for these models.
 
     The filters are the default ones, so a model's figures do not depend on `recommend.*`.
+
+    Args:
+        data: What training has read from that folder. Its statistics are used if they can be.
     """
     cutoffs = [cutoff.timestamp() - DAY, cutoff.timestamp()]
     for model in models:
         cutoffs += statistics_cutoffs(model, cutoff)
-    outcomes = Outcomes.after(cutoff, Prepared.sample(folder, cutoffs))
-    return Evaluation(outcomes, RecommendSettings(), most_users)
+    if data and data.statistics and data.statistics.can_answer(cutoffs):
+        sample = Prepared.of_some(folder, data.split.sample(-1), data.statistics.place_stats)
+    else:
+        sample = Prepared.sample(folder, cutoffs)
+    return Evaluation(Outcomes.after(cutoff, sample), RecommendSettings(), most_users)
 
 
 def _typed(scores: NightScores) -> dict[str, TableFigures]:

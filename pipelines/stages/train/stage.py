@@ -121,9 +121,11 @@ def _train(
     prepared = run.summary_of(PrepareSummary)
     parent = _parent(settings, plan, now, registry)
     fits = _fits(settings, run, plan, parent)
+    shards = read_shards(run.prepared)
+    data = fits.read(shards)
     if settings.train.processes > 1:
-        fits.fit_in_processes(run.prepared)
-    fitted = fits.fit(read_shards(run.prepared))
+        fits.fit_in_processes(run.prepared, data)
+    fitted = fits.fit(shards, data)
 
     fit = _describe(fitted, plan)
     lineage = Lineage(
@@ -181,11 +183,12 @@ def _fits(settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | N
         *filter(None, [plan.parent]),
     )
     shared = settings.model, settings.train, task, run.store.checkpoints / name
-    if parent is None:
-        moves = any_needs("moves", settings.recommend.tables)
-        return Plan(*shared, holdout=run.holdout if plan.holdout else None, moves=moves)
-    assert plan.holdout
+    moves = any_needs("moves", settings.recommend.tables)
+    if plan.holdout is None:
+        return Plan(*shared, moves=moves)
     until = int(datetime.fromisoformat(plan.holdout).timestamp())
+    if parent is None:
+        return Plan(*shared, holdout=run.holdout, holdout_since=until, moves=moves)
     # On the night after a full training, all that is new is held out. It then repeats a day.
     since = min(int(parent.lineage.learnt_until.timestamp()), until - DAY)
     return Plan(*shared, warm=warm_start(parent.model, since), warm_until=until)

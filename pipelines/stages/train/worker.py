@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import sys
 from pathlib import Path
 
@@ -38,7 +39,11 @@ def main(folder: Path) -> None:
         rank=int(os.environ["RANK"]),
         world_size=train.processes,
     )
-    plan.fit(read_shards(locate(given["prepared"])))
+    if (handed := folder / "data.pickle").exists():
+        with handed.open("rb") as file:
+            plan.fit_nightly(*pickle.load(file))
+    else:
+        plan.fit(read_shards(locate(given["prepared"])))
     distributed.destroy_process_group()
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from models.data.histories import DAY, Users
 from models.data.queries import Kind, Queries
+from models.data.scratch import place_slots
 from models.features import neighbours
 from models.features.place_statistics import PlaceStatistics
 from models.features.revisit import revisit_candidates
@@ -55,3 +56,18 @@ def test_past_the_limit_only_some_whole_users_can_be_neighbours(monkeypatch):
     graph = PlaceStatistics.of(histories).graph
     assert 180 < len(graph.place) <= 200
     assert np.diff(graph.person_starts).tolist() == whole[graph.people].tolist()
+
+
+def test_asking_for_some_places_gives_their_votes_and_leaves_the_scratch_clean():
+    histories = habitual()
+    step = np.flatnonzero(histories.is_last)
+    query, cutoff = np.arange(len(step)), histories.time[step]
+    own = revisit_candidates(histories, Queries.of(Kind.NEW, step, cutoff))
+    wanted = np.random.default_rng(0).integers(60, size=(len(step), 9), dtype=np.uint32)
+    graph, found = PlaceStatistics.of(histories).graph, []
+    for only in (None, wanted):
+        found.append(np.empty((len(step), neighbours.VOTES, 9), "f4"))
+        graph.votes(histories, own, query, step, cutoff, only).fill(found[-1], wanted, 60)
+    np.testing.assert_array_equal(*found)
+    assert found[0].any()
+    assert (place_slots(60) == -1).all()

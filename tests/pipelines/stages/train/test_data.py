@@ -1,0 +1,95 @@
+"""What a night's fits read: a sample of the users, everybody's statistics, and nothing held out."""
+
+import pickle
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from models.data import shards as shards_module
+from models.data.histories import DAY, Part
+from models.data.queries import Task
+from models.data.shards import Shards
+from models.recommenders.ranked import RankedNetwork
+from models.settings import ModelSettings, TrainSettings
+from models.training.loop import WarmStart
+from pipelines.stages.train.data import read_training_data
+from tests.made import habitual
+
+CITY, PIECES, TASK = habitual(users=120), 3, Task(night=0)
+HOLDOUT = (int(np.quantile(CITY.time, 0.8)) // DAY) * DAY
+CITY = replace(CITY, part=np.where(CITY.time >= HOLDOUT, Part.TEST, Part.TRAIN))
+MODEL = ModelSettings(units=8, embedding=8, trees=False)
+SETTINGS = TrainSettings(epochs=1, batch=8, window=16)
+
+
+def data_of(city, settings=SETTINGS, reads=None):
+    def read(number):
+        if reads is not None:
+            reads.append(number)
+        return city.select(city.user % PIECES == number)
+
+    shards = Shards([partial(read, number) for number in range(PIECES)])
+    return read_training_data(shards, shards, HOLDOUT, TASK, settings, is_sampled=True)
+
+
+def test_both_fits_learn_from_one_shard_and_count_the_others_once():
+    reads = []
+    data = data_of(CITY, reads=reads)
+    earlier, everything = pickle.loads(pickle.dumps((data.earlier, data.everything)))
+    first, _ = earlier.fit(MODEL, SETTINGS)
+    everything.finish(MODEL, SETTINGS, first, HOLDOUT)
+    assert (reads.count(1), reads.count(2)) == (1, 1)
+    assert set(everything.shards[0].user % PIECES) == {0}
+
+    def visits(some):
+        return some.scope.place_stats.visits_before(np.arange(60), np.full(60, 2**40)).sum()
+
+    assert (visits(earlier), visits(everything)) == ((CITY.time < HOLDOUT).sum(), len(CITY))
+
+
+def test_the_held_out_days_change_no_weight_of_the_first_fit():
+    other = replace(CITY, place=np.where(CITY.time >= HOLDOUT, CITY.place[::-1], CITY.place))
+    ours, theirs = (data_of(each).earlier.fit(MODEL, SETTINGS)[0] for each in (CITY, other))
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)
+
+
+def test_the_statistics_answer_only_at_nights_and_after_the_end():
+    statistics = data_of(CITY).statistics
+    assert statistics.can_answer([HOLDOUT - DAY, HOLDOUT, CITY.time.max() + 1])
+    assert not statistics.can_answer([HOLDOUT + 1])
+    assert not statistics.can_answer([CITY.time.max()])
+
+
+@pytest.mark.parametrize("most", [200, 600])
+def test_an_epoch_ends_with_the_batch_that_reaches_train_examples(monkeypatch, most):
+    monkeypatch.setattr("models.training.loop.FEWEST_UPDATES", 1)
+    sizes, forward = [], RankedNetwork.forward
+
+    def counted(network, corpus, examples, random):
+        if network.training:
+            sizes.append(len(examples.outcome))
+        return forward(network, corpus, examples, random)
+
+    monkeypatch.setattr(RankedNetwork, "forward", counted)
+    settings = SETTINGS.model_copy(update={"examples": most})
+    data_of(CITY, settings).earlier.fit(MODEL, settings)
+    assert sum(sizes[:-1]) < most <= sum(sizes)
+
+
+def test_a_sample_has_only_the_latest_check_ins_of_a_very_active_user(monkeypatch):
+    monkeypatch.setattr(shards_module, "MOST_OF_A_USER", 7)
+    city = CITY.select((CITY.user == 0) | (np.arange(len(CITY)) % 50 < 7))
+    sample = Shards.of(city).sample()
+    assert set(np.bincount(sample.user)) == {7}
+    assert sample.time[:7].tolist() == CITY.time[43:50].tolist()
+
+
+def test_a_warm_start_keeps_the_embeddings_of_places_that_its_sample_lacks():
+    parent, _ = data_of(CITY).earlier.fit(MODEL, SETTINGS)
+    few = data_of(CITY.select(CITY.user < 2 * PIECES)).earlier
+    child, _ = few.go_on(MODEL, SETTINGS, WarmStart(parent, HOLDOUT - DAY))
+    assert len(set(few.shards[0].place)) < len(parent.vocabulary.places)
+    assert child.vocabulary.places == parent.vocabulary.places
