@@ -1,30 +1,27 @@
 """Time and memory beside an earlier release, or beside a tenth of the data.
 
     nights DUMP TIME   a first night at TIME and the night after it, each with both releases
+    nights CITY        the same on a city of `scale.py`, whose last day arrives as a second dump
     recommend          the stage `recommend` on the city `brightkite`, with both releases
     tenfold            the stage `recommend` on Spark, for a city and for one ten times its size
     after              the stage `recommend` with and without the tables for moves, on three cities
 
-`recommend` and `tenfold` leave out the tables for moves. Run it in a clone, on an idle machine.
+Only `after` makes the tables for moves. Run it in a clone, on an idle machine.
 """
 
 import argparse
 import json
 import shutil
 import subprocess
-import sys
 import tempfile
-import time
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
-from measuring import show
-from scale import CITIES
+from measuring import ROOT, measured, night, show
+from scale import CITIES, Arrival, arrivals_of
 
 from pipelines.config.loading import load_settings
 from pipelines.config.tables import SPECS
@@ -36,13 +33,11 @@ from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry
 
-RELEASED, ROOT = "2032c265b268faf37aeb849cb2115845b3b82dda", Path(__file__).parent.parent
+RELEASED = "2032c265b268faf37aeb849cb2115845b3b82dda"
 # The model's weights change nothing of the time, so each release trains on a small city.
 SMALL_CITY = City(1500, 50_000, 140_000, days=900)
 TENTH = City(20_000, 33_000, 400_000, days=600)
 WHOLE = replace(TENTH, users=200_000, checkins=4_000_000)
-# Few places and busy users, as with shared bicycles. The tables for moves cost most here.
-STATIONS = City(6400, 120, 1_340_000, days=365)
 WITHOUT_MOVES = [name for name, each in SPECS.items() if each.by_default and each.needs != "moves"]
 CHECKED_USERS = 300
 # The names of format 1, which both releases have. Leave them as they are when modules move.
@@ -56,36 +51,23 @@ run_stage("recommend", settings, Run.open(settings, "large"))
 """
 
 
-def measured(code: Path, *arguments: object) -> dict[str, float]:
-    """Run Python in a release's folder. Return its time, and the peak memory of any one process."""
-    started, peak = time.perf_counter(), 0
-    with psutil.Popen([sys.executable, *map(str, arguments)], cwd=code, stdout=sys.stderr) as child:
-        while child.poll() is None:
-            with suppress(psutil.Error):
-                family = [child, *child.children(recursive=True)]
-                peak = max(peak, *(each.memory_info().rss for each in family))
-            time.sleep(0.25)
-    if child.returncode:
-        sys.exit("A run failed.")
-    return {"seconds": time.perf_counter() - started, "peak_mb": peak >> 20}
-
-
-def night(code: Path, dump: Path, store: Path, *flags: str) -> dict[str, float]:
-    return measured(code, "-m", "pipelines.cli", "run", "--input", dump, "--store", store, *flags)
-
-
-def nights(releases: dict[str, Path], folder: Path, dump: Path, first: datetime) -> dict[str, Any]:
+def nights(releases: dict[str, Path], folder: Path, arrivals: list[Arrival]) -> dict[str, Any]:
     """Each release first runs a tiny city, so that neither is timed while it fills its caches."""
-    figures: dict[str, Any] = {"first": {}, "following": {}}
     tiny = City(80, 240, 5000, 60).write(folder / "tiny.csv")
+    flags = {"today": [f"--set=recommend.tables={','.join(WITHOUT_MOVES)}"], "released": []}
     for name, code in releases.items():
-        night(code, tiny, folder / f"tiny-{name}", "--set=train.epochs=1")
-        for days, found in enumerate(figures.values()):
-            as_of = f"--as-of={(first + timedelta(days=days)).isoformat()}"
-            found[name] = night(code, dump, folder / name, as_of)["seconds"]
-    return {
-        key: each | {"ratio": each["today"] / each["released"]} for key, each in figures.items()
-    }
+        night(code, [tiny], folder / f"tiny-{name}", "--set=train.epochs=1")
+    figures = {}
+    for label, arrival in zip(("first", "following"), arrivals, strict=True):
+        found = {
+            name: night(code, arrival.dumps, folder / name, arrival.flag, *flags[name])
+            for name, code in releases.items()
+        }
+        figures[label] = {
+            **found,
+            "ratio": found["today"]["seconds"] / found["released"]["seconds"],
+        }
+    return figures
 
 
 def prepared(city: City, folder: Path) -> Run:
@@ -106,7 +88,7 @@ def recommend(code: Path, store: Path, large: Run, **rules: object) -> dict[str,
     """
     if not store.exists():
         dump = SMALL_CITY.write(store.with_suffix(".csv"))
-        night(code, dump, store, "--set=train.epochs=1", "--set=promote.rule_tolerance=1")
+        night(code, [dump], store, "--set=train.epochs=1", "--set=promote.rule_tolerance=1")
     summary = json.loads(next((store / "runs").glob("2*/summary.json")).read_text())
     for old in ("recommendations", "runs/large"):
         shutil.rmtree(store / old, ignore_errors=True)
@@ -119,7 +101,7 @@ def recommend(code: Path, store: Path, large: Run, **rules: object) -> dict[str,
 def cost_of_after(folder: Path) -> dict[str, Any]:
     """For each city, the stage with the default tables and without those for moves."""
     figures = {}
-    for name, city in {"stations": STATIONS, "tenth": TENTH, "whole": WHOLE}.items():
+    for name, city in {"stations": CITIES["stations"], "tenth": TENTH, "whole": WHOLE}.items():
         large, store = prepared(city, folder / name), folder / "model-today"
         without = recommend(ROOT, store, large, tables=WITHOUT_MOVES)
         default = recommend(ROOT, store, large)
@@ -157,7 +139,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("work", choices=["nights", "recommend", "tenfold", "after"])
-    parser.add_argument("dump", nargs="?", type=lambda path: Path(path).resolve())
+    parser.add_argument("dump", nargs="?", help="a file, or a synthetic city's name")
     parser.add_argument("time", nargs="?", type=datetime.fromisoformat)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a folder to leave the stores in")
     parser.add_argument("--commit", default=RELEASED, help="the release; format 1 if not given")
@@ -172,7 +154,12 @@ def main() -> None:
             subprocess.run(["tar", "-x", "-C", releases["released"]], input=archive, check=True)
         figures: dict[str, Any]
         if options.work == "nights":
-            figures = nights(releases, folder, options.dump, options.time)
+            if options.time:
+                dumps = [Path(options.dump).resolve()]
+                arrivals = [Arrival(dumps, options.time + timedelta(days=n)) for n in (0, 1)]
+            else:
+                arrivals = arrivals_of(options.dump, folder)
+            figures = nights(releases, folder, arrivals)
         elif options.work == "recommend":
             large = prepared(CITIES["brightkite"], folder / "brightkite")
             figures = {

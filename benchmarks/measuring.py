@@ -4,15 +4,22 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from models.data.histories import Histories, Places, intervals
 from pipelines.cli.printing import columns
 from pipelines.config.loading import flatten
 from pipelines.experiments.synthetic import CENTRE, City
+from pipelines.stages import STAGES
+
+ROOT = Path(__file__).parent.parent
 
 
 def synthetic_histories(users: int, pois: int, checkins: int) -> Histories:
@@ -62,6 +69,49 @@ def nextpoi(*arguments: object) -> dict[str, Any]:
     """Run a `nextpoi` command in a new process, and return its parsed `--json` output."""
     command = [sys.executable, "-m", "pipelines.cli", *map(str, arguments), "--json"]
     return json.loads(subprocess.check_output(command))
+
+
+def measured(code: Path, *arguments: object) -> dict[str, float]:
+    """Run Python in a release's folder. Return its time, and the peak memory of any one process."""
+    seconds, peaks = _watched(code, arguments, lambda: "")
+    return {"seconds": seconds, "peak_mb": max(peaks.values())}
+
+
+def night(code: Path, dumps: list[Path], store: Path, *flags: str) -> dict[str, Any]:
+    """`nextpoi run` of a release: its time, and each stage's with the peak of any one process."""
+
+    def summary() -> dict[str, Any]:
+        newest = max(set(store.glob("runs/*/summary.json")) - earlier, default=None)
+        return json.loads(newest.read_text()) if newest else {}
+
+    def running_stage() -> str:
+        finished = summary()
+        return next((name for name in STAGES if name not in finished), "report")
+
+    earlier = set(store.glob("runs/*/summary.json"))
+    arguments = ["-m", "pipelines.cli", "run", "--input", *dumps, "--store", store, *flags]
+    seconds, peaks = _watched(code, arguments, running_stage)
+    found = summary()
+    stages = {name: f"{found[name]['seconds']:.0f} s, {peaks[name]} MB" for name in STAGES}
+    is_warm = bool(found["train"]["continued_from"])
+    return {"seconds": seconds, "peak_mb": max(peaks.values()), "warm": is_warm, **stages}
+
+
+def _watched(
+    code: Path, arguments: Sequence[object], phase: Callable[[], str]
+) -> tuple[float, dict[str, int]]:
+    """The seconds that Python takes, and in each phase the most MB that any one process has."""
+    started, peaks = time.perf_counter(), defaultdict[str, int](int)
+    with psutil.Popen([sys.executable, *map(str, arguments)], cwd=code, stdout=sys.stderr) as child:
+        while child.poll() is None:
+            with suppress(psutil.Error):
+                family = [child, *child.children(recursive=True)]
+                now, largest = phase(), max(each.memory_info().rss for each in family)
+                peaks[now] = max(peaks[now], largest >> 20)
+            time.sleep(0.25)
+    if child.returncode:
+        sys.exit("A run failed.")
+    return time.perf_counter() - started, peaks
 
 
 def show(figures: dict[str, Any], as_json: bool) -> None:
