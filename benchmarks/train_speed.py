@@ -84,13 +84,15 @@ def main() -> None:
             make_trainer(RECURRENT, SETTINGS, histories, Task()).update, textbook(histories)
         )
         rate, slow_rate = CHECKINS / ours, TEXTBOOK_BATCHES * LANES * STEPS / slow
-        ranker = make_trainer(ModelSettings(), SETTINGS, histories, Task(night=0))
+        ranker = make_trainer(
+            ModelSettings(), TrainSettings(device="cpu"), histories, Task(night=0)
+        )
         figures |= {
             f"speedup_{name}": rate / slow_rate,
             f"checkins_per_second_{name}": {
                 "textbook": slow_rate,
                 "st-clstm": rate,
-                "default": CHECKINS / best_seconds(ranker.update, rounds=1)[0],
+                "default": CHECKINS / best_seconds(ranker.update, rounds=2)[0],
             },
             f"share_of_peak_{name}": rate * operations / peak,
         }

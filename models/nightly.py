@@ -4,7 +4,7 @@ Holding out each user's last check-ins would take the newest days from training 
 statistics, and those matter most. So early stopping holds out whole users instead.
 
 The ranker is small, and a large city's examples teach it no more than a sample of them does. So an
-epoch has at most `train.examples`, which need come from only some of the users.
+epoch's examples are limited, and need come from only some of the users.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +32,9 @@ from models.training.devices import torch_threads
 from models.training.loop import Scope, WarmStart
 
 HELD_OUT_SHARE, FEWEST_HELD_OUT_USERS = 0.08, 5
+# The limit of an epoch if `train.examples` is unset. Queries on the same check-ins are much alike,
+# so it grows with the check-ins, within these bounds. docs/model.md has the measurements.
+EXAMPLES_A_CHECKIN, USUAL_EXAMPLES = 0.5, (150_000, 400_000)
 CURVE_DAYS = 7  # The validation MRR is that of the held-out users' check-ins of these last days.
 FINAL_DAYS = 21  # `finish` also goes over this many days that the model has seen.
 FINAL_LR_FACTOR, WARM_LR_FACTOR = 0.7, 0.25  # of the learning rate, in `finish` and in `go_on`
@@ -66,8 +69,9 @@ class NightlyData:
         """
         nights = recent_nights(shards[0], task, settings.recent_days)
         place_stats = place_stats or PlaceStatistics.of(shards, nights)
-        scope = Scope(place_stats, since=int(nights[0]), most_examples=settings.examples)
-        return NightlyData(shards, task, scope)
+        usual = np.clip(EXAMPLES_A_CHECKIN * len(shards[0]), *USUAL_EXAMPLES)
+        most_examples = settings.examples or int(usual)
+        return NightlyData(shards, task, Scope(place_stats, int(nights[0]), None, most_examples))
 
     def fit(
         self,

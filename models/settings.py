@@ -78,8 +78,10 @@ class TrainSettings(BaseModel):
     recent_days: int = Field(
         365, ge=1, description="A nightly ranker learns from the queries of this many last days."
     )
-    examples: int = Field(
-        250_000, ge=1, description="The most examples in an epoch of a nightly ranker."
+    examples: int | None = Field(
+        None,
+        ge=1,
+        description="The most examples in a nightly ranker's epoch. Unset: 150,000 to 400,000.",
     )
     full_every_days: float | None = Field(
         None,

@@ -22,8 +22,15 @@ from pipelines.spark.s3a import connect_s3a
 
 SMALL_BYTES = 12_000_000  # of raw Parquet
 BYTES_PER_PARTITION = 16_000_000
-# Without the second, loading Spark's classes sets off several full collections of the garbage.
-JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+JAVA_OPTIONS = (
+    "-XX:+UseParallelGC "
+    # Or loading Spark's classes would set off several full collections of the garbage.
+    "-XX:MetaspaceSize=256m "
+    # Far above the usual counts, so that the optimising compiler spends its time on the code
+    # that handles rows, and not on Spark's planner.
+    "-XX:Tier4InvocationThreshold=100000 -XX:Tier4MinInvocationThreshold=20000 "
+    "-XX:Tier4CompileThreshold=200000 -XX:Tier4BackEdgeThreshold=400000"
+)
 INSTALL_JAVA = (
     "Spark needs Java 17 or 21. Install it (`apt-get install openjdk-17-jre-headless`, "
     "`brew install openjdk@17`), or point JAVA_HOME at it."

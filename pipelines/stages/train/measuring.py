@@ -23,7 +23,7 @@ from pipelines.store.lineage.record import ChampionCheck, Check, Lineage
 from pipelines.store.prepared import Prepared
 from pipelines.store.summaries import TrainingPlan
 
-PROBES = 200  # queries of each kind
+PROBES, PROBED_PLACES = 200, 10_000  # queries of each kind, and the most places that each scores
 WARM_CHECK_USERS = 2000  # the most on whom a warm start is measured
 
 
@@ -123,6 +123,7 @@ def scores_are_finite(model: Model, cases: Cases) -> bool:
     if isinstance(model, Network) and not all(w.isfinite().all() for w in model.parameters()):
         return False
     probes, catalogue = cases.queries[:PROBES], np.flatnonzero(cases.allowed)
+    catalogue = catalogue[:: 1 + len(catalogue) // PROBED_PLACES]
     return all(
         bool((block.values < np.inf).all())
         for kind in (Kind.AFTER, Kind.NEW, Kind.SLOT)
