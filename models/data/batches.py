@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import TypeVar
 
 import numpy as np
@@ -74,11 +75,16 @@ class EpochPlan:
         return EpochPlan(len(histories), window, queries, histories.place[row], batches)
 
     def at_most(self, examples: int | None) -> "EpochPlan":
-        """Only the first batches, which are a random sample, that hold this many examples."""
-        if examples is None:
+        """Only so many of the batches as have about this many examples.
+
+        They are taken at even steps, since a warm start has its rehearsed windows in the first.
+        """
+        total = sum(np.diff(self._spans(begin), axis=0).sum() for begin in self.begins)
+        if examples is None or total <= examples:
             return self
-        sizes = [np.diff(self._spans(begin), axis=0).sum() for begin in self.begins]
-        return replace(self, begins=self.begins[: 1 + np.searchsorted(np.cumsum(sizes), examples)])
+        count = ceil(len(self.begins) * examples / total)
+        taken = np.linspace(0, len(self.begins) - 1, count).round().astype(int)
+        return replace(self, begins=[self.begins[at] for at in taken])
 
     def _spans(self, begin: np.ndarray) -> np.ndarray:
         """[2, window]: the first query in each of these windows, and the one after its last."""

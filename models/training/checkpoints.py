@@ -55,13 +55,23 @@ def pack(networks: list[Network], optimizer: Optimizer, curve: list[Epoch], upda
 
 
 def unpack(state: bytes, networks: list[Network], optimizer: Optimizer) -> tuple[list[Epoch], int]:
-    """Restore the arguments of `pack` in place. Returns the curve and the number of updates."""
+    """Restore the arguments of `pack` in place. Returns the curve and the number of updates.
+
+    Nothing is restored if the checkpoint has embeddings for other places. An earlier release, which
+    learnt from all of a large city's users and not from a sample, may have left such a one.
+    """
     network = networks[0]
     saved = torch.load(io.BytesIO(state), network.device, weights_only=True)
     if isinstance(saved, list):
         saved = _from_format_1(saved, network)
     if saved["format"] > FORMAT:
         raise TrainingError(f"The checkpoint has format {saved['format']}. Upgrade nextpoi.")
+    embeddings = [weight for weight, _ in network.vocabulary_rows()]
+    for key, weight in stored_weights(network).items():
+        if any(weight is each for each in embeddings) and len(saved["weights"][0][key]) != len(
+            weight
+        ):
+            return [], 0
     for each, weights in zip(networks, saved["weights"], strict=True):
         import_weights(each, weights, saved["features"])
     for key, weight in stored_weights(network).items():

@@ -215,7 +215,8 @@ class Trainer:
         """Go on from a checkpoint, whichever release and device wrote it."""
         networks = [self.network, self.averaged, self.best]
         self.curve, self.updates = checkpoints.unpack(state, networks, self.optimizer)
-        print(f"resumed after epoch {len(self.curve)}", file=sys.stderr)
+        if self.curve:
+            print(f"resumed after epoch {len(self.curve)}", file=sys.stderr)
 
     @torch.no_grad()
     def _average(self) -> None:

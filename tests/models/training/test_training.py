@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from models.catalog import build
-from models.data.batches import prefetched
+from models.data.batches import EpochPlan, prefetched
 from models.data.histories import Part, training_part
 from models.data.negatives import Sampler
 from models.data.queries import Kind, Queries, Task, training_queries
@@ -61,6 +61,27 @@ def test_a_checkpoint_resumes_under_the_other_devices_optimizer(processes):
             torch.testing.assert_close(second.optimizer.moments(theirs).square, moments.square)
     second.epoch()
     assert second.curve[1].loss < second.curve[0].loss
+
+
+def test_a_checkpoint_for_other_places_is_passed_over():
+    checkpoint, fewer = Kept(), TRAINING.select(TRAINING.place < 40)
+    fit(MODEL, SETTINGS, TRAINING, NIGHTLY, checkpoint=checkpoint)
+    found, _ = fit(MODEL, SETTINGS, fewer, NIGHTLY, checkpoint=checkpoint)
+    afresh, _ = fit(MODEL, SETTINGS, fewer, NIGHTLY)
+    torch.testing.assert_close(found.state_dict(), afresh.state_dict(), rtol=0, atol=0)
+
+
+def test_a_limited_warm_start_keeps_its_share_of_new_windows():
+    histories = habitual(users=300, steps=200)
+    new_since, random = int(np.quantile(histories.time, 0.9)), np.random.default_rng(0)
+    whole = EpochPlan.draw(histories, NIGHTLY, SETTINGS, random, new_since)
+    some = whole.at_most(2000)
+    shares = [
+        np.mean([(histories.time[plan.batch(b).windows] >= new_since).mean() for b in plan.begins])
+        for plan in (whole, some)
+    ]
+    assert len(some.begins) < len(whole.begins) / 3
+    assert shares[1] == pytest.approx(shares[0], rel=0.25)
 
 
 def test_training_stops_early_and_keeps_the_best_epoch():

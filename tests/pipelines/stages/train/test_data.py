@@ -63,8 +63,8 @@ def test_the_statistics_answer_only_at_nights_and_after_the_end():
     assert not statistics.can_answer([CITY.time.max()])
 
 
-@pytest.mark.parametrize("most", [200, 600])
-def test_an_epoch_ends_with_the_batch_that_reaches_train_examples(monkeypatch, most):
+@pytest.mark.parametrize("most", [600, 1200])
+def test_an_epoch_has_about_train_examples(monkeypatch, most):
     monkeypatch.setattr("models.training.loop.FEWEST_UPDATES", 1)
     sizes, forward = [], RankedNetwork.forward
 
@@ -76,7 +76,7 @@ def test_an_epoch_ends_with_the_batch_that_reaches_train_examples(monkeypatch, m
     monkeypatch.setattr(RankedNetwork, "forward", counted)
     settings = SETTINGS.model_copy(update={"examples": most})
     data_of(CITY, settings).earlier.fit(MODEL, settings)
-    assert sum(sizes[:-1]) < most <= sum(sizes)
+    assert abs(sum(sizes) - most) < 1.5 * max(sizes) < most / 2
 
 
 def test_a_sample_has_only_the_latest_check_ins_of_a_very_active_user(monkeypatch):
