@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from models.catalog import Model
 from pipelines.config.settings import RecommendSettings
@@ -153,13 +154,16 @@ def score_cases(
     name: str, targets: pd.DataFrame, parts: Iterable[pa.Table]
 ) -> tuple[pd.Series, pd.Series]:
     """The metric of each case, in which a missing list scores 0, and the rows of each place."""
-    keys, listed = [*TABLES[name], "poi_id"], pd.Series(dtype=float)
+    keys = [*TABLES[name], "poi_id"]
+    users = pa.array(targets["user_id"].unique(), pa.string())
+    top_places = [pa.array([], pa.string())]
     each = pd.MultiIndex.from_frame(targets[keys])
     wanted = each.unique()  # A user may make the same move twice.
     rank = np.full(len(wanted), np.inf)
     for part in parts:
-        rows = part.select([*keys, "rank"]).to_pandas().query(f"rank <= {K}")
-        listed = listed.add(rows["poi_id"].value_counts(), fill_value=0)
+        top = part.select([*keys, "rank"]).filter(pc.field("rank") <= K)
+        top_places += top["poi_id"].chunks
+        rows = top.filter(pc.field("user_id").isin(users)).to_pandas()
         at = wanted.get_indexer(pd.MultiIndex.from_frame(rows[keys]))
         rank[at[at >= 0]] = rows["rank"][at >= 0]
     rank = rank[wanted.get_indexer(each)]
@@ -168,6 +172,8 @@ def score_cases(
     cases = targets.assign(gain=gain).groupby(list(targets.columns.drop("poi_id")))["gain"]
     # A case of MRR has one target, whose best possible gain is 1 too.
     ideal = np.cumsum(1 / np.log2(np.arange(K) + 2))[np.minimum(cases.size().to_numpy(), K) - 1]
+    counts = pc.value_counts(pa.chunked_array(top_places))
+    listed = pd.Series(counts.field("counts").to_numpy(), counts.field("values").to_pylist(), float)
     return cases.sum() / ideal, listed
 
 

@@ -1,4 +1,4 @@
-"""Writing the tables that have a list for each place, once all groups of users are scored."""
+"""Writing the tables that have a list for each place."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from pipelines.scoring.similar import SimilarPlaces
 from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.stages.recommend.on_spark import map_on_spark
 from pipelines.stages.recommend.threads import in_threads
+
+FileWriter = Callable[[], Written]
 
 
 @dataclass(frozen=True)
@@ -31,33 +33,50 @@ class PlaceTable:
 
 
 def write_place_tables(job: ScoringJob, groups: int) -> list[Written]:
-    """Check and write the tables by place, with `recommend.users_per_file` places a file."""
-    rules, context = job.settings.recommend, job.scorer.context
-    similar, moves = SimilarPlaces(context), job.scorer.move_lists()
-    tables = []
-    if "similar" in rules.tables:
-        tables.append(PlaceTable("similar", similar.places, similar.table))
-    if "audience" in rules.tables:
-        rows_of = partial(_audience_of, job, _merged_audience(job, groups))
-        tables.append(PlaceTable("audience", similar.places, rows_of))
-    if "after_place" in rules.tables:
-        tables.append(PlaceTable("after_place", moves.places, moves.after_place))
+    """Check and write all tables by place, once that many groups of users are scored."""
+    return write_files(job, place_files(job)) + write_audience(job, groups)
 
-    files = [
-        (table, number)
-        for table in tables
-        for number in range(max(1, ceil(len(table.places) / rules.users_per_file)))
-    ]
+
+def place_files(job: ScoringJob) -> list[FileWriter]:
+    """What writes each file of `similar` and `after_place`, which need no user's lists."""
+    named = job.settings.recommend.tables
+    similar, moves = SimilarPlaces(job.scorer.context), job.scorer.move_lists()
+    files = []
+    if "similar" in named:
+        files += _files(job, PlaceTable("similar", similar.places, similar.table))
+    if "after_place" in named:
+        files += _files(job, PlaceTable("after_place", moves.places, moves.after_place))
+    return files
+
+
+def write_audience(job: ScoringJob, groups: int) -> list[Written]:
+    """Merge the candidates that the groups have left, if the table is wanted, and write it."""
+    if "audience" not in job.settings.recommend.tables:
+        return []
+    rows_of = partial(_audience_of, job, _merged_audience(job, groups))
+    places = SimilarPlaces(job.scorer.context).places
+    return write_files(job, _files(job, PlaceTable("audience", places, rows_of)))
+
+
+def write_files(job: ScoringJob, files: list[FileWriter]) -> list[Written]:
+    """Call each of these, here or on Spark."""
     if not files:
         return []
-    write = partial(_write_file, job, files)
-    if rules.on_spark:
-        return map_on_spark(job.settings, write, len(files))
-    return in_threads(write, len(files))
+    if job.settings.recommend.on_spark:
+        return map_on_spark(job.settings, partial(_write_one, files), len(files))
+    return in_threads(partial(_write_one, files), len(files))
 
 
-def _write_file(job: ScoringJob, files: list[tuple[PlaceTable, int]], at: int) -> Written:
-    table, number = files[at]
+def _write_one(files: list[FileWriter], at: int) -> Written:
+    return files[at]()
+
+
+def _files(job: ScoringJob, table: PlaceTable) -> list[FileWriter]:
+    count = max(1, ceil(len(table.places) / job.settings.recommend.users_per_file))
+    return [partial(_write_file, job, table, number) for number in range(count)]
+
+
+def _write_file(job: ScoringJob, table: PlaceTable, number: int) -> Written:
     size = job.settings.recommend.users_per_file
     rows = table.rows_of(table.places[number * size : (number + 1) * size])
     return job.write({table.name: rows}, number, job.scorer.context)

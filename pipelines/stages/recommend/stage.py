@@ -1,5 +1,7 @@
 """The recommend stage."""
 
+from functools import partial
+
 import numpy as np
 
 from models.catalog import Model
@@ -20,9 +22,14 @@ from pipelines.stages.recommend.delayed_evaluation import evaluate_published
 from pipelines.stages.recommend.dormant import dormant_places
 from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.stages.recommend.on_spark import score_on_spark
-from pipelines.stages.recommend.place_tables import write_place_tables
+from pipelines.stages.recommend.place_tables import (
+    FileWriter,
+    place_files,
+    write_audience,
+    write_files,
+    write_place_tables,
+)
 from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
-from pipelines.stages.recommend.threads import in_threads
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, is_whole
@@ -75,9 +82,7 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
 
     (run.folder / "tables").delete()
     everyone = run.summary_of(PrepareSummary).all_users
-    groups = _score(job, everyone)
-    written = [each for group in groups for each in (group, *group.further)]
-    written += write_place_tables(job, len(groups))
+    written = [each for found in _write(job, everyone) for each in (found, *found.further)]
     tables: Summary = {
         name: {
             "rows": sum(each.rows.get(name, 0) for each in written),
@@ -151,10 +156,18 @@ def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
     return model
 
 
-def _score(job: ScoringJob, users: int) -> list[Written]:
-    """Run the job for each group of users in order, here or on Spark."""
-    size = job.settings.recommend.users_per_file
-    groups = [range(begin, begin + size) for begin in range(0, users, size)]
-    if job.settings.recommend.on_spark:
-        return score_on_spark(job, len(groups))
-    return in_threads(lambda n: job.score(read_group(job.run.prepared, groups[n])), len(groups))
+def _write(job: ScoringJob, users: int) -> list[Written]:
+    """Write the files of each group of users in order, and those of the tables by place."""
+    rules = job.settings.recommend
+    begins = range(0, users, rules.users_per_file)
+
+    def score(begin: int) -> Written:
+        return job.score(read_group(job.run.prepared, range(begin, begin + rules.users_per_file)))
+
+    if rules.on_spark:
+        return score_on_spark(job, len(begins)) + write_place_tables(job, len(begins))
+    if len(begins) == 1:  # It has all cores to itself.
+        return [score(0), *write_place_tables(job, 1)]
+    # The files by place keep the other cores busy while the last groups are scored.
+    groups: list[FileWriter] = [partial(score, begin) for begin in begins]
+    return write_files(job, groups + place_files(job)) + write_audience(job, len(begins))

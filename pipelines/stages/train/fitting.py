@@ -28,7 +28,7 @@ from pipelines.stages.train.data import TrainingData, read_training_data
 from pipelines.store.prepared import read_shards
 
 # A test case is ranked among all places of the k-core, so the more they are, the fewer are taken.
-MOST_TEST_PAIRS, FEWEST_TEST_CASES = 100_000_000, 300
+MOST_TEST_PAIRS, FEWEST_TEST_CASES = 30_000_000, 300
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,18 @@
 """The train stage."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import datetime
+
+import torch
 
 from models.data.histories import DAY
 from models.data.queries import Task
 from models.evaluation.protocols import measure
 from models.recommenders.heuristics import Heuristic
 from models.settings import BASELINES, HEURISTICS
-from models.training.devices import pick_device, unusable_gpu
+from models.training.devices import pick_device, torch_threads, unusable_gpu
 from models.training.loop import best_epoch
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
@@ -127,7 +130,12 @@ def _train(
         fits.fit_in_processes(run.prepared, data)
     fitted = fits.fit(shards, data)
 
-    fit = _describe(fitted, plan)
+    champion = parent or _champion(now, registry)
+    # Each of these keeps only one core busy.
+    with torch_threads(torch.get_num_threads() // 2), ThreadPoolExecutor(1) as thread:
+        described = thread.submit(_describe, fitted, plan)
+        check = check_of(run, plan, fitted, champion)
+    fit = described.result()
     lineage = Lineage(
         fingerprint=_fingerprint(settings, prepared),
         as_of=prepared.cutoff,
@@ -136,7 +144,7 @@ def _train(
         recipe=Recipe.of(settings),
         sources=Sources.of(prepared),
         fit=fit,
-        check=check_of(run, plan, fitted, parent or _champion(now, registry)),
+        check=check,
     )
     curve = [asdict(epoch) for epoch in fitted.curve]
     for step, epoch in enumerate(curve, 1):
