@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import torch
 
+from models.training.devices import torch_threads
+
 MOST_AT_ONCE = 4  # Each takes up to a gigabyte.
 T = TypeVar("T")
 
@@ -18,9 +20,5 @@ def in_threads(write: Callable[[int], T], files: int) -> list[T]:
     """
     cores = torch.get_num_threads()
     at_once = min(cores, files, MOST_AT_ONCE)
-    torch.set_num_threads(cores // at_once)
-    try:
-        with ThreadPoolExecutor(at_once) as threads:
-            return list(threads.map(write, range(files)))
-    finally:
-        torch.set_num_threads(cores)
+    with torch_threads(cores // at_once), ThreadPoolExecutor(at_once) as threads:
+        return list(threads.map(write, range(files)))
