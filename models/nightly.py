@@ -49,11 +49,16 @@ def recent_nights(histories: Histories, task: Task, days: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class NightlyData:
-    """Check-ins to train on, and their statistics for each of the recent nights."""
+    """Check-ins to train on, and their statistics for each of the recent nights.
+
+    Attributes:
+        movers: The users whom the move ranker learns from. By default those of the first shard.
+    """
 
     shards: Shards
     task: Task
     scope: Scope
+    movers: Histories | None = None
 
     @staticmethod
     def of(
@@ -82,7 +87,8 @@ class NightlyData:
     ) -> tuple[Model, list[Epoch]]:
         """Train the network from scratch, then the trees and, if asked, the move ranker."""
         network, curve = self._fit_network(model, settings, checkpoint)
-        assert isinstance(network, Network)
+        if not isinstance(network, Network):
+            return network, curve
         corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
         # Both are too small to gain from a second core, so each gets its own.
         with torch_threads(1) if with_moves else nullcontext(), ThreadPoolExecutor(1) as thread:
@@ -95,10 +101,11 @@ class NightlyData:
         return network, curve
 
     def add_moves(self, fitted: Model, settings: TrainSettings) -> None:
-        """Give a model from `fit` its move ranker, which learns from the first shard."""
+        """Give a model from `fit` its move ranker."""
         assert isinstance(fitted, Network)
+        movers = self.movers or self.shards[0]
         fitted.moves = fit_moves(
-            fitted.settings, settings, self.shards[0], self.scope.place_stats, self.scope.since
+            fitted.settings, settings, movers, self.scope.place_stats, self.scope.since
         )
 
     def _fit_network(
@@ -172,4 +179,5 @@ class NightlyData:
         if not (is_recent & rows.kept & ~rows.is_first).any():
             return None
         marked = replace(rows, part=np.where(is_recent, Part.VALIDATION, Part.TRAIN))
-        return split_cases(marked, Part.VALIDATION, self.task, None, self.scope.place_stats)
+        cases = split_cases(marked, Part.VALIDATION, self.task, None, self.scope.place_stats)
+        return cases.among_places_of(self.shards[0])

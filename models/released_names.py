@@ -89,7 +89,9 @@ MOVED: dict[str, list[str]] = {
     "pipelines.prepare": ["pipelines.stages.prepare"],
     "pipelines.prepare.filtering": ["pipelines.stages.prepare.filtering"],
     "pipelines.prepare.places": ["pipelines.stages.prepare.places"],
-    "pipelines.prepare.sequences": ["pipelines.stages.prepare.sequences"],
+    "pipelines.prepare.sequences": [
+        "pipelines.stages.prepare.sequences", "pipelines.released_calls",
+    ],
     "pipelines.prepare.stage": [
         "pipelines.stages.prepare.stage", "pipelines.stages.prepare.tables",
         "pipelines.spark.tables", "pipelines.released_calls",
@@ -125,6 +127,7 @@ MOVED: dict[str, list[str]] = {
     "pipelines.stages": ["pipelines.runner"],
     "pipelines.stages.prepare.holdout": ["models.data.busy_days"],
     "pipelines.stages.prepare.stage": ["pipelines.stages.prepare.holdout", "models.data.busy_days"],
+    "pipelines.stages.prepare.sequences": ["pipelines.released_calls"],
     "pipelines.stages.prepare.tables": [
         "pipelines.stages.prepare.numbering", "pipelines.released_calls",
     ],

@@ -18,7 +18,7 @@ from pipelines.scoring.categories import unmatched
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.evaluation import MOST_USERS, figures
 from pipelines.spark.session import spark_path
-from pipelines.stages.prepare.sequences import tie, with_intervals
+from pipelines.stages.prepare.sequences import intervals, part, tie
 from pipelines.stages.prepare.tables import COLUMNS
 from pipelines.stages.promote.gate import faults_of, tables_behind
 from pipelines.stages.recommend.scorecard import describe_fall
@@ -37,6 +37,14 @@ from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 LINEAGE = IN_SUMMARY
+
+
+def with_intervals(checkins: DataFrame) -> DataFrame:
+    return checkins.withColumns(intervals())
+
+
+def with_split(history: DataFrame, train_before: datetime | None = None) -> DataFrame:
+    return history.withColumn("part", part(train_before))
 
 
 def write_k_core(history: DataFrame, folder: Location) -> None:

@@ -1,5 +1,6 @@
 """Run the stages and record their summaries. Importing this module loads none of the stages."""
 
+import gc
 import importlib
 import logging
 import sys
@@ -7,12 +8,14 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 import psutil
 
 from pipelines.config.settings import Settings
 from pipelines.errors import Outdated, UserError, explain, is_expected
+from pipelines.memory import release_freed_memory
 from pipelines.notification import notify
 from pipelines.stages import IMPORTING, STAGES, failure, has_finished
 from pipelines.store.erasures import Erasures
@@ -85,10 +88,11 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
         summary["status"] = "running"
     run.save(summary)
     log.info("%s: started", name)
+    release_freed_memory()
     result: Summary = {}
     try:
         with _measured() as cost:
-            stage = getattr(importlib.import_module(STAGES[name]), name)
+            stage = getattr(_imported(STAGES[name]), name)
             typed: StageSummary = stage(settings, run, **options)
             result = typed.to_dict()
             result = _redacted(result, erasures, run) if name == "ingest" else result
@@ -165,16 +169,32 @@ def conclude(
     return cause
 
 
+def _imported(module: str) -> ModuleType:
+    """Import a stage, and keep the garbage collector off its libraries.
+
+    They make millions of objects that never become garbage. Looking through them again and again
+    would take seconds: during the import, in the stage, and as Python exits.
+    """
+    if module in sys.modules or not gc.isenabled():
+        return importlib.import_module(module)
+    gc.disable()
+    try:
+        return importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @contextmanager
 def _importing_later_stages() -> Iterator[None]:
     """Load the later stages' libraries, which takes ten seconds, while Python waits for Spark."""
-    importlib.import_module(STAGES["prepare"])
+    _imported(STAGES["prepare"])
 
     def load() -> None:
         # The stage itself will meet any error, and report it.
         with IMPORTING, suppress(Exception):
             for module in STAGES.values():
-                importlib.import_module(module)
+                _imported(module)
 
     loader, interval = threading.Thread(target=load), sys.getswitchinterval()
     sys.setswitchinterval(0.0002)  # Or each call to Spark would wait 5 ms for its turn.

@@ -1,6 +1,7 @@
 """Distances and grid cells on the sphere. An unknown location is NaN throughout."""
 
 import numpy as np
+import pandas as pd
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -34,5 +35,5 @@ def grid_cells(latitude: np.ndarray, longitude: np.ndarray, size_km: float) -> n
     row = np.floor(latitude[known] / step)
     column = np.floor(longitude[known] * np.cos(np.radians((row + 0.5) * step)) / step)
     cells = np.zeros(len(latitude), np.int32)
-    cells[known] = 1 + np.unique(row * 2**24 + column, return_inverse=True)[1]
+    cells[known] = 1 + pd.factorize(row * 2**24 + column, sort=True)[0]
     return cells

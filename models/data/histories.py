@@ -47,6 +47,12 @@ class Places:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def with_ids_of(self, other: "Places") -> "Places":
+        """These places with the ids of `other`. Both then share one index, which may be large."""
+        shared = replace(self, ids=other.ids)
+        vars(shared)["position"] = other.position  # where `cached_property` keeps it
+        return shared
+
     @cached_property
     def position(self) -> pd.Index:
         """Finds places by their ids."""

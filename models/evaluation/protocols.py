@@ -1,6 +1,6 @@
 """Test cases from the per-user split, and a model's accuracy on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,16 @@ class Cases:
 
     def __len__(self) -> int:
         return len(self.target)
+
+    def among_places_of(self, sample: Histories) -> "Cases":
+        """The same cases, ranked only among their own users' places and those of a sample.
+
+        Ranking among all places of a large city would take longer than training.
+        """
+        is_visited = np.zeros(len(self.allowed), bool)
+        is_visited[sample.place] = True
+        is_visited[self.histories.place] = True
+        return replace(self, allowed=self.allowed & is_visited)
 
 
 def split_cases(

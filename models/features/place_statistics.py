@@ -41,11 +41,12 @@ class PlaceStatistics:
     places: Places
     place: np.ndarray  # [entry], as in a `Tally`
     time: np.ndarray  # [entry]
-    totals: np.ndarray  # [entry, COUNTERS]: the place's counters just after the entry
+    totals: np.ndarray  # [row, COUNTERS]: a place's counters just after an entry
     opened: np.ndarray  # [place]: the time of its first check-in, or `NEVER`
     established: np.ndarray  # [place]: the time of its check-in number `EARLIEST`, or `NEVER`
     graph: VisitGraph
     moves: FirstMoves
+    row: np.ndarray  # [entry]: its row of `totals`, which is too large for `before` to copy
 
     @staticmethod
     def of(histories: Histories | Shards, cutoffs: np.ndarray | None = None) -> "PlaceStatistics":
@@ -63,19 +64,32 @@ class PlaceStatistics:
     def from_tally(places: Places, tally: Tally) -> "PlaceStatistics":
         """Build the index. The tally's counts are overwritten."""
         _accumulate(tally.place, tally.time, tally.counts)
-        number = np.arange(len(tally.early_place))
-        number -= np.searchsorted(tally.early_place, tally.early_place) - 1
-        opened, established = np.full((2, len(places)), NEVER)
-        for times, at in ((opened, number == 1), (established, number == EARLIEST)):
-            times[tally.early_place[at]] = tally.early_time[at]
-        graph = VisitGraph.of(tally.first_visits, len(places))
-        entries = tally.place, tally.time, tally.counts
-        return PlaceStatistics(places, *entries, opened, established, graph, tally.first_moves)
+        count = np.bincount(tally.early_place, minlength=len(places))
+        first = np.cumsum(count) - count
+
+        def time_of_checkin(number: int) -> np.ndarray:
+            time, has_it = np.full(len(places), NEVER), count >= number
+            time[has_it] = tally.early_time[first[has_it] + number - 1]
+            return time
+
+        return PlaceStatistics(
+            places=places,
+            place=tally.place,
+            time=tally.time,
+            totals=tally.counts,
+            opened=time_of_checkin(1),
+            established=time_of_checkin(EARLIEST),
+            graph=VisitGraph.of(tally.first_visits, len(places)),
+            moves=tally.first_moves,
+            row=np.arange(len(tally.place), dtype=np.uint32),
+        )
 
     def before(self, cutoff: float) -> "PlaceStatistics":
         """The index as it stood at an earlier cutoff."""
+        if cutoff >= self.end:
+            return self
         at = self.time < cutoff
-        return replace(self, place=self.place[at], time=self.time[at], totals=self.totals[at])
+        return replace(self, place=self.place[at], time=self.time[at], row=self.row[at])
 
     @cached_property
     def visitors(self) -> np.ndarray:
@@ -100,8 +114,8 @@ class PlaceStatistics:
         """[pair, NAMES] for the pairs of `place` [pair] and `cutoff` [pair]."""
         area_starts, area_time, _, area_visitors = self._by_area
         return _statistics(
-            place.astype(np.int64), cutoff, self._starts, self.time, self.totals, self.opened,
-            self._area, area_starts, area_time, area_visitors,
+            place.astype(np.int64), cutoff, self._starts, self.time, self.row, self.totals,
+            self.opened, self._area, area_starts, area_time, area_visitors,
         )  # fmt: skip
 
     def visits_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
@@ -139,7 +153,8 @@ class PlaceStatistics:
     def _counter(self, column: int, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         entries = _count_before(self._starts, self.time, place, cutoff)
         found, some = np.zeros(len(place), np.int64), entries > 0
-        found[some] = self.totals[(self._starts[place] + entries - 1)[some], column]
+        latest = (self._starts[place] + entries - 1)[some]
+        found[some] = self.totals[self.row[latest], column]
         return found
 
     def _pools(self, near: np.ndarray, cutoff: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -155,18 +170,20 @@ class PlaceStatistics:
 
     @cached_property
     def _starts(self) -> np.ndarray:
-        return np.searchsorted(self.place, np.arange(len(self.places) + 1))
+        return _starts_of(self.place, len(self.places))
 
     @cached_property
     def _new_visitors(self) -> np.ndarray:
         """[entry]: how many of its check-ins were their user's first at the place."""
-        visitors, follows = self.totals[:, VISITORS], np.diff(self.place, prepend=-1) == 0
-        return (visitors - np.roll(visitors, 1) * follows).astype(np.int32)
+        visitors = self.totals[self.row, VISITORS]
+        follows = self.place[1:] == self.place[:-1]
+        visitors[1:] -= np.where(follows, visitors[:-1], 0)
+        return visitors.astype(np.int32)
 
     @cached_property
     def _by_place(self) -> tuple[np.ndarray, np.ndarray]:
         at = self._new_visitors > 0
-        return np.searchsorted(self.place[at], np.arange(len(self.places) + 1)), self.time[at]
+        return _starts_of(self.place[at], len(self.places)), self.time[at]
 
     @cached_property
     def _by_time(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -181,6 +198,11 @@ class PlaceStatistics:
         order = np.argsort(self._area[place], kind="stable")
         starts = np.searchsorted(self._area[place[order]], np.arange(self._area.max() + 2))
         return starts, time[order], place[order], np.append(0, np.cumsum(visitors[order]))
+
+
+def _starts_of(place: np.ndarray, places: int) -> np.ndarray:
+    """[place + 1] Where each place begins among sorted entries."""
+    return np.append(0, np.cumsum(np.bincount(place, minlength=places)))
 
 
 @njit(cache=True, nogil=True)
@@ -211,6 +233,7 @@ def _statistics(
     cutoff: np.ndarray,
     starts: np.ndarray,
     time: np.ndarray,
+    row_of: np.ndarray,
     totals: np.ndarray,
     opened: np.ndarray,
     area: np.ndarray,
@@ -223,9 +246,9 @@ def _statistics(
         here, now = place[pair], cutoff[pair]
         end = end_before(area_starts, area_time, area[here], now)
         out[pair, AREA_VISITORS] = area_visitors[end] - area_visitors[area_starts[area[here]]]
-        row = end_before(starts, time, here, now) - 1
-        if row >= starts[here]:
-            idle = np.float32((now - time[row]) / DAY)
+        entry = end_before(starts, time, here, now) - 1
+        if entry >= starts[here]:
+            idle, row = np.float32((now - time[entry]) / DAY), row_of[entry]
             for column in range(len(DECAY_DAYS)):
                 out[pair, column] = totals[row, column]
                 if DECAY_DAYS[column] < np.inf:  # The limit avoids slow, subnormal numbers.

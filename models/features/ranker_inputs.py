@@ -109,6 +109,19 @@ class PlaceInputs:
             candidates, appeal, squash(counts), tokens(corpus, place, cutoff[:, None])
         )
 
+    def __getitem__(self, columns: slice) -> "PlaceInputs":
+        """Some columns of every row."""
+        whole = self.candidates
+        candidates = ExploreCandidates(
+            place=whole.place[:, columns],
+            points=whole.points[..., columns],
+            groups=whole.groups[..., columns],
+            prior=whole.prior[:, columns],
+        )
+        return PlaceInputs(
+            candidates, self.appeal[:, columns], self.statistics[:, columns], self.token[:, columns]
+        )
+
 
 @dataclass(frozen=True)
 class ExploreExamples:

@@ -68,30 +68,50 @@ class Tally:
 
     @staticmethod
     def _joined(pieces: list["Tally"]) -> "Tally":
+        """The entries of all pieces, unsorted. The list is emptied, to free their memory."""
+
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(piece, name) for piece in pieces])
 
-        return Tally(
-            joined("place"), joined("time"), joined("counts"), joined("early_place"),
-            joined("early_time"), FirstVisits.join([piece.first_visits for piece in pieces]),
-            FirstMoves.join([piece.first_moves for piece in pieces]),
-        )  # fmt: skip
+        whole = Tally(
+            place=joined("place"),
+            time=joined("time"),
+            counts=joined("counts"),
+            early_place=joined("early_place"),
+            early_time=joined("early_time"),
+            first_visits=FirstVisits.join([piece.first_visits for piece in pieces]),
+            first_moves=FirstMoves.join([piece.first_moves for piece in pieces]),
+        )
+        pieces.clear()
+        return whole
 
     def _sorted(self, cutoffs: np.ndarray | None) -> "Tally":
         order = by_place_and_time(self.place, self.time)
-        place, time = self.place[order], self.time[order]
-        period = time if cutoffs is None else np.searchsorted(cutoffs, time, "right")
-        is_last = (np.diff(place, append=-1) != 0) | (np.diff(period, append=-1) != 0)
-        counts = _add_up(self.counts, order, time, is_last)
+        early = self._earliest(order)
+        is_last = _ends_a_period(self.place[order], self.time[order], cutoffs)
+        counts = _add_up(self.counts, self.time, order, is_last)
+        last = order[is_last]
+        return Tally(
+            self.place[last], self.time[last], counts, *early, self.first_visits, self.first_moves
+        )
+
+    def _earliest(self, order_of_entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`early_place` and `early_time`, sorted and cut to `EARLIEST` for each place."""
+        order = order_of_entries
         if self.early_time is not self.time:
             order = by_place_and_time(self.early_place, self.early_time)
-        places = self.early_place[order]
+        place = self.early_place[order]
         is_early = np.ones(len(order), bool)
-        is_early[EARLIEST:] = places[EARLIEST:] != places[:-EARLIEST]
-        early = places[is_early], self.early_time[order[is_early]]
-        return Tally(
-            place[is_last], time[is_last], counts, *early, self.first_visits, self.first_moves
-        )
+        is_early[EARLIEST:] = place[EARLIEST:] != place[:-EARLIEST]
+        return place[is_early], self.early_time[order[is_early]]
+
+
+def _ends_a_period(place: np.ndarray, time: np.ndarray, cutoffs: np.ndarray | None) -> np.ndarray:
+    """Whether each of some sorted entries is its place's last before the next cutoff."""
+    period = time if cutoffs is None else np.searchsorted(cutoffs, time, "right")
+    is_last = np.ones(len(place), bool)
+    is_last[:-1] = (place[1:] != place[:-1]) | (period[1:] != period[:-1])
+    return is_last
 
 
 def by_place_and_time(place: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -114,23 +134,22 @@ def _kinds(histories: Histories) -> dict[str, np.ndarray]:
 
 @njit(cache=True, nogil=True)
 def _add_up(
-    counts: np.ndarray, order: np.ndarray, time: np.ndarray, is_last: np.ndarray
+    counts: np.ndarray, time: np.ndarray, order: np.ndarray, is_last: np.ndarray
 ) -> np.ndarray:
     """Sum the rows `order` of `counts` in runs, each of which ends where `is_last`."""
-    out, total, run = (
-        np.empty((is_last.sum(), len(DECAY_DAYS)), np.float32),
-        np.zeros(len(DECAY_DAYS)),
-        0,
-    )
-    for row in range(len(order)):
-        is_first = row == 0 or is_last[row - 1]
+    out = np.empty((is_last.sum(), len(DECAY_DAYS)), np.float32)
+    total = np.zeros(len(DECAY_DAYS))
+    run = 0
+    for at, row in enumerate(order):
+        is_first = at == 0 or is_last[at - 1]
+        days = 0 if is_first else (time[row] - time[order[at - 1]]) / DAY
         for column in range(len(total)):
             if is_first:
                 total[column] = 0
             elif DECAY_DAYS[column] < np.inf:
-                total[column] *= np.exp((time[row - 1] - time[row]) / DAY / DECAY_DAYS[column])
-            total[column] += counts[order[row], column]
-        if is_last[row]:
+                total[column] *= np.exp(-days / DECAY_DAYS[column])
+            total[column] += counts[row, column]
+        if is_last[at]:
             for column in range(len(total)):
                 out[run, column] = total[column]
             run += 1

@@ -6,6 +6,7 @@ The names are stored with each model, so never change a name or what it means.
 import numpy as np
 
 from models.data.histories import DAY, HOUR, Histories
+from models.data.sparse import values_at
 from models.features import place_statistics, revisit
 from models.features.columns import squash
 from models.features.query import CLOCK_NAMES, STEP_NAMES, step_features
@@ -155,8 +156,8 @@ def _route(
         np.sqrt(km**2 + 0.3**2),
         np.sqrt(km**2 + 3**2),
         (places.category_code[place] == category) & (category > 0),
-        moves[start, end].reshape(place.shape),
-        moves[end, start].reshape(place.shape),
+        values_at(moves, start, end).reshape(place.shape),
+        values_at(moves, end, start).reshape(place.shape),
         (hours @ hours_here)[..., 0],
         (hours @ np.roll(hours_here, 1, axis=1))[..., 0],
     ]

@@ -7,6 +7,7 @@ and the place that the move starts from, and neither its time nor the earlier st
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import ceil
 from typing import get_args
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from models.data.histories import DAY, Histories
 from models.data.queries import latest_before
+from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from models.moves.counting import count
 from models.moves.features import describe
@@ -30,6 +32,10 @@ from models.settings import ModelSettings, TrainSettings
 DAYS_OF_A_NIGHT = 3
 MOVES_OF_A_USER = 6  # on one night, so that a few very active people do not make the model
 MOST_MOVES = 20_000  # It learns from the latest. More gained nothing.
+# Each past night costs time for every place. The more users there are, the fewer nights have enough
+# moves. So a large city's moves come from this many shards, which leaves about a month of nights.
+MOST_SHARDS = 12
+SPARE_MOVES = 1.5  # times `MOST_MOVES`, since not every move makes an example
 FEWEST_MOVES = 300  # With fewer, the counting rule serves.
 FEWEST_PEOPLE = 3  # Training sees what the default privacy rules let a list see.
 BATCH, EPOCHS = 128, 4
@@ -58,6 +64,20 @@ class Examples:
             np.concatenate([piece.is_target for piece in pieces]),
             np.concatenate([piece.is_shown for piece in pieces]),
         )
+
+
+def latest_movers(shards: Shards) -> Histories:
+    """The users of several shards who have made the latest moves, enough for `fit_moves`."""
+    count = min(len(shards), MOST_SHARDS)
+    wanted = ceil(SPARE_MOVES * MOST_MOVES / count)
+    pieces = []
+    for number in range(count):
+        shard = shards.sample(number)
+        moves = pd.DataFrame({"user": shard.user, "time": shard.time})[shard.is_move]
+        nights = moves["time"] // (DAYS_OF_A_NIGHT * DAY)
+        moves = moves.groupby(["user", nights]).head(MOVES_OF_A_USER)
+        pieces.append(shard.select(np.isin(shard.user, moves.nlargest(wanted, "time")["user"])))
+    return Histories.join(pieces)
 
 
 def fit_moves(

@@ -1,7 +1,8 @@
 """The ranker's second softmax when scoring: over a whole catalogue, or over users' shortlists."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,26 +72,59 @@ class Explorer:
         return self.places.candidates, self.vectors, np.empty((len(query), 0), np.int64)
 
 
+@dataclass(frozen=True)
 class ShortlistExplorer(Explorer):
     """Scores only the places that retrieval finds for each user."""
+
+    retriever: Retriever
 
     @cached_property
     def shared(self) -> np.ndarray:
         return np.empty(0, np.int64)
 
-    @cached_property
-    def _retriever(self) -> Retriever:
-        catalogue = self.places.candidates.place[0]
-        return Retriever.of(self.corpus.histories.places, catalogue, self.places.appeal[0])
-
     def _candidates(
         self, revisits: RevisitCandidates, query: np.ndarray, step: np.ndarray, votes: Votes
     ) -> tuple[ExploreCandidates, Tensor, np.ndarray]:
         histories, whole = self.corpus.histories, self.places.candidates
-        found = self._retriever.shortlists(histories, revisits, query, step, votes)
+        found = self.retriever.shortlists(histories, revisits, query, step, votes)
         place, prior = whole.place[0][found.column], whole.prior[0][found.column] + found.log_weight
         vectors = self.vectors[0].index_select(
             0, to_device(found.column.ravel(), self.vectors.device)
         )
         candidates = ExploreCandidates.of(histories.places, place, prior)
         return candidates, vectors.view(*place.shape, -1), place[:, :SHORTLIST].astype(np.int64)
+
+
+class KeptExplorer:
+    """The explorer that was last made, for the next group of users of the same night.
+
+    Describing a catalogue of millions of places takes seconds and a gigabyte. It holds only while
+    the model's weights do not change.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._kept: Explorer | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy for another process is empty."""
+        return KeptExplorer, ()
+
+    def get(
+        self, corpus: Corpus, catalogue: np.ndarray, cutoff: int, make: Callable[[], Explorer]
+    ) -> Explorer:
+        """The kept explorer for these users if it has the same places, or else a new one."""
+        with self._lock:
+            if self._kept is None or not _describes(self._kept, corpus, catalogue, cutoff):
+                self._kept = None  # This frees its memory first.
+                self._kept = make()
+            return replace(self._kept, corpus=corpus)
+
+
+def _describes(explorer: Explorer, corpus: Corpus, catalogue: np.ndarray, cutoff: int) -> bool:
+    return (
+        explorer.cutoff == cutoff
+        and explorer.corpus.place_stats is corpus.place_stats
+        and explorer.corpus.histories.places is corpus.histories.places
+        and np.array_equal(explorer.places.candidates.place[0], catalogue)
+    )

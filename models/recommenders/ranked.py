@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -26,14 +26,14 @@ from models.features.ranker_inputs import (
     RevisitInputs,
     tokens,
 )
-from models.features.retrieval import LARGEST_EXACT, POPULAR
+from models.features.retrieval import LARGEST_EXACT, POPULAR, Retriever
 from models.features.revisit import revisit_candidates
 from models.features.text import BUCKETS
 from models.nn.embeddings import EmbeddingTable
 from models.nn.ranker import CATEGORY, Ranker
 from models.nn.recurrence import Recurrence, make_cell
 from models.nn.storage import FeatureAxis, Parts
-from models.recommenders.exploring import Explorer, ShortlistExplorer
+from models.recommenders.exploring import Explorer, KeptExplorer, ShortlistExplorer
 from models.recommenders.network import Network, groups
 from models.recommenders.scores import FEWEST_QUERIES, Scores
 from models.settings import ModelSettings
@@ -41,6 +41,7 @@ from models.settings import ModelSettings
 # Embeddings overfit within an epoch or two, long before the rest has learned. So they learn slowly.
 EMBEDDING_LR_FACTOR = 0.1
 REVISIT_QUERIES_AT_ONCE = 20 * FEWEST_QUERIES
+PLACES_AT_ONCE = 100_000  # bounds the memory of describing a catalogue
 # By the cell, for the nightly tables. In a training window it has read that many on average.
 STEPS_READ = 16
 
@@ -49,6 +50,7 @@ class RankedNetwork(Network):
     """Scores any place, with an embedding or without, for any user with one check-in or more."""
 
     has_costly_examples = True
+    _kept_explorer: KeptExplorer | None = None
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
@@ -134,15 +136,20 @@ class RankedNetwork(Network):
         corpus = Corpus(histories, place_stats, self.vocabulary)
         return self._scores(corpus, queries, catalogue, retrieves)
 
+    def keep_catalogue(self) -> None:
+        """Let calls of `top_scores` share their work on places. No weight may change after it."""
+        self._kept_explorer = KeptExplorer()
+
     @torch.no_grad()
     def _scores(
         self, corpus: Corpus, queries: Queries, catalogue: np.ndarray, retrieves: bool = False
     ) -> Iterator[Scores]:
         @lru_cache(maxsize=2)
         def explorer(cutoff: int) -> Explorer:
-            places = PlaceInputs.of(corpus, catalogue[None], np.array([cutoff]))
-            kind = ShortlistExplorer if retrieves else Explorer
-            return kind(corpus, self.ranker, cutoff, places, self._place_vectors(corpus, places))
+            make = partial(self._explorer, corpus, catalogue, cutoff, retrieves)
+            if retrieves and self._kept_explorer:
+                return self._kept_explorer.get(corpus, catalogue, cutoff, make)
+            return make()
 
         cutoffs = self._cutoff(corpus, queries.start)
         for group in groups(queries):
@@ -154,6 +161,20 @@ class RankedNetwork(Network):
                     asked, state = queries[group[at]], states[self.tensor(at)]
                     for block in self._score(corpus, asked, state, explorer(cutoff)):
                         yield replace(block, queries=group[at[block.queries]])
+
+    def _explorer(
+        self, corpus: Corpus, catalogue: np.ndarray, cutoff: int, retrieves: bool
+    ) -> Explorer:
+        places = PlaceInputs.of(corpus, catalogue[None], np.array([cutoff]))
+        size = self._place_vectors(corpus, places[:0]).shape[-1]
+        vectors = torch.empty(1, len(catalogue), size, device=self.device)
+        for begin in range(0, len(catalogue), PLACES_AT_ONCE):
+            columns = slice(begin, begin + PLACES_AT_ONCE)
+            vectors[:, columns] = self._place_vectors(corpus, places[columns])
+        if not retrieves:
+            return Explorer(corpus, self.ranker, cutoff, places, vectors)
+        retriever = Retriever.of(corpus.histories.places, catalogue, places.appeal[0])
+        return ShortlistExplorer(corpus, self.ranker, cutoff, places, vectors, retriever)
 
     def _score(
         self, corpus: Corpus, queries: Queries, state: Tensor, explorer: Explorer

@@ -66,12 +66,8 @@ def unpack(state: bytes, networks: list[Network], optimizer: Optimizer) -> tuple
         saved = _from_format_1(saved, network)
     if saved["format"] > FORMAT:
         raise TrainingError(f"The checkpoint has format {saved['format']}. Upgrade nextpoi.")
-    embeddings = [weight for weight, _ in network.vocabulary_rows()]
-    for key, weight in stored_weights(network).items():
-        if any(weight is each for each in embeddings) and len(saved["weights"][0][key]) != len(
-            weight
-        ):
-            return [], 0
+    if _has_other_vocabulary(saved["weights"][0], network):
+        return [], 0
     for each, weights in zip(networks, saved["weights"], strict=True):
         import_weights(each, weights, saved["features"])
     for key, weight in stored_weights(network).items():
@@ -82,6 +78,16 @@ def unpack(state: bytes, networks: list[Network], optimizer: Optimizer) -> tuple
             )
             optimizer.set_moments(weight, Moments(steps, mean, square))
     return [Epoch(*epoch) for epoch in saved["curve"]], saved["updates"]
+
+
+def _has_other_vocabulary(saved: dict[str, Tensor], network: Network) -> bool:
+    """Whether an embedding table among the saved weights has more or fewer rows than today's."""
+    embeddings = {id(weight) for weight, _ in network.vocabulary_rows()}
+    return any(
+        len(saved[key]) != len(weight)
+        for key, weight in stored_weights(network).items()
+        if id(weight) in embeddings
+    )
 
 
 def _from_format_1(saved: list[Any], network: Network) -> dict[str, Any]:

@@ -39,6 +39,11 @@ class Activity:
         """The counts of two sets of different users together."""
         return Activity(self.checkins + other.checkins, self.last_visits + other.last_visits)
 
+    @property
+    def size(self) -> int:
+        """How many pairs of a place and a day have a check-in."""
+        return self.checkins.nnz
+
     @cached_property
     def by_day(self) -> np.ndarray:
         """[day] The check-ins at all places, up to the day of the newest."""

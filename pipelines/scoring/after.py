@@ -10,9 +10,9 @@ import torch
 
 from models.catalog import Model
 from models.data.geography import distance_km
+from models.data.sparse import values_at
 from models.moves.queries import MoveQueries
 from models.moves.ranker import COUNTING_RULE, MoveRanker
-from models.moves.snapshot import Snapshot
 from models.recommenders.network import Network
 from models.recommenders.scores import Scores
 from pipelines.scoring.context import ServingContext, by_candidate
@@ -20,7 +20,6 @@ from pipelines.scoring.lists import Lists, best_of_block, continued, list_column
 from pipelines.scoring.move_reasons import own_moves, with_move_reasons
 from pipelines.scoring.origins import likely_origins
 from pipelines.scoring.reasons import reasons, reasons_for_anyone
-from pipelines.scoring.visibility import values_at
 
 ELSEWHERE = -1  # the origin of a list for "anywhere else"
 FILLING_DEPTH = 200  # The counting rule looks this far for places to fill a short list with.
@@ -46,7 +45,7 @@ class MoveLists:
         lists = self._lists(MoveQueries(origin=origin))
         at, place = lists.entries()
         km = distance_km(places.points[origin[at]], places.points[place])
-        people = values_at(self._snapshot.common_moves, origin[at], place)
+        people = values_at(context.snapshot.common_moves, origin[at], place)
         about_place = reasons_for_anyone(context, place, km)
         reason = with_move_reasons(about_place, np.zeros(len(at)), people, context.clock)
         keys = {"from_poi_id": texts_at(places.ids, origin[at])}
@@ -76,7 +75,7 @@ class MoveLists:
         start, is_elsewhere = origin.clip(0)[at], (origin == ELSEWHERE)[at]
         km = distance_km(places.points[start], places.points[place])
         km[is_elsewhere] = np.nan
-        people = values_at(self._snapshot.common_moves, start, place)
+        people = values_at(context.snapshot.common_moves, start, place)
         people[is_elsewhere] = 0
         own = values_at(own_moves(context.histories, user, origin), at, place)
         reason = with_move_reasons(
@@ -85,17 +84,6 @@ class MoveLists:
         origin_ids = pa.array(places.ids[origin], pa.string(), mask=origin == ELSEWHERE)
         keys = {"user_id": texts_at(context.user_ids, user[at]), "from_poi_id": origin_ids.take(at)}
         return pa.table(keys | list_columns(lists, places, km, reason))
-
-    @cached_property
-    def _snapshot(self) -> Snapshot:
-        context = self.context
-        return Snapshot(
-            context.place_stats,
-            cutoff=context.place_stats.end,
-            is_open=context.is_open,
-            is_offered=context.is_offered,
-            fewest_people=context.visibility.min_visitors,
-        )
 
     def _lists(self, queries: MoveQueries) -> Lists:
         """A list that the filters leave short is filled up by the counting rule."""
@@ -118,7 +106,7 @@ class MoveLists:
         """The top places and their log-probabilities, each [queries, k], after the filters."""
         context, nowhere = self.context, np.empty(0, np.int64)
         place, log_p = np.full((len(queries), k), -1), np.zeros((len(queries), k), np.float32)
-        for block in ranker.scores(self._snapshot, context.histories, queries, depth):
+        for block in ranker.scores(context.snapshot, context.histories, queries, depth):
             scores = Scores(block.queries, torch.from_numpy(block.log_p), nowhere, block.place)
             self._apply_filters(scores, queries[block.queries])
             place[block.queries], log_p[block.queries] = best_of_block(scores, context, k)

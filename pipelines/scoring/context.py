@@ -12,6 +12,7 @@ from models.data.geography import EARTH_RADIUS_KM
 from models.data.histories import Histories
 from models.data.queries import Kind, Queries
 from models.features.place_statistics import PlaceStatistics
+from models.moves.snapshot import Snapshot
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
@@ -20,6 +21,17 @@ from pipelines.scoring.categories import fold
 from pipelines.scoring.clock import Clock
 from pipelines.scoring.popularity import Popularity
 from pipelines.scoring.visibility import Facts, Visibility
+
+# These cached properties take seconds for millions of places, so all groups of users share them.
+_SAME_FOR_ALL_USERS = (
+    "is_offered",
+    "is_public",
+    "is_closed",
+    "is_sensitive",
+    "category_code",
+    "moves",
+    "snapshot",
+)
 
 
 @dataclass(frozen=True)
@@ -90,9 +102,18 @@ class ServingContext:
         today = Popularity.now(activity, self.histories, is_listable, self.rules.dormant_days)
         return replace(self, today=today)
 
-    def for_users(self, histories: Histories, user_ids: np.ndarray) -> "ServingContext":
-        """The same filters and statistics, for other users of the same data."""
-        return replace(self, histories=histories, user_ids=user_ids)
+    def for_users(
+        self, histories: Histories, user_ids: np.ndarray, exposure: pd.DataFrame | None = None
+    ) -> "ServingContext":
+        """The same filters and statistics, for other users of the same data.
+
+        Args:
+            exposure: Theirs. By default this context's.
+        """
+        exposure = self.exposure if exposure is None else exposure
+        theirs = replace(self, histories=histories, user_ids=user_ids, exposure=exposure)
+        vars(theirs).update({name: getattr(self, name) for name in _SAME_FOR_ALL_USERS})
+        return theirs
 
     @cached_property
     def popularity(self) -> Popularity:
@@ -129,7 +150,23 @@ class ServingContext:
             visits=self.visits,
             dismissed=self.dismissed,
             is_dormant=self.popularity.is_dormant,
-            moves=self.place_stats.moves.people(len(self.is_open), self.place_stats.end),
+            moves=self.moves,
+        )
+
+    @cached_property
+    def moves(self) -> sparse.csr_array:
+        """[places, places] How many people have moved from one to the other."""
+        return self.place_stats.moves.people(len(self.is_open), self.place_stats.end)
+
+    @cached_property
+    def snapshot(self) -> Snapshot:
+        """What the lists of moves may know of other people."""
+        return Snapshot(
+            self.place_stats,
+            cutoff=self.place_stats.end,
+            is_open=self.is_open,
+            is_offered=self.is_offered,
+            fewest_people=self.visibility.min_visitors,
         )
 
     def held_back(self) -> dict[str, int]:

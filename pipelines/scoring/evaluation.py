@@ -6,6 +6,7 @@ through the lookup, which reads `after_place` too.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,7 @@ METRICS: dict[str, str] = {name: measure.metric for name, measure in GATED.items
 # Each group of users, with the fewest check-ins before the night that its members have.
 SEGMENTS = {"new": 1, "light": 5, "heavy": 50}
 MOST_USERS = 50_000  # Of more users with a case, a sample is scored.
+MANY_PLACES = 2_000_000  # With this many, each model that is scoring takes a gigabyte.
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,14 @@ class Evaluation:
     def of_model(self, model: Model) -> NightScores:
         """Score the tables that a model makes. Only users who have a case get lists."""
         return self._beside_baseline(self._tables(model))
+
+    def of_models(self, models: Sequence[Model]) -> list[NightScores]:
+        """`of_model` for each. Two work at a time, since one keeps only one core busy."""
+        at_once = 2 if len(self.context.is_open) < MANY_PLACES else 1
+        with ThreadPoolExecutor(at_once) as threads:
+            made = threads.map(self._tables, models)
+            threads.submit(lambda: self._baseline).result()
+        return [self._beside_baseline(tables) for tables in made]
 
     def _beside_baseline(self, tables: dict[str, Iterable[pa.Table]]) -> NightScores:
         checkins = np.bincount(self.context.histories.user)

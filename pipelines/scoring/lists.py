@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from models.catalog import Model
@@ -132,9 +133,8 @@ def names(places: Places, place: np.ndarray) -> pa.Array:
 
 def texts_at(values: np.ndarray, at: np.ndarray) -> pa.Array:
     """`values[at]` in Arrow. Each distinct text is converted only once."""
-    is_used = np.zeros(len(values), bool)
-    is_used[at] = True
-    return pa.array(values[is_used], pa.string()).take((np.cumsum(is_used) - 1)[at])
+    code, used = pd.factorize(at)
+    return pa.array(values[used], pa.string()).take(code)
 
 
 def next_places(

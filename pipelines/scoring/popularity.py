@@ -82,13 +82,14 @@ def _trial_scores(
         end = night
         is_latest_by_then = (day < night) & (night <= next_visit) & is_listable[histories.place]
         place, last_day = histories.place[is_latest_by_then], day[is_latest_by_then]
-        ever = np.bincount(place, minlength=places)
+        visited, place = np.unique(place, return_inverse=True)
+        ever = np.bincount(place)
         for window in scores:
             is_recent = last_day >= _first_day(busy_days[busy_days < night], window)
-            recent = np.bincount(place[is_recent], minlength=places)
-            listed = np.lexsort((-ever, -recent))[:TRIAL_LENGTH]
+            recent = np.bincount(place[is_recent], minlength=len(visited))
+            listed = visited[np.lexsort((-ever, -recent))[:TRIAL_LENGTH]]
             gain = np.zeros(places)
-            gain[listed] = (ever[listed] > 0) / np.arange(1, len(listed) + 1)
+            gain[listed] = 1 / np.arange(1, len(listed) + 1)
             scores[window] = np.append(scores[window], gain[targets])
     return scores
 

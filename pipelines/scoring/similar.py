@@ -51,11 +51,11 @@ class SimilarPlaces:
         """The lists of some of `places`."""
         context, places = self.context, self.context.histories.places
         rules, graph = context.rules, context.place_stats.graph
-        k = max(1, min(rules.k, len(self.places)))
+        k = self._length
         angle = min((rules.radius_km or np.inf) / EARTH_RADIUS_KM, np.pi)
         chord_km = np.inf if rules.radius_km is None else 2 * EARTH_RADIUS_KM * np.sin(angle / 2)
         other, score, people = _similar(
-            place, self._nearest(place, max(NEAREST, k + 1)), self._popular(k), self._appeal,
+            place, self._nearest(place, max(NEAREST, k + 1)), self._popular, self._appeal,
             context.is_offered, places.points, context.category_code, k,
             rules.max_per_category or k, chord_km, context.place_stats.end, graph.person_starts,
             graph.person, graph.place, graph.time, graph.place_starts, graph.by_place,
@@ -93,8 +93,14 @@ class SimilarPlaces:
             0.01 + np.bincount(stats.graph.place, recent, len(stats.places))
         )
 
-    def _popular(self, k: int) -> np.ndarray:
+    @property
+    def _length(self) -> int:
+        return max(1, min(self.context.rules.k, len(self.places)))
+
+    @cached_property
+    def _popular(self) -> np.ndarray:
         """The most appealing places, with enough of each category to fill a list under a cap."""
+        k = self._length
         best = self.places[np.argsort(-self._appeal[self.places], kind="stable")]
         is_wanted = np.arange(len(best)) < max(POPULAR, k + 1)
         if cap := self.context.rules.max_per_category:

@@ -24,6 +24,7 @@ import pyarrow.compute as pc
 from pydantic import BaseModel, ConfigDict
 from scipy import sparse
 
+from models.data.sparse import values_at
 from pipelines.config.settings import RecommendSettings
 from pipelines.io.locations import locate
 from pipelines.io.text_files import read_ids
@@ -190,19 +191,13 @@ def coded(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
     return encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy()
 
 
-def values_at(matrix: sparse.csr_array, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """`matrix[row, column]` as a dense array, which scipy does not give for no entries."""
-    return matrix[row, column] if len(row) else np.zeros(0, matrix.dtype)
-
-
 def _reveals_move(policy: Visibility, rows: pa.Table, facts: Facts) -> np.ndarray:
     """A row that other people's moves count towards says so in its reason."""
     reveals = pc.is_in(rows["reason"], pa.array(ABOUT_OTHERS)).to_numpy().copy()
     if facts.moves is not None:
         moves = rows.select(["from_poi_id", "poi_id"]).filter(reveals)
         origin, place = (facts.places.get_indexer(ids)[at] for ids, at in map(coded, moves.columns))
-        is_common = policy.is_crowd(values_at(facts.moves, origin, place))
-        reveals[reveals] = ~(is_common & (origin >= 0) & (place >= 0))
+        reveals[reveals] = ~policy.is_crowd(values_at(facts.moves, origin, place))
     return reveals
 
 

@@ -25,6 +25,7 @@ _ARRAYS = {
 }  # fmt: skip
 _COLUMNS = [*_ARRAYS, "position"]
 GROUP_COLUMNS = [*_COLUMNS, "user_id"]
+_PLACE_COLUMNS = ["poi_id", "latitude", "longitude", "category", "kept", "name", "description"]
 SHARD_ROWS = 1_000_000
 
 
@@ -47,13 +48,12 @@ class Prepared:
     @staticmethod
     def load(folder: Location) -> "Prepared":
         """Read a run's `prepared` folder. Raise a UserError if rows of `history` are missing."""
-        users, pois = _vocabularies(folder)
-        counts = users["checkins"].to_numpy()
+        counts = _checkins_by_user(folder)
         batches = _batches(folder / "history", _history_files(folder, counts), _COLUMNS)
         histories = _histories(
-            _places(pois), counts, batches, _users(folder, np.arange(len(counts)))
+            _read_places(folder), counts, batches, _users(folder, np.arange(len(counts)))
         )
-        return Prepared(histories, users["user_id"].to_numpy(), _texts(pois["zone"]))
+        return Prepared(histories, _user_ids(folder), _zones(folder))
 
     @staticmethod
     def sample(folder: Location, cutoffs: Iterable[float]) -> "Prepared":
@@ -66,9 +66,7 @@ class Prepared:
     def of_some(folder: Location, some: Histories, place_stats: PlaceStatistics) -> "Prepared":
         """Add the ids and the zones to some users' histories that were read from this folder."""
         histories, known = some.renumbered()
-        user_ids = _indexed(folder, "users", "user_index", ["user_id"])["user_id"].take(known)
-        zones = _indexed(folder, "pois", "poi_index", ["zone"])["zone"]
-        return Prepared(histories, user_ids.to_numpy(), _texts(zones), place_stats)
+        return Prepared(histories, _user_ids(folder)[known], _zones(folder), place_stats)
 
     def before(self, cutoff: float) -> "Prepared":
         """Only the check-ins before an epoch second, with their users numbered afresh from 0."""
@@ -77,14 +75,17 @@ class Prepared:
         return Prepared(histories, self.user_ids[known], self.zones, place_stats)
 
 
-def read_shards(folder: Location) -> Shards:
+def read_shards(folder: Location, same_ids: Places | None = None) -> Shards:
     """Split a run's history into shards of about `SHARD_ROWS` rows, each read on demand.
 
     A shard holds whole users: Spark assigns users to its tasks by a hash, and the files of one task
     have the same number in their names.
+
+    Args:
+        same_ids: The places of the run's other folder, if they are in memory. Both folders have the
+            same ids, and these are then held only once.
     """
-    users, pois = _vocabularies(folder)
-    places, counts = _places(pois), users["checkins"].to_numpy()
+    places, counts = _read_places(folder, same_ids), _checkins_by_user(folder)
     files, everyone = _history_files(folder, counts), _users(folder, np.arange(len(counts)))
     share = sum(entry.size for entry in files) / max(1, counts.sum() // SHARD_ROWS)
     shards, before = defaultdict[float, list[Entry]](list), 0
@@ -146,7 +147,8 @@ def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
     _, place = np.unique(rows["poi_id"], return_inverse=True)
     by_place_and_time = np.lexsort((rows["timestamp"].to_numpy(), place))
     latest = by_place_and_time[np.cumsum(np.bincount(place)) - 1]  # The place may have moved.
-    places = _places(rows.take(latest))
+    pois = rows.take(latest)
+    places = _places(pois, pois["poi_id"].to_numpy())
     numbers = {
         "user_index": user,
         "poi_index": place,
@@ -156,14 +158,32 @@ def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
     return _histories(places, counts, rows.to_batches()), ids
 
 
-def _vocabularies(folder: Location) -> tuple[pa.Table, pa.Table]:
-    return _indexed(folder, "users", "user_index"), _indexed(folder, "pois", "poi_index")
+def _checkins_by_user(folder: Location) -> np.ndarray:
+    return _indexed(folder, "users", "user_index", ["checkins"])["checkins"].to_numpy()
 
 
-def _indexed(folder: Location, name: str, index: str, columns: list[str] | None = None) -> pa.Table:
-    """The table `users` or `pois`, or some of its columns, in the order of its index."""
-    batches = _batches(folder / name, _parts(folder / name), columns and [*columns, index])
-    return pa.Table.from_batches(batches).sort_by(index)
+def _user_ids(folder: Location) -> np.ndarray:
+    return _indexed(folder, "users", "user_index", ["user_id"])["user_id"].to_numpy()
+
+
+def _zones(folder: Location) -> np.ndarray:
+    return _texts(_indexed(folder, "pois", "poi_index", ["zone"])["zone"])
+
+
+def _read_places(folder: Location, same_ids: Places | None = None) -> Places:
+    wanted = [name for name in _PLACE_COLUMNS if name != "poi_id" or same_ids is None]
+    pois = _indexed(folder, "pois", "poi_index", wanted)
+    places = _places(pois, pois["poi_id"].to_numpy() if same_ids is None else same_ids.ids)
+    del pois
+    pa.default_memory_pool().release_unused()
+    return places if same_ids is None else places.with_ids_of(same_ids)
+
+
+def _indexed(folder: Location, name: str, index: str, columns: list[str]) -> pa.Table:
+    """Those of these columns that the table `users` or `pois` has, in the order of its index."""
+    table = pa.Table.from_batches(_batches(folder / name, _parts(folder / name), [*columns, index]))
+    is_in_order = np.all(np.diff(table[index].to_numpy()) > 0)
+    return table if is_in_order else table.sort_by(index)
 
 
 def _users(folder: Location, index: np.ndarray) -> Users:
@@ -212,10 +232,10 @@ def _batches(
             yield from file.iter_batches(1 << 18, columns=columns)
 
 
-def _places(pois: pa.Table) -> Places:
+def _places(pois: pa.Table, ids: np.ndarray) -> Places:
     given = [name for name in ("name", "description") if name in pois.column_names]
     return Places(
-        ids=pois["poi_id"].to_numpy(),
+        ids=ids,
         latitude=pois["latitude"].to_numpy(),
         longitude=pois["longitude"].to_numpy(),
         category=_texts(pois["category"]),

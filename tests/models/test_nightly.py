@@ -2,10 +2,12 @@
 
 import copy
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from models import catalog
 from models.data.histories import DAY
@@ -107,6 +109,35 @@ def test_shortlists_give_nearly_the_exact_lists(model, monkeypatch):
     (exact, exact_log_p), (found, log_p) = lists(model, PAST), lists(model, PAST, exact=False)
     assert (exact[:, :, None] == found[:, None]).any(2).mean() > 0.98
     assert 0 < np.abs(log_p - exact_log_p).mean() < 0.05
+
+
+def test_a_kept_catalogue_gives_the_same_scores_and_is_renewed_for_other_places(model, monkeypatch):
+    monkeypatch.setattr(ranked, "LARGEST_EXACT", 0)
+    statistics, earlier = PlaceStatistics.of(PAST), PlaceStatistics.of(PAST.select(PAST.user > 0))
+    halves = [PAST.select(PAST.user % 2 == half) for half in (0, 1)]
+    calls = [
+        (halves[0], statistics, EVERYWHERE),
+        (halves[1], statistics, EVERYWHERE),
+        (halves[1], statistics, EVERYWHERE[1:]),
+        (halves[1], earlier, EVERYWHERE[1:]),
+    ]
+
+    def scores(network):
+        return [
+            block.values
+            for histories, place_stats, catalogue in calls
+            for block in network.top_scores(
+                histories, place_stats, tonight(histories), catalogue, 10
+            )
+        ]
+
+    wanted, keeping = scores(model), copy.deepcopy(model)
+    keeping.keep_catalogue()
+    made = Mock(wraps=ranked.Retriever.of)
+    monkeypatch.setattr(ranked.Retriever, "of", made)
+    monkeypatch.setattr(ranked, "PLACES_AT_ONCE", 500)
+    torch.testing.assert_close(scores(keeping), wanted)
+    assert made.call_count == 3
 
 
 def test_a_heuristics_short_cut_is_exact():

@@ -32,20 +32,16 @@ def tie() -> Column:
     return F.xxhash64("user_id", "poi_id", "timestamp")
 
 
-def with_intervals(checkins: DataFrame) -> DataFrame:
-    """Add `position` (from 0), and `gap_hours` and `distance_km` from the previous check-in.
+def with_intervals_and_split(history: DataFrame, train_before: datetime | None) -> DataFrame:
+    """Add the columns of `intervals`, and `part`. Spark works them all out in one pass."""
+    return history.withColumns({**intervals(), "part": part(train_before)})
+
+
+def intervals() -> dict[str, Column]:
+    """`position` (from 0), and `gap_hours` and `distance_km` from the user's previous check-in.
 
     Both are 0 for a user's first check-in, and the distance is 0 if a location is unknown.
     """
-    return checkins.withColumns(_intervals())
-
-
-def with_intervals_and_split(history: DataFrame, train_before: datetime | None) -> DataFrame:
-    """`with_intervals` and `with_split` together, which Spark then does in one pass."""
-    return history.withColumns({**_intervals(), "part": _part(train_before)})
-
-
-def _intervals() -> dict[str, Column]:
     order, micros = _in_order(), F.unix_micros("timestamp")
     before = (F.lag(name).over(order) for name in ("latitude", "longitude"))
     km = great_circle_km(F.col("latitude"), F.col("longitude"), *before)
@@ -56,8 +52,8 @@ def _intervals() -> dict[str, Column]:
     }
 
 
-def with_split(history: DataFrame, train_before: datetime | None = None) -> DataFrame:
-    """Add the column `part`, splitting each user's check-ins in the k-core by time.
+def part(train_before: datetime | None) -> Column:
+    """Each check-in's part, when each user's check-ins in the k-core are split by time.
 
     | Of 20 such check-ins | Part |
     |---|---|
@@ -68,10 +64,6 @@ def with_split(history: DataFrame, train_before: datetime | None = None) -> Data
     A check-in outside the k-core joins the part of the next one inside it, so that it is never
     trained on ahead of a held-out one. A user outside the k-core is split on all their check-ins.
     """
-    return history.withColumn("part", _part(train_before))
-
-
-def _part(train_before: datetime | None) -> Column:
     user = _in_order().rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
     counts = (F.col("kept") | ~F.col("user_kept")).cast("int")
     earlier = F.sum(counts).over(_in_order().rowsBetween(Window.unboundedPreceding, 0)) - counts

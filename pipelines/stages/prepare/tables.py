@@ -20,6 +20,7 @@ from pipelines.stages.prepare.places import (
     with_zones,
 )
 from pipelines.stages.prepare.sequences import with_intervals_and_split
+from pipelines.store.prepared import count_kept
 
 KEY = ["user_id", "poi_id", "timestamp"]
 COLUMNS = [
@@ -61,15 +62,19 @@ def write_tables(
     places, zones = with_zones(places, settings.timezone, voters, usual_zone)
     places = _write(_vocabulary(places, "poi", pairs), folder / "pois")
 
-    # A broadcast leaves the rows in their order, so the text that is joined here is never sorted.
-    users = users.withColumnRenamed("kept", "user_kept")
-    rows = checkins.rows.join(for_join(users, checkins.users), "user_index")
-    rows = rows.join(for_join(places, checkins.places), "poi_index")
-    rows = rows.withColumn("kept", F.col("kept") & F.col("user_kept"))
-    rows = with_utc_offsets(with_location_then(rows), zones, span)
+    users = for_join(users.withColumnRenamed("kept", "user_kept"), checkins.users)
+
+    def described(places: DataFrame, count: int) -> DataFrame:
+        # A broadcast leaves the rows in their order, so the text that is joined is never sorted.
+        rows = checkins.rows.join(users, "user_index").join(for_join(places, count), "poi_index")
+        rows = rows.withColumn("kept", F.col("kept") & F.col("user_kept"))
+        return with_utc_offsets(with_location_then(rows), zones, span)
+
     if with_k_core:
-        k_core = with_intervals_and_split(rows.where("kept"), train_before)
-        _write(k_core.select(COLUMNS), folder / "checkins")
+        # These may be few enough for a broadcast, even if all places are not.
+        rows = described(places.where("kept"), count_kept(folder)["pois"]).where("kept")
+        _write(with_intervals_and_split(rows, train_before).select(COLUMNS), folder / "checkins")
+    rows = described(places, checkins.places)
     history = with_intervals_and_split(rows, train_before)
     return _write(history.select(*COLUMNS, "kept", "name"), folder / "history")
 

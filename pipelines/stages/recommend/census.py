@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
@@ -51,14 +52,15 @@ def _count(histories: Histories, cutoffs: np.ndarray) -> Counts:
 
 
 def _merged(pieces: Iterable[Counts], cutoffs: np.ndarray) -> Counts:
-    activity: Activity | None = None
+    activities: list[Activity] = []
 
     def tallies() -> Iterator[Tally]:
-        nonlocal activity
         for piece in pieces:
-            activity = activity + piece.activity if activity else piece.activity
+            activities.append(piece.activity)
+            # Adding up only those of like size keeps the work near linear.
+            while len(activities) > 1 and 2 * activities[-1].size > activities[-2].size:
+                activities.append(activities.pop() + activities.pop())
             yield piece.tally
 
     tally = Tally.merge(tallies(), cutoffs)
-    assert activity
-    return Counts(tally, activity)
+    return Counts(tally, reduce(add, reversed(activities)))

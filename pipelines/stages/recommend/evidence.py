@@ -23,14 +23,10 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
     """
     lists_users = LISTED[name] == "user_id"
     rows = table.to_pandas(split_blocks=True)
-    codes = {key: coded(table[key]) for key in {*TABLES[name], LISTED[name], "poi_id"}}
+    codes = {key: coded(table[key]) for key in {*TABLES[name], LISTED[name]}}
     in_list = np.zeros(len(table), np.int64)
     for values, code in map(codes.__getitem__, TABLES[name]):
         in_list = in_list * len(values) + code
-    place, other = (
-        context.histories.places.position.get_indexer(codes[key][0])[codes[key][1]]
-        for key in ("poi_id", "poi_id" if lists_users else LISTED[name])
-    )
     found = breaches(context.visibility, table, context.facts)
     listed, code = codes[LISTED[name]]
     lists, commonest = pd.Series(code).groupby(in_list, sort=False), np.nan
@@ -50,9 +46,9 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
         "is_exposed": found.is_exposed,
         "is_dormant": found.is_dormant,
         "is_dismissed": found.is_dismissed,
-        "exceeds_category_cap": not lists_users and _exceeds_cap(in_list, other, context),
-        "is_own_similar": LISTED[name] == "similar_poi_id" and ~found.is_unknown & (place == other),
-        "is_origin": "from_poi_id" in TABLES[name] and _is_origin(table),
+        "exceeds_category_cap": not lists_users and _exceeds_cap(in_list, listed, code, context),
+        "is_own_similar": LISTED[name] == "similar_poi_id" and _is_itself(table, "similar_poi_id"),
+        "is_origin": "from_poi_id" in TABLES[name] and _is_itself(table, "from_poi_id"),
         "reveals_move": found.reveals_move,
         "commonest_list_share": commonest,
     }
@@ -61,15 +57,16 @@ def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.Dat
     return rows
 
 
-def _is_origin(table: pa.Table) -> np.ndarray:
-    return pc.equal(table["poi_id"], table["from_poi_id"]).fill_null(False).to_numpy()
+def _is_itself(table: pa.Table, column: str) -> np.ndarray:
+    """Whether each row's place in that column is also its `poi_id`."""
+    return pc.equal(table["poi_id"], table[column]).fill_null(False).to_numpy()
 
 
 def _exceeds_cap(
-    in_list: np.ndarray, place: np.ndarray, context: ServingContext
+    in_list: np.ndarray, ids: np.ndarray, code: np.ndarray, context: ServingContext
 ) -> np.ndarray | bool:
     if context.rules.max_per_category is None:
         return False
-    category = context.category_code[place]
+    category = context.category_code[context.histories.places.position.get_indexer(ids)[code]]
     earlier = pd.Series(category).groupby([in_list, category]).cumcount().to_numpy()
     return (category >= 0) & (earlier >= context.rules.max_per_category)

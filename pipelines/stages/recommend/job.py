@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from expectations.validation import Result
 from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.io.base import Location
+from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.audience import candidates
@@ -20,7 +21,7 @@ from pipelines.scoring.rotation import exposure_of, read_offers
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.samples import samples
-from pipelines.stages.recommend.threads import in_threads
+from pipelines.stages.recommend.threads import in_threads, threads_for
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.prepared import group_of
@@ -28,6 +29,7 @@ from pipelines.store.rewriting import write_table
 from pipelines.store.summaries import Summary
 
 MOST_AFTER_ROWS = 1_600_000  # in one file, which is as many as one of `by_time` has by default
+FEWEST_USERS_A_CORE = 500
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class ScoringJob:
         histories, user_ids = group_of(rows, shared.histories.places, self.run.prepared)
         number = int(histories.user_index(np.array([0]))[0]) // shared.rules.users_per_file
         exposure = exposure_of([read_offers(night, user_ids) for night in self.offered])
-        context = replace(shared.for_users(histories, user_ids), exposure=exposure)
+        context = shared.for_users(histories, user_ids, exposure)
         scorer = replace(self.scorer, context=context)
         moves = scorer.move_lists() if "after" in context.rules.tables else None
         writers = [partial(self._write_lists, scorer, moves, number)]
@@ -90,7 +92,7 @@ class ScoringJob:
 
     def _write_lists(self, scorer: Scorer, moves: MoveLists | None, number: int) -> Written:
         context, users = scorer.context, range(len(scorer.context.user_ids))
-        tables = scorer.tables(users)
+        tables = _tables_on_all_cores(scorer)
         if number == 0:
             (self.run.folder / "samples.json").write_json(samples(context, users, tables, moves))
             tables |= scorer.shared_tables()
@@ -114,6 +116,7 @@ class ScoringJob:
         checks = Checks(self.settings, self.run)
         for name, table in tables.items():
             checks.run("recommendations", with_evidence(name, table, context), f"{name}-{number}")
+        release_freed_memory()
         return Written(
             number=number,
             files={n: write_part(t, self.run, n, number) for n, t in tables.items()},
@@ -126,6 +129,14 @@ class ScoringJob:
     def audience_file(self, number: int) -> Location:
         """Where a group leaves its candidates for `audience`, until all groups are merged."""
         return self.run.folder / "tables" / "audience_candidates" / f"group-{number:05}.parquet"
+
+
+def _tables_on_all_cores(scorer: Scorer) -> dict[str, pa.Table]:
+    """The lists of all of the scorer's users. Each core that is left scores a share of them."""
+    users = np.arange(len(scorer.context.user_ids))
+    shares = np.array_split(users, threads_for(ceil(len(users) / FEWEST_USERS_A_CORE)))
+    made = in_threads(lambda at: scorer.tables(shares[at]), len(shares))
+    return {name: pa.concat_tables(each[name] for each in made) for name in made[0]}
 
 
 def _pieces_of_after(

@@ -6,9 +6,11 @@ import numpy as np
 
 from models.catalog import Model
 from models.recommenders.network import Network
+from models.recommenders.ranked import RankedNetwork
 from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
@@ -76,6 +78,8 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
     )
     dormant = dormant_places(nobody, activity)
     (run.folder / "dormant.json").write_json(dormant)
+    del activity
+    release_freed_memory()
     scorer = Scorer(model, nobody, sample.zones, run.as_of, tuple(behind))
     offered, warnings = _offered(settings, run)
     job = ScoringJob(settings, run, scorer, offered)
@@ -153,6 +157,8 @@ def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
     if isinstance(model, Network) and not settings.recommend.on_spark:
         # `auto`, since this task need not run on the worker that trained.
         model.to(pick_device("cpu" if settings.train.device == "cpu" else "auto"))
+    if isinstance(model, RankedNetwork):
+        model.keep_catalogue()
     return model
 
 

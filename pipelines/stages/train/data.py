@@ -9,16 +9,27 @@ from models.data.histories import DAY, Histories, Part
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
+from models.moves.training import latest_movers
 from models.nightly import NightlyData, recent_nights
 from models.settings import TrainSettings
 
 
 @dataclass(frozen=True)
 class AllStatistics:
-    """The statistics of all check-ins, the held-out ones too, and when they may be asked."""
+    """The statistics of all check-ins, the held-out ones too, and when they may be asked.
+
+    Attributes:
+        before_holdout: The same as they stood at the epoch second `holdout`.
+    """
 
     place_stats: PlaceStatistics
     cutoffs: np.ndarray
+    holdout: int
+    before_holdout: PlaceStatistics
+
+    def for_night(self, cutoff: float) -> PlaceStatistics:
+        """Statistics that reach the cutoff. Those of the hold-out have their indexes built."""
+        return self.before_holdout if cutoff == self.holdout else self.place_stats
 
     def can_answer(self, cutoffs: Iterable[float]) -> bool:
         return all(each in self.cutoffs or each >= self.place_stats.end for each in cutoffs)
@@ -39,6 +50,13 @@ class TrainingData:
     earlier: NightlyData
     everything: NightlyData | None
     statistics: AllStatistics | None
+
+    def with_movers(self) -> "TrainingData":
+        """The same, with more users than the sample's for the move ranker, if there are more."""
+        if len(self.split) == 1:
+            return self
+        movers = latest_movers(self.split.map(_known))
+        return replace(self, earlier=replace(self.earlier, movers=movers))
 
 
 def read_training_data(
@@ -73,9 +91,10 @@ def read_training_data(
     else:
         nights = np.arange(nights_of(known)[0], nights_of(some)[-1] + 1, DAY)
         cutoffs = np.union1d(nights, [held_out_since])
-        statistics = AllStatistics(PlaceStatistics.of(split, cutoffs), cutoffs)
-        before = statistics.place_stats.before(held_out_since)
-        after = replace(statistics.place_stats, places=final[0].places) if final else None
+        counted = PlaceStatistics.of(split, cutoffs)
+        before = counted.before(held_out_since)
+        after = replace(counted, places=final[0].places) if final else None
+        statistics = AllStatistics(counted, cutoffs, held_out_since, before)
     return TrainingData(
         split=split,
         earlier=NightlyData.of(known, task, settings, before),

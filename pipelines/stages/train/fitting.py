@@ -24,10 +24,11 @@ from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.errors import ServiceError
 from pipelines.io.base import Location
 from pipelines.lifeline import run_tied
+from pipelines.memory import release_freed_memory
 from pipelines.stages.train.data import TrainingData, read_training_data
 from pipelines.store.prepared import read_shards
 
-# A test case is ranked among all places of the k-core, so the more they are, the fewer are taken.
+# A test case is ranked among the k-core's places, so the more they are, the fewer are taken.
 MOST_TEST_PAIRS, FEWEST_TEST_CASES = 30_000_000, 300
 
 
@@ -55,7 +56,7 @@ class Fitted:
         curve: The epochs of the first fit.
         seconds: The time spent on weight updates, in both fits together.
         cases: Check-ins that `measured` was not trained on.
-        data: What the fits have read.
+        data: What the first fit has read.
     """
 
     measured: catalog.Model
@@ -93,7 +94,7 @@ class Plan:
     def read(self, shards: Shards) -> TrainingData:
         """Read what the fits need of the check-ins. A ranker needs only a sample of the users."""
         is_ranked = self.model.name in RANKED
-        return read_training_data(
+        data = read_training_data(
             split=self._split(shards),
             whole=shards if is_ranked and not self.warm else None,
             held_out_since=self.warm_until or self.holdout_since or None,
@@ -101,6 +102,7 @@ class Plan:
             settings=self.train,
             is_sampled=is_ranked,
         )
+        return data.with_movers() if is_ranked and self.moves else data
 
     def fit(self, shards: Shards, data: TrainingData | None = None) -> Fitted:
         """Run the fits, resuming from their checkpoints.
@@ -119,12 +121,17 @@ class Plan:
             measured, curve = fit_on_split(self.model, self.train, data.split, self.task, first)
             as_long = self.train.model_copy(update={"epochs": best_epoch(curve)})
             final, again = fit(self.model, as_long, shards, self.task, None, second)
-        place_stats = data.earlier.scope.place_stats
-        affordable = max(FEWEST_TEST_CASES, MOST_TEST_PAIRS // (1 + place_stats.places.kept.sum()))
-        most = min(self.train.test_cases, int(affordable))
-        cases = split_cases(data.split, Part.TEST, self.task, most, place_stats)
         seconds = sum(epoch.seconds for epoch in curve + again)
-        return Fitted(measured, final, curve, seconds, cases, data)
+        cases = self._test_cases(data)
+        return Fitted(measured, final, curve, seconds, cases, replace(data, everything=None))
+
+    def _test_cases(self, data: TrainingData) -> Cases:
+        sample, place_stats = data.split[0], data.earlier.scope.place_stats
+        places = int(sample.places.kept[np.unique(sample.place)].sum())
+        affordable = max(FEWEST_TEST_CASES, MOST_TEST_PAIRS // (1 + places))
+        most = min(self.train.test_cases, affordable)
+        cases = split_cases(data.split, Part.TEST, self.task, most, place_stats)
+        return cases.among_places_of(sample)
 
     def fit_nightly(
         self, earlier: NightlyData, everything: NightlyData | None
@@ -136,6 +143,7 @@ class Plan:
             return measured, measured, curve, []
         assert everything
         measured, curve = earlier.fit(self.model, self.train, first, with_moves=self.moves)
+        release_freed_memory()
         unseen = earlier.scope.place_stats.end if self.holdout else 0
         final, again = everything.finish(self.model, self.train, measured, unseen, second)
         return measured, final, curve, again
@@ -149,7 +157,7 @@ class Plan:
     def _split(self, shards: Shards) -> Shards:
         """The check-ins, of which the measured model has not seen the test part."""
         if not self.warm:
-            return read_shards(self.holdout) if self.holdout else shards
+            return read_shards(self.holdout, shards[0].places) if self.holdout else shards
         return shards.map(
             lambda h: replace(h, part=np.where(h.time >= self.warm_until, Part.TEST, Part.TRAIN))
         )

@@ -62,19 +62,26 @@ def _on_held_out_days(
     most_users = WARM_CHECK_USERS if plan.parent else MOST_USERS
     models = [fitted.measured] if isinstance(champion, str) else [fitted.measured, champion.model]
 
-    evaluation = evaluation_at(holdout, folder, models, most_users, fitted.data)
-    measured = evaluation.of_model(fitted.measured)
-    final = measured if fitted.final is fitted.measured else evaluation.of_model(fitted.final)
-    check = Check(holdout=holdout, tables=_typed(measured), final_tables=_typed(final))
+    def scores_at(cutoff: datetime, scored: dict[str, Model]) -> dict[str, NightScores]:
+        evaluation = evaluation_at(cutoff, folder, models, most_users, fitted.data)
+        return dict(zip(scored, evaluation.of_models(list(scored.values())), strict=True))
+
+    scored = {"measured": fitted.measured}
+    if fitted.final is not fitted.measured:
+        scored["final"] = fitted.final
+    if isinstance(champion, Champion) and champion.lineage.learnt_until <= holdout:
+        scored["champion"] = champion.model
+    scores = scores_at(holdout, scored)
+    final = scores.get("final", scores["measured"])
+    check = Check(holdout=holdout, tables=_typed(scores["measured"]), final_tables=_typed(final))
     if isinstance(champion, str):
         return replace(check, no_champion_because=champion)
 
     # The champion may have learnt from the earlier ones of the held-out days.
     since = max(holdout, champion.lineage.learnt_until)
     if since > holdout:
-        evaluation = evaluation_at(since, folder, models, most_users, fitted.data)
-        measured = evaluation.of_model(fitted.measured)
-    theirs = evaluation.of_model(champion.model)
+        scores = scores_at(since, {"measured": fitted.measured, "champion": champion.model})
+    measured, theirs = scores["measured"], scores["champion"]
     paired = ChampionCheck(
         version=champion.lineage.version,
         since=since,
@@ -108,7 +115,8 @@ def evaluation_at(
     for model in models:
         cutoffs += statistics_cutoffs(model, cutoff)
     if data and data.statistics and data.statistics.can_answer(cutoffs):
-        sample = Prepared.of_some(folder, data.split.sample(-1), data.statistics.place_stats)
+        place_stats = data.statistics.for_night(cutoff.timestamp())
+        sample = Prepared.of_some(folder, data.split.sample(-1), place_stats)
     else:
         sample = Prepared.sample(folder, cutoffs)
     return Evaluation(Outcomes.after(cutoff, sample), RecommendSettings(), most_users)

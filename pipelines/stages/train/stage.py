@@ -17,6 +17,7 @@ from models.training.loop import best_epoch
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
+from pipelines.memory import release_freed_memory
 from pipelines.stages.train.fitting import Fitted, Plan, warm_start
 from pipelines.stages.train.measuring import Champion, check_of
 from pipelines.store.digests import Record, digest, settings_record
@@ -126,9 +127,12 @@ def _train(
     fits = _fits(settings, run, plan, parent)
     shards = read_shards(run.prepared)
     data = fits.read(shards)
+    release_freed_memory()
     if settings.train.processes > 1:
         fits.fit_in_processes(run.prepared, data)
     fitted = fits.fit(shards, data)
+    del shards, data
+    release_freed_memory()
 
     champion = parent or _champion(now, registry)
     # Each of these keeps only one core busy.

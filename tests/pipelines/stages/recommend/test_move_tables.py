@@ -81,6 +81,14 @@ def test_a_groups_lists_are_the_same_in_several_files(night, tmp_path, monkeypat
     assert tables.read("after", "user-00065")["user_id"].unique().to_pylist() == ["user-00065"]
 
 
+def test_a_groups_lists_are_the_same_when_two_cores_share_its_users(night, tmp_path, monkeypatch):
+    before = {name: published(night, name) for name in ("next", "by_time")}
+    monkeypatch.setattr(job, "threads_for", lambda pieces: 2)
+    again(night, settings_for(tmp_path))
+    for name, rows in before.items():
+        pd.testing.assert_frame_equal(published(night, name), rows, rtol=1e-4)
+
+
 def test_the_baseline_serves_both_tables_if_the_ranker_is_behind(night, tmp_path):
     summary = night.summary
     summary["promote"]["baseline_tables"] = ["after"]

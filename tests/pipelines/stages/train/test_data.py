@@ -12,6 +12,8 @@ from models.data import shards as shards_module
 from models.data.histories import DAY, Part
 from models.data.queries import Task
 from models.data.shards import Shards
+from models.evaluation.protocols import split_cases
+from models.recommenders.heuristics import Heuristic
 from models.recommenders.ranked import RankedNetwork
 from models.settings import ModelSettings, TrainSettings
 from models.training.loop import WarmStart
@@ -93,3 +95,27 @@ def test_a_warm_start_keeps_the_embeddings_of_places_that_its_sample_lacks():
     child, _ = few.go_on(MODEL, SETTINGS, WarmStart(parent, HOLDOUT - DAY))
     assert len(set(few.shards[0].place)) < len(parent.vocabulary.places)
     assert child.vocabulary.places == parent.vocabulary.places
+
+
+def test_the_move_ranker_gets_the_latest_movers_of_every_shard_but_no_held_out_row(monkeypatch):
+    monkeypatch.setattr("models.moves.training.MOST_MOVES", 10)
+    movers = data_of(CITY).with_movers().earlier.movers
+    known = CITY.select(CITY.time < HOLDOUT)
+    for piece in range(PIECES):
+        moves = np.flatnonzero(known.is_move & (known.user % PIECES == piece))
+        assert known.user[moves[known.time[moves].argmax()]] in movers.user
+    assert PIECES <= len(set(movers.user)) <= 15
+    assert sorted(movers.time) == sorted(known.time[np.isin(known.user, movers.user)])
+
+
+def test_cases_are_ranked_among_the_places_of_their_users_and_of_the_sample():
+    asked, sample = (CITY.select(CITY.user == user) for user in (0, 1))
+    cases = split_cases(CITY.select(CITY.user == 0), Part.TRAIN, TASK).among_places_of(sample)
+    wanted = {*asked.place[asked.part == Part.TRAIN], *sample.place}
+    assert set(np.flatnonzero(cases.allowed)) == wanted
+    assert len(wanted) < len(CITY.places)
+
+
+def test_a_heuristic_can_be_given_to_the_nightly_fit():
+    model, curve = data_of(CITY).earlier.fit(ModelSettings(name="counting"), SETTINGS)
+    assert (model, curve) == (Heuristic("counting"), [])
