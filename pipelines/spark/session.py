@@ -131,6 +131,9 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
     if size < SMALL_BYTES:
         # A small run is over before the optimising compiler can pay for itself.
         options["spark.driver.extraJavaOptions"] += " -XX:TieredStopAtLevel=1"
+    else:
+        # Or the heap would grow in steps, each with a full collection. `spark.memory` caps this.
+        options["spark.driver.extraJavaOptions"] += " -XX:InitialRAMPercentage=15"
     return options | parse_assignments(settings.spark.options)
 
 

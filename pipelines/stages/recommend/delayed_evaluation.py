@@ -4,6 +4,8 @@ from datetime import datetime
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from models.evaluation.metrics import accuracy
 from pipelines.io.base import Location
@@ -45,6 +47,8 @@ def evaluate_published(
             "poi_id": histories.places.ids[histories.place[rows]],
         })  # fmt: skip
         parts = night.parts(name, columns=["user_id", "poi_id", "rank"])
-        hits = np.concatenate([truth.merge(part.to_pandas())["rank"] for part in parts])
+        theirs = pc.field("user_id").isin(pa.array(truth["user_id"], pa.string()))
+        lists = (part.filter(theirs).to_pandas() for part in parts)
+        hits = np.concatenate([truth.merge(some)["rank"] for some in lists])
         summary[name] = accuracy(np.append(hits, np.full(len(truth) - len(hits), np.inf)))
     return summary
