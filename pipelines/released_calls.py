@@ -8,6 +8,7 @@ from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from models.catalog import Model
@@ -18,8 +19,9 @@ from pipelines.scoring.categories import unmatched
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.evaluation import MOST_USERS, figures
 from pipelines.spark.session import spark_path
+from pipelines.stages.prepare.numbering import NumberedCheckins
 from pipelines.stages.prepare.sequences import intervals, part, tie
-from pipelines.stages.prepare.tables import COLUMNS
+from pipelines.stages.prepare.tables import COLUMNS, write_friendships
 from pipelines.stages.promote.gate import faults_of, tables_behind
 from pipelines.stages.recommend.scorecard import describe_fall
 from pipelines.stages.train.measuring import evaluation_at
@@ -45,6 +47,10 @@ def with_intervals(checkins: DataFrame) -> DataFrame:
 
 def with_split(history: DataFrame, train_before: datetime | None = None) -> DataFrame:
     return history.withColumn("part", part(train_before))
+
+
+def write_friends(checkins: NumberedCheckins, pairs: pa.Table, folder: Location) -> DataFrame:
+    return write_friendships(checkins.rows.sparkSession, pairs, folder)
 
 
 def write_k_core(history: DataFrame, folder: Location) -> None:

@@ -22,6 +22,7 @@ from pipelines.spark.s3a import connect_s3a
 
 SMALL_BYTES = 12_000_000  # of raw Parquet
 BYTES_PER_PARTITION = 16_000_000
+ROW_GROUP_ROWS = 50_000
 JAVA_OPTIONS = (
     "-XX:+UseParallelGC "
     # Or loading Spark's classes would set off several full collections of the garbage.
@@ -125,7 +126,7 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
         # The statistics of millions of places come back from the executors in one piece.
         "spark.driver.maxResultSize": "0",
         # Small row groups let one group of users be read without the others.
-        "spark.hadoop.parquet.block.row.count.limit": "50000",
+        "spark.hadoop.parquet.block.row.count.limit": str(ROW_GROUP_ROWS),
         "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
     }
     if size < SMALL_BYTES:

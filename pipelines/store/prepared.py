@@ -89,8 +89,7 @@ def read_shards(folder: Location, same_ids: Places | None = None) -> Shards:
     files, everyone = _history_files(folder, counts), _users(folder, np.arange(len(counts)))
     share = sum(entry.size for entry in files) / max(1, counts.sum() // SHARD_ROWS)
     shards, before = defaultdict[float, list[Entry]](list), 0
-    for _, found in groupby(files, lambda entry: entry.path.split("-")[1]):
-        task = list(found)
+    for task in files_by_task(folder / "history").values():
         size = sum(entry.size for entry in task)
         shards[(before + size / 2) // share] += task
         before += size
@@ -103,6 +102,36 @@ def _read_shard(folder: Location, places: Places, users: Users, files: list[Entr
     batches = list(_batches(folder / "history", files, _COLUMNS))
     user = np.concatenate([np.empty(0, int), *(batch["user_index"] for batch in batches)])
     return _histories(places, np.bincount(user, minlength=len(users.index)), batches, users)
+
+
+def files_by_task(table: Location) -> dict[str, list[Entry]]:
+    """A table's files by the number in their names. All rows of a user are under one number."""
+    found = groupby(_parts(table), lambda entry: entry.path.split("-")[1])
+    return {task: list(files) for task, files in found}
+
+
+def read_files(table: Location, files: list[Entry], columns: list[str] | None = None) -> pa.Table:
+    """All rows of some of a table's files."""
+    pieces = []
+    for entry in files:
+        with (table / entry.path).opening() as file:
+            pieces.append(pq.read_table(file, columns=columns, partitioning=None))
+    return pa.concat_tables(pieces)
+
+
+def read_vocabulary(folder: Location, kind: str) -> pa.Table:
+    """The whole table `users` or `pois`, for the kind `user` or `poi`, in the index's order."""
+    table = folder / f"{kind}s"
+    return read_files(table, _parts(table)).sort_by(f"{kind}_index")
+
+
+def count_rows(table: Location) -> int:
+    """The rows of a table, from its files' footers."""
+    rows = 0
+    for entry in _parts(table):
+        with (table / entry.path).opening() as file:
+            rows += pq.read_metadata(file).num_rows
+    return rows
 
 
 def count_kept(folder: Location) -> dict[str, int]:
@@ -209,10 +238,7 @@ def _read_range(table: Location, users: range, columns: list[str] | None) -> pa.
 
 
 def _history_files(folder: Location, counts: np.ndarray) -> list[Entry]:
-    files, rows = _parts(folder / "history"), 0
-    for entry in files:
-        with (folder / "history" / entry.path).opening() as file:
-            rows += pq.read_metadata(file).num_rows
+    files, rows = _parts(folder / "history"), count_rows(folder / "history")
     if rows != counts.sum():
         raise UserError(
             f"{folder / 'history'} has {rows:,} rows, not {counts.sum():,}. Run prepare again."

@@ -126,6 +126,10 @@ class PrepareSummary(StageSummary):
         friends_digest: A hash of the friendships, if there are any.
         erasures: How many requests had erased someone's check-ins.
         text_digest: A hash of the places' texts, if the model reads them.
+        rules_digest: A hash of the settings and lists that the tables depend on.
+        updated_from: The run whose tables these were made from, or None if they were made afresh.
+        updates: How many runs in a row, up to this one, have made their tables in that way.
+        users_redone: With `updated_from`, the users whose rows were made anew and not copied.
         warnings: Messages for the operator.
     """
 
@@ -155,6 +159,10 @@ class PrepareSummary(StageSummary):
     friends_digest: str | None = None
     erasures: int = 0
     text_digest: str | None = None
+    rules_digest: str | None = None
+    updated_from: str | None = None
+    updates: int = 0
+    users_redone: int | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -25,7 +25,7 @@ def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame
         pairs = pairs.localCheckpoint(eager=False)
         left = pairs.count()
         if left <= FEW_PAIRS:
-            kept = _finish(pairs.toArrow(), settings)
+            kept = k_core_of(pairs.toArrow(), settings)
             return pairs.sparkSession.createDataFrame(kept).coalesce(1)
         if left == before:
             return pairs.select("user_index", "poi_index")
@@ -38,7 +38,8 @@ def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame
             pairs = pairs.join(F.broadcast(totals.where(F.col("total") >= least)), key, "semi")
 
 
-def _finish(pairs: pa.Table, settings: PrepareSettings) -> pa.Table:
+def k_core_of(pairs: pa.Table, settings: PrepareSettings) -> pa.Table:
+    """As `surviving_pairs`, for pairs in memory that have their number of `visits`."""
     user, place, visits = (pairs[name].to_numpy() for name in ("user_index", "poi_index", "visits"))
     while True:
         of_place = np.bincount(place, None if settings.count_visitors else visits)[place]

@@ -42,13 +42,21 @@ def numbered_checkins(raw: DataFrame) -> Iterator[NumberedCheckins]:
     """Number the ids of raw rows, and keep the result cached until the block ends."""
     user_ids, users = numbered(raw.select("user_id").distinct(), "user")
     poi_ids, places = numbered(steady_values(raw), "poi")
-    raw = raw.join(for_join(user_ids, users), "user_id")
-    rows = raw.join(for_join(poi_ids.select("poi_id", "poi_index"), places), "poi_id")
+    with in_order(raw, user_ids, users, poi_ids.select("poi_id", "poi_index"), places) as rows:
+        varying = _varying(raw.join(for_join(user_ids, users), "user_id"), poi_ids, places)
+        yield NumberedCheckins(rows, user_ids, poi_ids, varying, users, places)
+
+
+@contextmanager
+def in_order(
+    raw: DataFrame, user_ids: DataFrame, users: int, poi_ids: DataFrame, places: int
+) -> Iterator[DataFrame]:
+    """The `rows` of `NumberedCheckins`, given its other fields. They are cached in the block."""
+    rows = raw.join(for_join(user_ids, users), "user_id").join(for_join(poi_ids, places), "poi_id")
     rows = rows.withColumn("tie", tie()).select(ORDER).repartition("user_index")
     rows = rows.distinct().sortWithinPartitions(*ORDER).persist()
     try:
-        varying = _varying(raw, poi_ids, places)
-        yield NumberedCheckins(rows, user_ids, poi_ids, varying, users, places)
+        yield rows
     finally:
         rows.unpersist()
 

@@ -1,24 +1,27 @@
 """The prepare stage."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from functools import partial
+from functools import cache, partial
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError
+from pipelines.errors import UserError, explain
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
 from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.left_out import LeftOut
+from pipelines.stages.prepare.earlier import find_earlier, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
-from pipelines.stages.prepare.numbering import numbered_checkins
+from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
 from pipelines.stages.prepare.places import TEXTS
-from pipelines.stages.prepare.tables import COLUMNS, write_friends, write_tables
+from pipelines.stages.prepare.tables import COLUMNS, write_friendships, write_tables
+from pipelines.stages.prepare.update import update_tables
 from pipelines.stages.warm_start import plan_training
 from pipelines.store.erasures import Erasures
 from pipelines.store.falls import falls_before
@@ -27,7 +30,7 @@ from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.lineage.sources import Situation, dumps_read, opt_out_digest
 from pipelines.store.manifests import read_latest
-from pipelines.store.prepared import count_kept
+from pipelines.store.prepared import count_kept, count_rows
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
 CLOCK_SLACK = timedelta(days=1)  # A cutoff that is given may be this far ahead of the clock.
@@ -56,7 +59,7 @@ def prepare(
     ledger = list_dumps(run.store)
     dumps = sorted(dump.id for dump in ledger if dump.status == "accepted")
     warnings = []
-    with spark_session(settings) as spark:
+    with spark_session(settings) as spark, ExitStack() as cached:
         raw = read_raw(spark, run.store, dumps)
         for setting, ids in {"opted_out": opted_out, "bots": bots}.items():
             file = getattr(settings.prepare, setting)
@@ -65,14 +68,32 @@ def prepare(
                     f"None of the {len(ids):,} ids in {file} (prepare.{setting}) is in the data. "
                     "Check that the file is whole, and spells ids as the dumps do."
                 )
-        if left_out := opted_out + bots + _not_yet_erased(raw, erasures):
-            raw = _of_users(raw, left_out, "anti")
-        as_of, counts = _survey(raw, settings, run.store)
+        left_out = opted_out + bots + _not_yet_erased(raw, erasures)
+        as_of, counts = _survey(_without(raw, left_out), settings, run.store)
         span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
+
+        def used(rows: DataFrame) -> DataFrame:
+            return _without(rows, left_out).where(F.col("timestamp") < as_of)
+
+        @cache
+        def numbered() -> NumberedCheckins:
+            return cached.enter_context(numbered_checkins(used(raw)))
+
         run.clear_prepared()
-        with numbered_checkins(raw.where(F.col("timestamp") < as_of)) as checkins:
-            history = write_tables(
-                checkins,
+        rules = None if train_before else rules_digest(settings, listed, erasures.requests)
+        if rules and (earlier := find_earlier(run, rules, as_of, ledger)):
+            new = _rows_since(earlier.prepared, spark, run.store, dumps)
+            try:
+                counts |= update_tables(earlier, used(raw), used(new), settings, run.prepared, span)
+            except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
+                warnings.append(
+                    f"The tables of run {earlier.run.id} could not be used, so all check-ins were "
+                    f"prepared afresh. {explain(error)}"
+                )
+                run.clear_prepared()
+        if "updated_from" not in counts:
+            write_tables(
+                numbered(),
                 settings.prepare,
                 run.prepared,
                 span,
@@ -80,40 +101,52 @@ def prepare(
                 settings.ingest.named_zone,
                 with_k_core=True,
             )
-            counts |= _count(history, run)
-            counts |= {"all_users": checkins.users, "all_pois": checkins.places}
-            if settings.model.text:
-                counts["text_digest"] = _digest(
-                    read_table(spark, run, "pois").select("poi_id", *TEXTS)
+        history = read_table(spark, run, "history")
+        counts |= _count(history, run)
+        if settings.model.text:
+            counts["text_digest"] = _digest(read_table(spark, run, "pois").select("poi_id", *TEXTS))
+        if friends is not None:
+            counts["friends_digest"] = _digest(write_friendships(spark, friends, run.prepared))
+            if not counts["friends_digest"]:
+                warnings.append(
+                    f"No two users of the data are friends in {settings.friends}. Check that "
+                    "the file spells ids as the dumps do."
                 )
-            if friends is not None:
-                counts["friends_digest"] = _digest(write_friends(checkins, friends, run.prepared))
-                if not counts["friends_digest"]:
-                    warnings.append(
-                        f"No two users of the data are friends in {settings.friends}. Check that "
-                        "the file spells ids as the dumps do."
-                    )
-            summary = PrepareSummary(
-                as_of=iso(as_of),
-                **counts,
-                opted_out_users=len(opted_out),
-                opted_out_digest=opt_out_digest(opted_out, erasures.requests),
-                erasures=erasures.requests,
-                dumps=dumps,
-                dumps_read=dumps_read(ledger),
-                warnings=warnings,
-            )
-            _refuse_if_empty(summary, settings)
-            if not hold_out:
-                return summary
-            plan = _plan(settings, run.store, Situation.after(summary, ledger), history)
-            if plan.parent:
-                return replace(summary, plan=plan)
-            holdout, no_holdout_because = write_holdout(checkins, settings, run, span, as_of)
-            if holdout and friends is not None:
-                write_friends(checkins, friends, run.holdout)
+        summary = PrepareSummary(
+            as_of=iso(as_of),
+            **counts,
+            opted_out_users=len(opted_out),
+            opted_out_digest=opt_out_digest(opted_out, erasures.requests),
+            erasures=erasures.requests,
+            dumps=dumps,
+            dumps_read=dumps_read(ledger),
+            rules_digest=rules,
+            warnings=warnings,
+        )
+        _refuse_if_empty(summary, settings)
+        if not hold_out:
+            return summary
+        plan = _plan(settings, run.store, Situation.after(summary, ledger), history)
+        if plan.parent:
+            return replace(summary, plan=plan)
+        holdout, no_holdout_because = write_holdout(numbered(), settings, run, span, as_of)
+        if holdout and friends is not None:
+            write_friendships(spark, friends, run.holdout)
     plan = replace(plan, holdout=holdout, no_holdout_because=no_holdout_because)
     return replace(summary, plan=plan, holdout=holdout)
+
+
+def _rows_since(
+    earlier: PrepareSummary, spark: SparkSession, store: Store, dumps: list[str]
+) -> DataFrame:
+    """The raw rows that an earlier run did not use: those of new dumps, and the later ones."""
+    rows = read_raw(spark, store, earlier.dumps).where(F.col("timestamp") >= earlier.cutoff)
+    new_dumps = sorted(set(dumps) - set(earlier.dumps))
+    return rows.union(read_raw(spark, store, new_dumps)) if new_dumps else rows
+
+
+def _without(raw: DataFrame, user_ids: list[str]) -> DataFrame:
+    return _of_users(raw, user_ids, "anti") if user_ids else raw
 
 
 def _of_users(raw: DataFrame, user_ids: list[str], how: str) -> DataFrame:
@@ -201,4 +234,5 @@ def _count(history: DataFrame, run: Run) -> Summary:
         F.count_if(kept & (part == "test")).alias("test_checkins"),
         F.hex(F.bit_xor(F.xxhash64(*COLUMNS, "kept"))).alias("fingerprint"),
     )
-    return row.collect()[0].asDict() | count_kept(run.prepared)
+    everything = {f"all_{name}": count_rows(run.prepared / name) for name in ("users", "pois")}
+    return row.collect()[0].asDict() | count_kept(run.prepared) | everything

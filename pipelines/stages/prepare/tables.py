@@ -3,7 +3,7 @@
 from datetime import datetime
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import PrepareSettings
@@ -55,13 +55,27 @@ def write_tables(
     users = for_join(checkins.user_ids, checkins.users).join(users, "user_index")
     users = _write(_vocabulary(users, "user", pairs), folder / "users")
 
-    places = _described_places(checkins, train_before)
+    places = described_places(checkins, train_before)
     voters = (
         for_join(known.select("poi_index").distinct(), checkins.places) if train_before else None
     )
     places, zones = with_zones(places, settings.timezone, voters, usual_zone)
     places = _write(_vocabulary(places, "poi", pairs), folder / "pois")
 
+    return write_checkins(checkins, users, places, zones, folder, span, train_before, with_k_core)
+
+
+def write_checkins(
+    checkins: NumberedCheckins,
+    users: DataFrame,
+    places: DataFrame,
+    zones: list[str],
+    folder: Location,
+    span: tuple[int, int],
+    train_before: datetime | None,
+    with_k_core: bool,
+) -> DataFrame:
+    """The second half of `write_tables`, given the folder's `users` and `pois` and their zones."""
     users = for_join(users.withColumnRenamed("kept", "user_kept"), checkins.users)
 
     def described(places: DataFrame, count: int) -> DataFrame:
@@ -72,25 +86,24 @@ def write_tables(
 
     if with_k_core:
         # These may be few enough for a broadcast, even if all places are not.
-        rows = described(places.where("kept"), count_kept(folder)["pois"]).where("kept")
+        count = min(count_kept(folder)["pois"], checkins.places)
+        rows = described(places.where("kept"), count).where("kept")
         _write(with_intervals_and_split(rows, train_before).select(COLUMNS), folder / "checkins")
     rows = described(places, checkins.places)
     history = with_intervals_and_split(rows, train_before)
     return _write(history.select(*COLUMNS, "kept", "name"), folder / "history")
 
 
-def write_friends(checkins: NumberedCheckins, pairs: pa.Table, folder: Location) -> DataFrame:
+def write_friendships(spark: SparkSession, pairs: pa.Table, folder: Location) -> DataFrame:
     """Write `friends`: each friendship of two known users, in both directions, by their indices."""
-    given, users = (
-        checkins.rows.sparkSession.createDataFrame(pairs).toDF("a", "b"),
-        checkins.user_ids,
-    )
+    given = spark.createDataFrame(pairs).toDF("a", "b")
+    users = spark.read.parquet(spark_glob(folder / "users")).select("user_id", "user_index")
     both = given.union(given.select("b", "a")).where("a != b").toDF("user_id", "friend_id")
     friends = both.join(users, "user_id").join(users.toDF("friend_id", "friend_index"), "friend_id")
     return _write(friends.select("user_index", "friend_index").distinct(), folder / "friends")
 
 
-def _described_places(checkins: NumberedCheckins, train_before: datetime | None) -> DataFrame:
+def described_places(checkins: NumberedCheckins, train_before: datetime | None) -> DataFrame:
     """Only the places whose rows differ are described anew for each cutoff."""
     rows = checkins.varying
     if rows is None:

@@ -1,0 +1,59 @@
+"""Choosing an earlier run whose prepared tables tonight's can be made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from pipelines.config.settings import Settings
+from pipelines.stages import has_finished
+from pipelines.stages.left_out import LeftOut
+from pipelines.store.digests import digest, settings_record
+from pipelines.store.layout import Run
+from pipelines.store.ledger import Dump
+from pipelines.store.lineage.sources import has_lost_a_dump
+from pipelines.store.summaries import PrepareSummary
+
+RULES = 1  # Raise it with any change to what this stage writes for the same raw rows.
+# Fewer check-ins are as quickly prepared afresh. More are too many for the driver to go through.
+FEWEST_CHECKINS, MOST_CHECKINS = 1_000_000, 100_000_000
+MOST_UPDATES = 6  # in a row, so that a change to the time zones' rules reaches every row in a week
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """An earlier run, and the summary of its prepare stage."""
+
+    run: Run
+    prepared: PrepareSummary
+
+
+def rules_digest(settings: Settings, left_out: LeftOut, erasures: int) -> str:
+    """A hash of all that the tables depend on, apart from the raw rows and the cutoff."""
+    section = settings_record("prepare", settings.prepare)
+    zone = settings.ingest.named_zone
+    return digest(RULES, section, zone, left_out.opted_out, left_out.bots, erasures)
+
+
+def find_earlier(run: Run, rules: str, as_of: datetime, ledger: Sequence[Dump]) -> Earlier | None:
+    """The latest other run that has read a part of tonight's rows under the same rules."""
+    for summary in reversed(run.store.summaries()):
+        if summary["run_id"] == run.id or not has_finished(summary, "prepare"):
+            continue
+        other = Run(run.store, summary["run_id"])
+        prepared = PrepareSummary.from_dict(summary["prepare"])
+        if can_be_updated(prepared, rules, as_of, ledger) and not other.has_only_reports:
+            return Earlier(other, prepared) if prepared.updates < MOST_UPDATES else None
+    return None
+
+
+def can_be_updated(
+    prepared: PrepareSummary, rules: str, as_of: datetime, ledger: Sequence[Dump]
+) -> bool:
+    """Whether tonight's rows are those of an earlier run's tables, and perhaps more."""
+    return (
+        prepared.rules_digest == rules
+        and prepared.cutoff <= as_of
+        and prepared.dumps_read is not None
+        and not has_lost_a_dump(prepared.dumps_read, ledger)
+        and FEWEST_CHECKINS <= prepared.distinct_checkins <= MOST_CHECKINS
+    )

@@ -1,0 +1,143 @@
+"""Making the prepared tables from an earlier run's. They equal those of `write_tables`.
+
+Spark describes only the places that have new rows, and redoes only the users whose rows change.
+The other users' rows are copied with Arrow, which is several times quicker than Spark at that.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from pipelines.config.settings import Settings
+from pipelines.errors import UserError
+from pipelines.io.base import Entry, Location
+from pipelines.spark.session import ROW_GROUP_ROWS, spark_glob
+from pipelines.spark.tables import read_table
+from pipelines.stages.prepare.earlier import Earlier
+from pipelines.stages.prepare.numbering import NumberedCheckins, in_order, numbered_checkins
+from pipelines.stages.prepare.places import with_zones
+from pipelines.stages.prepare.tables import KEY, described_places, write_checkins
+from pipelines.stages.prepare.vocabularies import Vocabularies, updated_vocabularies
+from pipelines.store.prepared import count_rows, files_by_task, read_files
+from pipelines.store.summaries import PrepareSummary, Summary
+
+COPIED_AT_ONCE = 2  # files
+
+
+def update_tables(
+    earlier: Earlier,
+    raw: DataFrame,
+    new: DataFrame,
+    settings: Settings,
+    folder: Location,
+    span: tuple[int, int],
+) -> Summary:
+    """Write `users`, `pois`, `history` and `checkins` into an empty folder.
+
+    Args:
+        raw: All raw rows before the cutoff.
+        new: Those of them that the earlier run has not read.
+        span: The epoch second of the first check-in, and the one after the last.
+
+    Returns:
+        The keys of the stage's summary that say how the tables were made.
+
+    Raises:
+        UserError: If the earlier run's tables were not whole from start to end.
+    """
+    _require_whole(earlier)
+    spark, new = raw.sparkSession, new.select(KEY).localCheckpoint(eager=False)
+    tonight = updated_vocabularies(
+        earlier.run.prepared,
+        new.toArrow(),
+        _describe_their_places(new, raw, settings),
+        settings.prepare,
+        settings.ingest.named_zone,
+    )
+    _write_file(tonight.users, folder / "users/part-00000.parquet")
+    _write_file(tonight.pois, folder / "pois/part-00000.parquet")
+
+    was_redone = tonight.is_redone[tonight.renumbering.user_index]
+    theirs = _only(read_table(spark, earlier.run, "history"), "user_index", was_redone)
+    _redo(theirs.select(KEY).union(new), tonight, folder, span)
+    for table in ("history", "checkins"):
+        _copy_others(earlier.run.prepared / table, tonight, folder / table)
+    _require_whole(earlier)
+    return {
+        "updated_from": earlier.run.id,
+        "updates": earlier.prepared.updates + 1,
+        "users_redone": int(tonight.is_redone.sum()),
+    }
+
+
+def _require_whole(earlier: Earlier) -> None:
+    """Retention, or another `prepare` of that run, may remove its tables at any time."""
+    said = earlier.prepared
+    rows = {
+        "users": said.all_users,
+        "pois": said.all_pois,
+        "history": said.distinct_checkins,
+        "checkins": said.checkins,
+    }
+    for table, count in rows.items():
+        if count_rows(earlier.run.prepared / table) != count:
+            raise UserError(f"Its table `{table}` does not have {count:,} rows.")
+    if earlier.run.summary_of(PrepareSummary).fingerprint != said.fingerprint:
+        raise UserError("It was prepared again meanwhile.")
+
+
+def _describe_their_places(new: DataFrame, raw: DataFrame, settings: Settings) -> pa.Table:
+    """The places of the new rows, each described from all of its rows."""
+    there = raw.join(F.broadcast(new.select("poi_id").distinct()), "poi_id", "semi")
+    there = there.drop("dump", "file", "line").localCheckpoint(eager=False)
+    with numbered_checkins(there) as checkins:
+        places, _ = with_zones(described_places(checkins, None), settings.prepare.timezone)
+        return places.toArrow()
+
+
+def _redo(rows: DataFrame, tonight: Vocabularies, folder: Location, span: tuple[int, int]) -> None:
+    """Write the rows of `history` and `checkins` for all rows of some users."""
+    spark = rows.sparkSession
+    users = _only(_read(spark, folder / "users"), "user_index", tonight.is_redone)
+    places = _only(_read(spark, folder / "pois"), "poi_index", tonight.is_needed)
+    user_count, place_count = int(tonight.is_redone.sum()), int(tonight.is_needed.sum())
+    user_ids, poi_ids = users.select("user_id", "user_index"), places.select("poi_id", "poi_index")
+    zones = sorted(tonight.pois["zone"].unique().to_pylist())
+    with in_order(rows, user_ids, user_count, poi_ids, place_count) as ordered:
+        checkins = NumberedCheckins(ordered, user_ids, poi_ids, None, user_count, place_count)
+        write_checkins(checkins, users, places, zones, folder, span, None, with_k_core=True)
+
+
+def _copy_others(source: Location, tonight: Vocabularies, target: Location) -> None:
+    """Copy the rows of the users who are not redone. They stay in the files of the same task."""
+
+    def copy(task: str, files: list[Entry]) -> None:
+        rows = tonight.renumbering.apply(read_files(source, files))
+        user = rows["user_index"].to_numpy()
+        others = np.flatnonzero(~tonight.is_redone[user])
+        rows = rows.take(others[np.argsort(user[others], kind="stable")])
+        if len(rows):
+            _write_file(rows, target / f"part-{task}-copied.parquet")
+
+    tasks = files_by_task(source)
+    with ThreadPoolExecutor(COPIED_AT_ONCE) as threads:
+        list(threads.map(copy, tasks, tasks.values()))
+
+
+def _only(table: DataFrame, index: str, is_wanted: np.ndarray) -> DataFrame:
+    """The rows whose value in the column `index` is a position at which `is_wanted` is true."""
+    wanted = pa.table({index: np.flatnonzero(is_wanted).astype(np.int32)})
+    return table.join(F.broadcast(table.sparkSession.createDataFrame(wanted)), index, "semi")
+
+
+def _read(spark: SparkSession, table: Location) -> DataFrame:
+    return spark.read.parquet(spark_glob(table))
+
+
+def _write_file(table: pa.Table, file: Location) -> None:
+    with file.writing() as path:
+        pq.write_table(table, path, row_group_size=ROW_GROUP_ROWS)
