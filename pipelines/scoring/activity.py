@@ -1,5 +1,6 @@
 """How busy each place has been, day by day: who has come lately, and which places are dormant."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -33,7 +34,7 @@ class Activity:
     @staticmethod
     def of(histories: Histories | Shards) -> "Activity":
         """Count the check-ins, a shard at a time."""
-        return reduce(add, map(_count, Shards.of(histories)))
+        return ActivitySum(map(_count, Shards.of(histories))).total()
 
     def __add__(self, other: "Activity") -> "Activity":
         """The counts of two sets of different users together."""
@@ -90,6 +91,23 @@ class Activity:
         is_dormant = np.zeros(self.checkins.shape[0], bool)
         is_dormant[visited] = (silence >= fewest_days) & (chance < UNEXPLAINED)
         return is_dormant
+
+
+class ActivitySum:
+    """Adds up the activity of many sets of users. Adding only those of like size is near linear."""
+
+    def __init__(self, pieces: Iterable[Activity] = ()) -> None:
+        self._sums: list[Activity] = []
+        for piece in pieces:
+            self.add(piece)
+
+    def add(self, piece: Activity) -> None:
+        while self._sums and 2 * piece.size > self._sums[-1].size:
+            piece += self._sums.pop()
+        self._sums.append(piece)
+
+    def total(self) -> Activity:
+        return reduce(add, reversed(self._sums))
 
 
 def _count(histories: Histories) -> Activity:

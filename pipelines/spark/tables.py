@@ -2,6 +2,7 @@
 
 from pyspark.sql import DataFrame, SparkSession
 
+from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob
 from pipelines.store.layout import Run, Store
 
@@ -20,4 +21,9 @@ def read_raw(spark: SparkSession, store: Store, dumps: list[str]) -> DataFrame:
 
 def read_table(spark: SparkSession, run: Run, name: str) -> DataFrame:
     """Read one of a run's prepared tables: `users`, `pois`, `history` or `checkins`."""
-    return spark.read.parquet(spark_glob(run.prepared / name))
+    return read_folder(spark, run.prepared / name)
+
+
+def read_folder(spark: SparkSession, table: Location) -> DataFrame:
+    """Read the Parquet files of one folder."""
+    return spark.read.parquet(spark_glob(table))

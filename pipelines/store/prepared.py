@@ -89,7 +89,7 @@ def read_shards(folder: Location, same_ids: Places | None = None) -> Shards:
     files, everyone = _history_files(folder, counts), _users(folder, np.arange(len(counts)))
     share = sum(entry.size for entry in files) / max(1, counts.sum() // SHARD_ROWS)
     shards, before = defaultdict[float, list[Entry]](list), 0
-    for task in files_by_task(folder / "history").values():
+    for task in files_by_task(folder / "history", files).values():
         size = sum(entry.size for entry in task)
         shards[(before + size / 2) // share] += task
         before += size
@@ -104,31 +104,48 @@ def _read_shard(folder: Location, places: Places, users: Users, files: list[Entr
     return _histories(places, np.bincount(user, minlength=len(users.index)), batches, users)
 
 
-def files_by_task(table: Location) -> dict[str, list[Entry]]:
+def _parts(table: Location) -> list[Entry]:
+    """A table's Parquet files, in the order of their names."""
+    return sorted((e for e in table.files() if e.path.startswith("part-")), key=lambda e: e.path)
+
+
+def files_by_task(table: Location, files: list[Entry] | None = None) -> dict[str, list[Entry]]:
     """A table's files by the number in their names. All rows of a user are under one number."""
-    found = groupby(_parts(table), lambda entry: entry.path.split("-")[1])
-    return {task: list(files) for task, files in found}
+    found = groupby(files or _parts(table), lambda entry: entry.path.split("-")[1])
+    return {task: list(theirs) for task, theirs in found}
 
 
-def read_files(table: Location, files: list[Entry], columns: list[str] | None = None) -> pa.Table:
-    """All rows of some of a table's files."""
+def read_files(
+    table: Location,
+    files: list[Entry],
+    columns: list[str] | None = None,
+    where: pc.Expression | None = None,
+) -> pa.Table:
+    """The rows of some of a table's files. Only row groups that may match `where` are fetched."""
     pieces = []
     for entry in files:
         with (table / entry.path).opening() as file:
-            pieces.append(pq.read_table(file, columns=columns, partitioning=None))
+            pieces.append(pq.read_table(file, columns=columns, filters=where, partitioning=None))
     return pa.concat_tables(pieces)
 
 
-def read_vocabulary(folder: Location, kind: str) -> pa.Table:
-    """The whole table `users` or `pois`, for the kind `user` or `poi`, in the index's order."""
-    table = folder / f"{kind}s"
-    return read_files(table, _parts(table)).sort_by(f"{kind}_index")
+def read_vocabulary(folder: Location, kind: str, columns: list[str] | None = None) -> pa.Table:
+    """The table `users` or `pois`, for the kind `user` or `poi`, in the order of its index.
+
+    Args:
+        columns: By default all. One that an earlier release did not write is left out.
+    """
+    table, index = folder / f"{kind}s", f"{kind}_index"
+    wanted = None if columns is None else [*columns, index]
+    rows = pa.Table.from_batches(_batches(table, _parts(table), wanted))
+    is_in_order = np.all(np.diff(rows[index].to_numpy()) > 0)
+    return rows if is_in_order else rows.sort_by(index)
 
 
-def count_rows(table: Location) -> int:
-    """The rows of a table, from its files' footers."""
+def count_rows(table: Location, files: list[Entry] | None = None) -> int:
+    """The rows of a table, from the footers of its files."""
     rows = 0
-    for entry in _parts(table):
+    for entry in files or _parts(table):
         with (table / entry.path).opening() as file:
             rows += pq.read_metadata(file).num_rows
     return rows
@@ -137,10 +154,8 @@ def count_rows(table: Location) -> int:
 def count_kept(folder: Location) -> dict[str, int]:
     """How many of the `users`, and of the `pois`, are in the k-core."""
     return {
-        name: sum(
-            b["kept"].true_count for b in _batches(folder / name, _parts(folder / name), ["kept"])
-        )
-        for name in ("users", "pois")
+        f"{kind}s": pc.sum(read_vocabulary(folder, kind, ["kept"])["kept"]).as_py()
+        for kind in ("user", "poi")
     }
 
 
@@ -188,31 +203,24 @@ def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
 
 
 def _checkins_by_user(folder: Location) -> np.ndarray:
-    return _indexed(folder, "users", "user_index", ["checkins"])["checkins"].to_numpy()
+    return read_vocabulary(folder, "user", ["checkins"])["checkins"].to_numpy()
 
 
 def _user_ids(folder: Location) -> np.ndarray:
-    return _indexed(folder, "users", "user_index", ["user_id"])["user_id"].to_numpy()
+    return read_vocabulary(folder, "user", ["user_id"])["user_id"].to_numpy()
 
 
 def _zones(folder: Location) -> np.ndarray:
-    return _texts(_indexed(folder, "pois", "poi_index", ["zone"])["zone"])
+    return _texts(read_vocabulary(folder, "poi", ["zone"])["zone"])
 
 
 def _read_places(folder: Location, same_ids: Places | None = None) -> Places:
     wanted = [name for name in _PLACE_COLUMNS if name != "poi_id" or same_ids is None]
-    pois = _indexed(folder, "pois", "poi_index", wanted)
+    pois = read_vocabulary(folder, "poi", wanted)
     places = _places(pois, pois["poi_id"].to_numpy() if same_ids is None else same_ids.ids)
     del pois
     pa.default_memory_pool().release_unused()
     return places if same_ids is None else places.with_ids_of(same_ids)
-
-
-def _indexed(folder: Location, name: str, index: str, columns: list[str]) -> pa.Table:
-    """Those of these columns that the table `users` or `pois` has, in the order of its index."""
-    table = pa.Table.from_batches(_batches(folder / name, _parts(folder / name), [*columns, index]))
-    is_in_order = np.all(np.diff(table[index].to_numpy()) > 0)
-    return table if is_in_order else table.sort_by(index)
 
 
 def _users(folder: Location, index: np.ndarray) -> Users:
@@ -228,26 +236,18 @@ def _users(folder: Location, index: np.ndarray) -> Users:
 
 
 def _read_range(table: Location, users: range, columns: list[str] | None) -> pa.Table:
-    """These users' rows. Only the row groups that may hold some of them are fetched."""
-    wanted = [("user_index", ">=", users.start), ("user_index", "<", users.stop)]
-    pieces = []
-    for entry in _parts(table):
-        with (table / entry.path).opening() as file:
-            pieces.append(pq.read_table(file, columns=columns, filters=wanted, partitioning=None))
-    return pa.concat_tables(pieces)
+    user = pc.field("user_index")
+    return read_files(table, _parts(table), columns, (user >= users.start) & (user < users.stop))
 
 
 def _history_files(folder: Location, counts: np.ndarray) -> list[Entry]:
-    files, rows = _parts(folder / "history"), count_rows(folder / "history")
+    files = _parts(folder / "history")
+    rows = count_rows(folder / "history", files)
     if rows != counts.sum():
         raise UserError(
             f"{folder / 'history'} has {rows:,} rows, not {counts.sum():,}. Run prepare again."
         )
     return files
-
-
-def _parts(folder: Location) -> list[Entry]:
-    return sorted((e for e in folder.files() if e.path.startswith("part-")), key=lambda e: e.path)
 
 
 def _batches(

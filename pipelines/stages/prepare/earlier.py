@@ -36,6 +36,8 @@ def rules_digest(settings: Settings, left_out: LeftOut, erasures: int) -> str:
 
 def find_earlier(run: Run, rules: str, as_of: datetime, ledger: Sequence[Dump]) -> Earlier | None:
     """The latest other run that has read a part of tonight's rows under the same rules."""
+    if sum(dump.accepted for dump in ledger) < FEWEST_CHECKINS:  # No summary need be read.
+        return None
     for summary in reversed(run.store.summaries()):
         if summary["run_id"] == run.id or not has_finished(summary, "prepare"):
             continue

@@ -171,13 +171,18 @@ def with_zones(
         votes = F.count("vote")
     spots = located.groupBy(*cell).agg(votes.alias("count")).toArrow()
     zones = zones_at(*(spots[name].to_numpy() / ZONE_CELLS_A_DEGREE for name in cell))
-    names, zone = np.unique(zones, return_inverse=True)
-    counts = np.bincount(zone, spots["count"])
-    commonest = names[counts.argmax()] if counts.any() else otherwise
+    commonest = commonest_zone(zones, spots["count"].to_numpy(), otherwise)
     spots = spots.drop_columns("count").append_column("zone", pa.array(zones, pa.string()))
     known = F.broadcast(places.sparkSession.createDataFrame(spots))
     places = places.join(known, ["north", "east"], "left").drop("north", "east")
-    return places.fillna(commonest, "zone"), sorted({*names, commonest})
+    return places.fillna(commonest, "zone"), sorted({*zones, commonest})
+
+
+def commonest_zone(zones: np.ndarray, votes: np.ndarray, otherwise: str) -> str:
+    """The zone with the most votes, and of equal ones the first by name. Zones may repeat."""
+    names, zone = np.unique(zones, return_inverse=True)
+    counts = np.bincount(zone, votes)
+    return names[counts.argmax()] if counts.any() else otherwise
 
 
 def with_utc_offsets(checkins: DataFrame, zones: list[str], span: tuple[int, int]) -> DataFrame:

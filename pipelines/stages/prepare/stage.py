@@ -1,9 +1,9 @@
 """The prepare stage."""
 
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from functools import cache, partial
+from functools import cached_property, partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -16,7 +16,7 @@ from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
 from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.left_out import LeftOut
-from pipelines.stages.prepare.earlier import find_earlier, rules_digest
+from pipelines.stages.prepare.earlier import Earlier, find_earlier, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
 from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
 from pipelines.stages.prepare.places import TEXTS
@@ -34,6 +34,38 @@ from pipelines.store.prepared import count_kept, count_rows
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
 CLOCK_SLACK = timedelta(days=1)  # A cutoff that is given may be this far ahead of the clock.
+
+
+@dataclass(frozen=True)
+class Tonight:
+    """The raw rows from which the tables are made.
+
+    Attributes:
+        raw: All rows of the accepted `dumps`.
+        left_out: The ids of the users whose rows are not used.
+        oldest: The time of the first row that is used.
+        cached: Spark keeps the numbered rows until this closes.
+    """
+
+    raw: DataFrame
+    dumps: list[str]
+    left_out: list[str]
+    oldest: datetime
+    as_of: datetime
+    cached: ExitStack
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The epoch second of the first check-in, and one after the last."""
+        return int(self.oldest.timestamp()), int(self.as_of.timestamp()) + 1
+
+    @cached_property
+    def numbered(self) -> NumberedCheckins:
+        return self.cached.enter_context(numbered_checkins(self.used(self.raw)))
+
+    def used(self, rows: DataFrame) -> DataFrame:
+        """Those of some raw rows that the tables are made from."""
+        return _without(rows, self.left_out).where(F.col("timestamp") < self.as_of)
 
 
 def prepare(
@@ -70,37 +102,11 @@ def prepare(
                 )
         left_out = opted_out + bots + _not_yet_erased(raw, erasures)
         as_of, counts = _survey(_without(raw, left_out), settings, run.store)
-        span = int(datetime.fromisoformat(counts["oldest"]).timestamp()), int(as_of.timestamp()) + 1
-
-        def used(rows: DataFrame) -> DataFrame:
-            return _without(rows, left_out).where(F.col("timestamp") < as_of)
-
-        @cache
-        def numbered() -> NumberedCheckins:
-            return cached.enter_context(numbered_checkins(used(raw)))
-
-        run.clear_prepared()
+        oldest = datetime.fromisoformat(counts["oldest"])
+        tonight = Tonight(raw, dumps, left_out, oldest, as_of, cached)
         rules = None if train_before else rules_digest(settings, listed, erasures.requests)
-        if rules and (earlier := find_earlier(run, rules, as_of, ledger)):
-            new = _rows_since(earlier.prepared, spark, run.store, dumps)
-            try:
-                counts |= update_tables(earlier, used(raw), used(new), settings, run.prepared, span)
-            except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
-                warnings.append(
-                    f"The tables of run {earlier.run.id} could not be used, so all check-ins were "
-                    f"prepared afresh. {explain(error)}"
-                )
-                run.clear_prepared()
-        if "updated_from" not in counts:
-            write_tables(
-                numbered(),
-                settings.prepare,
-                run.prepared,
-                span,
-                train_before,
-                settings.ingest.named_zone,
-                with_k_core=True,
-            )
+        earlier = find_earlier(run, rules, as_of, ledger) if rules else None
+        counts |= _write(tonight, earlier, settings, run, train_before, warnings)
         history = read_table(spark, run, "history")
         counts |= _count(history, run)
         if settings.model.text:
@@ -129,11 +135,50 @@ def prepare(
         plan = _plan(settings, run.store, Situation.after(summary, ledger), history)
         if plan.parent:
             return replace(summary, plan=plan)
-        holdout, no_holdout_because = write_holdout(numbered(), settings, run, span, as_of)
+        holdout, no_holdout_because = write_holdout(
+            tonight.numbered, settings, run, tonight.span, as_of
+        )
         if holdout and friends is not None:
             write_friendships(spark, friends, run.holdout)
     plan = replace(plan, holdout=holdout, no_holdout_because=no_holdout_because)
     return replace(summary, plan=plan, holdout=holdout)
+
+
+def _write(
+    tonight: Tonight,
+    earlier: Earlier | None,
+    settings: Settings,
+    run: Run,
+    train_before: datetime | None,
+    warnings: list[str],
+) -> Summary:
+    """Write the four tables, from an earlier run's if that works, and else afresh.
+
+    Returns:
+        The keys of the summary that describe an update, if there was one.
+    """
+    run.clear_prepared()
+    if earlier:
+        new = _rows_since(earlier.prepared, tonight.raw.sparkSession, run.store, tonight.dumps)
+        raw, new = tonight.used(tonight.raw), tonight.used(new)
+        try:
+            return update_tables(earlier, raw, new, settings, run.prepared, tonight.span)
+        except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
+            warnings.append(
+                f"The tables of run {earlier.run.id} could not be used, so all check-ins were "
+                f"prepared afresh. {explain(error)}"
+            )
+            run.clear_prepared()
+    write_tables(
+        tonight.numbered,
+        settings.prepare,
+        run.prepared,
+        tonight.span,
+        train_before,
+        settings.ingest.named_zone,
+        with_k_core=True,
+    )
+    return {}
 
 
 def _rows_since(

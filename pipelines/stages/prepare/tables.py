@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob, spark_path
+from pipelines.spark.tables import read_folder
 from pipelines.stages.prepare.filtering import surviving_pairs
 from pipelines.stages.prepare.numbering import NumberedCheckins, for_join
 from pipelines.stages.prepare.places import (
@@ -97,7 +98,7 @@ def write_checkins(
 def write_friendships(spark: SparkSession, pairs: pa.Table, folder: Location) -> DataFrame:
     """Write `friends`: each friendship of two known users, in both directions, by their indices."""
     given = spark.createDataFrame(pairs).toDF("a", "b")
-    users = spark.read.parquet(spark_glob(folder / "users")).select("user_id", "user_index")
+    users = read_folder(spark, folder / "users").select("user_id", "user_index")
     both = given.union(given.select("b", "a")).where("a != b").toDF("user_id", "friend_id")
     friends = both.join(users, "user_id").join(users.toDF("friend_id", "friend_index"), "friend_id")
     return _write(friends.select("user_index", "friend_index").distinct(), folder / "friends")

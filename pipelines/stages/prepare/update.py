@@ -9,14 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
-from pipelines.spark.session import ROW_GROUP_ROWS, spark_glob
-from pipelines.spark.tables import read_table
+from pipelines.spark.session import ROW_GROUP_ROWS
+from pipelines.spark.tables import read_folder, read_table
 from pipelines.stages.prepare.earlier import Earlier
 from pipelines.stages.prepare.numbering import NumberedCheckins, in_order, numbered_checkins
 from pipelines.stages.prepare.places import with_zones
@@ -102,8 +102,8 @@ def _describe_their_places(new: DataFrame, raw: DataFrame, settings: Settings) -
 def _redo(rows: DataFrame, tonight: Vocabularies, folder: Location, span: tuple[int, int]) -> None:
     """Write the rows of `history` and `checkins` for all rows of some users."""
     spark = rows.sparkSession
-    users = _only(_read(spark, folder / "users"), "user_index", tonight.is_redone)
-    places = _only(_read(spark, folder / "pois"), "poi_index", tonight.is_needed)
+    users = _only(read_folder(spark, folder / "users"), "user_index", tonight.is_redone)
+    places = _only(read_folder(spark, folder / "pois"), "poi_index", tonight.is_needed)
     user_count, place_count = int(tonight.is_redone.sum()), int(tonight.is_needed.sum())
     user_ids, poi_ids = users.select("user_id", "user_index"), places.select("poi_id", "poi_index")
     zones = sorted(tonight.pois["zone"].unique().to_pylist())
@@ -132,10 +132,6 @@ def _only(table: DataFrame, index: str, is_wanted: np.ndarray) -> DataFrame:
     """The rows whose value in the column `index` is a position at which `is_wanted` is true."""
     wanted = pa.table({index: np.flatnonzero(is_wanted).astype(np.int32)})
     return table.join(F.broadcast(table.sparkSession.createDataFrame(wanted)), index, "semi")
-
-
-def _read(spark: SparkSession, table: Location) -> DataFrame:
-    return spark.read.parquet(spark_glob(table))
 
 
 def _write_file(table: pa.Table, file: Location) -> None:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.stages.prepare.filtering import k_core_of
+from pipelines.stages.prepare.places import commonest_zone
 from pipelines.store.prepared import files_by_task, read_files, read_vocabulary
 
 PAIR = ["user_index", "poi_index"]
@@ -112,13 +113,11 @@ def updated_vocabularies(
 
 
 def _with_commonest_zone(pois: pa.Table, otherwise: str) -> pa.Table:
-    """Give the places with no location the zone of most others, as `with_zones` does."""
+    """Give the places with no location the zone of most others."""
     is_located = pois["latitude"].is_valid()
-    counts = (
-        pois.select(["zone"]).filter(is_located).group_by("zone").aggregate([([], "count_all")])
-    )
-    counts = counts.sort_by([("count_all", "descending"), ("zone", "ascending")])
-    commonest = counts["zone"][0] if len(counts) else otherwise
+    counts = pois["zone"].filter(is_located).value_counts()
+    names, votes = (each.to_numpy(zero_copy_only=False) for each in counts.flatten())
+    commonest = commonest_zone(names, votes, otherwise)
     zone = pc.if_else(is_located, pois["zone"], commonest)
     return pois.set_column(pois.schema.get_field_index("zone"), "zone", zone)
 

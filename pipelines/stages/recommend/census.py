@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from models.features.tally import Tally
 from pipelines.config.settings import Settings
-from pipelines.scoring.activity import Activity
+from pipelines.scoring.activity import Activity, ActivitySum
 from pipelines.stages.recommend.on_spark import reduce_on_spark
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards
@@ -52,15 +51,12 @@ def _count(histories: Histories, cutoffs: np.ndarray) -> Counts:
 
 
 def _merged(pieces: Iterable[Counts], cutoffs: np.ndarray) -> Counts:
-    activities: list[Activity] = []
+    activity = ActivitySum()
 
     def tallies() -> Iterator[Tally]:
         for piece in pieces:
-            activities.append(piece.activity)
-            # Adding up only those of like size keeps the work near linear.
-            while len(activities) > 1 and 2 * activities[-1].size > activities[-2].size:
-                activities.append(activities.pop() + activities.pop())
+            activity.add(piece.activity)
             yield piece.tally
 
     tally = Tally.merge(tallies(), cutoffs)
-    return Counts(tally, reduce(add, reversed(activities)))
+    return Counts(tally, activity.total())
