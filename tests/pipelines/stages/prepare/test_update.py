@@ -10,6 +10,7 @@ from pipelines.operations.forget.erase import forget
 from pipelines.runner import run_stage
 from pipelines.stages.left_out import LeftOut
 from pipelines.stages.prepare import earlier
+from pipelines.stages.prepare.places import LOCATION_COLUMNS
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps, withdraw
 from pipelines.store.prepared import read_group, read_shards
@@ -130,6 +131,24 @@ def test_a_night_with_no_new_row_and_one_after_damage(spark, tmp_path, monkeypat
     summary = nights.prepare().summary_of(PrepareSummary)
     assert (summary.updated_from, summary.fingerprint) == (None, fingerprint)
     assert "`checkins` does not have" in summary.warnings[0]
+
+
+def test_a_user_is_redone_when_other_people_change_the_commonest_zone(spark, tmp_path, monkeypatch):
+    def visits(user, places):
+        rows = [
+            (user, place, START + day * DAY, *location)
+            for place, location in places.items()
+            for day in range(10)
+        ]
+        return pd.DataFrame(rows, columns=["user_id", "poi_id", "timestamp", *LOCATION_COLUMNS])
+
+    nights = Nights(tmp_path, monkeypatch)
+    in_new_york = {"park": (40.7, -74), "bar": (40.8, -74), "nowhere": (0, 0)}
+    nights.prepare(visits("idle", in_new_york))
+    run = nights.prepare(visits("new", {f"denver-{n}": (39.7, -105) for n in range(3)}))
+    history = read_frame(run.prepared / "history")
+    assert run.summary_of(PrepareSummary).users_redone == 2
+    assert set(history[history["poi_id"] == "nowhere"]["utc_offset_seconds"]) == {-6 * 3600}
 
 
 def test_another_setting_list_or_erasure_gives_other_rules(tmp_path):
