@@ -101,12 +101,17 @@ class Evaluation:
     def _beside_baseline(self, tables: dict[str, Iterable[pa.Table]]) -> NightScores:
         checkins = np.bincount(self.context.histories.user)
         places = int(np.count_nonzero(self.context.place_stats.visitors))
+        with ThreadPoolExecutor(1) as thread:
+            baseline = thread.submit(lambda: self._baseline)
+            scored = {
+                name: score_cases(name, self._outcomes.targets[name], parts)
+                for name, parts in tables.items()
+            }
         scores = {}
-        for name, parts in tables.items():
-            by_case, listed = score_cases(name, self._outcomes.targets[name], parts)
+        for name, (by_case, listed) in scored.items():
             scores[name] = TableScores(
                 model=by_case.to_numpy(),
-                baseline=self._baseline[name],
+                baseline=baseline.result()[name],
                 checkins=checkins[by_case.index.get_level_values("user").to_numpy(int)],
                 coverage=len(listed) / max(places, 1),
                 concentration=float(listed.nlargest(10).sum() / max(listed.sum(), 1)),

@@ -190,6 +190,16 @@ def test_a_bad_dump_stops_the_run_wakes_someone_and_leaves_the_tables(night, tmp
         assert path.is_dir() or not re.search(b"hook-password|testing-secret", path.read_bytes())
 
 
+def test_a_teams_own_check_sees_the_text_of_a_table(night, tmp_path):
+    (tmp_path / "own.toml").write_text(
+        '[[recommendations]]\nname = "Ids"\ntype = "expect_column_values_to_not_be_null"\n'
+        'column = "poi_id"'
+    )
+    settings = settings_for(tmp_path, {"quality.expectations": str(tmp_path / "own.toml")})
+    checks = run_stage("recommend", settings, copy_of(night, "b"))["checks"]
+    assert [check["status"] for check in checks if check["name"] == "Ids"] == ["passed"]
+
+
 def test_a_table_that_fails_a_check_cannot_be_published(night, tmp_path):
     (tmp_path / "own.toml").write_text(
         '[[recommendations]]\nname = "No list is longer than k"\nmax_value = 2'

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from pipelines.config.settings import Settings
 from pipelines.stages import has_finished
 from pipelines.stages.left_out import LeftOut
@@ -11,11 +14,14 @@ from pipelines.store.digests import digest, settings_record
 from pipelines.store.layout import Run
 from pipelines.store.ledger import Dump
 from pipelines.store.lineage.sources import has_lost_a_dump
+from pipelines.store.prepared import read_vocabulary
 from pipelines.store.summaries import PrepareSummary
 
 RULES = 1  # Raise it with any change to what this stage writes for the same raw rows.
 # Fewer check-ins are as quickly prepared afresh. More are too many for the driver to go through.
 FEWEST_CHECKINS, MOST_CHECKINS = 1_000_000, 100_000_000
+# With more of the check-ins than this belonging to the users who have new rows, it saves no time.
+LARGEST_ACTIVE_SHARE = 1 / 3
 MOST_UPDATES = 6  # in a row, so that a change to the time zones' rules reaches every row in a week
 
 
@@ -46,6 +52,13 @@ def find_earlier(run: Run, rules: str, as_of: datetime, ledger: Sequence[Dump]) 
         if can_be_updated(prepared, rules, as_of, ledger) and not other.has_only_reports:
             return Earlier(other, prepared) if prepared.updates < MOST_UPDATES else None
     return None
+
+
+def is_worth_updating(earlier: Earlier, active_ids: pa.ChunkedArray) -> bool:
+    """Whether the users with these ids have few enough of the earlier run's check-ins."""
+    users = read_vocabulary(earlier.run.prepared, "user", ["user_id", "checkins"])
+    theirs = users["checkins"].filter(pc.is_in(users["user_id"], active_ids)).to_numpy().sum()
+    return theirs <= LARGEST_ACTIVE_SHARE * earlier.prepared.distinct_checkins
 
 
 def can_be_updated(

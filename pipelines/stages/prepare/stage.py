@@ -16,7 +16,7 @@ from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
 from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.left_out import LeftOut
-from pipelines.stages.prepare.earlier import Earlier, find_earlier, rules_digest
+from pipelines.stages.prepare.earlier import Earlier, find_earlier, is_worth_updating, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
 from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
 from pipelines.stages.prepare.places import TEXTS
@@ -162,7 +162,8 @@ def _write(
         new = _rows_since(earlier.prepared, tonight.raw.sparkSession, run.store, tonight.dumps)
         raw, new = tonight.used(tonight.raw), tonight.used(new)
         try:
-            return update_tables(earlier, raw, new, settings, run.prepared, tonight.span)
+            if is_worth_updating(earlier, new.select("user_id").toArrow()["user_id"]):
+                return update_tables(earlier, raw, new, settings, run.prepared, tonight.span)
         except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
             warnings.append(
                 f"The tables of run {earlier.run.id} could not be used, so all check-ins were "

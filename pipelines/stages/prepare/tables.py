@@ -76,7 +76,10 @@ def write_checkins(
     train_before: datetime | None,
     with_k_core: bool,
 ) -> DataFrame:
-    """The second half of `write_tables`, given the folder's `users` and `pois` and their zones."""
+    """The second half of `write_tables`, given the folder's `users` and `pois` and their zones.
+
+    It adds to the files that are there, which in an update hold the other users' rows.
+    """
     users = for_join(users.withColumnRenamed("kept", "user_kept"), checkins.users)
 
     def described(places: DataFrame, count: int) -> DataFrame:
@@ -89,10 +92,11 @@ def write_checkins(
         # These may be few enough for a broadcast, even if all places are not.
         count = min(count_kept(folder)["pois"], checkins.places)
         rows = described(places.where("kept"), count).where("kept")
-        _write(with_intervals_and_split(rows, train_before).select(COLUMNS), folder / "checkins")
+        k_core = with_intervals_and_split(rows, train_before).select(COLUMNS)
+        _write(k_core, folder / "checkins", mode="append")
     rows = described(places, checkins.places)
     history = with_intervals_and_split(rows, train_before)
-    return _write(history.select(*COLUMNS, "kept", "name"), folder / "history")
+    return _write(history.select(*COLUMNS, "kept", "name"), folder / "history", mode="append")
 
 
 def write_friendships(spark: SparkSession, pairs: pa.Table, folder: Location) -> DataFrame:
@@ -123,7 +127,7 @@ def _vocabulary(facts: DataFrame, kind: str, pairs: DataFrame) -> DataFrame:
     return table.select(key, *columns, "kept", index).sortWithinPartitions(index)
 
 
-def _write(table: DataFrame, location: Location) -> DataFrame:
+def _write(table: DataFrame, location: Location, mode: str = "error") -> DataFrame:
     """Write a table, and return it as it is read back, which cuts off the plan that made it."""
-    table.write.parquet(spark_path(location))
+    table.write.parquet(spark_path(location), mode)
     return table.sparkSession.read.schema(table.schema).parquet(spark_glob(location))

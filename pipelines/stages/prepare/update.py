@@ -26,6 +26,8 @@ from pipelines.store.prepared import count_rows, files_by_task, read_files
 from pipelines.store.summaries import PrepareSummary, Summary
 
 COPIED_AT_ONCE = 2  # files
+# A dictionary of any other column's values would only cost time.
+REPEATING = ["user_id", "user_index", "category", "zone", "utc_offset_seconds", "part"]
 
 
 def update_tables(
@@ -63,9 +65,14 @@ def update_tables(
 
     was_redone = tonight.is_redone[tonight.renumbering.user_index]
     theirs = _only(read_table(spark, earlier.run, "history"), "user_index", was_redone)
-    _redo(theirs.select(KEY).union(new), tonight, folder, span)
-    for table in ("history", "checkins"):
-        _copy_others(earlier.run.prepared / table, tonight, folder / table)
+    with ThreadPoolExecutor(1) as thread:  # Spark leaves a core idle while it plans.
+        copied = [
+            thread.submit(_copy_others, earlier.run.prepared / table, tonight, folder / table)
+            for table in ("history", "checkins")
+        ]
+        _redo(theirs.select(KEY).union(new), tonight, folder, span)
+    for each in copied:
+        each.result()
     _require_whole(earlier)
     return {
         "updated_from": earlier.run.id,
@@ -136,4 +143,4 @@ def _only(table: DataFrame, index: str, is_wanted: np.ndarray) -> DataFrame:
 
 def _write_file(table: pa.Table, file: Location) -> None:
     with file.writing() as path:
-        pq.write_table(table, path, row_group_size=ROW_GROUP_ROWS)
+        pq.write_table(table, path, row_group_size=ROW_GROUP_ROWS, use_dictionary=REPEATING)

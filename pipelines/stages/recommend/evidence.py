@@ -15,14 +15,20 @@ from pipelines.store.manifests import LISTED, TABLES
 FEWEST_LISTS = 20  # with fewer, equal lists are no sign of a fault
 
 
-def with_evidence(name: str, table: pa.Table, context: ServingContext) -> pd.DataFrame:
+def with_evidence(
+    name: str, table: pa.Table, context: ServingContext, all_columns: bool = True
+) -> pd.DataFrame:
     """The rows of the published table `name`, with the columns for the checks added.
 
     `is_exposed` marks a private or sensitive place that is shown to someone who has not been there.
     `commonest_list_share` is the share of users who have the most frequent `next` list.
+
+    Args:
+        all_columns: If false, only those that the built-in checks need are kept of the table's own.
+            That saves turning its text into Python objects.
     """
     lists_users = LISTED[name] == "user_id"
-    rows = table.to_pandas(split_blocks=True)
+    rows = (table if all_columns else table.select(["rank", "score"])).to_pandas(split_blocks=True)
     codes = {key: coded(table[key]) for key in {*TABLES[name], LISTED[name]}}
     in_list = np.zeros(len(table), np.int64)
     for values, code in map(codes.__getitem__, TABLES[name]):

@@ -114,8 +114,10 @@ class ScoringJob:
         """Check and write one file of each of these tables that `recommend.tables` names."""
         tables = {name: rows for name, rows in tables.items() if name in context.rules.tables}
         checks = Checks(self.settings, self.run)
+        has_own_checks = not checks.is_built_in("recommendations")
         for name, table in tables.items():
-            checks.run("recommendations", with_evidence(name, table, context), f"{name}-{number}")
+            page = f"{name}-{number}"
+            checks.run("recommendations", with_evidence(name, table, context, has_own_checks), page)
         release_freed_memory()
         return Written(
             number=number,

@@ -96,6 +96,11 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
         for name in TABLES
         if name in settings.recommend.tables
     }
+    popular_days = nobody.popularity.window_days
+    # The model has kept its description of every place, and the scorecard needs the room.
+    del job, scorer, model, nobody
+    release_freed_memory()
+
     if context.clock.is_missing and "by_time" in tables:
         tables["by_time"]["note"] = NO_CLOCK
         warnings.append(f"{NO_CLOCK} Export times, or take `by_time` out of recommend.tables.")
@@ -128,7 +133,7 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
         reality=delayed,
         held_back=context.held_back(),
         dormant_places=len(dormant),
-        popular_days=nobody.popularity.window_days,
+        popular_days=popular_days,
         warnings=warnings,
     )
     return checks.conclude(summary)

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from pipelines.spark.tables import read_table
 from pipelines.stages import has_finished
+from pipelines.stages.prepare.numbering import for_join
 from pipelines.store.layout import Run
 from pipelines.store.summaries import PrepareSummary, Summary
 
@@ -150,10 +151,10 @@ def _changes(
         changes["volume_ratio"] = new / ((as_of - since) / timedelta(days=1)) / (usual / usual_days)
     for kind in ("user", "poi") if new else ():
         is_new = F.col("timestamp") >= F.lit(since)
-        seen = history.groupBy(f"{kind}_index").agg(
-            F.min(is_new).alias("new"), F.max(is_new).alias("active")
-        )
-        share = seen.where("active").agg(F.avg(F.col("new").cast("int")))
+        index = f"{kind}_index"
+        active = for_join(history.where(is_new).select(index), new)
+        seen = history.join(active, index, "semi").groupBy(index).agg(F.min(is_new).alias("new"))
+        share = seen.agg(F.avg(F.col("new").cast("int")))
         changes[f"new_{kind}_share"] = share.collect()[0][0]
     return changes
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from pipelines.operations.forget.erase import forget
 from pipelines.runner import run_stage
@@ -49,6 +50,7 @@ def dump(random, rows, last_day):
 class Nights:
     def __init__(self, folder, monkeypatch, changes=None):
         monkeypatch.setattr(earlier, "FEWEST_CHECKINS", 0)
+        monkeypatch.setattr(earlier, "LARGEST_ACTIVE_SHARE", 1)
         self.folder, self.monkeypatch, self.day = folder, monkeypatch, FIRST_DAYS
         self.changes = {**RULES, **(changes or {})}
         (folder / "landing").mkdir()
@@ -188,3 +190,13 @@ def test_the_edges_of_the_rule_for_an_update(night, monkeypatch):
     assert not found(MOST_UPDATES=0)
     night.keep_only_reports()
     assert not found()
+
+
+def test_an_update_is_worth_it_up_to_a_share_of_the_checkins(night, monkeypatch):
+    prepared = night.summary_of(PrepareSummary)
+    some = read_frame(night.prepared / "users").head(3)
+    active = pa.chunked_array([[*some["user_id"], *some["user_id"], "a newcomer"]])
+    for slack, is_worth_it in {0.5: True, -0.5: False}.items():
+        share = (some["checkins"].sum() + slack) / prepared.distinct_checkins
+        monkeypatch.setattr(earlier, "LARGEST_ACTIVE_SHARE", share)
+        assert earlier.is_worth_updating(earlier.Earlier(night, prepared), active) == is_worth_it

@@ -10,10 +10,10 @@ from expectations.validation import run_suite
 from pipelines.errors import UserError
 from pipelines.runner import run_stage
 from pipelines.spark.tables import read_raw, read_table
-from pipelines.stages.validate.profile import _in_bursts
+from pipelines.stages.validate.profile import _in_bursts, profile
 from pipelines.stages.validate.stage import with_evidence
 from pipelines.store.layout import Run
-from tests.made import FIRST_NIGHT, HEADER, SMALL_CITY, START, settings_for
+from tests.made import FIRST_NIGHT, HEADER, SMALL_CITY, START, copy_of, read_frame, settings_for
 
 LATITUDES = "Latitudes lie within 90°"
 
@@ -85,3 +85,16 @@ def test_a_burst_is_ten_check_ins_within_five_minutes(spark):
     rows["timestamp"] = pd.to_datetime(START + rows["second"], unit="s", utc=True)
     found = _in_bursts(spark.createDataFrame(rows)).toPandas()["user_index"]
     assert sorted(found) == [0, 3, 3]
+
+
+def test_the_shares_of_new_users_and_places_are_among_those_with_new_checkins(spark, night):
+    rows = read_frame(night.prepared / "history")
+    since = rows["timestamp"].quantile(0.02).floor("s")
+    copy_of(night, "earlier", as_of=f"{since:%FT%TZ}")
+    raw = read_raw(spark, night.store, night.summary["prepare"]["dumps"])
+    figures = profile(raw, night)["figures"]
+    for kind in ("user", "poi"):
+        times = rows.groupby(f"{kind}_id")["timestamp"].agg(["min", "max"])
+        is_new = times[times["max"] >= since]["min"] >= since
+        assert 0 < is_new.mean() < 1
+        assert figures[f"new_{kind}_share"] == pytest.approx(is_new.mean())
