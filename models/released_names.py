@@ -126,6 +126,7 @@ MOVED: dict[str, list[str]] = {
     "pipelines.spark": ["pipelines.spark.session"],
     "pipelines.stages": ["pipelines.runner"],
     "pipelines.stages.prepare.holdout": ["models.data.busy_days"],
+    "pipelines.stages.prepare.numbering": ["pipelines.spark.tables"],
     "pipelines.stages.prepare.stage": ["pipelines.stages.prepare.holdout", "models.data.busy_days"],
     "pipelines.stages.prepare.sequences": ["pipelines.released_calls"],
     "pipelines.stages.prepare.tables": [

@@ -56,6 +56,8 @@ class TableScores:
 
 
 NightScores = dict[str, TableScores]
+# For each table, the metric of each case, and how often each place is listed.
+ScoredTables = dict[str, tuple[pd.Series, pd.Series]]
 
 
 class Evaluation:
@@ -84,11 +86,15 @@ class Evaluation:
                 tables[name] = [looked_up_in(night, self._outcomes.targets[name])]
             else:
                 tables[name] = night.parts(name, columns=[*TABLES[name], "rank", "poi_id"])
-        return self._beside_baseline(tables)
+        with ThreadPoolExecutor(1) as thread:  # Reading the tables leaves a core idle.
+            baseline = thread.submit(lambda: self._baseline)
+            scored = self._scored(tables)
+        baseline.result()
+        return self._beside_baseline(scored)
 
     def of_model(self, model: Model) -> NightScores:
         """Score the tables that a model makes. Only users who have a case get lists."""
-        return self._beside_baseline(self._tables(model))
+        return self._beside_baseline(self._scored(self._tables(model)))
 
     def of_models(self, models: Sequence[Model]) -> list[NightScores]:
         """`of_model` for each. Two work at a time, since one keeps only one core busy."""
@@ -96,22 +102,22 @@ class Evaluation:
         with ThreadPoolExecutor(at_once) as threads:
             made = threads.map(self._tables, models)
             threads.submit(lambda: self._baseline).result()
-        return [self._beside_baseline(tables) for tables in made]
+        return [self._beside_baseline(self._scored(tables)) for tables in made]
 
-    def _beside_baseline(self, tables: dict[str, Iterable[pa.Table]]) -> NightScores:
+    def _scored(self, tables: dict[str, Iterable[pa.Table]]) -> ScoredTables:
+        return {
+            name: score_cases(name, self._outcomes.targets[name], parts)
+            for name, parts in tables.items()
+        }
+
+    def _beside_baseline(self, scored: ScoredTables) -> NightScores:
         checkins = np.bincount(self.context.histories.user)
         places = int(np.count_nonzero(self.context.place_stats.visitors))
-        with ThreadPoolExecutor(1) as thread:
-            baseline = thread.submit(lambda: self._baseline)
-            scored = {
-                name: score_cases(name, self._outcomes.targets[name], parts)
-                for name, parts in tables.items()
-            }
         scores = {}
         for name, (by_case, listed) in scored.items():
             scores[name] = TableScores(
                 model=by_case.to_numpy(),
-                baseline=baseline.result()[name],
+                baseline=self._baseline[name],
                 checkins=checkins[by_case.index.get_level_values("user").to_numpy(int)],
                 coverage=len(listed) / max(places, 1),
                 concentration=float(listed.nlargest(10).sum() / max(listed.sum(), 1)),
@@ -120,10 +126,8 @@ class Evaluation:
 
     @cached_property
     def _baseline(self) -> dict[str, np.ndarray]:
-        return {
-            name: score_cases(name, self._outcomes.targets[name], parts)[0].to_numpy()
-            for name, parts in self._tables(FALLBACK).items()
-        }
+        scored = self._scored(self._tables(FALLBACK))
+        return {name: by_case.to_numpy() for name, (by_case, _) in scored.items()}
 
     def _tables(self, model: Model) -> dict[str, Iterable[pa.Table]]:
         outcomes, size = self._outcomes, self.context.rules.users_per_file

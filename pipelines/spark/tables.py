@@ -6,6 +6,7 @@ from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob
 from pipelines.store.layout import Run, Store
 
+MOST_BROADCAST = 2_000_000  # A table of more users or places is not sent whole to every executor.
 # Given, since the files of earlier releases lack the last two columns.
 _RAW = """
     user_id string, poi_id string, timestamp timestamp, latitude double, longitude double,
@@ -27,3 +28,8 @@ def read_table(spark: SparkSession, run: Run, name: str) -> DataFrame:
 def read_folder(spark: SparkSession, table: Location) -> DataFrame:
     """Read the Parquet files of one folder."""
     return spark.read.parquet(spark_glob(table))
+
+
+def for_join(table: DataFrame, rows: int) -> DataFrame:
+    """A table of at most that many users or places, marked with the quickest way to join it."""
+    return table.hint("broadcast" if rows <= MOST_BROADCAST else "shuffle_hash")

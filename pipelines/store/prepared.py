@@ -153,10 +153,11 @@ def count_rows(table: Location, files: list[Entry] | None = None) -> int:
 
 def count_kept(folder: Location) -> dict[str, int]:
     """How many of the `users`, and of the `pois`, are in the k-core."""
-    return {
-        f"{kind}s": pc.sum(read_vocabulary(folder, kind, ["kept"])["kept"]).as_py()
-        for kind in ("user", "poi")
-    }
+    counts = {}
+    for name in ("users", "pois"):
+        kept = read_files(folder / name, _parts(folder / name), ["kept"])["kept"]
+        counts[name] = pc.sum(kept).as_py()
+    return counts
 
 
 def read_group(folder: Location, users: range) -> pa.Table:

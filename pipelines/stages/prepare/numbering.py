@@ -8,10 +8,10 @@ from itertools import accumulate
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from pipelines.spark.tables import for_join
 from pipelines.stages.prepare.places import TEXTS, steady_values
 from pipelines.stages.prepare.sequences import ORDER, distinct_checkins, tie
 
-MOST_BROADCAST = 2_000_000  # A table of more users or places is not sent whole to every executor.
 ROW_BITS = 33  # Spark's serial number of a row has its partition's number above these bits.
 
 
@@ -59,11 +59,6 @@ def in_order(
         yield rows
     finally:
         rows.unpersist()
-
-
-def for_join(table: DataFrame, rows: int) -> DataFrame:
-    """A table of at most that many users or places, marked with the quickest way to join it."""
-    return table.hint("broadcast" if rows <= MOST_BROADCAST else "shuffle_hash")
 
 
 def numbered(table: DataFrame, kind: str) -> tuple[DataFrame, int]:

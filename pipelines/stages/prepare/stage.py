@@ -1,27 +1,25 @@
 """The prepare stage."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from functools import cached_property, partial
+from functools import partial
 
-import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError, explain
+from pipelines.errors import UserError
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
 from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.left_out import LeftOut
-from pipelines.stages.prepare.earlier import Earlier, find_earlier, is_worth_updating, rules_digest
+from pipelines.stages.prepare.earlier import find_earlier, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
-from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
 from pipelines.stages.prepare.places import TEXTS
-from pipelines.stages.prepare.tables import COLUMNS, write_friendships, write_tables
-from pipelines.stages.prepare.update import update_tables
+from pipelines.stages.prepare.tables import COLUMNS, write_friendships
+from pipelines.stages.prepare.tonight import Tonight, of_users, without_users, write_prepared
 from pipelines.stages.warm_start import plan_training
 from pipelines.store.erasures import Erasures
 from pipelines.store.falls import falls_before
@@ -34,38 +32,6 @@ from pipelines.store.prepared import count_kept, count_rows
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
 CLOCK_SLACK = timedelta(days=1)  # A cutoff that is given may be this far ahead of the clock.
-
-
-@dataclass(frozen=True)
-class Tonight:
-    """The raw rows from which the tables are made.
-
-    Attributes:
-        raw: All rows of the accepted `dumps`.
-        left_out: The ids of the users whose rows are not used.
-        oldest: The time of the first row that is used.
-        cached: Spark keeps the numbered rows until this closes.
-    """
-
-    raw: DataFrame
-    dumps: list[str]
-    left_out: list[str]
-    oldest: datetime
-    as_of: datetime
-    cached: ExitStack
-
-    @property
-    def span(self) -> tuple[int, int]:
-        """The epoch second of the first check-in, and one after the last."""
-        return int(self.oldest.timestamp()), int(self.as_of.timestamp()) + 1
-
-    @cached_property
-    def numbered(self) -> NumberedCheckins:
-        return self.cached.enter_context(numbered_checkins(self.used(self.raw)))
-
-    def used(self, rows: DataFrame) -> DataFrame:
-        """Those of some raw rows that the tables are made from."""
-        return _without(rows, self.left_out).where(F.col("timestamp") < self.as_of)
 
 
 def prepare(
@@ -95,18 +61,20 @@ def prepare(
         raw = read_raw(spark, run.store, dumps)
         for setting, ids in {"opted_out": opted_out, "bots": bots}.items():
             file = getattr(settings.prepare, setting)
-            if file and (ids or setting == "opted_out") and _of_users(raw, ids, "semi").isEmpty():
+            if file and (ids or setting == "opted_out") and of_users(raw, ids).isEmpty():
                 warnings.append(
                     f"None of the {len(ids):,} ids in {file} (prepare.{setting}) is in the data. "
                     "Check that the file is whole, and spells ids as the dumps do."
                 )
         left_out = opted_out + bots + _not_yet_erased(raw, erasures)
-        as_of, counts = _survey(_without(raw, left_out), settings, run.store)
+        as_of, counts = _survey(without_users(raw, left_out), settings, run.store)
         oldest = datetime.fromisoformat(counts["oldest"])
         tonight = Tonight(raw, dumps, left_out, oldest, as_of, cached)
         rules = None if train_before else rules_digest(settings, listed, erasures.requests)
         earlier = find_earlier(run, rules, as_of, ledger) if rules else None
-        counts |= _write(tonight, earlier, settings, run, train_before, warnings)
+        written = write_prepared(tonight, earlier, settings, run, train_before)
+        counts |= written.update
+        warnings += written.warnings
         history = read_table(spark, run, "history")
         counts |= _count(history, run)
         if settings.model.text:
@@ -142,63 +110,6 @@ def prepare(
             write_friendships(spark, friends, run.holdout)
     plan = replace(plan, holdout=holdout, no_holdout_because=no_holdout_because)
     return replace(summary, plan=plan, holdout=holdout)
-
-
-def _write(
-    tonight: Tonight,
-    earlier: Earlier | None,
-    settings: Settings,
-    run: Run,
-    train_before: datetime | None,
-    warnings: list[str],
-) -> Summary:
-    """Write the four tables, from an earlier run's if that works, and else afresh.
-
-    Returns:
-        The keys of the summary that describe an update, if there was one.
-    """
-    run.clear_prepared()
-    if earlier:
-        new = _rows_since(earlier.prepared, tonight.raw.sparkSession, run.store, tonight.dumps)
-        raw, new = tonight.used(tonight.raw), tonight.used(new)
-        try:
-            if is_worth_updating(earlier, new.select("user_id").toArrow()["user_id"]):
-                return update_tables(earlier, raw, new, settings, run.prepared, tonight.span)
-        except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
-            warnings.append(
-                f"The tables of run {earlier.run.id} could not be used, so all check-ins were "
-                f"prepared afresh. {explain(error)}"
-            )
-            run.clear_prepared()
-    write_tables(
-        tonight.numbered,
-        settings.prepare,
-        run.prepared,
-        tonight.span,
-        train_before,
-        settings.ingest.named_zone,
-        with_k_core=True,
-    )
-    return {}
-
-
-def _rows_since(
-    earlier: PrepareSummary, spark: SparkSession, store: Store, dumps: list[str]
-) -> DataFrame:
-    """The raw rows that an earlier run did not use: those of new dumps, and the later ones."""
-    rows = read_raw(spark, store, earlier.dumps).where(F.col("timestamp") >= earlier.cutoff)
-    new_dumps = sorted(set(dumps) - set(earlier.dumps))
-    return rows.union(read_raw(spark, store, new_dumps)) if new_dumps else rows
-
-
-def _without(raw: DataFrame, user_ids: list[str]) -> DataFrame:
-    return _of_users(raw, user_ids, "anti") if user_ids else raw
-
-
-def _of_users(raw: DataFrame, user_ids: list[str], how: str) -> DataFrame:
-    """The rows of these users (`semi`), or of all others (`anti`)."""
-    listed = pa.table({"user_id": pa.array(user_ids, pa.string())})
-    return raw.join(raw.sparkSession.createDataFrame(listed), "user_id", how)
 
 
 def _not_yet_erased(raw: DataFrame, erasures: Erasures) -> list[str]:

@@ -9,9 +9,9 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob, spark_path
-from pipelines.spark.tables import read_folder
+from pipelines.spark.tables import for_join, read_folder
 from pipelines.stages.prepare.filtering import surviving_pairs
-from pipelines.stages.prepare.numbering import NumberedCheckins, for_join
+from pipelines.stages.prepare.numbering import NumberedCheckins
 from pipelines.stages.prepare.places import (
     describe_places,
     known_by,

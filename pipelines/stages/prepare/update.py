@@ -17,7 +17,7 @@ from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
 from pipelines.spark.session import ROW_GROUP_ROWS
 from pipelines.spark.tables import read_folder, read_table
-from pipelines.stages.prepare.earlier import Earlier
+from pipelines.stages.prepare.earlier import Earlier, is_worth_updating
 from pipelines.stages.prepare.numbering import NumberedCheckins, in_order, numbered_checkins
 from pipelines.stages.prepare.places import with_zones
 from pipelines.stages.prepare.tables import KEY, described_places, write_checkins
@@ -37,7 +37,7 @@ def update_tables(
     settings: Settings,
     folder: Location,
     span: tuple[int, int],
-) -> Summary:
+) -> Summary | None:
     """Write `users`, `pois`, `history` and `checkins` into an empty folder.
 
     Args:
@@ -46,16 +46,20 @@ def update_tables(
         span: The epoch second of the first check-in, and the one after the last.
 
     Returns:
-        The keys of the stage's summary that say how the tables were made.
+        The keys of the stage's summary that say how the tables were made. None, with nothing
+        written, if the users with new rows have too many of the check-ins for this to pay.
 
     Raises:
         UserError: If the earlier run's tables were not whole from start to end.
     """
     _require_whole(earlier)
     spark, new = raw.sparkSession, new.select(KEY).localCheckpoint(eager=False)
+    new_rows = new.toArrow()
+    if not is_worth_updating(earlier, new_rows["user_id"]):
+        return None
     tonight = updated_vocabularies(
         earlier.run.prepared,
-        new.toArrow(),
+        new_rows,
         _describe_their_places(new, raw, settings),
         settings.prepare,
         settings.ingest.named_zone,

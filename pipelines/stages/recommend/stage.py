@@ -1,8 +1,10 @@
 """The recommend stage."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from models.catalog import Model
 from models.recommenders.network import Network
@@ -35,7 +37,7 @@ from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutof
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, is_whole
-from pipelines.store.prepared import read_group
+from pipelines.store.prepared import Prepared, read_group
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import (
     PrepareSummary,
@@ -51,6 +53,24 @@ NO_CLOCK = (
 )
 
 
+@dataclass(frozen=True)
+class _Made:
+    """What is kept of making the tables. It does not hold the model.
+
+    Attributes:
+        tables: Each table's entry in the stage's summary.
+        sample: The users on whom earlier nights are scored, who are also those of `context`.
+    """
+
+    tables: Summary
+    written: list[Written]
+    sample: Prepared
+    context: ServingContext
+    dormant_places: int
+    popular_days: int | None
+    warnings: list[str]
+
+
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
     """Write every table into the run's folder and check it, then score the earlier nights.
 
@@ -64,42 +84,12 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
 def _recommend(settings: Settings, run: Run) -> RecommendSummary:
     checks, registry = Checks(settings, run), Registry(settings, run.store)
     dismissed = read_dismissed(settings)
-    model, behind = (
-        _serving(settings, run, registry),
-        run.summary_of(PromoteSummary).baseline_tables,
-    )
-    cutoffs = [*statistics_cutoffs(model, run.as_of), *scorecard_cutoffs(run)]
-    sample, activity = take_census(settings, run, cutoffs)
-    context = ServingContext.of(
-        sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
-    )
-    nobody = context.up_to_date(activity).for_users(
-        sample.histories.select(sample.histories.user < 0), np.empty(0, object)
-    )
-    dormant = dormant_places(nobody, activity)
-    (run.folder / "dormant.json").write_json(dormant)
-    del activity
+    made = _make_tables(settings, run, registry, dismissed)
+    # The model, which has kept its description of every place, has left room for the scorecard.
     release_freed_memory()
-    scorer = Scorer(model, nobody, sample.zones, run.as_of, tuple(behind))
-    offered, warnings = _offered(settings, run)
-    job = ScoringJob(settings, run, scorer, offered)
-
-    (run.folder / "tables").delete()
+    context, written, tables = made.context, made.written, made.tables
     everyone = run.summary_of(PrepareSummary).all_users
-    written = [each for found in _write(job, everyone) for each in (found, *found.further)]
-    tables: Summary = {
-        name: {
-            "rows": sum(each.rows.get(name, 0) for each in written),
-            "served_by": "baseline" if scorer.maker(name) == FALLBACK else "model",
-            "files": [each.files[name] for each in written if name in each.files],
-        }
-        for name in TABLES
-        if name in settings.recommend.tables
-    }
-    popular_days = nobody.popularity.window_days
-    # The model has kept its description of every place, and the scorecard needs the room.
-    del job, scorer, model, nobody
-    release_freed_memory()
+    warnings = list(made.warnings)
 
     if context.clock.is_missing and "by_time" in tables:
         tables["by_time"]["note"] = NO_CLOCK
@@ -123,7 +113,7 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
     if delayed:
         registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": delayed})
     try:
-        warnings += keep_scorecard(settings, run, sample, dismissed)
+        warnings += keep_scorecard(settings, run, made.sample, dismissed)
     except UserError as error:  # The lists matter more than their figures.
         warnings.append(f"The scorecard was not updated. {error}")
     summary = RecommendSummary(
@@ -132,11 +122,48 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
         tables=tables,
         reality=delayed,
         held_back=context.held_back(),
-        dormant_places=len(dormant),
-        popular_days=popular_days,
+        dormant_places=made.dormant_places,
+        popular_days=made.popular_days,
         warnings=warnings,
     )
     return checks.conclude(summary)
+
+
+def _make_tables(
+    settings: Settings, run: Run, registry: Registry, dismissed: pd.DataFrame | None
+) -> _Made:
+    model = _serving(settings, run, registry)
+    behind = run.summary_of(PromoteSummary).baseline_tables
+    cutoffs = [*statistics_cutoffs(model, run.as_of), *scorecard_cutoffs(run)]
+    sample, activity = take_census(settings, run, cutoffs)
+    context = ServingContext.of(
+        sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
+    )
+    nobody = context.up_to_date(activity).for_users(
+        sample.histories.select(sample.histories.user < 0), np.empty(0, object)
+    )
+    dormant = dormant_places(nobody, activity)
+    (run.folder / "dormant.json").write_json(dormant)
+    del activity  # Scoring needs the room.
+    release_freed_memory()
+    scorer = Scorer(model, nobody, sample.zones, run.as_of, tuple(behind))
+    offered, warnings = _offered(settings, run)
+    job = ScoringJob(settings, run, scorer, offered)
+
+    (run.folder / "tables").delete()
+    everyone = run.summary_of(PrepareSummary).all_users
+    written = [each for found in _write(job, everyone) for each in (found, *found.further)]
+    tables: Summary = {
+        name: {
+            "rows": sum(each.rows.get(name, 0) for each in written),
+            "served_by": "baseline" if scorer.maker(name) == FALLBACK else "model",
+            "files": [each.files[name] for each in written if name in each.files],
+        }
+        for name in TABLES
+        if name in settings.recommend.tables
+    }
+    popular_days = nobody.popularity.window_days
+    return _Made(tables, written, sample, context, len(dormant), popular_days, warnings)
 
 
 def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]]:

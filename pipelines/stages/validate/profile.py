@@ -6,9 +6,8 @@ from datetime import UTC, datetime, timedelta
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from pipelines.spark.tables import read_table
+from pipelines.spark.tables import for_join, read_table
 from pipelines.stages import has_finished
-from pipelines.stages.prepare.numbering import for_join
 from pipelines.store.layout import Run
 from pipelines.store.summaries import PrepareSummary, Summary
 

@@ -8,9 +8,8 @@ from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.spark.session import spark_session
-from pipelines.spark.tables import read_raw, read_table
+from pipelines.spark.tables import for_join, read_raw, read_table
 from pipelines.stages.checks import Checks
-from pipelines.stages.prepare.numbering import for_join
 from pipelines.stages.prepare.tables import KEY
 from pipelines.stages.validate.profile import profile
 from pipelines.stages.validate.raw_files import RawFiles

@@ -79,7 +79,7 @@ def test_tables_that_are_too_large_to_broadcast_give_the_same_rows(spark, tmp_pa
         )
     )
     _, broadcast = written(raw, tmp_path / "broadcast", None)
-    monkeypatch.setattr(numbering, "MOST_BROADCAST", 0)
+    monkeypatch.setattr("pipelines.spark.tables.MOST_BROADCAST", 0)
     _, shuffled = written(raw, tmp_path / "shuffled", None)
     for table in ("history", "checkins"):
         rows = (

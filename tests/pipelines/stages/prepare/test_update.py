@@ -135,6 +135,15 @@ def test_a_night_with_no_new_row_and_one_after_damage(spark, tmp_path, monkeypat
     assert "`checkins` does not have" in summary.warnings[0]
 
 
+def test_a_night_on_which_many_users_are_active_is_prepared_afresh(spark, tmp_path, monkeypatch):
+    random, nights = np.random.default_rng(0), Nights(tmp_path, monkeypatch)
+    before = nights.prepare(dump(random, 1500, FIRST_DAYS)).summary_of(PrepareSummary)
+    monkeypatch.setattr(earlier, "LARGEST_ACTIVE_SHARE", 1 / 3)
+    summary = nights.prepare(dump(random, 1500, FIRST_DAYS)).summary_of(PrepareSummary)
+    assert (summary.updated_from, summary.warnings) == (None, [])
+    assert summary.distinct_checkins > before.distinct_checkins
+
+
 def test_a_user_is_redone_when_other_people_change_the_commonest_zone(spark, tmp_path, monkeypatch):
     def visits(user, places):
         rows = [

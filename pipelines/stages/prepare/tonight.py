@@ -1,0 +1,119 @@
+"""Tonight's raw rows, and whether their tables are made afresh or from an earlier run's."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from pipelines.config.settings import Settings
+from pipelines.errors import explain
+from pipelines.spark.tables import read_raw
+from pipelines.stages.prepare.earlier import Earlier
+from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
+from pipelines.stages.prepare.tables import write_tables
+from pipelines.stages.prepare.update import update_tables
+from pipelines.store.layout import Run
+from pipelines.store.summaries import Summary
+
+
+@dataclass(frozen=True)
+class Tonight:
+    """The raw rows from which the tables are made.
+
+    Attributes:
+        raw: All rows of the accepted `dumps`.
+        left_out: The ids of the users whose rows are not used.
+        oldest: The time of the first row that is used.
+        cached: Spark keeps the numbered rows until this closes.
+    """
+
+    raw: DataFrame
+    dumps: list[str]
+    left_out: list[str]
+    oldest: datetime
+    as_of: datetime
+    cached: ExitStack
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The epoch second of the first check-in, and one after the last."""
+        return int(self.oldest.timestamp()), int(self.as_of.timestamp()) + 1
+
+    @cached_property
+    def numbered(self) -> NumberedCheckins:
+        return self.cached.enter_context(numbered_checkins(self.used(self.raw)))
+
+    def used(self, rows: DataFrame) -> DataFrame:
+        """Those of some raw rows that the tables are made from."""
+        return without_users(rows, self.left_out).where(F.col("timestamp") < self.as_of)
+
+    def used_since(self, earlier: Earlier) -> DataFrame:
+        """The rows that an earlier run did not use: those of new dumps, and the later ones."""
+        spark, store, prepared = self.raw.sparkSession, earlier.run.store, earlier.prepared
+        rows = read_raw(spark, store, prepared.dumps).where(F.col("timestamp") >= prepared.cutoff)
+        if new_dumps := sorted(set(self.dumps) - set(prepared.dumps)):
+            rows = rows.union(read_raw(spark, store, new_dumps))
+        return self.used(rows)
+
+
+@dataclass(frozen=True)
+class Written:
+    """How the tables were made.
+
+    Attributes:
+        update: The keys of the stage's summary that describe an update, if there was one.
+    """
+
+    update: Summary = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def write_prepared(
+    tonight: Tonight,
+    earlier: Earlier | None,
+    settings: Settings,
+    run: Run,
+    train_before: datetime | None,
+) -> Written:
+    """Write the four tables, from an earlier run's if that pays and works, and else afresh."""
+    warnings = []
+    run.clear_prepared()
+    if earlier:
+        raw, new = tonight.used(tonight.raw), tonight.used_since(earlier)
+        try:
+            if update := update_tables(earlier, raw, new, settings, run.prepared, tonight.span):
+                return Written(update)
+        except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
+            warnings.append(
+                f"The tables of run {earlier.run.id} could not be used, so all check-ins were "
+                f"prepared afresh. {explain(error)}"
+            )
+            run.clear_prepared()
+    write_tables(
+        tonight.numbered,
+        settings.prepare,
+        run.prepared,
+        tonight.span,
+        train_before,
+        settings.ingest.named_zone,
+        with_k_core=True,
+    )
+    return Written(warnings=warnings)
+
+
+def of_users(raw: DataFrame, user_ids: list[str]) -> DataFrame:
+    """The rows of these users."""
+    return raw.join(_listed(raw, user_ids), "user_id", "semi")
+
+
+def without_users(raw: DataFrame, user_ids: list[str]) -> DataFrame:
+    """The rows of all other users."""
+    return raw.join(_listed(raw, user_ids), "user_id", "anti") if user_ids else raw
+
+
+def _listed(raw: DataFrame, user_ids: list[str]) -> DataFrame:
+    return raw.sparkSession.createDataFrame(pa.table({"user_id": pa.array(user_ids, pa.string())}))
