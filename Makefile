@@ -26,9 +26,8 @@ FIRST_HALF := models tests/dags tests/infra tests/models
 test: lint
 	@$(MAKE) --jobs=2 --keep-going --output-sync --no-print-directory test-first-half test-second-half
 
-# It has a cache of its own, since numba's is not safe for two processes that compile at once.
 test-first-half: $(READY)
-	XDG_CACHE_HOME="$$PWD/.venv/cache" $(BIN)/pytest -m "not slow" $(FIRST_HALF)
+	$(BIN)/pytest -m "not slow" $(FIRST_HALF)
 
 test-second-half: $(READY)
 	$(BIN)/pytest -m "not slow" $(addprefix --ignore=,$(FIRST_HALF)) tests pipelines

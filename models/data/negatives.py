@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from models.data.histories import Histories
+from models.kernels import kernel
 
 POWER = 0.75
 
@@ -64,7 +64,7 @@ class Sampler:
         return np.argsort(self.cell, kind="stable"), np.cumsum(sizes) - sizes, sizes
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def _corrections(
     own: np.ndarray, shared: np.ndarray, chance: np.ndarray, cell: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Looking up many single entries of a sparse matrix."""
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
+
+from models.kernels import kernel
 
 
 def values_at(matrix: csr_array, row: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -20,7 +21,7 @@ def values_at(matrix: csr_array, row: np.ndarray, column: np.ndarray) -> np.ndar
     return values
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _entries(
     starts: np.ndarray, columns: np.ndarray, row: np.ndarray, column: np.ndarray
 ) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Acc@K and MRR from the ranks of targets, with intervals that resample whole users."""
 
 import numpy as np
-from numba import njit
 
+from models.kernels import kernel
 from models.recommenders.scores import Scores
 
 CUTOFFS = (1, 5, 10, 15, 20)
@@ -31,7 +31,7 @@ def best_places(scores: Scores, k: int) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isfinite(values), scores.places(columns), -1), values
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _largest(values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """`torch.topk` in one pass, which is five times quicker. Of equals, the first column wins."""
     best = np.full((len(values), k), -np.inf, values.dtype)

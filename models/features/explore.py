@@ -13,6 +13,7 @@ from models.data.histories import CELL_SIZES_KM, Places
 from models.data.scratch import place_amounts
 from models.features import neighbours
 from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
+from models.kernels import kernel
 
 FROM_LAST_KM, FROM_HOME_KM = (0.05, 0.5, 5.0), (0.3, 3.0)
 NAMES = [
@@ -91,7 +92,7 @@ def _log(x: np.float32) -> np.float32:
     return f(e) * f(np.log(2)) + t * (f(2) + s * (f(2 / 3) + s * (f(2 / 5) + s * f(2 / 7))))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@kernel(nogil=True, error_model="numpy", fastmath={"contract"})
 def _decays(out: np.ndarray, points: np.ndarray, origin: np.ndarray, radii: tuple) -> None:
     """Fill the first rows of `out` with log(d² + r²). Its last row is used as scratch space."""
     squared, x, y, z = out[-1], points[0], points[1], points[2]
@@ -105,7 +106,7 @@ def _decays(out: np.ndarray, points: np.ndarray, origin: np.ndarray, radii: tupl
             row[column] = _log(squared[column] + flat)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def _fill(
     out: np.ndarray,
     queries: np.ndarray,

@@ -8,13 +8,13 @@ with the data. The names are stored with each model, so never change a name or w
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from models.data.histories import DAY, Histories, within_limit
 from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 from models.features.revisit import FAST, MAX_CANDIDATES, SLOW, RevisitCandidates
+from models.kernels import kernel
 
 # The feature is log(1 + vote / `_UNIT`). A person's votes count in proportion to their weight.
 NAMES = {
@@ -137,7 +137,7 @@ class VisitGraph:
         return np.where(is_there, at, -1)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def end_before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) -> int:
     """The position after the last of a group's sorted times that lies before the cutoff."""
     low, high = starts[group], starts[group + 1]
@@ -152,7 +152,7 @@ def end_before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) ->
     return low
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def _votes(
     queries: np.ndarray, themselves: np.ndarray, cutoffs: np.ndarray, own_starts: np.ndarray,
     own_place: np.ndarray, slow: np.ndarray, fast: np.ndarray, friend_starts: np.ndarray,
@@ -254,7 +254,7 @@ def _votes(
     return starts, found[: starts[-1]], values[: starts[-1]]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def _fill(
     out: np.ndarray, starts: np.ndarray, place: np.ndarray, values: np.ndarray,
     candidates: np.ndarray, entry_of: np.ndarray,

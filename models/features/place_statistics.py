@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places
 from models.data.shards import Shards
@@ -16,6 +15,7 @@ from models.features.columns import column_numbers
 from models.features.first_moves import FirstMoves
 from models.features.neighbours import VisitGraph, end_before
 from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Tally
+from models.kernels import kernel
 
 FACTS = {
     "age_days": "Since the first check-in; 0 if there was none.",
@@ -205,7 +205,7 @@ def _starts_of(place: np.ndarray, places: int) -> np.ndarray:
     return np.append(0, np.cumsum(np.bincount(place, minlength=places)))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _accumulate(place: np.ndarray, time: np.ndarray, counts: np.ndarray) -> None:
     """Turn each entry's own counts into its place's running totals."""
     for row in range(1, len(place)):
@@ -217,7 +217,7 @@ def _accumulate(place: np.ndarray, time: np.ndarray, counts: np.ndarray) -> None
                 counts[row, column] += earlier
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _count_before(
     starts: np.ndarray, time: np.ndarray, group: np.ndarray, cutoff: np.ndarray
 ) -> np.ndarray:
@@ -227,7 +227,7 @@ def _count_before(
     return counts
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _statistics(
     place: np.ndarray,
     cutoff: np.ndarray,

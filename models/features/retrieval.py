@@ -7,13 +7,13 @@ everywhere. A random sample stands in for all other places, so that scores stay 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
 
 from models.data.histories import Histories, Places
 from models.data.scratch import place_amounts
 from models.features.neighbours import Votes
 from models.features.revisit import SLOW, RevisitCandidates
+from models.kernels import kernel
 
 LARGEST_EXACT = 12_000  # A catalogue of up to this many places is quicker to score whole.
 VOTED, NEAREST, POPULAR, SAMPLED = 150, 40, 100, 64
@@ -85,7 +85,7 @@ class Retriever:
         return Shortlists(column, log_weight)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _shortlists(
     queries: np.ndarray, firsts: np.ndarray, steps: np.ndarray, history: np.ndarray,
     own_starts: np.ndarray, own_place: np.ndarray, visits: np.ndarray, vote_starts: np.ndarray,

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, weekday
 from models.data.queries import SLOT, Kind, Queries
 from models.data.scratch import place_slots
 from models.features.columns import column_numbers
+from models.kernels import kernel
 
 LOOK_BACK = 1000  # check-ins
 MAX_CANDIDATES = 100
@@ -145,7 +145,7 @@ def revisit_candidates(histories: Histories, queries: Queries) -> RevisitCandida
     ))  # fmt: skip
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def squared_km(points: np.ndarray, a: int, b: int) -> float:
     """The squared straight-line distance between the places `a` and `b`."""
     x, y, z = points[a, 0] - points[b, 0], points[a, 1] - points[b, 1], points[a, 2] - points[b, 2]
@@ -153,7 +153,7 @@ def squared_km(points: np.ndarray, a: int, b: int) -> float:
     return UNKNOWN_KM**2 if np.isnan(total) else total
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def _compute(
     steps: np.ndarray,
     times: np.ndarray,
@@ -311,7 +311,7 @@ def _compute(
     return starts, chosen[: starts[-1]], features[: starts[-1]], user, homes
 
 
-@njit(cache=True)
+@kernel()
 def _largest(values: np.ndarray, count: int) -> np.ndarray:
     """The positions of the `count` largest values, or of all if there are no more than that."""
     if len(values) <= count:

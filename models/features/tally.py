@@ -11,13 +11,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from models.data.histories import DAY, Histories, weekday
 from models.data.queries import SLOT
 from models.features.first_moves import FirstMoves
 from models.features.neighbours import FirstVisits
 from models.features.revisit import BREAK_HOURS
+from models.kernels import kernel
 
 QUARTERS = ("night", "morning", "afternoon", "evening")  # of the local day
 # Each has the kind of check-in that it counts, and a number of days: a check-in that is d days old
@@ -132,7 +132,7 @@ def _kinds(histories: Histories) -> dict[str, np.ndarray]:
     }
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _add_up(
     counts: np.ndarray, time: np.ndarray, order: np.ndarray, is_last: np.ndarray
 ) -> np.ndarray:

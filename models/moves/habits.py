@@ -4,12 +4,12 @@ The names are stored with each model, so never change a name or what it means.
 """
 
 import numpy as np
-from numba import njit
 
 from models.data.histories import DAY, HOUR, MOVE_HOURS, Histories
 from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 from models.features.revisit import squared_km
+from models.kernels import kernel
 from models.moves.padded import NO_PLACE
 
 # Each is a sum over the user's visits to the candidate. Unless it says otherwise, a visit counts
@@ -56,7 +56,7 @@ def habits(
     )
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def _habits(
     firsts: np.ndarray,
     steps: np.ndarray,

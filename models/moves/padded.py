@@ -1,10 +1,10 @@
 """Lists of places as the rows of a matrix, padded with `NO_PLACE`."""
 
 import numpy as np
-from numba import njit
 
 from models.data.scratch import place_amounts
 from models.features.revisit import squared_km
+from models.kernels import kernel
 
 NO_PLACE = -1
 
@@ -25,7 +25,7 @@ def at_entries(values: np.ndarray, entry: np.ndarray, padding: float = 0) -> np.
     return np.concatenate([values, extra]).take(entry, axis=0)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def km_from(points: np.ndarray, origin: np.ndarray, place: np.ndarray) -> np.ndarray:
     """The distance from each row's `origin` [row] to each of its `place` [row, column]."""
     km = np.zeros(place.shape, np.float32)
@@ -51,7 +51,7 @@ def heaviest(
     return _heaviest(place, weight, count, place_amounts(places)[0])
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _heaviest(
     place: np.ndarray, weight: np.ndarray, count: int, totals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -13,12 +13,13 @@ from numba import njit
 from torch import Tensor
 from torch.nn.functional import linear
 
+from models.kernels import kernel
 from models.nn.cells import SpatioTemporalCell, State
 
 # Rows of the scratch array: the four inner σ come first.
 T1, T2, D1, D2, IN, G, OUT, F, TANH, ROWS = range(4, 14)
 ONE, HALF = np.float32(1), np.float32(0.5)
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nsz"})
+_kernel = kernel(nogil=True, error_model="numpy", fastmath={"contract", "nsz"})
 
 
 def unroll(

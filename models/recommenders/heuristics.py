@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from numba import njit
 
 from models.data.histories import DAY, Histories
 from models.data.queries import SLOT, Kind, Queries
 from models.data.scratch import place_slots
 from models.features.place_statistics import PlaceStatistics
+from models.kernels import kernel
 from models.recommenders.scores import Recommender, Scores, blocks
 from models.settings import HeuristicName
 
@@ -80,7 +80,7 @@ class Heuristic(Recommender):
                 yield replace(block, queries=asked[block.queries])
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _revisit_order(
     steps: np.ndarray,
     middles: np.ndarray,

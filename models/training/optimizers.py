@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from models.kernels import kernel
 from models.recommenders.network import Network
 
 BETAS, EPSILON = (0.9, 0.999), 1e-8
@@ -100,7 +100,7 @@ class RowAdam(torch.optim.Optimizer):
             _update(*arrays, rows, np.argsort(rows, kind="stable"), np.float32(size))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def _update(
     weight: np.ndarray,
     moments: np.ndarray,

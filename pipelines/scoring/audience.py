@@ -13,12 +13,12 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from numba import njit
 
 from models.catalog import Model
 from models.data.geography import EARTH_RADIUS_KM, distance_km
 from models.data.histories import DAY
 from models.data.queries import Kind, Queries
+from models.kernels import kernel
 from models.recommenders.heuristics import Heuristic
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import filtered_scores, names, place_columns
@@ -113,7 +113,7 @@ def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: Servi
     )  # fmt: skip
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _offer_block(
     user: np.ndarray,
     value: np.ndarray,
@@ -135,7 +135,7 @@ def _offer_block(
                 user[row, at], value[row, at] = who, chance
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _fill_from_pools(
     user: np.ndarray,
     value: np.ndarray,

@@ -1,8 +1,8 @@
 """Choosing the best places of a list, with at most `recommend.max_per_category` of a category."""
 
 import numpy as np
-from numba import njit
 
+from models.kernels import kernel
 from models.recommenders.scores import Scores
 
 
@@ -22,7 +22,7 @@ def best_capped(
     return place, best
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def top_capped(values: np.ndarray, category: np.ndarray, k: int, cap: int) -> np.ndarray:
     """The positions of the k highest values, with at most `cap` of a category, padded with -1.
 

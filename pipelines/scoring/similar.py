@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from numba import njit
 from scipy.spatial import KDTree
 
 from models.data.geography import EARTH_RADIUS_KM, distance_km
 from models.data.histories import DAY
+from models.kernels import kernel
 from pipelines.scoring.category_cap import top_capped
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import names, place_columns, texts_at
@@ -124,7 +124,7 @@ class SimilarPlaces:
         return found
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _similar(
     anchors: np.ndarray,
     nearest: np.ndarray,

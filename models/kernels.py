@@ -1,0 +1,47 @@
+"""Compiling a function with numba, into a cache that several processes may fill at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+
+def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """numba's `njit` with these options, and with a cache.
+
+    The `fastmath` flag `reassoc` must not be among them. With it, a kernel that was just compiled
+    and its cached copy give different bits.
+    """
+
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        compiled = njit(cache=True, **options)(function)
+        if cache := getattr(compiled, "_cache", None):  # There is none with NUMBA_DISABLE_JIT.
+            cache._cache_file = _LabelledFiles(cache._cache_file)
+        return compiled
+
+    return compile_lazily
+
+
+class _LabelledFiles:
+    """numba's cache files, each with a label that says what it was compiled from and for.
+
+    numba writes an index and then a numbered file, with no lock. Two processes can give one number
+    to different types of arguments, and a third can read the index before the file is replaced.
+    Either would run the wrong machine code. With a label, that file is just compiled again.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+
+    def save(self, key: Any, code: Any) -> None:
+        self._files.save(key, (self._label(key), code))
+
+    def load(self, key: Any) -> Any:
+        found = self._files.load(key)
+        return found[1] if found and found[0] == self._label(key) else None
+
+    def flush(self) -> None:
+        self._files.flush()
+
+    def _label(self, key: Any) -> tuple[Any, ...]:
+        return self._files._version, self._files._source_stamp, key
