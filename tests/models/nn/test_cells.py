@@ -75,7 +75,7 @@ class TestCell:
 
 def test_the_step_for_a_gpu_compiles_into_one_graph():
     cell, x, dt, dd, state = made(True)
-    step = torch.compile(compiled.step, backend="aot_eager", fullgraph=True, dynamic=True)
+    step = torch.compile(compiled.packed_step, backend="aot_eager", fullgraph=True, dynamic=True)
     given = x, dt, dd, torch.ones(STEPS, LANES), state
     torch.testing.assert_close(compiled.unroll(cell, *given, step), cell.unroll(*given))
 
