@@ -50,7 +50,7 @@ def _connections() -> dict[str, Any]:
     for kind, name in connection_names(deployment).items():
         try:
             found[kind] = Connection.get(name).to_dict()
-        except AirflowNotFoundException:
+        except (AirflowNotFoundException, PermissionError):
             found[kind] = {"missing": name}
     return found
 
@@ -86,7 +86,9 @@ class Report(BaseOperator):
     def execute(self, context: Any) -> None:
         link = page_url(self.dag_id, context["run_id"], QualityLink.page, absolute=True)
         with no_retry_of_mistakes():
-            actions.report(_plain(context["dag_run"], context["run_id"]), link, _connections())
+            dag_run = _plain(context["dag_run"], context["run_id"])
+            will_retry = context["ti"].try_number <= context["ti"].max_tries
+            actions.report(dag_run, link, _connections(), will_retry)
 
 
 class Backtest(BaseOperator):

@@ -30,6 +30,10 @@ class ServiceError(Exception):
     """A service that the run needs did not answer. Trying again may help."""
 
 
+class LeaseLost(ServiceError):
+    """This process stalled for so long that another may have taken its turn on the store."""
+
+
 class Outdated(Exception):
     """What the prepare stage wrote or decided no longer holds. The runner starts again from it."""
 

@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 
 from pipelines.config.settings import Settings
-from pipelines.errors import Outdated, UserError, explain, is_expected
+from pipelines.errors import LeaseLost, Outdated, UserError, explain, is_expected
 from pipelines.memory import release_freed_memory
 from pipelines.notification import notify
 from pipelines.stages import IMPORTING, STAGES, failure, has_finished
@@ -50,12 +50,20 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
         UserError: If an earlier stage has not finished. The stage's own errors are passed on too.
     """
     order = list(STAGES)
+    has_lost_a_lease = False
     while True:
         try:
             with lease(run.store.root, LEASES.get(name, "stage")):
                 erasures = Erasures.read(run.store.root, settings.ingest.ids_as_written)
                 _refuse_if_outdated(name, run, erasures)
                 return _run(name, settings, run, erasures, options)
+        except LeaseLost:
+            if has_lost_a_lease:
+                raise
+            # This also clears what Spark has written meanwhile, which no lease can stop.
+            log.warning("%s lost its lease in a stall, so it starts again.", name)
+            has_lost_a_lease = True
+            continue
         except Outdated as reason:
             log.warning("%s So the run starts again from prepare.", reason)
         for earlier in order[order.index("prepare") : order.index(name)]:
@@ -96,7 +104,7 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
             typed: StageSummary = stage(settings, run, **options)
             result = typed.to_dict()
             result = _redacted(result, erasures, run) if name == "ingest" else result
-    except Outdated:
+    except (Outdated, LeaseLost):
         raise
     except Exception as error:
         result = {**getattr(error, "summary", {}), "error": explain(error)}

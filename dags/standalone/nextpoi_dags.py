@@ -66,6 +66,7 @@ class Nextpoi(BaseOperator):
             "logical_date": dag_run.logical_date and dag_run.logical_date.isoformat(),
             "conf": dag_run.conf or {},
             "link": page_url(self.dag_id, dag_run.run_id, "quality.html"),
+            "will_retry": context["ti"].try_number <= context["ti"].max_tries,
             "connections": {kind: connection(name) for kind, name in SETUP["connections"].items()},
         })  # fmt: skip
         if "error" in answer:
@@ -135,7 +136,7 @@ class Backtest(Nextpoi):
 def connection(name: str) -> dict[str, Any]:
     try:
         return Connection.get(name).to_dict()
-    except AirflowNotFoundException:
+    except (AirflowNotFoundException, PermissionError):
         return {"missing": name}
 
 

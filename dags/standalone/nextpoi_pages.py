@@ -4,10 +4,12 @@ A process of nextpoi's own environment makes the pages. It starts with the first
 with the API server. `nextpoi airflow` writes this file.
 """
 
+import asyncio
 import json
 import os
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -17,17 +19,21 @@ from airflow.configuration import conf
 from airflow.plugins_manager import AirflowPlugin
 
 SETUP: dict[str, Any] = {}
+WAIT_SECONDS = 30  # A request is then told to try again, while the work on its page goes on.
+HUNG_SECONDS = 600  # A process that has not answered by then is replaced.
 
 
 class Pages:
     """An ASGI app that builds its routes on the first request.
 
     Every Airflow process loads the plugins, but only the API server should import FastAPI for them.
+    Whatever may block runs in one thread of ours. The server's own threads also carry the
+    heartbeats of every DAG's tasks, so no request ever waits in one of them.
     """
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[str] | None = None
-        self._turn = threading.Lock()
+        self._thread = ThreadPoolExecutor(1, "nextpoi-pages")
 
     @property
     def setup(self) -> dict[str, Any]:
@@ -40,31 +46,40 @@ class Pages:
     def _app(self) -> Any:
         from airflow.api_fastapi.auth.managers.models.resource_details import DagAccessEntity
         from airflow.api_fastapi.core_api.security import requires_access_dag
-        from airflow.models import DagRun
         from fastapi import Depends, FastAPI, Request, Response
 
         may_read = Depends(requires_access_dag("GET", DagAccessEntity.RUN))
         app = FastAPI(openapi_url=None, dependencies=[may_read])
 
         @app.get("/{dag_id}/{run_id}/{page:path}")
-        def serve(dag_id: str, run_id: str, page: str, request: Request) -> Response:
-            runs = DagRun.find(dag_id=dag_id, run_id=run_id) if dag_id.startswith("nextpoi") else []
-            answer: dict[str, Any] = {"error": "This is no run of nextpoi, so it has no such page."}
-            if runs:
-                asked = {"run_id": run_id, "page": page, "query": dict(request.query_params)}
-                answer = self._ask({"task": "page", "conf": runs[0].conf or {}, **asked})
+        async def serve(dag_id: str, run_id: str, page: str, request: Request) -> Response:
+            headers = {"X-Content-Type-Options": "nosniff"}
+            work = self._thread.submit(self._page, dag_id, run_id, page, dict(request.query_params))
+            try:
+                answer = await asyncio.wait_for(asyncio.wrap_future(work), WAIT_SECONDS)
+            except asyncio.TimeoutError:  # noqa: UP041  (Airflow's Python may be 3.10.)
+                busy = "nextpoi is still working on a page. Load this one again in a moment."
+                return Response(busy, 503, headers | {"Retry-After": "10"}, "text/plain")
             if "error" in answer:
-                headers = {"X-Content-Type-Options": "nosniff"}
                 return Response(answer["error"], 404, headers, "text/plain")
             return Response(**answer["result"])
 
         return app
 
+    def _page(self, dag_id: str, run_id: str, page: str, query: dict[str, str]) -> dict[str, Any]:
+        from airflow.models import DagRun
+
+        runs = DagRun.find(dag_id=dag_id, run_id=run_id) if dag_id.startswith("nextpoi") else []
+        if not runs:
+            return {"error": "This is no run of nextpoi, so it has no such page."}
+        asked = {"run_id": run_id, "page": page, "query": query}
+        return self._ask({"task": "page", "conf": runs[0].conf or {}, **asked})
+
     def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
         setup = self.setup
         name = setup["connections"].get("s3")
         request["connections"] = {"s3": _connection(name)} if name else {}
-        with self._turn, suppress(OSError, ValueError):
+        with suppress(OSError, ValueError):
             if self._process is None or self._process.poll() is not None:
                 # Airflow's own search path would let its packages and DAGs shadow nextpoi's.
                 own = {
@@ -74,13 +89,28 @@ class Pages:
                     setup["command"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True,
                     env=own | setup["variables"],
                 )  # fmt: skip
-            assert self._process.stdout
-            print(json.dumps(request), file=self._process.stdin, flush=True)
-            return json.loads(self._process.stdout.readline())
+            return json.loads(_exchange(self._process, json.dumps(request)))
         return {
             "error": f"{setup['command'][0]} gave no answer. The API server needs nextpoi's "
             "environment at that path. If it has it, see the server's log."
         }
+
+
+def _exchange(process: "subprocess.Popen[str]", request: str) -> str:
+    """Send a line and return the answer. That is empty if the process has died or was hung."""
+    assert process.stdout
+    limit = threading.Timer(HUNG_SECONDS, process.kill)
+    limit.daemon = True
+    limit.start()
+    try:
+        print(request, file=process.stdin, flush=True)
+        answer = process.stdout.readline()
+    finally:
+        limit.cancel()
+    if not answer:
+        process.kill()
+        process.wait()
+    return answer
 
 
 def _connection(name: str) -> dict[str, Any]:

@@ -73,6 +73,10 @@ class Location(ABC):
         """
 
     @abstractmethod
+    def touch(self) -> bool:
+        """Set an empty file's time to now. If it is gone, return False, and never make it again."""
+
+    @abstractmethod
     def delete(self) -> None:
         """Remove this file, or this folder and all in it, if it is there."""
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from pipelines.io.base import Entry, Location
+from pipelines.io.guards import before_change
 
 
 class DiskLocation(Location):
@@ -48,6 +49,7 @@ class DiskLocation(Location):
         try:
             yield draft
             _flush(draft)
+            before_change()
             draft.replace(self.path)
             _flush(self.path.parent)
         finally:
@@ -69,7 +71,15 @@ class DiskLocation(Location):
             self.write_bytes(content)
             return True
 
+    def touch(self) -> bool:
+        try:
+            os.utime(self.path)
+        except FileNotFoundError:
+            return False
+        return True
+
     def delete(self) -> None:
+        before_change()
         with suppress(FileNotFoundError):
             if self.path.is_dir():
                 shutil.rmtree(self.path)

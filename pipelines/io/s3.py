@@ -1,29 +1,25 @@
 """Locations in any S3-compatible store. The endpoint and the keys are boto3's usual settings."""
 
 import io
-import os
-import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO, cast
 
-import boto3
 import urllib3
 from boto3.exceptions import Boto3Error
-from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, ParamValidationError
 
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Entry, Location
+from pipelines.io.s3_connection import s3_client
 
 _ABSENT = {"404", "NoSuchKey", "NotFound"}
 _LOST_THE_RACE = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"}
 _DENIED = {"403", "AccessDenied", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken"}
+_OF_CHECKSUMS = {"XAmzContentSHA256Mismatch", "MissingContentLength", "InvalidDigest", "BadDigest"}
 
 
 class S3Location(Location):
@@ -124,6 +120,11 @@ class S3Location(Location):
                 raise
         return True
 
+    def touch(self) -> bool:
+        entry = self.stat()
+        # With some kinds of encryption the stamp changes whenever another thread touches it.
+        return entry is not None and (self.replace(b"", entry.stamp) or self.stat() is not None)
+
     def delete(self) -> None:
         # A marker that stayed would tell Spark that the folder exists.
         self._delete_objects([*(self / entry.path for entry in reversed(self._objects())), self])
@@ -153,7 +154,7 @@ class S3Location(Location):
     def _client(self) -> Iterator[Any]:
         """boto3's client, with its failures put into words."""
         try:
-            yield _connection()[1]
+            yield s3_client()
         except NoCredentialsError:
             raise UserError(
                 f"No credentials for {self}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
@@ -169,9 +170,7 @@ class S3Location(Location):
                 raise UserError(
                     f"S3 refused access to {self} ({code}). Check the keys and their permissions."
                 ) from None
-            raise ServiceError(
-                f"S3 failed on {self}: {error}. Check the server and AWS_ENDPOINT_URL."
-            ) from None
+            raise ServiceError(f"S3 failed on {self}: {error}. {_advice(error, code)}") from None
 
 
 class _RangedFile(io.RawIOBase):
@@ -202,50 +201,17 @@ class _RangedFile(io.RawIOBase):
         return self._location.read_range(start, stop, self._entry.stamp)
 
 
-@dataclass(frozen=True)
-class S3Access:
-    """The server and the credentials that boto3 has found, for libraries that do not use boto3.
-
-    Attributes:
-        endpoint: The server's URL, or None for AWS itself.
-        token: The session token, which only temporary credentials have.
-        is_machine_role: Whether they are those of the machine's or the container's role. Every
-            AWS library finds these itself, and renews them.
-    """
-
-    endpoint: str | None
-    region: str | None
-    key: str | None = field(repr=False)
-    secret: str | None = field(repr=False)
-    token: str | None = field(repr=False)
-    is_machine_role: bool
-
-
-def s3_access() -> S3Access:
-    """Ask boto3, which also knows profiles, SSO, web identity and `AWS_ENDPOINT_URL_S3`."""
-    try:
-        session, client = _connection()
-        endpoint, found = client.meta.endpoint_url, session.get_credentials()
-        key, secret, token = found.get_frozen_credentials()[:3] if found else (None, None, None)
-    except (BotoCoreError, ClientError) as error:
-        raise ServiceError(f"No S3 credentials: {error}. Check the profile, or log in.") from None
-    is_aws = re.fullmatch(r"https://s3([.-][a-z0-9-]+)?\.amazonaws\.com", endpoint)
-    is_role = bool(found) and found.method in ("iam-role", "container-role")
-    return S3Access(None if is_aws else endpoint, session.region_name, key, secret, token, is_role)
-
-
-def _connection() -> tuple[boto3.Session, Any]:
-    """The session and its S3 client, for the variables as they are now."""
-    aws = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
-    return _connect(os.getpid(), aws)
-
-
-@cache
-def _connect(process: int, variables: tuple[tuple[str, str], ...]) -> tuple[boto3.Session, Any]:
-    """One client for each process and set of variables: a client must not cross a fork."""
-    config = Config(retries={"mode": "standard"}, connect_timeout=10)
-    session = boto3.Session()
-    return session, session.client("s3", config=config)
+def _advice(error: Exception, code: str | None) -> str:
+    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        return "If the server's certificate is from a private CA, name its file in AWS_CA_BUNDLE."
+    if code in _OF_CHECKSUMS or "checksum" in str(error).lower():
+        return (
+            "The server may not know boto3's checksums. Set AWS_REQUEST_CHECKSUM_CALCULATION and "
+            "AWS_RESPONSE_CHECKSUM_VALIDATION to when_required."
+        )
+    if code == "NotImplemented":
+        return "The server must support If-Match and If-None-Match. Use another, or a folder."
+    return "Check the server and AWS_ENDPOINT_URL."
 
 
 def _is_marker(entry: Entry) -> bool:

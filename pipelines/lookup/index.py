@@ -187,11 +187,15 @@ def _dataset(folder: Location, paths: list[str]) -> ds.Dataset:
     urls = [(folder / path).url.removeprefix("s3://") for path in paths]
     if isinstance(folder, DiskLocation):
         return ds.dataset(urls, format="parquet")
-    from pipelines.io.s3 import s3_access
+    from pipelines.io.s3_connection import s3_access
 
     access = s3_access()
     server = S3FileSystem(
-        access_key=access.key, secret_key=access.secret, session_token=access.token,
-        endpoint_override=access.endpoint, region=access.region or "us-east-1",
-    )  # fmt: skip
+        access_key=access.key,
+        secret_key=access.secret,
+        session_token=access.token,
+        endpoint_override=access.endpoint,
+        region=access.region or "us-east-1",
+        tls_ca_file_path=access.ca_bundle,
+    )
     return ds.dataset(urls, format="parquet", filesystem=server)

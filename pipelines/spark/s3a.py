@@ -30,7 +30,7 @@ def connect_s3a(session: SparkSession) -> None:
 
 def s3a_properties() -> dict[str, str]:
     """The s3a connector's properties that make it address S3 as boto3 does."""
-    from pipelines.io.s3 import s3_access
+    from pipelines.io.s3_connection import s3_access
 
     access = s3_access()
     found = {

@@ -8,11 +8,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyspark import SparkContext
+from pyspark import SparkConf
 from pyspark.sql import SparkSession
 
 from pipelines.config.loading import parse_assignments
-from pipelines.config.settings import Settings
+from pipelines.config.settings import Settings, SparkSettings
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
@@ -38,6 +38,7 @@ INSTALL_JAVA = (
 )
 _holders = 0
 _archive: ClassArchive | None = None
+_own_session: SparkSession | None = None
 
 
 @contextmanager
@@ -77,7 +78,7 @@ def spark_glob(location: Location) -> str:
 
 
 def _start(settings: Settings) -> SparkSession:
-    global _archive
+    global _archive, _own_session
     _archive = ClassArchive(_java_version())
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if settings.spark.master.startswith("local"):
@@ -85,12 +86,15 @@ def _start(settings: Settings) -> SparkSession:
     options = _options(settings, _archive)
     try:
         jvm.launch(options)
+        if not jvm.is_ours():
+            options = _unless_submitted(options, settings)
         session = SparkSession.builder.config(map=dict(options)).getOrCreate()
     except Exception as error:
         raise ServiceError(
             f"Spark did not start on {settings.spark.master}: {str(error)[:300]}. "
             "Check spark.master, spark.memory and spark.options."
         ) from None
+    _own_session = session
     session.sparkContext.setLogLevel("ERROR")
     if locate(settings.store).url.startswith("s3://"):
         connect_s3a(session)
@@ -138,17 +142,23 @@ def _options(settings: Settings, archive: ClassArchive) -> dict[str, str]:
     return options | parse_assignments(settings.spark.options)
 
 
+def _unless_submitted(options: dict[str, str], settings: Settings) -> dict[str, str]:
+    """What `spark-submit` was given overrides our defaults, but not what the settings name."""
+    named = set(parse_assignments(settings.spark.options))
+    if settings.spark.master != SparkSettings().master:
+        named.add("spark.master")
+    submitted = SparkConf()
+    return {k: v for k, v in options.items() if k in named or not submitted.contains(k)}
+
+
 def _stop() -> None:
-    """Stop the session and its JVM, which PySpark would keep in memory until Python exits."""
-    gateway = SparkContext._gateway
-    if session := SparkSession.getActiveSession():
-        session.stop()
-    if gateway:
-        gateway.shutdown()
-        gateway.proc.stdin.close()
-        if gateway.proc.wait() == 0 and _archive:
-            _archive.keep()
-        SparkContext._gateway = SparkContext._jvm = None
+    """Stop what we have started. A caller's own session stays, as does `spark-submit`'s JVM."""
+    global _own_session
+    if _own_session:
+        _own_session.stop()
+        _own_session = None
+    if jvm.is_ours() and jvm.shut_down() == 0 and _archive:
+        _archive.keep()
 
 
 def _java_version() -> str:

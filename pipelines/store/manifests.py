@@ -28,6 +28,15 @@ def read_latest(root: Location) -> Manifest | None:
     return _read(root / "latest.json")[0]
 
 
+def read_earlier(root: Location, entry: Manifest) -> Manifest | None:
+    """The manifest of an entry of the `history`, or None if it is gone or damaged."""
+    found = (root / entry["manifest"]).read_version()
+    try:
+        return json.loads(found[0]) if found else None
+    except ValueError:
+        return None
+
+
 def move_latest(root: Location, change: Callable[[Manifest | None], Manifest]) -> Manifest:
     """Update `latest.json` with a compare-and-swap, and return its new content.
 

@@ -32,6 +32,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, redact
 from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
+from pipelines.io.guards import before_change
 from pipelines.io.locations import locate
 from pipelines.store.databases import with_driver
 from pipelines.store.digests import digest
@@ -47,6 +48,9 @@ _WEIGHTS = "model/artifacts/model.pt"
 # The packages that `pipelines.serving` imports.
 _SERVING_NEEDS = (
     "filelock lightgbm numba numpy pandas pyarrow pydantic pydantic-settings scipy torch"
+)
+_DATABRICKS = re.compile(
+    r"databricks|https?://[^/]*\.(databricks\.com|azuredatabricks\.net)([:/]|$)", re.IGNORECASE
 )
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
@@ -91,7 +95,13 @@ class Registry:
         # A server keeps the weights itself. With a bare database, they go into the store.
         self._artifacts = None
         self.uri = settings.tracking.uri.get_secret_value() if settings.tracking.uri else ""
-        if not self.uri.startswith(("http", "databricks", "arn:")):
+        if _DATABRICKS.match(self.uri):
+            raise UserError(
+                "tracking.uri names Databricks, which nextpoi cannot use. Its registries need "
+                "other names for models and experiments, and the workspace's has no aliases. Name "
+                "an MLflow server or a database, or unset tracking.uri."
+            )
+        if not self.uri.startswith(("http", "arn:")):
             self._artifacts = store.root / "mlflow/artifacts"
         self.uri = with_driver(self.uri) or _own_database(store)
         with self._explaining_errors():
@@ -160,6 +170,7 @@ class Registry:
             with _unless("RESOURCE_ALREADY_EXISTS"):
                 self._client.create_registered_model(self.name)
             source = f"{home}/model"
+            before_change()
             return _version(self._client.create_model_version(self.name, source, run_id, tags))
 
     def version(self, number: str) -> Version | None:
@@ -187,6 +198,7 @@ class Registry:
 
     def delete(self, version: Version) -> None:
         """Delete a version and its weights. Its run keeps its settings and metrics."""
+        before_change()
         with self._explaining_errors():
             with _unless(*_ABSENT):
                 for home in self._homes(version.run_id):
@@ -201,6 +213,7 @@ class Registry:
 
     def set_champion(self, version: Version | None) -> None:
         """Move the champion alias to this version. None removes the alias."""
+        before_change()
         with self._explaining_errors():
             if version:
                 self._client.set_registered_model_alias(self.name, CHAMPION, version.number)
@@ -215,6 +228,7 @@ class Registry:
                     self.tag(version, key, value)
 
     def tag(self, version: Version, key: str, value: str) -> None:
+        before_change()
         with self._explaining_errors():
             self._client.set_model_version_tag(self.name, version.number, key, value)
 
@@ -230,6 +244,7 @@ class Registry:
         """Write a file that is loaded with the version's weights, unless it is there already."""
         key, stamp = file_tag(name), digest(content)
         if version.tags.get(key) != stamp:
+            before_change()
             with tempfile.TemporaryDirectory() as folder, self._explaining_errors():
                 Path(folder, name).write_text(content, "utf-8")
                 repository = get_artifact_repository(self._home_of(version), self.uri)

@@ -13,13 +13,19 @@ import queue
 import sys
 import threading
 import traceback
+from contextlib import suppress
 from datetime import datetime
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from pipelines.errors import explain, is_expected, is_final, redact
 from pipelines.lifeline import kill_descendants
 from pipelines.tasks import actions
 from pipelines.tasks.connections import connected
+
+PAGES_NICENESS = 10
+FIRST_TO_BE_KILLED = 1000
 
 
 def answer(request: dict[str, Any]) -> dict[str, Any]:
@@ -37,7 +43,9 @@ def _perform(request: dict[str, Any]) -> Any:
     when = datetime.fromisoformat(date) if date else None
     dag_run = actions.DagRun(request["run_id"], request["conf"], request.get("run_type", ""), when)
     if task == "report":
-        return actions.report(dag_run, request["link"], connections)
+        return actions.report(
+            dag_run, request["link"], connections, request.get("will_retry", False)
+        )
     with connected(connections):
         if task == "page":
             from pipelines.tasks.pages import serve
@@ -46,6 +54,14 @@ def _perform(request: dict[str, Any]) -> Any:
         if task in ("backtest", "forget"):
             return getattr(actions, task)(dag_run)
         return actions.stage(dag_run, task)
+
+
+@cache
+def _give_way() -> None:
+    """Pages are made beside the API server, which comes first when cores or memory run short."""
+    os.nice(PAGES_NICENESS)
+    with suppress(OSError):  # Only Linux has this file.
+        Path("/proc/self/oom_score_adj").write_text(str(FIRST_TO_BE_KILLED))
 
 
 def main() -> None:
@@ -66,6 +82,8 @@ def main() -> None:
     log.handlers, log.propagate, log.level = [logging.StreamHandler()], False, logging.INFO
     while True:
         request = json.loads(requests.get())
+        if request["task"] == "page":
+            _give_way()
         print(json.dumps(answer(request), default=str), file=answers, flush=True)
         if request["task"] != "page":  # A task has one request, and then cleans up as usual.
             return

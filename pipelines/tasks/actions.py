@@ -8,7 +8,7 @@ from typing import Any
 
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError, explain
+from pipelines.errors import ServiceError, UserError, explain, is_final
 from pipelines.notification import notify
 from pipelines.runner import conclude, run_stage
 from pipelines.store.layout import Run, safe_run_id
@@ -45,15 +45,23 @@ def stage(dag_run: DagRun, name: str) -> Summary:
     return single | ({"skipped": summary["warnings"][0]} if is_late else {})
 
 
-def report(dag_run: DagRun, link: str, connections: Mapping[str, Connection]) -> None:
+def report(
+    dag_run: DagRun, link: str, connections: Mapping[str, Connection], will_retry: bool = False
+) -> None:
     """Write the reports. If the run has failed, notify with `link` and raise a UserError.
 
     It opens the connections itself, since one that cannot be used must be notified too.
+
+    Args:
+        will_retry: Whether Airflow tries this task again if it fails. A connection that was not
+            found may be there by then, so nobody is woken yet.
     """
     try:
         with connected(connections):
             cause = conclude(dag_run.settings(), dag_run.run_id, link=link)
-    except UserError as error:
+    except (UserError, ServiceError) as error:
+        if will_retry and not is_final(error):
+            raise
         cause = explain(error)
         notify(load_settings(), dag_run.run_id, cause, None)
     if cause:

@@ -7,10 +7,10 @@ from typing import Any
 from urllib.parse import quote
 
 from pipelines.config.settings import AirflowSettings
-from pipelines.errors import UserError
+from pipelines.errors import ServiceError, UserError
 
 # A connection is a dict of Airflow's fields: conn_type, host, port, schema, login, password, extra.
-# One that Airflow does not have holds only its name, as `missing`.
+# One that Airflow did not find holds only its name, as `missing`.
 Connection = Mapping[str, Any]
 Variables = dict[str, str | None]  # None removes a variable.
 _DATABASES = {"postgres": "postgresql", "mysql": "mysql"}
@@ -27,14 +27,16 @@ def connected(connections: Mapping[str, Connection]) -> Iterator[None]:
     """Use the connections `s3` and `mlflow` for the block. What they leave empty stays as it is.
 
     Raises:
-        UserError: If a connection is missing, or asks for something that is not supported.
+        UserError: If a connection asks for something that is not supported.
+        ServiceError: If one is missing. Airflow says the same when a secrets backend has failed.
     """
     wanted: Variables = {}
     for kind, read in {"s3": _s3, "mlflow": _mlflow}.items():
         if missing := connections.get(kind, {}).get("missing"):
-            raise UserError(
-                f"Airflow has no Connection {missing!r}. Add it under Admin, Connections, or "
-                f"correct airflow.{kind}_connection."
+            raise ServiceError(
+                f"Airflow found no Connection {missing!r}. If it exists, check the secrets backend "
+                "that holds it. If not, add it under Admin, Connections, or correct "
+                f"airflow.{kind}_connection."
             )
         wanted |= read(connections[kind]) if kind in connections else {}
     before = {name: os.environ.get(name) for name in wanted}

@@ -44,10 +44,11 @@ found = {
 }
 if sys.argv[2:]:
     run = types.SimpleNamespace(run_id="r", run_type="manual", logical_date=None, conf={})
-    found["ingested"] = bag.dags["nextpoi_nightly"].get_task("ingest").execute({"dag_run": run})
+    context = {"dag_run": run, "ti": types.SimpleNamespace(try_number=1, max_tries=2)}
+    found["ingested"] = bag.dags["nextpoi_nightly"].get_task("ingest").execute(context)
     run.conf = {"input": ["/nowhere"], "store": sys.argv[2]}
     try:
-        bag.dags["nextpoi_nightly"].get_task("ingest").execute({"dag_run": run})
+        bag.dags["nextpoi_nightly"].get_task("ingest").execute(context)
     except Exception as error:
         found["refused"] = f"{type(error).__name__}: {error}"
 print(json.dumps([bag.import_errors, found], default=lambda value: getattr(value, "name", None) or str(vars(value) if hasattr(value, "__dict__") else value)))

@@ -40,11 +40,12 @@ def listens(port):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """A standalone master and two workers."""
+    """A standalone master and two workers, which know no S3 server and no keys."""
     port, *pages = free_ports(4)
     url, launcher = f"spark://127.0.0.1:{port}", str(Path(sys.executable).with_name("spark-class"))
     variables = {
-        **os.environ,
+        **{name: value for name, value in os.environ.items() if not name.startswith("AWS_")},
+        "AWS_EC2_METADATA_DISABLED": "true",
         "SPARK_LOCAL_IP": "127.0.0.1",
         "PYSPARK_PYTHON": sys.executable,
         "PYSPARK_DRIVER_PYTHON": sys.executable,
@@ -144,7 +145,9 @@ def s3a_jars(request):
 
 @pytest.mark.slow
 @needs_s3_server
-def test_the_store_can_be_on_s3(night, tmp_path, s3a_jars, monkeypatch):
+def test_a_cluster_scores_a_store_on_s3_with_the_tasks_keys(
+    night, tmp_path, s3a_jars, cluster, monkeypatch, capfd
+):
     keys = free_ports(1)[0], "a-test-key", "a-test-secret"
     # Only a profile has the keys, and only the variable for S3 alone has the right server.
     (tmp_path / "aws").write_text(
@@ -159,16 +162,24 @@ def test_the_store_can_be_on_s3(night, tmp_path, s3a_jars, monkeypatch):
     numbers += ["threads.keepalivetime", "multipart.purge.age"]
     options = [
         f"spark.jars={s3a_jars}",
+        "spark.executor.extraJavaOptions=-XX:TieredStopAtLevel=1",
+        # The event log has all that the UI shows.
+        "spark.eventLog.enabled=true",
+        "spark.eventLog.compress=false",
+        f"spark.eventLog.dir={tmp_path}/events",
         "spark.hadoop.fs.s3a.aws.credentials.provider=org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
         *(f"spark.hadoop.fs.s3a.{name}=60000" for name in numbers),
     ]
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "events").mkdir()
     with s3_server(tmp_path, *keys):
         tracking = f"sqlite:///{tmp_path}/tracking.db"
         summary = run_elsewhere(
             tmp_path,
             "s3://nextpoi/store",
             spark__options=json.dumps(options),
+            spark__master=cluster[0],
+            recommend__on_spark=True,
             tracking__uri=tracking,
         )
         assert_same_night(summary, night)
@@ -176,6 +187,34 @@ def test_the_store_can_be_on_s3(night, tmp_path, s3a_jars, monkeypatch):
         assert [entry for entry in (store / "mlflow").files() if entry.path.endswith("model.pt")]
         found = RunIndex.of(store, store / "runs" / summary["run_id"]).user("user-00007")
         assert len(found["lists"]["next"]) == 20
+    patterns = "events/*/events*", "worker-*/*/*/std*", "worker-*.log", "master.log"
+    logs = [file.read_text(errors="replace") for each in patterns for file in tmp_path.glob(each)]
+    assert any("SparkListenerEnvironmentUpdate" in log for log in logs)
+    assert not any(keys[2] in log for log in [*logs, capfd.readouterr().err])
+
+
+SUBMITTED = """
+import sys
+from pathlib import Path
+from pipelines.spark.session import spark_session
+from tests.made import settings_for
+
+for _ in range(2):
+    with spark_session(settings_for(Path(sys.argv[1]))) as spark:
+        options = "spark.master", "spark.sql.shuffle.partitions", "spark.sql.session.timeZone"
+        print(spark.range(3).count(), *map(spark.conf.get, options))
+"""
+
+
+@pytest.mark.stack
+def test_under_spark_submit_its_options_hold_and_its_jvm_stays(tmp_path):
+    (tmp_path / "job.py").write_text(SUBMITTED)
+    command = [Path(sys.executable).with_name("spark-submit"), "--master=local[1]"]
+    command += ["--conf", "spark.sql.shuffle.partitions=6", tmp_path / "job.py", tmp_path]
+    own = {"PYSPARK_PYTHON": sys.executable, "PYSPARK_DRIVER_PYTHON": sys.executable}
+    variables = {**os.environ, **own, "PYTHONPATH": str(ROOT), "SPARK_LOCAL_IP": "127.0.0.1"}
+    printed = subprocess.check_output(command, env=variables, text=True)
+    assert printed.splitlines().count("3 local[1] 6 UTC") == 2
 
 
 def test_two_processes_train_one_model(night, tmp_path, capfd):

@@ -72,6 +72,7 @@ class Soak:
         for tries in range(4):
             code = self.attempt(kind, argument, with_faults=tries < 3)
             assert code in (0, soak.FAILED, -signal.SIGKILL)
+            assert self.proxy.unleased == []
             self.assert_whole(self.in_catalog())
             if code == 0:
                 break
@@ -155,7 +156,8 @@ def test_no_fault_shows_a_partial_night_or_parts_the_pointer_from_the_champion(
     regulars.to_csv(tmp_path / "landing/regulars.csv", index=False)
     run_stage("ingest", settings, ingested := Run.open(settings))
     ingested.folder.delete()
-    proxy = soak.Proxy(keys[0])
+    proxy = soak.Proxy(os.environ["AWS_ENDPOINT_URL"], night.store.root)
+    monkeypatch.setattr("pipelines.store.leases.STALE_SECONDS", soak.QUICK_LEASES["STALE_SECONDS"])
     with s3_server(tmp_path, *keys), http_server(proxy) as url, ThreadPoolExecutor(1) as thread:
         site = Soak(night, settings, proxy, url)
         reader = thread.submit(site.keep_reading, stop)

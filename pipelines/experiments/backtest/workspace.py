@@ -11,6 +11,7 @@ from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.stages.ingest.sources import find_sources
+from pipelines.store.backtest_folders import note_backtest_folder
 from pipelines.store.digests import digest
 from pipelines.store.erasures import Erasures, copy_erasures
 from pipelines.store.layout import Run, backtest_location, published_location
@@ -72,6 +73,7 @@ class Workspace:
     def settings_at(self, store: str, as_of: datetime | None) -> Settings:
         """The settings for a run in a store of this folder, which `store` is the path to."""
         self.folder.make_private()
+        note_backtest_folder(locate(self.settings.store), backtest_location(self.settings))
         copy_erasures(locate(self.settings.store), self.folder / store)
         return self.settings.model_copy(update={"store": (self.folder / store).url, "as_of": as_of})
 

@@ -1,18 +1,21 @@
 """`nextpoi forget`. Every step looks for what is left, so it can be killed and run again."""
 
-import re
 from collections import Counter
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 
-from filelock import FileLock
-
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError
+from pipelines.errors import LeaseLost, ServiceError, UserError, explain, is_final
 from pipelines.io.base import Location
-from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.io.text_files import read_written_ids
+from pipelines.operations.forget.backtests import (
+    about_folders_elsewhere,
+    delete_marked_backtests,
+    folders_here,
+    mark_backtests,
+)
 from pipelines.operations.forget.published import erase_published
 from pipelines.operations.forget.raw import erase_raw, sparing_shared_files
 from pipelines.operations.forget.runs import erase_run
@@ -21,7 +24,7 @@ from pipelines.operations.forget.spellings import spellings_of
 from pipelines.store.erasures import Erasures, record_erasures
 from pipelines.store.formats import now
 from pipelines.store.iceberg import require_catalog, sync_catalog
-from pipelines.store.layout import Run, Store, backtest_location
+from pipelines.store.layout import Run, Store
 from pipelines.store.leases import lease
 from pipelines.store.manifests import read_latest
 from pipelines.store.summaries import Summary
@@ -32,6 +35,7 @@ OUT_OF_REACH = [
     "Earlier versions of objects, if the S3 bucket keeps versions.",
     "Copies that consumers have made of the tables.",
     "Airflow's logs, and the form of the DAG run that asked for this.",
+    "Backtests on the disks of other workers.",
     "Other stores, and other places that this one has published to.",
 ]
 _RETIRED = "No present model will serve again. The next run trains anew, and deletes them."
@@ -63,12 +67,14 @@ def forget(
 
     Returns:
         A receipt, which names nobody: how many `users` were asked for and `found`, the positions of
-        those `not_found` with `warnings` about them, what was `removed`, what becomes of the
-        `models`, and what is `out_of_reach`.
+        those `not_found`, `warnings` about them and about backtests elsewhere, what was
+        `removed`, what becomes of the `models`, and what is `out_of_reach`.
 
     Raises:
         UserError: If no user is named, an id could mean two people, there is no store, or the
             tables are in an Iceberg catalog that the settings do not name.
+        ServiceError: If a step has failed. The message says what is left. It is a UserError if no
+            retry can help.
     """
     listed = read_written_ids(locate(file), "user_id", "--file") if file else []
     named = list(dict.fromkeys(each.strip() for each in [*user_ids, *listed] if each.strip()))
@@ -78,19 +84,25 @@ def forget(
         raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
     store = Store.open(settings)
     require_catalog(settings, read_latest(store.published))
-    with nullcontext() if dry_run else lease(store.root, "forget"):
-        spellings = spellings_of(store, named, settings.ingest.ids_as_written)
-        wanted = {each for ids in spellings.values() for each in ids}
-        present = with_checkins(store, wanted)
-        removed = _carry_out(settings, store, wanted, present, dry_run)
+    try:
+        with nullcontext() if dry_run else lease(store.root, "forget"):
+            spellings = spellings_of(store, named, settings.ingest.ids_as_written)
+            wanted = {each for ids in spellings.values() for each in ids}
+            present = with_checkins(store, wanted)
+            removed = _carry_out(settings, store, wanted, present, dry_run)
+    except (UserError, ServiceError):
+        delete_marked_backtests(settings, dry_run)
+        raise
+    delete_marked_backtests(settings, dry_run)
     not_found = [at for at, each in enumerate(named, 1) if not spellings[each] & present]
+    warnings = [_about_missing(not_found, len(named))] if not_found else []
     return {
         "at": now(),
         "dry_run": dry_run,
         "users": len(named),
         "found": len(named) - len(not_found),
         "not_found": not_found,
-        "warnings": [_about_missing(not_found, len(named))] if not_found else [],
+        "warnings": warnings + about_folders_elsewhere(store.root),
         "removed": {what: removed[what] for what in _COUNTED},
         "models": _RETIRED if present else _KEPT,
         "out_of_reach": OUT_OF_REACH,
@@ -132,41 +144,67 @@ def _carry_out(
 
 def _has_traces(settings: Settings, store: Store, erasures: Erasures, user_ids: set[str]) -> bool:
     """Whether users without check-ins are in a rejected row, a dump's record or an experiment."""
-    experiments = store.root / "study", backtest_location(settings)
+    experiments = store.root / "study", *folders_here(settings)
     in_raw = erase_raw(store, erasures, dry_run=True)[0].total()
     return bool(in_raw) or any(found_below(root, user_ids) for root in experiments)
 
 
 def _erase(settings: Settings, store: Store, erasures: Erasures, dry_run: bool) -> Counter[str]:
-    # The tables come first, since they are what others read.
+    """Take every step, even after one has failed. Then raise an error that says what is left."""
     wait_seconds = settings.retention.forget_wait_seconds
     sync = partial(sync_catalog, settings, store)
-    removed = erase_published(store.published, erasures, wait_seconds, dry_run, sync)
-    removed.update(erase_raw(store, erasures, dry_run)[0])
-    for run_id in sorted({entry.path.partition("/")[0] for entry in store.runs.files()}):
-        removed.update(erase_run(settings, Run(store, run_id), erasures, dry_run))
-    checkpoints = [store.checkpoints / entry.path for entry in store.checkpoints.files()]
-    removed["checkpoints"] = _delete(checkpoints, dry_run)
+    steps: dict[str, Callable[[], Mapping[str, int]]] = {
+        # The tables come first, since they are what others read.
+        "the published tables' files": lambda: erase_published(
+            store.published, erasures, wait_seconds, dry_run, sync
+        ),
+        "the raw rows": lambda: erase_raw(store, erasures, dry_run)[0],
+        "the checkpoints": lambda: {"checkpoints": _delete_checkpoints(store, dry_run)},
+        "the study": lambda: {"data sets of the study": _delete_studies(store, erasures, dry_run)},
+        "the backtests": lambda: {"backtests": mark_backtests(settings, dry_run)},
+    }
+    for folder in _folders(store.runs):
+        run = Run(store, folder.name)
+        steps[f"run {run.id}"] = partial(erase_run, settings, run, erasures, dry_run)
+    removed, left = Counter[str](), dict[str, Exception]()
+    for what, step in steps.items():
+        try:
+            removed.update(step())
+        except LeaseLost:
+            raise
+        except Exception as error:
+            left[what] = error
+    if left:
+        raise _unfinished(left)
+    return removed
+
+
+def _unfinished(left: dict[str, Exception]) -> Exception:
+    lines = [f"- {what}: {explain(error)}" for what, error in left.items()]
+    message = "\n".join(
+        [
+            "THE ERASURE HAS NOT FINISHED. The users may still be in these:",
+            *lines,
+            "Every other step is done. Mend the cause, and run the same command again.",
+        ]
+    )
+    return UserError(message) if all(map(is_final, left.values())) else ServiceError(message)
+
+
+def _delete_checkpoints(store: Store, dry_run: bool) -> int:
+    return _delete([store.checkpoints / entry.path for entry in store.checkpoints.files()], dry_run)
+
+
+def _delete_studies(store: Store, erasures: Erasures, dry_run: bool) -> int:
     studies = [Store(root, "", root / "recommendations") for root in _folders(store.root / "study")]
     theirs = [each.root for each in studies if _has_their_rows(each, erasures)]
     for root in theirs:  # The raw rows go last, since they tell a second try what to delete.
         _delete([folder for folder in _folders(root) if folder.name != "raw"], dry_run)
-    removed["data sets of the study"] = _delete(theirs, dry_run)
-    removed["backtests"] = _delete_backtests(backtest_location(settings), dry_run)
-    return removed
+    return _delete(theirs, dry_run)
 
 
 def _has_their_rows(store: Store, erasures: Erasures) -> bool:
     return erase_raw(store, sparing_shared_files(store, erasures), dry_run=True)[0].total() > 0
-
-
-def _delete_backtests(root: Location, dry_run: bool) -> int:
-    """Their pages hold only totals, and stay. A backtest that is running is waited for."""
-    workspaces = [each for each in _folders(root) if re.fullmatch("[0-9a-f]{20}", each.name)]
-    for workspace in workspaces if isinstance(root, DiskLocation) and not dry_run else []:
-        with FileLock(f"{workspace}.lock"):
-            workspace.delete()
-    return len(workspaces)
 
 
 def _folders(root: Location) -> list[Location]:

@@ -11,8 +11,10 @@ import pyarrow as pa
 from pipelines.io.base import Location
 from pipelines.stages.publish.retention import is_ours
 from pipelines.store.erasures import Erasures
-from pipelines.store.manifests import Manifest, move_latest, read_latest
+from pipelines.store.manifests import Manifest, move_latest, read_earlier, read_latest
 from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
+
+DAMAGE = FileNotFoundError, pa.ArrowInvalid  # what reading a lost or cut Parquet file raises
 
 
 def erase_published(
@@ -20,7 +22,7 @@ def erase_published(
     erasures: Erasures,
     wait_seconds: float,
     dry_run: bool,
-    before_removal: Callable[[], None] = lambda: None,
+    before_removal: Callable[[], object] = lambda: None,
 ) -> Counter[str]:
     """Return the counts of what was removed. Readers get `wait_seconds` to finish an old file.
 
@@ -43,8 +45,8 @@ def erase_published(
         assert latest
         history = []
         for entry in latest.get("history", []):
-            with suppress(FileNotFoundError):  # A night that has lost a file goes whole.
-                if night := (root / entry["manifest"]).read_json():
+            with suppress(*DAMAGE):  # A night that is damaged goes whole.
+                if night := read_earlier(root, entry):
                     history.append({**entry, "manifest": erased(night)["manifest"]})
         return {**latest, **erased(latest), "history": history}
 

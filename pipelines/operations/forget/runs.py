@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pipelines.config.settings import Settings
 from pipelines.io.base import Location
 from pipelines.operations.forget.data_docs import without_users
-from pipelines.operations.forget.published import rows_of
+from pipelines.operations.forget.published import DAMAGE, rows_of
 from pipelines.operations.forget.raw import redact_file
 from pipelines.stages import has_finished
 from pipelines.stages.report.stage import report
@@ -108,7 +108,7 @@ def _erase_tables(run: Run, summary: Summary, erasures: Erasures) -> None:
     made, folder = summary.get("recommend", {}), run.folder / "tables"
     try:
         tables = without_rows(folder, made.get("tables", {}), rows_of(erasures))
-    except FileNotFoundError:
+    except DAMAGE:
         tables = {name: {**table, "files": []} for name, table in made["tables"].items()}
     if made.get("tables", tables) != tables:
         made["tables"] = tables

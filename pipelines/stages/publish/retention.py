@@ -12,7 +12,7 @@ from pipelines.config.settings import RetentionSettings, Settings
 from pipelines.io.base import Entry, Location
 from pipelines.store.layout import RUN_DATA, Run, Store
 from pipelines.store.ledger import list_dumps, record
-from pipelines.store.manifests import TABLES, Manifest, read_latest
+from pipelines.store.manifests import TABLES, Manifest, read_earlier, read_latest
 from pipelines.store.rewriting import drop_rows
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"
@@ -36,10 +36,10 @@ def kept_history(history: list[Manifest], limits: RetentionSettings) -> list[Man
     ]
 
 
-def sweep(store: Store, limits: RetentionSettings) -> int:
+def sweep(store: Store, limits: RetentionSettings, spare_tables: bool = False) -> int:
     """Remove expired tables, drafts, checkpoints and runs. Return the number of files removed."""
     cutoff = _cutoff(limits)
-    published = store.published.files()
+    published = [] if spare_tables else store.published.files()
     latest = read_latest(store.published)
     if latest is None:
         return 0
@@ -98,9 +98,7 @@ def expire_models(settings: Settings, store: Store) -> None:
     from pipelines.store.registry import Registry
 
     registry = Registry(settings, store)
-    earlier = [
-        (store.published / night["manifest"]).read_json() for night in latest.get("history", [])
-    ]
+    earlier = [read_earlier(store.published, entry) for entry in latest.get("history", [])]
     in_use = {night["model"]["version"] for night in [latest, *earlier] if night}
     # A run that has not published yet is about to use its model.
     running = [summary for summary in store.summaries() if summary.get("status") == "running"]

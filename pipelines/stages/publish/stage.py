@@ -7,6 +7,8 @@ from datetime import datetime
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
 from pipelines.stages.publish.retention import expire_models, expire_raw_rows, kept_history, sweep
+from pipelines.store.conditional_writes import check_conditional_writes
+from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg import catalog_mark, sync_catalog
 from pipelines.store.layout import Run
@@ -32,6 +34,7 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         ServiceError: If an uploaded file does not match its checksum, or MLflow or the Iceberg
             catalog fails. Running the stage again completes what is missing.
     """
+    warnings = check_conditional_writes(run.store)
     root = run.store.published
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
     manifest: Manifest = {
@@ -58,7 +61,7 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         history = kept_history(history, settings.retention)
         return {**manifest, "history": history, **catalog_mark(settings)}
 
-    before, warnings = read_latest(root) or {}, []
+    before = read_latest(root) or {}
     latest = move_latest(root, change)
     if latest["run_id"] == run.id:
         _settle_champion(settings, run)
@@ -69,20 +72,34 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
             "iceberg.uri is not set, so the Iceberg catalog stays at an earlier night, whose files "
             "retention will remove. Set it again, or drop the catalog's tables."
         )
-    sync_catalog(settings, run.store)  # before any file that it may name is removed
+    if Erasures.read(run.store.root).is_unfinished:
+        warnings.append("An erasure has not finished. Run `nextpoi forget` again with its ids.")
     try:
-        removed = sweep(run.store, settings.retention)
-        expire_raw_rows(run.store, settings.retention, run.as_of)
-        expire_models(settings, run.store)
-    except (UserError, ServiceError, OSError) as error:
-        removed = 0
-        warnings.append(f"Old files were not removed. {explain(error)}")
+        warnings += sync_catalog(settings, run.store)
+    except (UserError, ServiceError):
+        # The catalog may still name any night's files. All else must expire in time.
+        _expire(settings, run, spare_tables=True)
+        raise
+    removed, problem = _expire(settings, run, spare_tables=False)
+    if problem:
+        warnings.append(f"Old files were not removed. {problem}")
     return PublishSummary(
         published=latest["run_id"] == run.id,
         location=root.url,
         removed_files=removed,
         warnings=warnings,
     )
+
+
+def _expire(settings: Settings, run: Run, spare_tables: bool) -> tuple[int, str | None]:
+    """Apply retention. Return how many files it has removed, or else why it has failed."""
+    try:
+        removed = sweep(run.store, settings.retention, spare_tables)
+        expire_raw_rows(run.store, settings.retention, run.as_of)
+        expire_models(settings, run.store)
+    except (UserError, ServiceError, OSError) as error:
+        return 0, explain(error)
+    return removed, None
 
 
 def _settle_champion(settings: Settings, run: Run) -> None:

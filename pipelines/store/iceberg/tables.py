@@ -3,20 +3,18 @@
 The snapshots name the published Parquet files. No row is copied.
 """
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 from pyiceberg.catalog import Catalog
 from pyiceberg.exceptions import NoSuchTableError
-from pyiceberg.expressions import AlwaysTrue
 from pyiceberg.table import Table
 from pyiceberg.table.snapshots import Snapshot
 
 from pipelines.errors import UserError
-from pipelines.io.base import Location
+from pipelines.io.guards import before_change
 from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg.catalog import NAME
+from pipelines.store.iceberg.snapshots import PublishedFile, read_footers, replace_rows
 from pipelines.store.layout import Store
-from pipelines.store.manifests import TABLES, Manifest
+from pipelines.store.manifests import TABLES, Manifest, read_earlier
 
 _PROPERTIES = {
     "nextpoi.format": str(FORMAT),
@@ -30,22 +28,28 @@ _PROPERTIES = {
 _TAG = "night-"
 
 
-def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> None:
-    """Make every table match `latest`, the content of `latest.json`."""
+def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> list[str]:
+    """Make every table match `latest`, the content of `latest.json`. Return warnings."""
     nights: dict[str, Manifest] = {}  # by the manifest's URL, newest first
     tags: dict[str, str] = {}  # Each names such a URL.
+    damaged: list[Manifest] = []
     for entry in [latest, *latest.get("history", [])]:
         location = store.published / entry["manifest"]
-        if night := latest if entry is latest else location.read_json():
+        if night := latest if entry is latest else read_earlier(store.published, entry):
             nights.setdefault(location.url, night)
             if not entry.get("rolled_back"):
                 tags.setdefault(_TAG + entry["as_of"][:10], location.url)
-    catalog.create_namespace_if_not_exists(NAME)
+        else:
+            damaged.append(entry)
     for name in TABLES:
         if table := _open(catalog, store, name, latest):
-            _commit(table, store, name, nights)
+            damaged += _commit(table, store, name, nights)
             _retag(table, tags)
             _expire(table, set(nights))
+    return [
+        f"The night {as_of} has a file that is gone or damaged, so the Iceberg catalog lacks it."
+        for as_of in sorted({night["as_of"] for night in damaged})
+    ]
 
 
 def _open(catalog: Catalog, store: Store, name: str, latest: Manifest) -> Table | None:
@@ -55,7 +59,10 @@ def _open(catalog: Catalog, store: Store, name: str, latest: Manifest) -> Table 
     except NoSuchTableError:
         if name not in latest["tables"]:
             return None
-        schema = _schema(store, latest, name)
+        schema = _current_files(store, latest, name)[0].schema
+        # Asked first, since a role may be allowed to use a namespace but not to make one.
+        if not catalog.namespace_exists(NAME):
+            catalog.create_namespace_if_not_exists(NAME)
         return catalog.create_table(
             (NAME, name), schema, properties={**_PROPERTIES, "nextpoi.store": store.id}
         )
@@ -74,43 +81,42 @@ def _open(catalog: Catalog, store: Store, name: str, latest: Manifest) -> Table 
     return table
 
 
-def _schema(store: Store, night: Manifest, name: str) -> pa.Schema:
-    with (store.published / night["tables"][name]["files"][0]["path"]).reading() as path:
-        schema = pq.read_schema(path)
-    # Nights of earlier releases lack this column, and read as null in it.
-    return schema if "name" in schema.names else schema.append(pa.field("name", pa.string()))
+def _current_files(store: Store, latest: Manifest, name: str) -> list[PublishedFile]:
+    files = read_footers(store.published, latest, name)
+    if files is None:
+        raise UserError(
+            f"A file of the current night's `{name}` is gone or damaged. Publish that run again, "
+            "or roll back."
+        )
+    return files
 
 
-def _commit(table: Table, store: Store, name: str, nights: dict[str, Manifest]) -> None:
-    """Add the nights that have no snapshot, and end on the current one, in one commit."""
+def _commit(table: Table, store: Store, name: str, nights: dict[str, Manifest]) -> list[Manifest]:
+    """Add the nights that have no snapshot, and end on the current one, in one commit.
+
+    Returns:
+        The earlier nights that are damaged. They are left out, since they must not stop tonight's.
+    """
     (current, latest), *earlier = nights.items()
     known = {_night_of(snapshot) for snapshot in table.snapshots()}
-
-    def files_of(night: Manifest) -> list[Location]:
-        files = night["tables"].get(name, {"files": []})["files"]
-        return [store.published / file["path"] for file in files]
-
-    # A damaged earlier night is left out, since it must not stop tonight's.
-    missing = [
-        url
-        for url, night in reversed(earlier)
-        if url not in known and all(file.stat() for file in files_of(night))
-    ]
+    missing, damaged = {}, []
+    for url, night in reversed(earlier):
+        if url in known:
+            continue
+        if (files := read_footers(store.published, night, name)) is None:
+            damaged.append(night)
+        else:
+            missing[url] = files
     if not missing and _night_of(table.current_snapshot()) == current:
-        return
+        return damaged
+    missing[current] = _current_files(store, latest, name)
     with table.transaction() as change:
-        if name in latest["tables"]:
-            with change.update_schema() as schema:
-                schema.union_by_name(_schema(store, latest, name))
-        for url in [*missing, current]:
-            # This adds an empty snapshot, which `_expire` removes. pyiceberg's overwrite in one
-            # snapshot would keep one more metadata file in use for every night, for good.
-            with change.update_snapshot().delete() as everything:
-                everything.delete_by_predicate(AlwaysTrue())
+        for url, files in missing.items():
             about = {"manifest": url, **{key: nights[url][key] for key in ("run_id", "as_of")}}
             summary = {f"nextpoi.{key}": value for key, value in about.items()}
-            urls = [file.url for file in files_of(nights[url])]
-            change.add_files(urls, summary, check_duplicate_files=False)
+            replace_rows(change, table.io, files, summary)
+        before_change()
+    return damaged
 
 
 def _retag(table: Table, tags: dict[str, str]) -> None:
@@ -120,6 +126,7 @@ def _retag(table: Table, tags: dict[str, str]) -> None:
     wanted = {tag: newest[url] for tag, url in tags.items() if url in newest}
     found = {tag: ref.snapshot_id for tag, ref in table.refs().items() if tag.startswith(_TAG)}
     if found != wanted:
+        before_change()
         with table.manage_snapshots() as change:
             for tag in found.keys() - wanted.keys():
                 change.remove_tag(tag)
@@ -138,13 +145,15 @@ def _expire(table: Table, retained: set[str]) -> None:
         return lists | {m.manifest_path for each in snapshots for m in each.manifests(table.io)}
 
     ids, unused = [each.snapshot_id for each in expired], metadata_of(expired)
+    before_change()
     # Someone's own tag or branch cannot keep a night whose files are removed.
     if holding := {name: ref for name, ref in table.refs().items() if ref.snapshot_id in ids}:
         with table.manage_snapshots() as change:
             for name, ref in holding.items():
-                (change.remove_tag if ref.snapshot_ref_type == "tag" else change.remove_branch)(
-                    name
-                )
+                if ref.snapshot_ref_type == "tag":
+                    change.remove_tag(name)
+                else:
+                    change.remove_branch(name)
     table.maintenance.expire_snapshots().by_ids(ids).commit()
     for path in unused - metadata_of(table.snapshots()):
         table.io.delete(path)

@@ -48,13 +48,15 @@ def test_a_backtest_scores_what_was_published_resumes_and_leaves_the_store(
     night, tmp_path, capsys, monkeypatch
 ):
     def files():
-        return {path: path.stat().st_mtime_ns for path in (tmp_path / "store").rglob("*")}
+        found = [path for path in (tmp_path / "store").rglob("*") if "backtests" not in path.parts]
+        return {path: path.stat().st_mtime_ns for path in found}
 
     before, dump = files(), tmp_path / "landing/city.csv"
     command = ["backtest", f"--input={dump}", f"--store={tmp_path}/store", "--json", *QUICK_FLAGS]
     assert main([*command, "--nights", FIRST_NIGHT]) == 0
     result = json.loads(capsys.readouterr().out)
     assert files() == before
+    assert len(list(tmp_path.glob("store/backtests/*.json"))) == 1
 
     rows = pd.read_csv(dump, parse_dates=["timestamp"])
     later = rows[rows["timestamp"].between(FIRST_NIGHT, "2024-05-27T18:00Z", "left")]

@@ -4,10 +4,12 @@ import json
 import shutil
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pandas as pd
 import pytest
+from filelock import FileLock
 
 from pipelines.cli import main
 from pipelines.errors import UserError
@@ -155,6 +157,53 @@ def test_derived_stores_go_and_new_ones_keep_the_user_out(night, tmp_path):
     assert not any(
         at.path.stat().st_mode & 0o007 for at in (night.store.root, Workspace.of(settings).folder)
     )
+
+
+def backtest_of(settings, night):
+    """The folder of a backtest that has read the store's check-ins."""
+    from pipelines.experiments.backtest.workspace import Workspace
+
+    workspace = Workspace.of(settings)
+    store = workspace.settings_at("night", None).store
+    shutil.copytree(night.store.root.path / "raw", f"{store}/raw")
+    return workspace.folder.path
+
+
+def test_a_backtest_on_another_workers_disk_is_named_until_it_is_erased_there(
+    night, tmp_path, monkeypatch
+):
+    settings, folder = settings_for(tmp_path, AT_ONCE), tmp_path / "store-backtest"
+    with monkeypatch.context() as there:
+        there.setattr("socket.gethostname", lambda: "worker-2")
+        theirs = backtest_of(settings, night)
+    folder.rename(tmp_path / "their-disk")
+    backtest_of(settings, night)  # This worker has a folder of the same path.
+    receipt = forget(settings, ["user-00007"])
+    assert receipt["removed"]["backtests"] == 1
+    assert [f"worker-2 has them in {folder}" in each for each in receipt["warnings"]] == [True]
+
+    shutil.rmtree(folder)
+    (tmp_path / "their-disk").rename(folder)
+    receipt = forget(settings, ["user-00007"])
+    assert (receipt["removed"]["backtests"], theirs.exists()) == (1, False)
+    assert not any("BACKTESTS" in each for each in receipt["warnings"])
+    assert (night.store.root / "backtests").files() == []
+
+
+def test_a_running_backtest_is_waited_for_without_stopping_the_night(night, tmp_path, monkeypatch):
+    settings = settings_for(tmp_path, AT_ONCE)
+    elsewhere = settings_for(tmp_path, {"backtest.folder": str(tmp_path / "another-folder")})
+    running = backtest_of(elsewhere, night)
+    told = []
+    monkeypatch.setattr("pipelines.operations.forget.backtests.log.info", told.append)
+    with ThreadPoolExecutor(1) as thread, FileLock(f"{running}.lock"):
+        forgetting = thread.submit(forget, settings, ["user-00007"])
+        while not (forgetting.done() or told):
+            time.sleep(0.05)
+        assert (night.store.root / "leases").files() == []
+        assert files_with(["user-00007"], night.store.root.path) == []
+        assert running.exists()
+    assert (forgetting.result()["removed"]["backtests"], running.exists()) == (1, False)
 
 
 def test_a_short_id_is_not_found_in_a_time_or_a_longer_id():

@@ -7,6 +7,9 @@ import boto3
 import pandas as pd
 import polars as pl
 import pytest
+from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.exceptions import ForbiddenError
+from pyiceberg.io.pyarrow import PyArrowFileIO
 from pyiceberg.utils.config import Config
 
 from infra.processes import free_ports
@@ -19,7 +22,7 @@ from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.store.iceberg.catalog import open_catalog
-from tests.made import another_night, needs_s3_server, settings_for
+from tests.made import FIRST_NIGHT, another_night, needs_s3_server, read_frame, settings_for
 from tests.traces import files_with
 
 
@@ -57,7 +60,14 @@ def check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch, **c
     pd.testing.assert_frame_equal(site.select("similar"), site.rows("similar"))
     pd.testing.assert_frame_equal(site.select(tag="night-2024-06-01"), first)
     registered = [task.file.file_path for task in site.table().scan().plan_files()]
-    assert registered == latest(site.root.url).urls()
+    assert [url.removeprefix("file://") for url in registered] == latest(site.root.url).urls()
+    *_, before, tonight = site.table().snapshots()
+    assert tonight.parent_snapshot_id == before.snapshot_id
+    assert tonight.summary.operation.value == "overwrite"
+    totals = [tonight.summary[f"{kind}-records"] for kind in ("deleted", "added", "total")]
+    assert totals == [str(len(first)), str(len(second)), str(len(second))]
+    paths = [site.table().metadata_location, tonight.manifest_list, *registered]
+    assert all(path.startswith(("file:///", "s3://")) for path in paths)
 
     with pytest.raises(UserError, match=r"iceberg\.uri"):
         rollback(settings_for(tmp_path, {"publish": site.root.url}))
@@ -84,7 +94,8 @@ def check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch, **c
         f"day-{day}" for day in (3, 4, 5)
     ]
     assert len(site.select(tag="night-2024-06-03")) and site.select("similar").empty
-    assert len(site.table().current_snapshot().manifests(site.table().io)) == 1
+    # One lists the files that came, and one those that went.
+    assert len(site.table().current_snapshot().manifests(site.table().io)) == 2
 
 
 def test_an_sqlite_catalog_follows_the_nights(night, tmp_path, monkeypatch):
@@ -115,6 +126,73 @@ def test_another_stores_tables_are_left_alone(night, tmp_path):
     with pytest.raises(UserError, match="another store"):
         run_stage("publish", site.settings, another_night(replace(night, store=other), 2, ["next"]))
     pd.testing.assert_frame_equal(site.select(), first)
+
+
+def refuse(*_, **__):
+    raise ForbiddenError("This role may not do that.")
+
+
+def test_a_role_that_may_not_make_a_namespace_uses_the_admins(night, tmp_path, monkeypatch):
+    site = Published(night, tmp_path)
+    open_catalog(site.settings.iceberg, site.root).create_namespace("nextpoi")
+    monkeypatch.setattr(SqlCatalog, "create_namespace", refuse)
+    rows = site.publish(1)
+    pd.testing.assert_frame_equal(site.select(), rows)
+
+
+def test_keys_that_reach_only_the_tables_own_location_are_enough(night, tmp_path, monkeypatch):
+    site, new_input = Published(night, tmp_path), PyArrowFileIO.new_input
+
+    def vended(io, url):
+        return new_input(io, url) if "/iceberg/" in url else refuse()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(PyArrowFileIO, "new_input", vended)
+        site.publish(1)
+        rows = site.publish(2)
+    pd.testing.assert_frame_equal(site.select(), rows)
+
+
+@pytest.mark.parametrize("pattern", ["next/*.parquet", "manifest-*.json"])
+def test_a_damaged_earlier_night_stops_neither_the_catalog_nor_an_erasure(night, tmp_path, pattern):
+    site = Published(night, tmp_path, **{"retention.models": 5})
+    (file,) = (site.root.path / f"2024-05-20/{night.id}").glob(pattern)
+    run_stage("publish", settings_for(tmp_path), another_night(night, 1, ["next"]))
+    file.write_bytes(file.read_bytes()[:-20])
+    summary = run_stage("publish", site.settings, another_night(night, 2, ["next"]))
+    assert [FIRST_NIGHT in warning for warning in summary["warnings"]] == [True]
+    assert set(site.table().refs()) == {"main", "night-2024-06-01", "night-2024-06-02"}
+    forget(site.settings, ["user-00007"])
+    assert not file.exists()
+    pd.testing.assert_frame_equal(site.select(), site.rows())
+
+
+def test_with_the_catalog_down_all_else_expires_and_is_erased(night, tmp_path, monkeypatch):
+    site = Published(night, tmp_path, **{"retention.raw_days": 30, "retention.nights": 1})
+    first, raw_rows = site.publish(1), len(read_frame(night.store.checkins))
+    with monkeypatch.context() as patch:
+        patch.setattr(SqlCatalog, "load_table", refuse)
+        patch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
+        for day in (2, 3):
+            with pytest.raises(ServiceError, match="has not followed"):
+                site.publish(day)
+        assert len(read_frame(night.store.checkins)) < raw_rows
+        with pytest.raises(ServiceError, match=r"NOT FINISHED.*\n- the published tables' files"):
+            forget(site.settings, ["user-00007"])
+    pd.testing.assert_frame_equal(site.select(), first)
+    assert files_with(["user-00007"], tmp_path / "store/raw", tmp_path / "store/runs") == []
+    summary = run_stage("publish", site.settings, another_night(night, 4, ["next"]))
+    assert "An erasure has not finished" in summary["warnings"][0]
+    forget(site.settings, ["user-00007"])
+    assert files_with(["user-00007"], tmp_path / "store") == []
+
+
+@pytest.mark.parametrize("name", ["a b%20é", "what?#1"])
+def test_a_folder_may_have_any_name(night, tmp_path, name):
+    site = Published(night, tmp_path, publish=str(tmp_path / name))
+    site.publish(1)
+    rows = site.publish(2)
+    pd.testing.assert_frame_equal(site.table().scan().to_pandas(), rows)
 
 
 @pytest.mark.slow

@@ -3,8 +3,8 @@ import os
 import pytest
 
 from pipelines.config.loading import load_settings
-from pipelines.errors import UserError
-from pipelines.io.s3 import s3_access
+from pipelines.errors import ServiceError, UserError
+from pipelines.io.s3_connection import s3_access
 from pipelines.tasks.connections import connected
 
 
@@ -48,11 +48,16 @@ def test_an_mlflow_connection_gives_the_address_and_the_login(connection, uri, v
 @pytest.mark.parametrize(
     ("connections", "words"),
     [
-        ({"s3": {"missing": "aws"}}, "no Connection 'aws'.*airflow.s3_connection"),
         ({"s3": {"extra": {"role_arn": "arn"}}}, "profile_name"),
         ({"mlflow": {"login": "u"}}, "no Host"),
     ],
 )
 def test_a_connection_that_cannot_be_used_is_explained(connections, words):
     with pytest.raises(UserError, match=words), connected(connections):
+        pass
+
+
+def test_a_connection_that_was_not_found_is_worth_a_retry():
+    words = "no Connection 'aws'.*secrets backend.*airflow.s3_connection"
+    with pytest.raises(ServiceError, match=words), connected({"s3": {"missing": "aws"}}):
         pass

@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from pipelines.io.locations import locate
 from pipelines.store.leases import lease
 from tests.servers import http_server
@@ -30,11 +32,18 @@ def test_a_task_ends_when_airflow_closes_its_pipe(tmp_path):
         assert process.communicate(timeout=60)[0] == ""
 
 
-def test_a_missing_connection_is_notified(tmp_path, monkeypatch):
-    told = []
+@pytest.mark.parametrize(
+    ("task", "more", "is_last"),
+    [("ingest", {}, False), ("report", {"will_retry": True}, False), ("report", {}, True)],
+)
+def test_a_missing_connection_is_retried_and_then_notified(
+    tmp_path, monkeypatch, task, more, is_last
+):
+    told, connections = [], {"s3": {"missing": "lake"}}
     with http_server(lambda request: told.append(request.body()) or (200, {}, b"")) as url:
         monkeypatch.setenv("NEXTPOI_NOTIFY__URLS", url.replace("http", "json"))
-        with start("report", tmp_path, link="", connections={"s3": {"missing": "lake"}}) as process:
+        with start(task, tmp_path, link="", connections=connections, **more) as process:
             answer = json.loads(process.stdout.readline())
-    assert answer["final"] and "no Connection 'lake'" in answer["error"]
-    assert answer["error"] in json.loads(told[0])["message"]
+    assert answer["final"] == is_last and "no Connection 'lake'" in answer["error"]
+    messages = [json.loads(each)["message"] for each in told]
+    assert [answer["error"] in message for message in messages] == ([True] if is_last else [])

@@ -1,12 +1,17 @@
 """With `recommend.on_spark`, the task itself neither counts nor makes a table by place."""
 
+import os
+from functools import partial
+
 import pandas as pd
 import pytest
 
 from models.features.tally import Tally
+from pipelines.io.locations import locate
 from pipelines.runner import run_stage
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.similar import SimilarPlaces
+from pipelines.stages.recommend.on_spark import map_on_spark
 from pipelines.store.prepared import read_shards
 from tests.made import copy_of, read_frame, settings_for
 
@@ -29,3 +34,16 @@ def test_the_executors_count_and_make_the_tables_by_place(night, tmp_path, monke
     for name in summary["tables"]:
         tables = (read_frame(run.folder / "tables" / name) for run in (here, there))
         pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+
+
+def write_into(bucket, number):
+    (locate(bucket) / str(number)).write_bytes(b"")
+    return os.environ["AWS_ENDPOINT_URL"]
+
+
+def test_executors_reach_a_server_that_their_own_variables_do_not_name(spark, tmp_path, bucket):
+    theirs = map_on_spark(
+        settings_for(tmp_path, {"publish": bucket}), partial(write_into, bucket), 2
+    )
+    assert os.environ["AWS_ENDPOINT_URL"] not in theirs
+    assert [entry.path for entry in locate(bucket).files()] == ["0", "1"]

@@ -1,0 +1,79 @@
+"""Deleting backtests, which hold copies of check-ins. Their pages have only totals, and stay.
+
+They are marked under the lease, and deleted after it. One that is running must be waited for, and
+the night must not wait with it.
+"""
+
+import logging
+import re
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from pipelines.config.settings import Settings
+from pipelines.io.base import Location
+from pipelines.io.disk import DiskLocation
+from pipelines.io.locations import locate
+from pipelines.store.backtest_folders import backtest_folders
+from pipelines.store.layout import backtest_location
+
+log = logging.getLogger(__name__)
+_MARK = ".to-delete"
+
+
+def folders_here(settings: Settings) -> list[DiskLocation]:
+    """The folders of this store's backtests that this machine can see."""
+    noted = backtest_folders(locate(settings.store))
+    folders = {backtest_location(settings), *(locate(each.path) for each in noted if each.is_here)}
+    return sorted((each for each in folders if isinstance(each, DiskLocation)), key=str)
+
+
+def about_folders_elsewhere(store: Location) -> list[str]:
+    """A warning for each folder that this machine cannot see."""
+    return [
+        f"BACKTESTS ARE LEFT on another machine. {each.host} has them in {each.path}. Run this "
+        f"command there too. If that disk is gone, delete {each.note_in(store)}."
+        for each in backtest_folders(store)
+        if each.is_elsewhere
+    ]
+
+
+def mark_backtests(settings: Settings, dry_run: bool) -> int:
+    """Mark every backtest here for `delete_marked_backtests`, and return how many there are."""
+    workspaces = [each for folder in folders_here(settings) for each in _workspaces(folder)]
+    if not dry_run:
+        for workspace in workspaces:
+            workspace.with_suffix(_MARK).touch()
+    return len(workspaces)
+
+
+def delete_marked_backtests(settings: Settings, dry_run: bool) -> None:
+    """Also those that an earlier call has left. A folder with none left loses its note."""
+    if dry_run:
+        return
+    for folder in folders_here(settings):
+        for mark in folder.path.glob(f"*{_MARK}"):
+            _delete_when_idle(mark.with_suffix(""))
+            mark.unlink(missing_ok=True)
+    store = locate(settings.store)
+    for noted in backtest_folders(store):
+        has_backtests = noted.is_here and _workspaces(DiskLocation(noted.path))
+        if not noted.is_elsewhere and not has_backtests:
+            noted.note_in(store).delete()
+
+
+def _workspaces(folder: DiskLocation) -> list[Path]:
+    return [each for each in folder.path.glob("*/") if re.fullmatch("[0-9a-f]{20}", each.name)]
+
+
+def _delete_when_idle(workspace: Path) -> None:
+    lock = FileLock(workspace.with_suffix(".lock"))
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        log.info("Waiting for a backtest to end. All else is erased, and nights can run.")
+        lock.acquire()
+    try:
+        DiskLocation(str(workspace)).delete()
+    finally:
+        lock.release()
