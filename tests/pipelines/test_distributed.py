@@ -140,7 +140,9 @@ def s3a_jars(request):
             for member in archive:
                 if (name := Path(member.name).name).startswith(("hadoop-aws", "aws-java-sdk")):
                     (folder / name).write_bytes(archive.extractfile(member).read())
-    return ",".join(map(str, folder.glob("*.jar")))
+    # The archive also has parts of another version of the SDK, which would clash on an executor.
+    jars = [*folder.glob("hadoop-aws*.jar"), *folder.glob("aws-java-sdk-bundle*.jar")]
+    return ",".join(map(str, jars))
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 
 from pipelines.config.settings import Settings
@@ -91,7 +91,8 @@ def forget(
             present = with_checkins(store, wanted)
             removed = _carry_out(settings, store, wanted, present, dry_run)
     except (UserError, ServiceError):
-        delete_marked_backtests(settings, dry_run)
+        with suppress(OSError, UserError, ServiceError):  # It must not hide what is left.
+            delete_marked_backtests(settings, dry_run)
         raise
     delete_marked_backtests(settings, dry_run)
     not_found = [at for at, each in enumerate(named, 1) if not spellings[each] & present]
