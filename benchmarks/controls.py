@@ -19,16 +19,16 @@ from measuring import show
 from models.catalog import Model
 from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.config.settings import RecommendSettings
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import Evaluation
 from pipelines.experiments.backtest.replay import backtest
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.reader import latest
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.evaluation import Evaluation
 from pipelines.scoring.lists import FALLBACK
-from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.rotation import NIGHTS, exposure_of
-from pipelines.store.figures import compare
+from pipelines.store.figures.comparison import compare
 from pipelines.store.layout import Store
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry

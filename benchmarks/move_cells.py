@@ -21,12 +21,13 @@ from models.data.vocabulary import Vocabulary
 from models.nightly import NightlyData
 from models.settings import RANKED, ModelSettings
 from pipelines.config.loading import load_settings, parse_assignments
+from pipelines.evaluation.metrics import score_cases
+from pipelines.evaluation.moves import looked_up_with
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import Evaluation
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.scoring.after import MoveLists
-from pipelines.scoring.evaluation import Evaluation, score_cases
-from pipelines.scoring.move_evaluation import looked_up_with
-from pipelines.scoring.outcomes import Outcomes
-from pipelines.store.figures import compare
+from pipelines.store.figures.comparison import compare
 
 
 def main() -> None:

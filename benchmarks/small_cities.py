@@ -18,13 +18,13 @@ from measuring import show
 from models.data.histories import DAY, Histories
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.nightly import NightlyData
+from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
 from models.recommenders.network import Network
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import Evaluation, NightScores, figures
 from pipelines.experiments.backtest.workspace import Workspace
-from pipelines.scoring.evaluation import Evaluation, NightScores, figures
-from pipelines.scoring.outcomes import Outcomes
 from pipelines.stages.prepare.holdout import LARGEST_SHARE
 from pipelines.store.prepared import Prepared
 
@@ -57,9 +57,11 @@ def trained(past: Histories, night: int, settings: Settings) -> Network:
     task, train = Task(night=night % DAY), settings.train
     holdout = int(max(night - train.holdout_days * DAY, np.quantile(past.time, 1 - LARGEST_SHARE)))
     earlier = NightlyData.of(Shards.of(past.select(past.time < holdout)), task, train)
-    first, _ = earlier.fit(settings.model, train)
+    first, _ = earlier.train_from_scratch(settings.model, train)
     everything = NightlyData.of(Shards.of(past), task, train)
-    final, _ = everything.finish(settings.model, train, first, holdout)
+    final, _ = everything.fine_tune(
+        settings.model, train, final_start(first, holdout), lr_factor=FINAL_LR_FACTOR
+    )
     assert isinstance(final, Network)
     return final
 

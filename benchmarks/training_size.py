@@ -24,14 +24,14 @@ from models.data.histories import DAY, Histories, shuffled
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
-from models.nightly import NightlyData, recent_nights
+from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start, recent_nights
 from models.recommenders.network import Network
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import RecommendSettings
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import Evaluation, figures
 from pipelines.experiments.backtest.workspace import Workspace
-from pipelines.scoring.evaluation import Evaluation, figures
-from pipelines.scoring.outcomes import Outcomes
 from pipelines.store.prepared import Prepared
 
 NIGHTS = 4
@@ -67,8 +67,10 @@ def trained(past: Histories, night: int, variant: Variant, seed: int) -> Network
         return NightlyData.of(Shards.of(some), task, train, place_stats)
 
     holdout = night - train.holdout_days * DAY
-    first, _ = data(past.select(past.time < holdout)).fit(model, train)
-    final, _ = data(past).finish(model, train, first, holdout)
+    first, _ = data(past.select(past.time < holdout)).train_from_scratch(model, train)
+    final, _ = data(past).fine_tune(
+        model, train, final_start(first, holdout), lr_factor=FINAL_LR_FACTOR
+    )
     assert isinstance(final, Network)
     return final
 

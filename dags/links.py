@@ -24,20 +24,25 @@ class _PageLink(BaseOperatorLink):
 
 
 class QualityLink(_PageLink):
-    name, page = "Data quality", "quality.html"
+    name = "Data quality"
+    page = "quality.html"
 
 
 class RecommendationsLink(_PageLink):
-    name, page = "Recommendations", "recommendations.html"
+    name = "Recommendations"
+    page = "recommendations.html"
 
 
 class MlflowLink(_PageLink):
-    name, page = "MLflow run", "mlflow"
+    name = "MLflow run"
+    page = "mlflow"
 
 
 class BacktestLink(_PageLink):
-    name, page = "Backtest report", "backtest.html"
+    name = "Backtest report"
+    page = "backtest.html"
 
 
 class StudyLink(_PageLink):
-    name, page = "Study report", "study.html"
+    name = "Study report"
+    page = "study.html"

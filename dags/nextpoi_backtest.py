@@ -12,18 +12,16 @@ from datetime import timedelta
 
 from airflow.sdk import DAG
 
-from dags.form import form
-from dags.operators import Backtest
-from pipelines.config.loading import load_settings
-from pipelines.tasks.form import BACKTEST
+from dags.deployment import current_deployment
+from dags.operators import Backtest, form_of
 
-deployment = load_settings().airflow
+deployment = current_deployment()
 
 with DAG(
     "nextpoi_backtest",
     schedule=None,
     max_active_runs=1,
-    params=form(*BACKTEST),
+    params=form_of(deployment, "nextpoi_backtest"),
     doc_md=__doc__,
     tags=["nextpoi"],
 ) as dag:

@@ -1,30 +1,26 @@
 """
 ### An example consumer
 
-Runs whenever a night is published, and reads its `next` table. Copy it to load the tables into
-your own systems.
+Runs whenever a night is published, and counts the users in its `next` table. Copy it to load the
+tables into your own systems: each event has the `location` that holds `latest.json`.
 """
 
 from typing import Any
 
-from airflow.sdk import DAG, Asset, task
+from airflow.sdk import DAG, Asset
 
-from dags.operators import in_task
-from pipelines.reader import latest
+from dags.operators import Nextpoi
 
 recommendations = Asset("nextpoi_recommendations")
 
+
+class CountUsers(Nextpoi):
+    """Your own task would call `pipelines.reader.latest(location)`, or read the Parquet itself."""
+
+    def execute(self, context: Any) -> dict[str, int]:
+        events = context["triggering_asset_events"][recommendations]
+        return self.ask(context, locations=sorted({event.extra["location"] for event in events}))
+
+
 with DAG("nextpoi_consumer", schedule=[recommendations], doc_md=__doc__, tags=["nextpoi"]) as dag:
-
-    @task
-    def count_users(triggering_asset_events: Any = None) -> dict[str, int]:
-        locations = {event.extra["location"] for event in triggering_asset_events[recommendations]}
-        with in_task():  # It applies `airflow.s3_connection`.
-            nights = {location: latest(location) for location in locations}
-            return {
-                location: len(night.read("next")["user_id"].unique())
-                for location, night in nights.items()
-                if "next" in night.manifest["tables"]
-            }
-
-    count_users()
+    CountUsers(task_id="count_users")

@@ -10,14 +10,13 @@ file that the workers can read, or delete this DAG run afterwards.
 
 from datetime import timedelta
 
-from airflow.sdk import DAG, Param
+from airflow.sdk import DAG
 
-from dags.operators import Forget
-from pipelines.config.loading import load_settings
-from pipelines.tasks.form import forget_fields
+from dags.deployment import current_deployment
+from dags.operators import Forget, form_of
 
-deployment = load_settings().airflow
-request = {name: Param(**field) for name, field in forget_fields().items()}
+deployment = current_deployment()
+request = form_of(deployment, "nextpoi_forget")
 
 with DAG(
     "nextpoi_forget",

@@ -15,12 +15,10 @@ from datetime import timedelta
 
 from airflow.sdk import DAG, Asset, CronTriggerTimetable, TriggerRule, chain
 
-from dags.form import form
-from dags.operators import Report, Stage
-from pipelines.config.loading import load_settings
-from pipelines.tasks.form import NIGHTLY
+from dags.deployment import current_deployment
+from dags.operators import Report, Stage, form_of
 
-deployment = load_settings().airflow
+deployment = current_deployment()
 
 with DAG(
     "nextpoi_nightly",
@@ -33,7 +31,7 @@ with DAG(
         "retry_delay": timedelta(minutes=2),
         "execution_timeout": timedelta(hours=deployment.task_hours),
     },
-    params=form(*NIGHTLY),
+    params=form_of(deployment, "nextpoi_nightly"),
     doc_md=__doc__,
     tags=["nextpoi"],
 ) as dag:

@@ -6,40 +6,29 @@ Trains every chosen model and variant, logs each to MLflow, and writes one repor
 """
 
 from datetime import timedelta
-from typing import Any
 
-from airflow.sdk import DAG, task
+from airflow.sdk import DAG
 
-from dags.form import form
-from dags.operators import StudyReport, in_task, settings_of
-from pipelines.config.loading import load_settings
+from dags.deployment import current_deployment
+from dags.operators import StudyPlan, StudyReport, StudyTrial, form_of
 
-deployment = load_settings().airflow
+deployment = current_deployment()
 
 with DAG(
     "nextpoi_study",
     schedule=None,
     max_active_runs=1,
     default_args={"retries": 1, "execution_timeout": timedelta(hours=deployment.train_hours)},
-    params=form("input", "pois", "datasets", "store", "experiments", "models", "epochs"),
+    params=form_of(deployment, "nextpoi_study"),
     doc_md=__doc__,
     tags=["nextpoi"],
 ) as dag:
-
-    @task
-    def plan(dag_run: Any = None) -> list[dict[str, str]]:
-        from pipelines.experiments.study import trials
-
-        with in_task():
-            planned = trials.plan(settings_of(dag_run))
-        return [{"dataset": dataset, "variant": variant} for dataset, variant in planned]
-
+    plan = StudyPlan(task_id="plan")
     # A low priority lets the nightly training have the pool first.
-    @task(pool=deployment.train_pool, queue=deployment.train_queue, priority_weight=-100)
-    def trial(dataset: str, variant: str, dag_run: Any = None) -> None:
-        from pipelines.experiments.study import trials
-
-        with in_task():
-            trials.run_trial(settings_of(dag_run), dataset, variant)
-
-    trial.expand_kwargs(plan()) >> StudyReport(task_id="report")
+    trial = StudyTrial.partial(
+        task_id="trial",
+        pool=deployment.train_pool,
+        queue=deployment.train_queue,
+        priority_weight=-100,
+    )
+    trial.expand_kwargs(plan.output) >> StudyReport(task_id="report")

@@ -10,15 +10,15 @@ from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
 from models.moves.network import MoveNetwork
 from models.moves.ranker import MoveRanker
-from models.recommenders.baselines.fpmc_lr import FpmcLr
-from models.recommenders.baselines.ge import GraphEmbedding
-from models.recommenders.baselines.prme_g import PrmeG
-from models.recommenders.baselines.st_rnn import StRnn
+from models.paper.baselines.fpmc_lr import FpmcLr
+from models.paper.baselines.ge import GraphEmbedding
+from models.paper.baselines.prme_g import PrmeG
+from models.paper.baselines.st_rnn import StRnn
+from models.paper.recurrent import RecurrentNetwork
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network
 from models.recommenders.ranked import RankedNetwork
-from models.recommenders.recurrent import RecurrentNetwork
 from models.recommenders.trees import Trees
 from models.recommenders.weights import FORMAT_1_FEATURES, export_weights, import_weights
 from models.settings import RANKED, RECURRENT, ModelSettings

@@ -1,14 +1,15 @@
 """Training a model that is given by its name: the catalog and the training loop together."""
 
 from models.catalog import Model, build
-from models.data.histories import Histories, Part, training_part
+from models.data.histories import Histories
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.evaluation.protocols import Cases, split_cases
+from models.evaluation.protocols import Cases
+from models.paper.protocol import training_and_validation
 from models.recommenders.heuristics import Heuristic
 from models.settings import HEURISTICS, ModelSettings, TrainSettings
 from models.training.checkpoints import Checkpoint, Epoch
-from models.training.loop import Scope, Trainer, WarmStart, is_over
+from models.training.loop import Scope, Trainer, WarmStart
 
 
 def fit(
@@ -39,13 +40,7 @@ def fit(
     if model.name in HEURISTICS:
         return Heuristic(model.name), []  # type: ignore[arg-type]
     trainer = make_trainer(model, settings, training, task, warm, scope)
-    if checkpoint and (state := checkpoint.read()):
-        trainer.restore(state)
-    while not is_over(trainer.curve, settings):
-        trainer.epoch(validation)
-        if checkpoint and trainer.process == 0:
-            checkpoint.write(trainer.state())
-    return trainer.best, trainer.curve
+    return trainer.run(validation, checkpoint)
 
 
 def fit_on_split(
@@ -56,8 +51,7 @@ def fit_on_split(
     checkpoint: Checkpoint | None = None,
 ) -> tuple[Model, list[Epoch]]:
     """`fit` on the training part of the per-user split, stopping early on its validation part."""
-    validation = split_cases(histories, Part.VALIDATION, task, settings.validation_cases)
-    training = Shards.of(histories).map(training_part)
+    training, validation = training_and_validation(histories, task, settings.validation_cases)
     return fit(model, settings, training, task, validation, checkpoint)
 
 

@@ -13,14 +13,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.catalog import Model
 from models.data.histories import DAY, Histories, Part, shuffled
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import Cases, split_cases
 from models.features.corpus import Corpus
 from models.features.place_statistics import PlaceStatistics
-from models.fitting import fit
+from models.fitting import make_trainer
 from models.moves.training import fit_moves
 from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network
@@ -36,8 +35,9 @@ HELD_OUT_SHARE, FEWEST_HELD_OUT_USERS = 0.08, 5
 # so it grows with the check-ins, within these bounds. docs/model.md has the measurements.
 EXAMPLES_A_CHECKIN, USUAL_EXAMPLES = 0.5, (150_000, 400_000)
 CURVE_DAYS = 7  # The validation MRR is that of the held-out users' check-ins of these last days.
-FINAL_DAYS = 21  # `finish` also goes over this many days that the model has seen.
-FINAL_LR_FACTOR, WARM_LR_FACTOR = 0.7, 0.25  # of the learning rate, in `finish` and in `go_on`
+FINAL_DAYS = 21  # The final fit also goes over this many days that the model has seen.
+FINAL_LR_FACTOR = 0.7  # of the learning rate, in the final fit
+WARM_LR_FACTOR = 0.25  # the same in a warm start
 
 
 def recent_nights(histories: Histories, task: Task, days: int) -> np.ndarray:
@@ -45,6 +45,11 @@ def recent_nights(histories: Histories, task: Task, days: int) -> np.ndarray:
     night = task.night or 0
     last_night = (int(histories.time.max(initial=0)) - night) // DAY * DAY + night
     return last_night - DAY * np.arange(days + 1)[::-1]
+
+
+def final_start(first_fit: Network, unseen_since: int) -> WarmStart:
+    """The start of the final fit, from a network that has seen nothing from `unseen_since` on."""
+    return WarmStart(first_fit, unseen_since - FINAL_DAYS * DAY)
 
 
 @dataclass(frozen=True)
@@ -78,17 +83,27 @@ class NightlyData:
         most_examples = settings.examples or int(usual)
         return NightlyData(shards, task, Scope(place_stats, int(nights[0]), None, most_examples))
 
-    def fit(
+    def train_from_scratch(
         self,
         model: ModelSettings,
         settings: TrainSettings,
         checkpoint: Checkpoint | None = None,
         with_moves: bool = False,
-    ) -> tuple[Model, list[Epoch]]:
-        """Train the network from scratch, then the trees and, if asked, the move ranker."""
-        network, curve = self._fit_network(model, settings, checkpoint)
-        if not isinstance(network, Network):
-            return network, curve
+    ) -> tuple[Network, list[Epoch]]:
+        """Train the network from random weights, then the trees and, if asked, the move ranker."""
+        held_out = self._held_out_users(settings)
+        if held_out.is_last.all():  # There is nothing to stop on, and too little to train long on.
+            once = settings.model_copy(update={"epochs": 1})
+            trainer = make_trainer(model, once, self.shards, self.task, scope=self.scope)
+            validation = None
+        else:
+            others = self.shards.map(lambda each: each.select(~np.isin(each.user, held_out.user)))
+            scope = replace(self.scope, held_out_users=held_out)
+            trainer = make_trainer(model, settings, others, self.task, scope=scope)
+            validation = self._cases(held_out)
+        network, curve = trainer.run(validation, checkpoint)
+        del trainer  # Its two other copies of the network are no longer needed.
+
         corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
         # Both are too small to gain from a second core, so each gets its own.
         with torch_threads(1) if with_moves else nullcontext(), ThreadPoolExecutor(1) as thread:
@@ -100,79 +115,48 @@ class NightlyData:
         self._lean_on_counting(network)
         return network, curve
 
-    def add_moves(self, fitted: Model, settings: TrainSettings) -> None:
-        """Give a model from `fit` its move ranker."""
-        assert isinstance(fitted, Network)
+    def add_moves(self, network: Network, settings: TrainSettings) -> None:
+        """Give a trained network its move ranker."""
         movers = self.movers or self.shards[0]
-        fitted.moves = fit_moves(
-            fitted.settings, settings, movers, self.scope.place_stats, self.scope.since
+        network.moves = fit_moves(
+            network.settings, settings, movers, self.scope.place_stats, self.scope.since
         )
 
-    def _fit_network(
-        self, model: ModelSettings, settings: TrainSettings, checkpoint: Checkpoint | None
-    ) -> tuple[Model, list[Epoch]]:
-        """Stop early on held-out users, who come from the first shard."""
+    def fine_tune(
+        self,
+        model: ModelSettings,
+        settings: TrainSettings,
+        warm: WarmStart,
+        checkpoint: Checkpoint | None = None,
+        lr_factor: float = WARM_LR_FACTOR,
+    ) -> tuple[Network, list[Epoch]]:
+        """One pass over what is new to `warm.parent`, and as much again of what is not.
+
+        Args:
+            lr_factor: It multiplies the learning rate. The default is that of a warm start.
+        """
+        once = settings.model_copy(
+            update={"epochs": 1, "learning_rate": settings.learning_rate * lr_factor}
+        )
+        scope = self.scope if model.name in RANKED else replace(self.scope, most_examples=None)
+        trainer = make_trainer(model, once, self.shards, self.task, warm, scope)
+        network, curve = trainer.run(checkpoint=checkpoint)
+        self._lean_on_counting(network)
+        return network, curve
+
+    def _held_out_users(self, settings: TrainSettings) -> Histories:
+        """The check-ins of the users to stop early on, who come from the first shard."""
         first = self.shards[0]
         recent = int(np.count_nonzero(first.time >= self.scope.since))
         share = min(HELD_OUT_SHARE, settings.validation_cases / max(recent, 1))
         users = np.unique(first.user)
         count = max(round(share * len(users)), min(FEWEST_HELD_OUT_USERS, len(users) // 3))
-        held_out = users[np.argsort(shuffled(users))[:count]]
-        rows = first.select(np.isin(first.user, held_out))
-        training = self.shards.map(lambda shard: shard.select(~np.isin(shard.user, held_out)))
-        if rows.is_last.all():  # There is nothing to stop on, and too little to train long on.
-            once = settings.model_copy(update={"epochs": 1})
-            return fit(model, once, self.shards, self.task, None, checkpoint, None, self.scope)
-        scope = replace(self.scope, held_out_users=rows)
-        return fit(model, settings, training, self.task, self._cases(rows), checkpoint, None, scope)
+        chosen = users[np.argsort(shuffled(users))[:count]]
+        return first.select(np.isin(first.user, chosen))
 
-    def finish(
-        self,
-        model: ModelSettings,
-        settings: TrainSettings,
-        fitted: Model,
-        unseen_since: int,
-        checkpoint: Checkpoint | None = None,
-    ) -> tuple[Model, list[Epoch]]:
-        """One pass over the last weeks, on from a model that `fit` made before `unseen_since`."""
-        assert isinstance(fitted, Network)
-        return self._once(
-            model,
-            settings,
-            WarmStart(fitted, unseen_since - FINAL_DAYS * DAY),
-            FINAL_LR_FACTOR,
-            checkpoint,
-        )
-
-    def go_on(
-        self,
-        model: ModelSettings,
-        settings: TrainSettings,
-        warm: WarmStart,
-        checkpoint: Checkpoint | None = None,
-    ) -> tuple[Model, list[Epoch]]:
-        """One pass over what is new to `warm.parent`, and as much again of what is not."""
-        return self._once(model, settings, warm, WARM_LR_FACTOR, checkpoint)
-
-    def _once(
-        self,
-        model: ModelSettings,
-        settings: TrainSettings,
-        warm: WarmStart,
-        lr_factor: float,
-        checkpoint: Checkpoint | None,
-    ) -> tuple[Model, list[Epoch]]:
-        once = settings.model_copy(
-            update={"epochs": 1, "learning_rate": settings.learning_rate * lr_factor}
-        )
-        scope = self.scope if model.name in RANKED else replace(self.scope, most_examples=None)
-        network, curve = fit(model, once, self.shards, self.task, None, checkpoint, warm, scope)
-        self._lean_on_counting(network)
-        return network, curve
-
-    def _lean_on_counting(self, fitted: Model) -> None:
-        if isinstance(fitted, RankedNetwork):
-            fitted.counting = CountingBlend.of(self.shards, self.task.night or 0)
+    def _lean_on_counting(self, network: Network) -> None:
+        if isinstance(network, RankedNetwork):
+            network.counting = CountingBlend.of(self.shards, self.task.night or 0)
 
     def _cases(self, rows: Histories) -> Cases | None:
         is_recent = rows.time >= self.scope.place_stats.end - CURVE_DAYS * DAY

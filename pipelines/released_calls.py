@@ -1,33 +1,45 @@
 """Released functions that the pipeline no longer calls, with the arguments that they had.
 
-Each asks today's rules. `models/released_names.py` leads their released paths here.
+Each asks today's rules. `models/released_names.toml` leads their released paths here.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from models.catalog import Model
+from models.data.queries import Queries
 from models.data.shards import Shards
+from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
+from models.recommenders.heuristics import Heuristic
+from models.recommenders.network import Network
+from models.recommenders.scores import Scores
+from models.settings import HEURISTICS, ModelSettings, TrainSettings
+from models.training.checkpoints import Checkpoint, Epoch
 from pipelines.config.settings import PromoteSettings, Settings
+from pipelines.config.tables import GATED, MEASURES
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import MOST_USERS, figures, score_by_place
 from pipelines.io.base import Location
+from pipelines.reader import Night
 from pipelines.scoring.categories import unmatched
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.evaluation import MOST_USERS, figures
+from pipelines.scoring.lists import catalogue_for
 from pipelines.spark.session import spark_path
 from pipelines.stages.prepare.numbering import NumberedCheckins
 from pipelines.stages.prepare.sequences import intervals, part, tie
 from pipelines.stages.prepare.tables import COLUMNS, write_friendships
 from pipelines.stages.promote.gate import faults_of, tables_behind
-from pipelines.stages.recommend.scorecard import describe_fall
+from pipelines.stages.recommend.scorecard import describe_fall, latest_night_accuracy
 from pipelines.stages.train.measuring import evaluation_at
 from pipelines.stages.warm_start import too_few_new
-from pipelines.store.falls import find_falls
-from pipelines.store.figures import FEWEST_CASES, Comparison, TableFigures
+from pipelines.store.figures.comparison import FEWEST_CASES, Comparison, TableFigures, compare
+from pipelines.store.figures.falls import find_falls
 from pipelines.store.layout import Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.lineage.record import Check, Fit, Recipe
@@ -35,10 +47,12 @@ from pipelines.store.lineage.rule import why_not_continue
 from pipelines.store.lineage.sources import Situation, dumps_read
 from pipelines.store.lineage.tags import IN_SUMMARY, from_tags
 from pipelines.store.manifests import read_latest
+from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 LINEAGE = IN_SUMMARY
+PlaceScores = dict[str, np.ndarray]
 
 
 def with_intervals(checkins: DataFrame) -> DataFrame:
@@ -149,3 +163,66 @@ def may_serve(version: Version, prepared: PrepareSummary) -> bool:
 def unknown_categories(context: ServingContext) -> list[str]:
     named = context.rules.categories + context.rules.exclude_categories
     return unmatched(context.histories.places.category, named)
+
+
+def filtered_scores(
+    model: Model, context: ServingContext, queries: Queries, depth: int, exact: bool = False
+) -> Iterator[Scores]:
+    asked = context.histories, context.place_stats, queries, catalogue_for(model, context)
+    is_exact = exact or context.rules.exact
+    for scores in model.score_all(*asked) if is_exact else model.score_shortlist(*asked, depth):
+        context.apply_filters(scores, queries)
+        yield scores
+
+
+def fit(
+    data: NightlyData,
+    model: ModelSettings,
+    settings: TrainSettings,
+    checkpoint: Checkpoint | None = None,
+    with_moves: bool = False,
+) -> tuple[Model, list[Epoch]]:
+    if model.name in HEURISTICS:
+        return Heuristic(model.name), []  # type: ignore[arg-type]
+    return data.train_from_scratch(model, settings, checkpoint, with_moves)
+
+
+def finish(
+    data: NightlyData,
+    model: ModelSettings,
+    settings: TrainSettings,
+    fitted: Network,
+    unseen_since: int,
+    checkpoint: Checkpoint | None = None,
+) -> tuple[Model, list[Epoch]]:
+    start = final_start(fitted, unseen_since)
+    return data.fine_tune(model, settings, start, checkpoint, FINAL_LR_FACTOR)
+
+
+def evaluate_published(
+    published: Location, context: ServingContext, as_of: datetime
+) -> Summary | None:
+    zones = np.full(len(context.histories.places), "UTC", object)  # These tables need none.
+    prepared = Prepared(context.histories, context.user_ids, zones)
+    return latest_night_accuracy(published, prepared, as_of)
+
+
+def score_lists(
+    name: str, lists: pd.DataFrame, outcomes: Outcomes, context: ServingContext
+) -> np.ndarray:
+    parts = [pa.Table.from_pandas(lists)] if len(lists) else []
+    scores = score_by_place(name, parts, outcomes, context)
+    return np.stack([scores.model, scores.baseline])
+
+
+def score_published(night: Night, outcomes: Outcomes, context: ServingContext) -> PlaceScores:
+    names = [name for name in MEASURES if name not in GATED and name in night.manifest["tables"]]
+    return {n: score_lists(n, night.read(n).to_pandas(), outcomes, context) for n in names}
+
+
+def place_figures(nights: Sequence[PlaceScores]) -> Summary:
+    return {
+        name: {"metric": measure.metric, **compare(*np.hstack(scores))}
+        for name, measure in MEASURES.items()
+        if (scores := [night[name] for night in nights if name in night])
+    }

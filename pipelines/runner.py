@@ -57,8 +57,11 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
                 erasures = Erasures.read(run.store.root, settings.ingest.ids_as_written)
                 _refuse_if_outdated(name, run, erasures)
                 return _run(name, settings, run, erasures, options)
-        except LeaseLost:
+        except LeaseLost as error:
             if has_lost_a_lease:
+                # With a new turn, so that the report can give the cause.
+                with suppress(Exception), lease(run.store.root, "stage"):
+                    run.save({**run.summary, name: {"error": explain(error)}, "status": "failed"})
                 raise
             # This also clears what Spark has written meanwhile, which no lease can stop.
             log.warning("%s lost its lease in a stall, so it starts again.", name)
@@ -115,7 +118,7 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
     run.save({**run.summary, name: result | cost})
     for warning in result.get("warnings", []):
         log.warning("warning: %s", warning)
-    log.info("%s: done in %.1f s, peak memory %s MB", name, *cost.values())
+    log.info("%s: done in %.1f s, peak memory %s MB", name, cost["seconds"], cost["peak_memory_mb"])
     return result | cost
 
 
@@ -226,7 +229,7 @@ def _measured() -> Iterator[Summary]:
                 used = sum(
                     p.memory_info().rss for p in [process, *process.children(recursive=True)]
                 )
-                cost["peak_memory_mb"] = max(cost["peak_memory_mb"], used >> 20)
+                cost["peak_memory_mb"] = max(cost["peak_memory_mb"], used // 2**20)
             if done.wait(0.25):
                 return
 

@@ -4,8 +4,8 @@ from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
 
 from pipelines.config.loading import load_settings
-from pipelines.store.falls import Fall
-from pipelines.store.figures import Comparison, TableFigures
+from pipelines.store.figures.comparison import Comparison, TableFigures
+from pipelines.store.figures.falls import Fall
 from pipelines.store.ledger import Dump
 from pipelines.store.lineage.record import ChampionCheck, Check, Fit, Lineage, Recipe, Standing
 from pipelines.store.lineage.sources import Situation, Sources, dumps_read, opt_out_digest

@@ -18,6 +18,13 @@ def arc_km(chord_km: np.ndarray) -> np.ndarray:
     return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord_km / (2 * EARTH_RADIUS_KM), 1))
 
 
+def chord_km(radius_km: float | None) -> float:
+    """The straight-line distance that belongs to a great-circle one. None, for no limit, is inf."""
+    if radius_km is None:
+        return np.inf
+    return 2 * EARTH_RADIUS_KM * np.sin(min(radius_km / EARTH_RADIUS_KM, np.pi) / 2)
+
+
 def distance_km(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Great-circle distance between 3-D points.
 

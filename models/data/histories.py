@@ -16,12 +16,21 @@ HOUR, DAY = 3600, 86400
 MOVE_HOURS = 6  # A check-in that follows one at another place within this time is a move.
 CELL_SIZES_KM = (0.3, 1.2, 5.0)
 NEIGHBOURHOOD = 1  # the position of the cell size that counts as "the same area"
+_TIME_BITS = 34  # Every epoch second that ingest accepts fits in them.
+_THURSDAY = 3  # the weekday of 1 January 1970
+_FRIDAY = 4
 
 
 @register_jitable(inline="always")
 def weekday(local_time: Any) -> Any:
     """The day of the week, from 0 for Monday, of local epoch seconds (a number or an array)."""
-    return (local_time // DAY + 3) % 7
+    return (local_time // DAY + _THURSDAY) % 7
+
+
+@register_jitable(inline="always")
+def is_weekend(local_time: Any) -> Any:
+    """Whether local epoch seconds fall on a Saturday or a Sunday."""
+    return weekday(local_time) > _FRIDAY
 
 
 class Part(IntEnum):
@@ -108,9 +117,10 @@ class Histories:
     @staticmethod
     def join(pieces: list["Histories"]) -> "Histories":
         """Concatenate histories that have different users, and the same `places` and `users`."""
-        names = [field.name for field in fields(Histories)][1:-1]
-        columns = (np.concatenate([getattr(piece, name) for piece in pieces]) for name in names)
-        return Histories(pieces[0].places, *columns, users=pieces[0].users)  # type: ignore[misc, arg-type]
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(piece, name) for piece in pieces]) for name in _BY_ROW
+        }
+        return replace(pieces[0], **columns)
 
     def __len__(self) -> int:
         return len(self.user)
@@ -163,8 +173,8 @@ class Histories:
 
     def by_user(self) -> "Histories":
         """The same rows, with the users in the order of their numbers."""
-        order, names = np.argsort(self.user, kind="stable"), [f.name for f in fields(self)][1:-1]
-        return replace(self, **{name: getattr(self, name)[order] for name in names})
+        order = np.argsort(self.user, kind="stable")
+        return replace(self, **{name: getattr(self, name)[order] for name in _BY_ROW})
 
     def renumbered(self) -> tuple["Histories", np.ndarray]:
         """The same rows with their users numbered from 0, and [user] the number that each had."""
@@ -175,6 +185,10 @@ class Histories:
     def user_index(self, rows: np.ndarray) -> np.ndarray:
         """The number that the user of each row has in the whole data set."""
         return self.users.index[self.user[rows]] if self.users else self.user[rows]
+
+
+# The fields of `Histories` that have an entry for each check-in.
+_BY_ROW = [each.name for each in fields(Histories) if each.name not in ("places", "users")]
 
 
 def shuffled(index: np.ndarray) -> np.ndarray:
@@ -194,6 +208,16 @@ def within_limit(user: np.ndarray, most: int) -> np.ndarray:
     return draw < np.partition(draw, most)[most]
 
 
+def by_place_and_time(place: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The stable order of the entries."""
+    return np.argsort(sort_key(place, time), kind="stable")
+
+
+def sort_key(first: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """One number that sorts by `first` and then by epoch second. It is far quicker than two."""
+    return (first.astype(np.int64) << _TIME_BITS) + time
+
+
 def training_part(histories: Histories) -> Histories:
     """The check-ins in the training part of the per-user split."""
     return histories.select(histories.part == Part.TRAIN)
@@ -206,4 +230,6 @@ def intervals(
     follows = (rows > 0) & (user[rows] == user[rows - 1])
     hours = (time[rows] - time[rows - 1]) / HOUR
     km = np.nan_to_num(distance_km(places.points[place[rows]], places.points[place[rows - 1]]))
-    return (hours * follows).astype(np.float32), (km * follows).astype(np.float32)
+    return np.where(follows, hours, 0).astype(np.float32), np.where(follows, km, 0).astype(
+        np.float32
+    )

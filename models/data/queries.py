@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from models.data.histories import DAY, HOUR, Histories
+from models.data.histories import DAY, HOUR, Histories, sort_key
 
 SLOT = 6 * HOUR  # `by_time` has a list for each quarter of the day
 # A gap between check-ins gives queries for each night in it. The limit keeps a long silence from
@@ -45,7 +45,7 @@ class Queries:
     @property
     def start(self) -> np.ndarray:
         """The earliest time that each target can have: `time`, or the start of a slot."""
-        return self.time - (self.kind == Kind.SLOT) * (SLOT // 2)
+        return np.where(self.kind == Kind.SLOT, self.time - SLOT // 2, self.time)
 
     @staticmethod
     def of(kind: Kind, step: np.ndarray, time: np.ndarray | int) -> "Queries":
@@ -146,5 +146,5 @@ def _by_time(
 
 def latest_before(histories: Histories, row: np.ndarray, time: np.ndarray) -> np.ndarray:
     """For the user of each `row`, their latest row before `time`, or the one before their first."""
-    key = (histories.start << 34) + histories.time
-    return np.searchsorted(key, (histories.start[row] << 34) + time) - 1
+    key = sort_key(histories.start, histories.time)
+    return np.searchsorted(key, sort_key(histories.start[row], time)) - 1

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from models.data.batches import prefetched
-from models.data.histories import Histories
+from models.data.histories import Histories, Places
 
 T = TypeVar("T")
 Reader = Callable[[], Histories]
@@ -20,8 +20,9 @@ class Shards:
     A shard is read anew whenever it is wanted, unless it is the only one.
     """
 
-    def __init__(self, readers: Sequence[Reader | Histories]) -> None:
+    def __init__(self, readers: Sequence[Reader | Histories], places: Places | None = None) -> None:
         self._pieces = list(readers)
+        self._places = places
 
     @staticmethod
     def of(histories: "Histories | Shards") -> "Shards":
@@ -40,6 +41,15 @@ class Shards:
 
     def __iter__(self) -> Iterator[Histories]:
         return (self[number] for number in range(len(self)))
+
+    @property
+    def places(self) -> Places:
+        """Those of every shard. If they were given, no shard is read for them."""
+        return self[0].places if self._places is None else self._places
+
+    def with_first_in_memory(self) -> "Shards":
+        """The same shards, for a caller that needs the first one more than once."""
+        return Shards([self[0], *self._pieces[1:]], self._places)
 
     def sample(self, number: int = 0) -> Histories:
         """The users of one shard, each with at most their latest `MOST_OF_A_USER` check-ins."""

@@ -20,8 +20,6 @@ from models.evaluation.metrics import (
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.scores import Recommender
 
-COLD = 5  # a user with fewer check-ins is a cold-start user
-
 
 @dataclass(frozen=True)
 class Cases:
@@ -83,27 +81,15 @@ def split_cases(
         )
     if most is not None and len(rows) > most:
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    return _cases(
+    return cases_at(
         histories, rows, task, place_stats or PlaceStatistics.of(shards.map(training_part))
     )
 
 
-def cold_cases(histories: Histories, task: Task) -> Cases:
-    """Cases from the test check-ins of users outside the k-core who have fewer than `COLD`.
-
-    The target and an earlier check-in are at k-core places, so that every model can answer.
-    """
-    user, at_kept = histories.user, histories.places.kept[histories.place]
-    is_cold = (np.bincount(user) < COLD) & (np.bincount(user, histories.kept) == 0)
-    kept_before = np.cumsum(at_kept) - at_kept
-    can_answer = at_kept & (kept_before > kept_before[histories.start])
-    rows = np.flatnonzero(is_cold[user] & (histories.part == Part.TEST) & can_answer)
-    return _cases(histories, rows, task, PlaceStatistics.of(training_part(histories)))
-
-
-def _cases(
+def cases_at(
     histories: Histories, rows: np.ndarray, task: Task, place_stats: PlaceStatistics
 ) -> Cases:
+    """A case for the check-in in each of these rows, to be predicted from those before it."""
     return Cases(
         histories,
         place_stats,
@@ -118,7 +104,7 @@ def rank(model: Recommender, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
     """Each target's rank [case], and whether each place was in anyone's top 20 [place]."""
     ranks, listed = np.full(len(cases), np.inf), np.zeros(len(cases.allowed), bool)
     catalogue = np.flatnonzero(cases.allowed)
-    for scores in model.scores(cases.histories, cases.place_stats, cases.queries, catalogue):
+    for scores in model.score_all(cases.histories, cases.place_stats, cases.queries, catalogue):
         scores.values.numpy()[:, len(catalogue) :][~cases.allowed[scores.revisits]] = -np.inf
         ranks[scores.queries] = target_ranks(scores, cases.target[scores.queries])
         best, _ = best_places(scores, max(CUTOFFS))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from models.data.histories import DAY, Histories, within_limit
+from models.data.histories import DAY, Histories, by_place_and_time, within_limit
 from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 from models.features.revisit import FAST, MAX_CANDIDATES, SLOW, RevisitCandidates
@@ -91,7 +91,7 @@ class VisitGraph:
         order = np.argsort(visits.user, kind="stable")
         people, person = np.unique(visits.user[order], return_inverse=True)
         place, time = visits.place[order], visits.time[order]
-        by_place = np.argsort((place.astype(np.int64) << 35) + time, kind="stable").astype(np.int32)
+        by_place = by_place_and_time(place, time).astype(np.int32)
         return VisitGraph(
             people, np.searchsorted(person, np.arange(len(people) + 1)), person.astype(np.int32),
             place, time, np.searchsorted(place[by_place], np.arange(places + 1)), by_place,

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.data.histories import DAY, Histories, weekday
+from models.data.histories import DAY, Histories, by_place_and_time, weekday
 from models.data.queries import SLOT
 from models.features.first_moves import FirstMoves
 from models.features.neighbours import FirstVisits
@@ -112,11 +112,6 @@ def _ends_a_period(place: np.ndarray, time: np.ndarray, cutoffs: np.ndarray | No
     is_last = np.ones(len(place), bool)
     is_last[:-1] = (place[1:] != place[:-1]) | (period[1:] != period[:-1])
     return is_last
-
-
-def by_place_and_time(place: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """The stable order of the entries. One key sorts several times faster than two."""
-    return np.argsort((place.astype(np.int64) << 35) + time, kind="stable")
 
 
 def _kinds(histories: Histories) -> dict[str, np.ndarray]:

@@ -15,6 +15,9 @@ from models.nn.storage import FeatureAxis, Parts
 from models.nn.tensors import to_device
 
 WIDTH, CONTEXT, CATEGORY = 64, 128, 16  # of the hidden layers, the context, a category's embedding
+# The short cuts from the features to the logits are scaled down, so that they learn more slowly.
+DIRECT_SCALE = 0.3
+OUTCOME_PRIOR = 2  # The logit that each kind of new place starts from, beside the revisits' priors.
 
 
 class Ranker(nn.Module):
@@ -47,7 +50,8 @@ class Ranker(nn.Module):
 
         self.place_input = nn.Linear(count["place"] + CATEGORY, WIDTH // 2)
         # Its output is a vector to multiply with a place's, then a weight for each explore feature.
-        self.taste_sizes = [WIDTH // 2 + CATEGORY + embedding, count["explore"]]
+        self.place_vector_size = WIDTH // 2 + CATEGORY + embedding
+        self.taste_sizes = [self.place_vector_size, count["explore"]]
         self.taste = nn.Linear(CONTEXT, sum(self.taste_sizes))
         # Untrained, the ranker follows its priors, which are counts. That suits a small city.
         for layer in (self.revisit_weights, self.taste):
@@ -77,8 +81,8 @@ class Ranker(nn.Module):
             FeatureAxis(self.revisit_direct.weight, "revisit", axis=0, start=0),
             FeatureAxis(self.revisit_direct.bias, "revisit", axis=0, start=0),
             FeatureAxis(self.place_input.weight, "place", axis=1, start=0),
-            FeatureAxis(self.taste.weight, "explore", axis=0, start=self.taste_sizes[0]),
-            FeatureAxis(self.taste.bias, "explore", axis=0, start=self.taste_sizes[0]),
+            FeatureAxis(self.taste.weight, "explore", axis=0, start=self.place_vector_size),
+            FeatureAxis(self.taste.bias, "explore", axis=0, start=self.place_vector_size),
         ]
 
     def context(self, state: Tensor, query_features: np.ndarray) -> Tensor:
@@ -98,12 +102,12 @@ class Ranker(nn.Module):
         logit = (self.revisit_hidden(hidden).relu_() * weights).sum(1) + self._tensor(inputs.prior)
         logit = logit + self.slot_prior * self._tensor(inputs.slot_prior)
         direct = self.revisit_direct(context).index_select(0, query)
-        logit = logit + 0.3 * (direct * self._tensor(inputs.features)).sum(1)
+        logit = logit + DIRECT_SCALE * (direct * self._tensor(inputs.features)).sum(1)
 
         width = 1 + int(inputs.slot.max(initial=0))
         padded = logit.new_full((len(context) * width,), -torch.inf)
         padded = padded.index_copy(0, self._tensor(inputs.query * width + inputs.slot), logit)
-        return torch.cat([self.outcomes(context) + 2, padded.view(-1, width)], dim=1)
+        return torch.cat([self.outcomes(context) + OUTCOME_PRIOR, padded.view(-1, width)], dim=1)
 
     def describe_places(self, places: PlaceInputs, category: Tensor) -> Tensor:
         """[row, column, WIDTH // 2], from the place statistics and the categories' embeddings."""
@@ -119,7 +123,9 @@ class Ranker(nn.Module):
         """
         taste, weights = self.taste(context).split(self.taste_sizes, dim=-1)
         liking = self.dropout(taste) @ vectors.squeeze(0).mT
-        return torch.baddbmm(liking, pad(0.3 * weights, (0, 1), value=1), self._tensor(features))
+        return torch.baddbmm(
+            liking, pad(DIRECT_SCALE * weights, (0, 1), value=1), self._tensor(features)
+        )
 
     def _with_category(self, layer: nn.Linear, features: np.ndarray, category: Tensor) -> Tensor:
         """A linear layer over both inputs. In two products, so that `features` gets no gradient."""

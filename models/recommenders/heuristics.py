@@ -32,7 +32,7 @@ class Heuristic(Recommender):
 
     name: HeuristicName
 
-    def scores(
+    def score_all(
         self,
         histories: Histories,
         place_stats: PlaceStatistics,
@@ -61,7 +61,7 @@ class Heuristic(Recommender):
             values = np.concatenate([shared[:, :-1], ranked], axis=1, dtype=np.float32)
             yield Scores(block, torch.from_numpy(values), catalogue, own)
 
-    def top_scores(
+    def score_shortlist(
         self,
         histories: Histories,
         place_stats: PlaceStatistics,
@@ -76,7 +76,7 @@ class Heuristic(Recommender):
         needed = 4 ** np.ceil(np.log2(k + known) / 2).astype(int)
         for size in np.unique(needed):
             asked, some = np.flatnonzero(needed == size), np.sort(by_visitors[:size])
-            for block in self.scores(histories, place_stats, queries[asked], some):
+            for block in self.score_all(histories, place_stats, queries[asked], some):
                 yield replace(block, queries=asked[block.queries])
 
 

@@ -27,7 +27,7 @@ QUERIES_AT_ONCE = 640 * FEWEST_QUERIES
 
 
 class Network(nn.Module, Recommender, ABC):
-    """A model with weights. A subclass implements the abstract methods here, and `scores`."""
+    """A model with weights. A subclass implements the abstract methods here, and `score_all`."""
 
     vector_lr_factor: float = 1  # multiplies the learning rate of biases and other vectors
     # True for a model of format 1 or 2. It keeps its lists by reading whole histories and scoring

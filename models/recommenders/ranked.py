@@ -112,38 +112,30 @@ class RankedNetwork(Network):
             total = total - logits.float().log_softmax(2)[:, 0, 0].sum()
         return total / len(context)
 
-    def scores(
+    def score_all(
         self,
         histories: Histories,
         place_stats: PlaceStatistics,
         queries: Queries,
         catalogue: np.ndarray,
     ) -> Iterator[Scores]:
-        """Log-probabilities. See `Recommender.scores`."""
-        return self._scores(Corpus(histories, place_stats, self.vocabulary), queries, catalogue)
-
-    def top_scores(
-        self,
-        histories: Histories,
-        place_stats: PlaceStatistics,
-        queries: Queries,
-        catalogue: np.ndarray,
-        k: int,
-    ) -> Iterator[Scores]:
-        """With a large catalogue, only each user's shortlist is scored."""
-        is_exact = self.reads_everything or self.counting is not None
-        retrieves = len(catalogue) > LARGEST_EXACT and k <= POPULAR and not is_exact
-        corpus = Corpus(histories, place_stats, self.vocabulary)
-        return self._scores(corpus, queries, catalogue, retrieves)
-
-    def keep_catalogue(self) -> None:
-        """Let calls of `top_scores` share their work on places. No weight may change after it."""
-        self._kept_explorer = KeptExplorer()
+        """Log-probabilities. See `Recommender.score_all`."""
+        return self.score_shortlist(histories, place_stats, queries, catalogue, k=None)
 
     @torch.no_grad()
-    def _scores(
-        self, corpus: Corpus, queries: Queries, catalogue: np.ndarray, retrieves: bool = False
+    def score_shortlist(
+        self,
+        histories: Histories,
+        place_stats: PlaceStatistics,
+        queries: Queries,
+        catalogue: np.ndarray,
+        k: int | None,
     ) -> Iterator[Scores]:
+        """With a large catalogue, only each user's shortlist is scored, unless `k` is None."""
+        is_exact = self.reads_everything or self.counting is not None or k is None or k > POPULAR
+        retrieves = len(catalogue) > LARGEST_EXACT and not is_exact
+        corpus = Corpus(histories, place_stats, self.vocabulary)
+
         @lru_cache(maxsize=2)
         def explorer(cutoff: int) -> Explorer:
             make = partial(self._explorer, corpus, catalogue, cutoff, retrieves)
@@ -159,15 +151,18 @@ class RankedNetwork(Network):
                 for begin in range(0, len(due), REVISIT_QUERIES_AT_ONCE):
                     at = due[begin : begin + REVISIT_QUERIES_AT_ONCE]
                     asked, state = queries[group[at]], states[self.tensor(at)]
-                    for block in self._score(corpus, asked, state, explorer(cutoff)):
+                    for block in self._score_both_softmaxes(corpus, asked, state, explorer(cutoff)):
                         yield replace(block, queries=group[at[block.queries]])
+
+    def keep_catalogue(self) -> None:
+        """Let calls of `score_shortlist` share their work on places. No weight may then change."""
+        self._kept_explorer = KeptExplorer()
 
     def _explorer(
         self, corpus: Corpus, catalogue: np.ndarray, cutoff: int, retrieves: bool
     ) -> Explorer:
         places = PlaceInputs.of(corpus, catalogue[None], np.array([cutoff]))
-        size = self._place_vectors(corpus, places[:0]).shape[-1]
-        vectors = torch.empty(1, len(catalogue), size, device=self.device)
+        vectors = torch.empty(1, len(catalogue), self.ranker.place_vector_size, device=self.device)
         for begin in range(0, len(catalogue), PLACES_AT_ONCE):
             columns = slice(begin, begin + PLACES_AT_ONCE)
             vectors[:, columns] = self._place_vectors(corpus, places[columns])
@@ -176,10 +171,10 @@ class RankedNetwork(Network):
         retriever = Retriever.of(corpus.histories.places, catalogue, places.appeal[0])
         return ShortlistExplorer(corpus, self.ranker, cutoff, places, vectors, retriever)
 
-    def _score(
+    def _score_both_softmaxes(
         self, corpus: Corpus, queries: Queries, state: Tensor, explorer: Explorer
     ) -> Iterator[Scores]:
-        """Score queries that share a cutoff."""
+        """Score the revisit and the explore candidates of queries that share a cutoff."""
         revisits = revisit_candidates(corpus.histories, queries)
         context = self.ranker.context(state, query_features(corpus, queries, revisits))
         # A query for new places takes it as given that the user explores.
@@ -249,7 +244,7 @@ class RankedNetwork(Network):
         if self.task.night is None:
             # Such a model is tested long after its statistics end. They would then say that a
             # user's newer places have never had a visit.
-            inputs = replace(inputs, features=inputs.features * ~NEEDS_FRESH_STATISTICS)
+            inputs = replace(inputs, features=np.where(NEEDS_FRESH_STATISTICS, 0, inputs.features))
         return self.ranker.revisit_logits(context, inputs, self._kinds(corpus, inputs.place))
 
     def _place_vectors(self, corpus: Corpus, places: PlaceInputs) -> Tensor:

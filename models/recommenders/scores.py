@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -50,7 +50,10 @@ class Scores:
 class Recommender(Protocol):
     """A trained network or a heuristic."""
 
-    def scores(
+    # Whether it scores a user's own places apart, so that they need not be in the catalogue.
+    adds_revisits: ClassVar[bool] = True
+
+    def score_all(
         self,
         histories: Histories,
         place_stats: PlaceStatistics,
@@ -66,7 +69,7 @@ class Recommender(Protocol):
             catalogue: The places to score, sorted. A model may add the user's own places.
         """
 
-    def top_scores(
+    def score_shortlist(
         self,
         histories: Histories,
         place_stats: PlaceStatistics,
@@ -74,8 +77,8 @@ class Recommender(Protocol):
         catalogue: np.ndarray,
         k: int,
     ) -> Iterator[Scores]:
-        """As `scores`, but it may leave out places that are unlikely to be in a query's top k."""
-        return self.scores(histories, place_stats, queries, catalogue)
+        """As `score_all`, but it may leave out places unlikely to be in a query's top k."""
+        return self.score_all(histories, place_stats, queries, catalogue)
 
 
 def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:

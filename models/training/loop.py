@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from models.recommenders.network import Network
 from models.recommenders.weights import inherit
 from models.settings import TrainSettings
 from models.training import checkpoints
-from models.training.checkpoints import Epoch
+from models.training.checkpoints import Checkpoint, Epoch
 from models.training.devices import mixed_precision, pick_device, torch_threads
 from models.training.optimizers import Optimizer
 
@@ -118,6 +119,23 @@ class Trainer:
         self.optimizer = Optimizer(network, settings.learning_rate, sparse)
         self.feeders, self.threads = _share_cores(network)
 
+    def run(
+        self, validation: Cases | None = None, checkpoint: Checkpoint | None = None
+    ) -> tuple[Network, list[Epoch]]:
+        """Train until the epochs or the patience run out. Return the best network, and the curve.
+
+        Args:
+            validation: Cases to stop early on.
+            checkpoint: Written after each epoch. If it holds an earlier attempt, training resumes.
+        """
+        if checkpoint and (state := checkpoint.read()):
+            self.restore(state)
+        while not is_over(self.curve, self.settings):
+            self.epoch(validation)
+            if checkpoint and self.process == 0:
+                checkpoint.write(self.state())
+        return self.best, self.curve
+
     def epoch(self, validation: Cases | None = None) -> None:
         """Train for one epoch, score the averaged weights, and keep them if they are the best."""
         started = time.perf_counter()
@@ -144,7 +162,9 @@ class Trainer:
         order = shared.spawn(1)[0].permutation(len(self.training_rows))
         for done, number in enumerate(order):
             corpus = Corpus(self.training_rows[number], self.place_stats, self.network.vocabulary)
-            label = f"epoch {epoch}" + f", part {done + 1} of {len(order)}" * (len(order) > 1)
+            label = f"epoch {epoch}"
+            if len(order) > 1:
+                label += f", part {done + 1} of {len(order)}"
             with torch_threads(self.threads):
                 for examples in self._examples(corpus, shared, random, label):
                     total += self._step(corpus, examples, random)
@@ -183,17 +203,16 @@ class Trainer:
         if rows.is_last.all():
             return []
         fewest_rows = FEWEST_UPDATES * settings.batch * settings.window
-        repeats = -(-fewest_rows // (len(rows) * len(self.training_rows)))
+        repeats = ceil(fewest_rows / (len(rows) * len(self.training_rows)))
         task, since = self.network.training_task, self.scope.since
         most = self.scope.most_examples
+        most_passes = FEWEST_UPDATES if task.night is None else MOST_NIGHTLY_PASSES
         passes = [
             EpochPlan.draw(rows, task, settings, shared, self.new_since, since).at_most(most)
-            for _ in range(
-                min(repeats, FEWEST_UPDATES if task.night is None else MOST_NIGHTLY_PASSES)
-            )
+            for _ in range(min(repeats, most_passes))
         ]
         plan = [(each, begin) for each in passes for begin in each.begins]
-        steps = -(-len(plan) // self.processes)
+        steps = ceil(len(plan) / self.processes)
 
         def make(step: int, own: np.random.Generator) -> Any:
             each, begin = plan[(step * self.processes + self.process) % len(plan)]

@@ -14,6 +14,7 @@ from pipelines.io.base import to_json
 from pipelines.io.locations import locate
 from pipelines.operations.download import DUMPS
 from pipelines.operations.download import download as fetch
+from pipelines.operations.forget.receipt import receipt_text
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
 from pipelines.store import ledger
@@ -129,14 +130,12 @@ def forget(settings: Settings, arguments: Namespace) -> None:
     from pipelines.operations.forget.erase import forget as erase
 
     result = erase(settings, arguments.users, arguments.file, arguments.dry_run)
-    print(to_json(result) if arguments.json else printing.receipt(result))
+    print(to_json(result) if arguments.json else receipt_text(result))
 
 
 def dumps(settings: Settings, arguments: Namespace) -> None:
     """List the dumps in the store, withdraw one, or let one be read anew."""
-    if (locate(settings.store) / "store.json").stat() is None:
-        raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
-    store = Store.open(settings)
+    store = Store.existing(settings)
     if arguments.action == "list":
         found = [dump.model_dump() for dump in ledger.list_dumps(store)]
         names = ["id", "status", "ingested", "read", "accepted", "rejected", "file"]
@@ -161,9 +160,10 @@ def airflow(settings: Settings, arguments: Namespace) -> None:
     steps = [
         f'Create the pool for training: airflow pools set {pool} 1 "One training at a time"',
         f"With Celery, let a worker listen on the queue {settings.airflow.train_queue}.",
-        *["Restart Airflow's API server, which loads the plugin."] * bool(arguments.plugins_folder),
-        "Start the schedule: airflow dags unpause nextpoi_nightly",
     ]
+    if arguments.plugins_folder:
+        steps.append("Restart Airflow's API server, which loads the plugin.")
+    steps.append("Start the schedule: airflow dags unpause nextpoi_nightly")
     lines = [*(f"Wrote {file}" for file in files), "", "Next:", *(f"  {step}" for step in steps)]
     print(to_json({"files": files, "next": steps}) if arguments.json else "\n".join(lines))
 

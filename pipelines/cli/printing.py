@@ -1,28 +1,13 @@
 """Results as text for a terminal."""
 
-import re
-from collections.abc import Sequence
 from typing import Any
 
 from pipelines.reader import Night
 from pipelines.store.layout import Run
 from pipelines.store.summaries import PromoteSummary, PublishSummary, Summary, TrainSummary
+from pipelines.terminal import columns, printable
 
 FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
-# They would move the cursor, break the line, or reverse the direction of what follows.
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-
-
-def columns(rows: Sequence[Sequence[Any]]) -> str:
-    """Format rows as aligned columns. Control characters in the data are escaped.
-
-    >>> print(columns([["a", 0.5], ["b\\x1b", None]]))
-    a      0.500
-    b\\x1b
-    """
-    cells = [[_text(value) for value in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def user_list(rows: list[Summary]) -> str:
@@ -46,7 +31,9 @@ def _list(rows: list[Summary], first: list[str]) -> str:
 
 def evaluation(result: Summary) -> str:
     """Format the result of `pipelines.experiments.evaluate.evaluate` as a table of metrics."""
-    label = result["model"] + " (LEAKING: it saw its targets' intervals)" * result["leaking"]
+    label = result["model"]
+    if result["leaking"]:
+        label += " (LEAKING: it saw its targets' intervals)"
     spans = [f"{low:.3f}-{high:.3f}" for low, high in map(result["intervals"].get, FIGURES)]
     parts = {
         "  revisits": result["revisits"],
@@ -63,7 +50,7 @@ def evaluation(result: Summary) -> str:
 
 
 def beside_baseline(tables: Summary) -> str:
-    """Format the result of `pipelines.scoring.evaluation.figures`, a line for each table."""
+    """Format the result of `pipelines.evaluation.tables.figures`, a line for each table."""
     names = ["metric", "cases", "model", "baseline"]
     rows = [[table, *map(row.get, names), _ratio(row)] for table, row in tables.items()]
     return columns([["table", *names, "ratio"], *rows])
@@ -92,28 +79,12 @@ def tuning(result: Summary) -> str:
     return f"{columns(rows)}\n\n{result['verdict']}"
 
 
-def receipt(result: Summary) -> str:
-    """Format the result of `pipelines.operations.forget.erase.forget`."""
-    done = "Dry run: nothing was changed. This would be removed" if result["dry_run"] else "Removed"
-    warnings = result.get("warnings", [])
-    blocks = [
-        *warnings,
-        f"{result['at']}: {result['users']:,} users were named, "
-        f"and {result['found']:,} of them had check-ins in the store.",
-        f"{done}:\n{columns([[f'  {what}', f'{n:,}'] for what, n in result['removed'].items()])}",
-        result["models"],
-        "\n  ".join(["Out of reach:", *result["out_of_reach"]]),
-    ]
-    # It is the last thing on the screen too.
-    return "\n\n".join([*blocks, *(warning.partition(".")[0] + "." for warning in warnings)])
-
-
 def closing_words(run: Run) -> str:
     """The text shown after a successful run: sample lists, metrics and the outputs' locations."""
     trained = run.summary_of(TrainSummary)
     samples = (run.folder / "samples.json").read_json()
     blocks = [
-        f"{_text(user['user_id'])}, {user['checkins']:,} check-ins\n{user_list(user['next'][:5])}"
+        f"{printable(user['user_id'])}, {user['checkins']:,} check-ins\n{user_list(user['next'][:5])}"
         for user in samples
         if user["next"]
     ]
@@ -132,9 +103,9 @@ def closing_words(run: Run) -> str:
 
 
 def _after_a_checkin(sample: Summary) -> str:
-    place = ", ".join(_text(value) for value in sample["at"].values() if value)
+    place = ", ".join(printable(value) for value in sample["at"].values() if value)
     rows = [{**row, "from_poi_id": None} for row in sample["after"][:5]]
-    return f"{_text(sample['user_id'])}, after a check-in at {place}\n{user_list(rows)}"
+    return f"{printable(sample['user_id'])}, after a check-in at {place}\n{user_list(rows)}"
 
 
 def night_heading(night: Night) -> str:
@@ -144,9 +115,3 @@ def night_heading(night: Night) -> str:
 
 def _ratio(row: Summary) -> str:
     return "" if row["ratio"] is None else f"{row['ratio']:.3f} ± {row['margin']:.3f}"
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.3f}"
-    return _CONTROLS.sub(lambda c: repr(c[0])[1:-1], "" if value is None else str(value))

@@ -264,7 +264,9 @@ class IcebergSettings(Section):
 
 
 class RetentionSettings(Section):
-    nights: int = Field(14, ge=1, description="Earlier published nights kept, for rolling back.")
+    nights: int = Field(
+        31, ge=1, description="Earlier published nights kept, to roll back to and to score."
+    )
     runs: int = Field(30, ge=1, description="Run folders kept.")
     whole_runs: int | None = Field(
         None, ge=1, description="If set, only this many newest runs keep more than their reports."

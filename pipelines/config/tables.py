@@ -12,8 +12,8 @@ TableName = Literal[
 # What a model must be able to do to make a table: put places in order, which any model can; give
 # their probabilities, which no heuristic can; or rank moves, which it must be trained for.
 Skill = Literal["order", "probabilities", "moves"]
-# What a list is scored on. `pipelines.scoring.outcomes` finds the first four, and
-# `pipelines.scoring.place_evaluation` the others.
+# What a list is scored on. In `pipelines.evaluation`, `outcomes.py` finds the first four, and
+# `by_place.py` the others.
 Cases = Literal[
     "first check-in",
     "new places",

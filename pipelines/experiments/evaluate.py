@@ -17,10 +17,10 @@ from models.training.loop import best_epoch
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
+from pipelines.reading.checkins import CheckinReader
+from pipelines.reading.formats.unpacking import unpack
 from pipelines.runner import run_stage
 from pipelines.spark.session import kept_open
-from pipelines.stages.ingest.reader import CheckinReader
-from pipelines.stages.ingest.unpacking import unpack
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared

@@ -14,25 +14,26 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 from optuna.trial import TrialState
 
+from models.catalog import Model
 from models.data.histories import DAY, Histories
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.errors import TrainingError
 from models.fitting import fit_on_split
-from models.nightly import NightlyData
+from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
 from models.settings import BASELINES, HEURISTICS, RANKED
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import UserError
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import METRICS, Evaluation, NightScores, figures
 from pipelines.experiments.backtest.nights import choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.io.locations import locate
-from pipelines.scoring.evaluation import METRICS, Evaluation, NightScores, figures
-from pipelines.scoring.outcomes import Outcomes
 from pipelines.spark.session import kept_open
 from pipelines.stages.recommend.controls import read_dismissed
-from pipelines.store.figures import compare
+from pipelines.store.figures.comparison import compare
 from pipelines.store.formats import iso
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
@@ -73,12 +74,16 @@ class Period:
     def score(self, settings: Settings, changes: Mapping[str, Any]) -> list[NightScores]:
         """Train with these changes to the settings, and score the tables of each night."""
         settings = _changed(settings, changes)
+        model: Model
         if settings.model.name in RANKED:
             data = NightlyData.of(Shards.of(self.training), self.task, settings.train)
             with_moves = any_needs("moves", settings.recommend.tables)
-            model, _ = data.fit(settings.model, settings.train, with_moves=with_moves)
-            model, _ = data.finish(
-                settings.model, settings.train, model, data.scope.place_stats.end
+            model, _ = data.train_from_scratch(
+                settings.model, settings.train, with_moves=with_moves
+            )
+            start = final_start(model, data.scope.place_stats.end)
+            model, _ = data.fine_tune(
+                settings.model, settings.train, start, lr_factor=FINAL_LR_FACTOR
             )
         else:
             model, _ = fit_on_split(settings.model, settings.train, self.training, self.task)

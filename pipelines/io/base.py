@@ -88,6 +88,11 @@ class Location(ABC):
         for path in paths:
             (self / path).delete()
 
+    def read_bytes(self) -> bytes | None:
+        """The content, or None if there is no such file."""
+        found = self.read_version()
+        return found[0] if found else None
+
     def read_json(self) -> Any:
         """The parsed content, or None if there is no such file."""
         found = self.read_version()

@@ -36,6 +36,10 @@ class S3Location(Location):
         return S3Location(f"s3://{path}")
 
     @property
+    def bucket(self) -> str:
+        return self._address["Bucket"]
+
+    @property
     def _address(self) -> dict[str, str]:
         bucket, _, key = self.url.removeprefix("s3://").partition("/")
         return {"Bucket": bucket, "Key": key}
@@ -116,7 +120,7 @@ class S3Location(Location):
                 if _code(error) in _LOST_THE_RACE:
                     # If an answer was lost, boto3 has sent the write again and met its own.
                     was_resent = error.response["ResponseMetadata"].get("RetryAttempts")
-                    return bool(was_resent) and (self.read_version() or [None])[0] == content
+                    return bool(was_resent) and self.read_bytes() == content
                 raise
         return True
 

@@ -3,12 +3,12 @@
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import boto3
 import botocore.session
@@ -17,6 +17,8 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from pipelines.errors import ServiceError
 from pipelines.io.guards import before_change
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,12 @@ def borrowing(loan: S3Loan | None) -> Iterator[None]:
         yield
     finally:
         _loan = before
+
+
+def call_borrowing(loan: S3Loan, work: Callable[..., T], *arguments: Any) -> T:
+    """Call `work`, which then reaches S3 as the lender does."""
+    with borrowing(loan):
+        return work(*arguments)
 
 
 def _connection() -> tuple[botocore.session.Session, Any]:

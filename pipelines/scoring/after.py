@@ -89,10 +89,10 @@ class MoveLists:
         """A list that the filters leave short is filled up by the counting rule."""
         trained = self.model.moves if isinstance(self.model, Network) else None
         k = min(self.context.rules.k, int(self.context.is_open.sum()))
-        place, log_p = self._best(trained or COUNTING_RULE, queries, k, depth=k)
+        place, log_p = self._top_allowed_moves(trained or COUNTING_RULE, queries, k, depth=k)
         is_scored = place >= 0
         short = np.flatnonzero(~is_scored[:, -1])
-        more, _ = self._best(COUNTING_RULE, queries[short], k, depth=k + FILLING_DEPTH)
+        more, _ = self._top_allowed_moves(COUNTING_RULE, queries[short], k, depth=k + FILLING_DEPTH)
         for row, extra in zip(short, more, strict=True):
             place[row] = continued(place[row], extra, self.context)
         chance = np.exp(log_p, dtype=np.float64)
@@ -100,7 +100,7 @@ class MoveLists:
         score = np.where(is_scored, chance, least / np.arange(1, k + 1))
         return Lists(place, score, from_model=is_scored & (trained is not None))
 
-    def _best(
+    def _top_allowed_moves(
         self, ranker: MoveRanker, queries: MoveQueries, k: int, depth: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The top places and their log-probabilities, each [queries, k], after the filters."""

@@ -15,13 +15,13 @@ import pandas as pd
 import pyarrow as pa
 
 from models.catalog import Model
-from models.data.geography import EARTH_RADIUS_KM, distance_km
+from models.data.geography import chord_km, distance_km
 from models.data.histories import DAY
 from models.data.queries import Kind, Queries
 from models.kernels import kernel
 from models.recommenders.heuristics import Heuristic
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.lists import filtered_scores, names, place_columns
+from pipelines.scoring.lists import catalogue_for, names, place_columns
 from pipelines.scoring.reasons import NEARBY_KM
 
 HORIZON_DAYS = 30  # A score is the chance of a first visit within this time.
@@ -39,7 +39,13 @@ def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.Dat
     if len(place) and not isinstance(model, Heuristic):
         expected = np.bincount(histories.user, _discoveries(context)) * HORIZON_DAYS / RATE_DAYS
         queries = Queries.of(Kind.NEW, context.last_row, int(as_of.timestamp()))
-        for scores in filtered_scores(model, context, queries, context.rules.k):
+        asked = histories, context.place_stats, queries, catalogue_for(model, context)
+        k = context.rules.k
+        blocks = (
+            model.score_all(*asked) if context.rules.exact else model.score_shortlist(*asked, k)
+        )
+        for scores in blocks:
+            context.apply_filters(scores, queries)
             visits = np.exp(scores.values.numpy()) * expected[scores.queries, None]
             rows = row_of[scores.catalogue], row_of[scores.revisits]
             _offer_block(user, value, scores.queries, -np.expm1(-visits), *rows)
@@ -87,12 +93,12 @@ def audience_table(rows: pd.DataFrame, context: ServingContext) -> pa.Table:
 def _discoveries(context: ServingContext) -> np.ndarray:
     """[check-ins] 0 for a revisit, and for a first visit up to 1, the more recent it is."""
     days = (context.place_stats.end - context.histories.time) / DAY
-    return (context.histories.visit_number == 1) * np.exp(-days / RATE_DAYS)
+    return np.where(context.histories.visit_number == 1, np.exp(-days / RATE_DAYS), 0)
 
 
 def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: ServingContext) -> None:
     """Fill the short lists of `user` and `value` [place, k] by the baseline."""
-    histories, radius_km = context.histories, context.rules.radius_km
+    histories = context.histories
     cell = histories.places.cells[:, -1].astype(np.int64)
     rows = pd.DataFrame({
         "cell": cell[histories.place], "user": histories.user, "tried": _discoveries(context),
@@ -101,15 +107,15 @@ def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: Servi
     everywhere = cell.max() + 1
     rows = pd.concat([rows.query("cell > 0"), rows.assign(cell=everywhere)])
     pools = rows.groupby(["cell", "user"], as_index=False).sum()
-    pools["value"] = -1 / (1 + pools["tried"]) - (pools["cell"] == everywhere)
+    pools["value"] = -1 / (1 + pools["tried"])
+    pools.loc[pools["cell"] == everywhere, "value"] -= 1
     pools = pools.sort_values(["cell", "value", "user"], ascending=[True, False, True])
     barred = (context.visits + context.is_dismissed).tocsc()
-    angle = min((radius_km or 0) / EARTH_RADIUS_KM, np.pi)
     _fill_from_pools(
         user, value, place, cell, np.searchsorted(pools["cell"], np.arange(everywhere + 2)),
         pools["user"].to_numpy(), pools["value"].to_numpy(), barred.indptr, barred.indices,
         context.last_point, histories.places.points,
-        np.inf if radius_km is None else 2 * EARTH_RADIUS_KM * np.sin(angle / 2),
+        chord_km(context.rules.radius_km),
     )  # fmt: skip
 
 
@@ -148,7 +154,7 @@ def _fill_from_pools(
     barred_user: np.ndarray,
     last_point: np.ndarray,
     points: np.ndarray,
-    chord_km: float,
+    reach_km: float,
 ) -> None:
     k, barred_for = user.shape[1], np.full(len(last_point), -1)
     for row, place in enumerate(places):
@@ -162,7 +168,7 @@ def _fill_from_pools(
                     break
                 who = pool_user[at]
                 a, b, c = last_point[who]
-                is_near = (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 <= chord_km**2
-                if barred_for[who] != row and (chord_km == np.inf or np.isnan(a) or is_near):
+                is_near = (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 <= reach_km**2
+                if barred_for[who] != row and (reach_km == np.inf or np.isnan(a) or is_near):
                     user[row, have], value[row, have], barred_for[who] = who, pool_value[at], row
                     have += 1

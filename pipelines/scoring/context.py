@@ -16,10 +16,10 @@ from models.moves.snapshot import Snapshot
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
-from pipelines.scoring.activity import Activity
 from pipelines.scoring.categories import fold
-from pipelines.scoring.clock import Clock
-from pipelines.scoring.popularity import Popularity
+from pipelines.scoring.statistics.activity import Activity
+from pipelines.scoring.statistics.clock import Clock
+from pipelines.scoring.statistics.popularity import Popularity
 from pipelines.scoring.visibility import Facts, Visibility
 
 # These cached properties take seconds for millions of places, so all groups of users share them.

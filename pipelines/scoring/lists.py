@@ -1,6 +1,5 @@
 """The top k places for each query after filtering, and their rows in a published table."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,6 @@ from models.data.histories import Histories, Places
 from models.data.queries import Kind, Queries
 from models.evaluation.metrics import best_places
 from models.recommenders.heuristics import Heuristic
-from models.recommenders.k_core import KCoreNetwork
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
 from pipelines.scoring.category_cap import best_capped, top_capped
@@ -23,6 +21,7 @@ from pipelines.scoring.rotation import rotate
 from pipelines.scoring.visibility import Visibility
 
 FALLBACK = Heuristic("favourites")
+MICROSECONDS = 10**6  # in a second
 
 
 @dataclass(frozen=True)
@@ -58,11 +57,11 @@ class Lists:
 
 def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
     """Rank places for each query. Lists that are too short are filled up by `FALLBACK`."""
-    place, log_p = _best(model, context, queries)
+    place, log_p = _top_allowed_places(model, context, queries)
     k, from_model = place.shape[1], (place >= 0) & (not isinstance(model, Heuristic))
     short = np.flatnonzero(place[:, -1] < 0)
     if len(short) and model != FALLBACK:
-        more = _best(FALLBACK, context, queries[short])[0]
+        more = _top_allowed_places(FALLBACK, context, queries[short])[0]
         for row, extra in zip(short, more, strict=True):
             place[row] = continued(place[row], extra, context)
     # A heuristic gives no probability. Its rows get scores that only keep the list descending.
@@ -85,7 +84,7 @@ def to_table(
     km = distance_km(context.last_point[user], places.points[place])
     keys = {"user_id": texts_at(context.user_ids, user)}
     if slot_start is not None:
-        keys["slot_start"] = pa.array(slot_start[query] * 10**6, pa.timestamp("us", "UTC"))
+        keys["slot_start"] = pa.array(slot_start[query] * MICROSECONDS, pa.timestamp("us", "UTC"))
     return pa.table(keys | list_columns(lists, places, km, reasons(context, user, place, km)))
 
 
@@ -156,27 +155,13 @@ def next_places(
     return to_table(top_lists(model, context, queries), context, np.arange(len(user_ids)))
 
 
-def filtered_scores(
-    model: Model, context: ServingContext, queries: Queries, depth: int, exact: bool = False
-) -> Iterator[Scores]:
-    """The model's scores for the queries, in blocks, with the filters applied.
-
-    Args:
-        depth: Places that are unlikely to be among a query's this many best may be left out.
-        exact: Leave none out.
-    """
-    histories = context.histories
-    # Other models score revisit candidates separately, so their catalogue needs only the places
-    # that anyone may be shown.
-    offered = histories.places.kept if isinstance(model, KCoreNetwork) else context.is_offered
-    asked = histories, context.place_stats, queries, np.flatnonzero(offered & context.is_open)
-    is_exact = exact or context.rules.exact
-    for scores in model.scores(*asked) if is_exact else model.top_scores(*asked, depth):
-        context.apply_filters(scores, queries)
-        yield scores
+def catalogue_for(model: Model, context: ServingContext) -> np.ndarray:
+    """The places that a model is to score for every user, in ascending order."""
+    is_wanted = context.is_offered if model.adds_revisits else context.histories.places.kept
+    return np.flatnonzero(is_wanted & context.is_open)
 
 
-def _best(
+def _top_allowed_places(
     model: Model, context: ServingContext, queries: Queries, exact: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The top places and their log-probabilities, each [queries, k], after applying filters."""
@@ -188,14 +173,17 @@ def _best(
         # or have been offered.
         exact = exact or rules.radius_km is not None
         depth += int(np.diff((context.is_dismissed + context.exposures).indptr).max(initial=0))
-    for scores in filtered_scores(model, context, queries, depth, exact):
+    asked = context.histories, context.place_stats, queries, catalogue_for(model, context)
+    is_exact = exact or rules.exact
+    for scores in model.score_all(*asked) if is_exact else model.score_shortlist(*asked, depth):
+        context.apply_filters(scores, queries)
         rotate(scores, queries, context, is_heuristic)
         best, values = best_of_block(scores, context, k)
         filled = scores.queries, slice(best.shape[1])
         place[filled], log_p[filled] = best, values
     short = np.flatnonzero(place[:, -1] < 0)
     if is_heuristic and rules.max_per_category and len(short) and not exact:
-        place[short], log_p[short] = _best(model, context, queries[short], exact=True)
+        place[short], log_p[short] = _top_allowed_places(model, context, queries[short], exact=True)
     return place, log_p
 
 

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from models.data.histories import Histories
-from pipelines.scoring.clock import Clock
+from pipelines.scoring.statistics.clock import Clock
 
 OFTEN = 3  # of a user's own moves, or of people
 _OWN = ["you often go there next", "you have gone there next"]

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.spatial import KDTree
 
-from models.data.geography import EARTH_RADIUS_KM, distance_km
+from models.data.geography import chord_km, distance_km
 from models.data.histories import DAY
 from models.kernels import kernel
 from pipelines.scoring.category_cap import top_capped
@@ -52,12 +52,10 @@ class SimilarPlaces:
         context, places = self.context, self.context.histories.places
         rules, graph = context.rules, context.place_stats.graph
         k = self._length
-        angle = min((rules.radius_km or np.inf) / EARTH_RADIUS_KM, np.pi)
-        chord_km = np.inf if rules.radius_km is None else 2 * EARTH_RADIUS_KM * np.sin(angle / 2)
         other, score, people = _similar(
             place, self._nearest(place, max(NEAREST, k + 1)), self._popular, self._appeal,
             context.is_offered, places.points, context.category_code, k,
-            rules.max_per_category or k, chord_km, context.place_stats.end, graph.person_starts,
+            rules.max_per_category or k, chord_km(rules.radius_km), context.place_stats.end, graph.person_starts,
             graph.person, graph.place, graph.time, graph.place_starts, graph.by_place,
         )  # fmt: skip
         row, position = np.nonzero(other >= 0)
@@ -135,7 +133,7 @@ def _similar(
     category: np.ndarray,
     k: int,
     cap: int,
-    chord_km: float,
+    reach_km: float,
     cutoff: int,
     person_starts: np.ndarray,
     person: np.ndarray,
@@ -175,7 +173,7 @@ def _similar(
             x, y, z = points[other]
             km = np.sqrt((x - here[0]) ** 2 + (y - here[1]) ** 2 + (z - here[2]) ** 2)
             # As in users' lists, a place with no location is outside any radius, and has none.
-            if chord_km < np.inf and not np.isnan(here[0]) and not km <= chord_km:
+            if reach_km < np.inf and not np.isnan(here[0]) and not km <= reach_km:
                 values[at] = -np.inf
             else:
                 km = 5 * HALF_KM if np.isnan(km) else km

@@ -27,7 +27,6 @@ from scipy import sparse
 from models.data.sparse import values_at
 from pipelines.config.settings import RecommendSettings
 from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
 from pipelines.scoring.categories import has_any
 from pipelines.scoring.move_reasons import ABOUT_OTHERS
 
@@ -51,6 +50,9 @@ class Visibility(BaseModel):
     @staticmethod
     def of(rules: RecommendSettings) -> "Visibility":
         """Raise a UserError if the file of closed places cannot be read."""
+        # A model that is loaded from MLflow has its policy with it, and needs no file readers.
+        from pipelines.reading.side_files import read_ids
+
         url = rules.closed_places
         closed = read_ids(locate(url), "poi_id", "recommend.closed_places") if url else []
         return Visibility(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pipelines.config.settings import PrepareSettings
 from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
+from pipelines.reading.side_files import read_ids
 
 
 @dataclass(frozen=True)

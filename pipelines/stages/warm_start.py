@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from pipelines.config.settings import Settings
-from pipelines.store.falls import Fall
-from pipelines.store.figures import FEWEST_CASES
+from pipelines.store.figures.comparison import FEWEST_CASES
+from pipelines.store.figures.falls import Fall
 from pipelines.store.formats import iso
 from pipelines.store.lineage.record import Lineage
 from pipelines.store.lineage.rule import why_not_continue

@@ -11,6 +11,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+DIGITS = 20  # of a digest
 # By section: its label, and the settings that are always hashed, in the order of format 1.
 _SECTIONS = {
     "model": ("ModelSettings", "name units embedding dropout negatives closed_gates leak"),
@@ -59,7 +60,7 @@ def digest(*parts: object) -> str:
     Raises:
         TypeError: If a value is not plain data or a `Record`.
     """
-    return hashlib.sha256(spell(parts).encode()).hexdigest()[:20]
+    return hashlib.sha256(spell(parts).encode()).hexdigest()[:DIGITS]
 
 
 def spell(value: object) -> str:
@@ -76,7 +77,7 @@ def spell(value: object) -> str:
         case list():
             return f"[{', '.join(map(spell, value))}]"
         case tuple():
-            return f"({', '.join(map(spell, value))}{',' * (len(value) == 1)})"
+            return f"({', '.join(map(spell, value))}{',' if len(value) == 1 else ''})"
         case _ if value is None or type(value) in (bool, int, float, str, range):
             return repr(value)  # A literal of the language, which none of our names can change.
     raise TypeError(f"A {type(value).__name__} cannot be hashed. Put its values into a Record.")

@@ -43,6 +43,13 @@ class Store:
         found = check_format(marker.read_json(), marker)
         return Store(root, found["id"], published_location(settings))
 
+    @staticmethod
+    def existing(settings: Settings) -> "Store":
+        """As `open`, but it raises a UserError where that would create the store."""
+        if (locate(settings.store) / "store.json").stat() is None:
+            raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
+        return Store.open(settings)
+
     @property
     def checkins(self) -> Location:
         return self.root / "raw/checkins"

@@ -95,7 +95,7 @@ def read_shards(folder: Location, same_ids: Places | None = None) -> Shards:
         before += size
 
     read = partial(_read_shard, folder, places, everyone)
-    return Shards([partial(read, files) for files in shards.values()])
+    return Shards([partial(read, files) for files in shards.values()], places)
 
 
 def _read_shard(folder: Location, places: Places, users: Users, files: list[Entry]) -> Histories:

@@ -3,12 +3,11 @@
 import logging
 import os
 import re
-import sqlite3
 import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -16,10 +15,8 @@ from importlib import resources
 from importlib.metadata import version as installed
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
-from filelock import FileLock
-from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
@@ -34,11 +31,11 @@ from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.guards import before_change
 from pipelines.io.locations import locate
-from pipelines.store.databases import with_driver
 from pipelines.store.digests import digest
 from pipelines.store.layout import Store
 from pipelines.store.lineage.record import Lineage, Standing
 from pipelines.store.lineage.tags import FINGERPRINT, file_tag, from_tags, standing_tags
+from pipelines.store.tracking import GuardedClient, tracking_uri
 
 if TYPE_CHECKING:  # It loads PyTorch, which a stage that only reads records should not wait for.
     from models.catalog import Model
@@ -48,9 +45,6 @@ _WEIGHTS = "model/artifacts/model.pt"
 # The packages that `pipelines.serving` imports.
 _SERVING_NEEDS = (
     "filelock lightgbm numba numpy pandas pyarrow pydantic pydantic-settings scipy torch"
-)
-_DATABRICKS = re.compile(
-    r"databricks|https?://[^/]*\.(databricks\.com|azuredatabricks\.net)([:/]|$)", re.IGNORECASE
 )
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
@@ -92,20 +86,12 @@ class Registry:
         warnings.filterwarnings("ignore", ".*An input example was not provided")
         self.name, self._ui_url = settings.tracking.model or "nextpoi", settings.tracking.ui_url
         self.warnings: list[str] = []
+        self.uri = tracking_uri(settings.tracking, store)
         # A server keeps the weights itself. With a bare database, they go into the store.
-        self._artifacts = None
-        self.uri = settings.tracking.uri.get_secret_value() if settings.tracking.uri else ""
-        if _DATABRICKS.match(self.uri):
-            raise UserError(
-                "tracking.uri names Databricks, which nextpoi cannot use. Its registries need "
-                "other names for models and experiments, and the workspace's has no aliases. Name "
-                "an MLflow server or a database, or unset tracking.uri."
-            )
-        if not self.uri.startswith(("http", "arn:")):
-            self._artifacts = store.root / "mlflow/artifacts"
-        self.uri = with_driver(self.uri) or _own_database(store)
+        is_server = self.uri.startswith(("http", "arn:"))
+        self._artifacts = None if is_server else store.root / "mlflow/artifacts"
         with self._explaining_errors():
-            self._client = MlflowClient(self.uri, self.uri)
+            self._client = GuardedClient(self.uri)
             experiment = self._experiment(store)
             # Two stores on one server must never serve each other's champion.
             if not settings.tracking.model and experiment.tags.get("store") != store.id:
@@ -170,7 +156,6 @@ class Registry:
             with _unless("RESOURCE_ALREADY_EXISTS"):
                 self._client.create_registered_model(self.name)
             source = f"{home}/model"
-            before_change()
             return _version(self._client.create_model_version(self.name, source, run_id, tags))
 
     def version(self, number: str) -> Version | None:
@@ -198,7 +183,7 @@ class Registry:
 
     def delete(self, version: Version) -> None:
         """Delete a version and its weights. Its run keeps its settings and metrics."""
-        before_change()
+        before_change()  # The weights go first, and not through the client.
         with self._explaining_errors():
             with _unless(*_ABSENT):
                 for home in self._homes(version.run_id):
@@ -213,7 +198,6 @@ class Registry:
 
     def set_champion(self, version: Version | None) -> None:
         """Move the champion alias to this version. None removes the alias."""
-        before_change()
         with self._explaining_errors():
             if version:
                 self._client.set_registered_model_alias(self.name, CHAMPION, version.number)
@@ -228,7 +212,6 @@ class Registry:
                     self.tag(version, key, value)
 
     def tag(self, version: Version, key: str, value: str) -> None:
-        before_change()
         with self._explaining_errors():
             self._client.set_model_version_tag(self.name, version.number, key, value)
 
@@ -321,35 +304,3 @@ def _unless(*codes: str) -> Iterator[None]:
     except MlflowException as error:
         if error.error_code not in codes:
             raise
-
-
-def _own_database(store: Store) -> str:
-    """The URI of the SQLite file in the store."""
-    if not isinstance(store.root, DiskLocation):
-        raise UserError(
-            "SQLite cannot live on S3. Set tracking.uri to an MLflow server or database."
-        )
-    folder = store.root.path / "mlflow"
-    folder.mkdir(exist_ok=True)
-    database, artifacts = folder / "mlflow.db", (folder / "artifacts").as_uri()
-    with FileLock(folder / ".lock"):
-        if not database.exists():
-            # Built aside: MLflow cannot go on from a schema that a crash left half made.
-            with DiskLocation(str(database)).writing() as draft:
-                MlflowClient(f"sqlite:///{quote(str(draft))}").search_experiments()
-        _follow_a_move(database, artifacts)
-    return f"sqlite:///{quote(str(database))}"
-
-
-def _follow_a_move(database: Path, artifacts: str) -> None:
-    """Rewrite the absolute paths in MLflow's database after the store has been moved."""
-    columns = [
-        ("experiments", "artifact_location"), ("runs", "artifact_uri"),
-        ("model_versions", "source"), ("model_versions", "storage_location"),
-    ]  # fmt: skip
-    ours = "SELECT artifact_location AS at FROM experiments WHERE at LIKE '%/mlflow/artifacts'"
-    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
-        for old in {row[0] for row in connection.execute(ours)} - {artifacts}:
-            for table, column in columns:
-                change = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
-                connection.execute(change, (old, artifacts))

@@ -3,17 +3,16 @@
 import hashlib
 import re
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.io.base import Location, to_json
-from pipelines.io.disk import sha256_of
 from pipelines.store.manifests import POINTER_KEYS, TABLES, USER_TABLES, Manifest
 
 ROW_GROUP = 20_000
+NAME_DIGITS = 12  # of its content's hash, in a published file's name
 Unwanted = Callable[[pa.Table], np.ndarray]  # says for each row whether it must go
 
 
@@ -39,15 +38,7 @@ def drop_rows(file: Location, columns: list[str], unwanted: Unwanted, dry_run: b
 
 def write_table(table: pa.Table, file: Location) -> Manifest:
     """Write one file of a published table, and return its entry for a manifest, but for `path`."""
-    with file.writing() as path:
-        _write_parquet(table, path)
-        entry = {"bytes": path.stat().st_size, "sha256": sha256_of(path)}
-    if file.url.split("/")[-2] in USER_TABLES and len(table):
-        entry |= {
-            "first_user": table["user_id"][0].as_py(),
-            "last_user": table["user_id"][-1].as_py(),
-        }
-    return entry
+    return _write_encoded(_encoded(table), table, file)
 
 
 def without_rows(
@@ -77,7 +68,7 @@ def write_manifest(root: Location, folder: str, manifest: Manifest) -> Manifest:
     content = {
         key: value for key, value in manifest.items() if key not in ("manifest", *POINTER_KEYS)
     }
-    digest = hashlib.sha256(to_json(content).encode()).hexdigest()[:12]
+    digest = hashlib.sha256(to_json(content).encode()).hexdigest()[:NAME_DIGITS]
     content["manifest"] = f"{folder}/manifest-{digest}.json"
     (root / content["manifest"]).write_json(content)
     return content
@@ -90,17 +81,29 @@ def _ranked(table: pa.Table, name: str) -> pa.Table:
     return table.set_column(table.column_names.index("rank"), table.field("rank"), rank)
 
 
-def _write_parquet(table: pa.Table, target: Path | pa.NativeFile) -> None:
+def _encoded(table: pa.Table) -> pa.Buffer:
     # Nearly every score and distance differs, so a dictionary of them only costs time and space.
     repeating = [name for name in table.column_names if name not in ("score", "distance_km")]
+    content = pa.BufferOutputStream()
     pq.write_table(
-        table, target, row_group_size=ROW_GROUP, compression="zstd", use_dictionary=repeating
+        table, content, row_group_size=ROW_GROUP, compression="zstd", use_dictionary=repeating
     )
+    return content.getvalue()
+
+
+def _write_encoded(content: pa.Buffer, table: pa.Table, file: Location) -> Manifest:
+    with file.writing() as path:
+        path.write_bytes(content)
+    entry = {"bytes": content.size, "sha256": hashlib.sha256(content).hexdigest()}
+    folder = file.url.split("/")[-2]
+    if folder in USER_TABLES and len(table):
+        entry["first_user"] = table["user_id"][0].as_py()
+        entry["last_user"] = table["user_id"][-1].as_py()
+    return entry
 
 
 def _write_anew(root: Location, path: str, table: pa.Table) -> Manifest:
-    content = pa.BufferOutputStream()
-    _write_parquet(table, content)
-    digest = hashlib.sha256(content.getvalue()).hexdigest()[:12]
-    path = re.sub(r"(-[0-9a-f]{12})?\.parquet$", f"-{digest}.parquet", path)
-    return {"path": path, **write_table(table, root / path)}
+    content = _encoded(table)
+    digest = hashlib.sha256(content).hexdigest()[:NAME_DIGITS]
+    path = re.sub(rf"(-[0-9a-f]{{{NAME_DIGITS}}})?\.parquet$", f"-{digest}.parquet", path)
+    return {"path": path, **_write_encoded(content, table, root / path)}

@@ -207,12 +207,14 @@ class TrainSummary(StageSummary):
         best_epoch: The epoch with the best validation MRR, counted from 1. 0 for a heuristic.
         update_seconds: Seconds spent on weight updates, in both fits together.
         continued_from: The version that a warm start began from, or None after a full training.
+        trained_checkins: The check-ins that tonight's training has drawn its targets from. For a
+            warm start, those that were new to it. None if a release did not record them.
         curve: The record of each epoch of the first fit. Empty if nothing was trained.
         full_because: Why there was no warm start. None after one, or if nothing was trained.
         device: The torch device, or None if nothing was trained.
         holdout: When the days begin on which `tables` was measured, or None.
         tables: The figures of the measured fit's tables on those days, as
-            `pipelines.scoring.evaluation.figures` returns them. Empty if no days were held out.
+            `pipelines.evaluation.tables.figures` returns them. Empty if no days were held out.
         final_tables: The same for the registered model. After a full training it has learnt from
             those days, so these figures serve only to catch a final fit that went wrong.
         describes: The model that `test` and `tables` were measured on, in words.
@@ -234,6 +236,7 @@ class TrainSummary(StageSummary):
     best_epoch: int
     update_seconds: float
     continued_from: str | None
+    trained_checkins: int | None = None
     curve: list[Summary] = field(default_factory=list)
     full_because: str | None = None
     device: str | None = None
@@ -318,7 +321,7 @@ class RecommendSummary(StageSummary):
         model_share: The share of the rows of `next`, from 0 to 1, that the model made. The
             fallback heuristic made the others.
         tables: For each table, its `rows`, `files` and `served_by`, as a manifest lists them.
-        reality: The delayed evaluation of the tables that were published before, or None.
+        reality: Acc@k and MRR of the tables that were published before, or None.
         held_back: For each sensitive category, how many places were kept from strangers' lists.
         dormant_places: How many places were kept from them for being dormant.
         popular_days: The window of `popular`, or None if it holds all of the data.

@@ -1,59 +1,23 @@
-"""`python -m pipelines.tasks`: how the files of `dags/standalone` call nextpoi.
+"""`python -m pipelines.tasks`: how an Airflow that lacks nextpoi calls it.
 
 Each line of standard input is a request in JSON, and gets one line of JSON on standard output. The
 log goes to standard error. When standard input closes, this process ends with all that it started.
-
-Teams keep copies of those files through upgrades, so requests and answers may only gain keys.
 """
 
 import json
 import logging
 import os
 import queue
-import sys
 import threading
-import traceback
 from contextlib import suppress
-from datetime import datetime
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-from pipelines.errors import explain, is_expected, is_final, redact
 from pipelines.lifeline import kill_descendants
-from pipelines.tasks import actions
-from pipelines.tasks.connections import connected
+from pipelines.tasks.requests import answer
 
 PAGES_NICENESS = 10
 FIRST_TO_BE_KILLED = 1000
-
-
-def answer(request: dict[str, Any]) -> dict[str, Any]:
-    """The `result`, or else the `error` and whether it is `final`, so that no retry can help."""
-    try:
-        return {"result": _perform(request)}
-    except Exception as error:
-        if not is_expected(error):
-            print(redact(traceback.format_exc()), file=sys.stderr)
-        return {"error": explain(error), "final": is_final(error)}
-
-
-def _perform(request: dict[str, Any]) -> Any:
-    task, date, connections = request["task"], request.get("logical_date"), request["connections"]
-    when = datetime.fromisoformat(date) if date else None
-    dag_run = actions.DagRun(request["run_id"], request["conf"], request.get("run_type", ""), when)
-    if task == "report":
-        return actions.report(
-            dag_run, request["link"], connections, request.get("will_retry", False)
-        )
-    with connected(connections):
-        if task == "page":
-            from pipelines.tasks.pages import serve
-
-            return serve(dag_run, request["page"], request["query"])
-        if task in ("backtest", "forget"):
-            return getattr(actions, task)(dag_run)
-        return actions.stage(dag_run, task)
 
 
 @cache

@@ -10,6 +10,8 @@ from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain, is_final
 from pipelines.notification import notify
+from pipelines.operations.forget.receipt import receipt_text
+from pipelines.reader import latest
 from pipelines.runner import conclude, run_stage
 from pipelines.store.layout import Run, safe_run_id
 from pipelines.store.summaries import Summary
@@ -83,6 +85,36 @@ def forget(dag_run: DagRun) -> Summary:
     values = dict(dag_run.conf)
     users, file, dry_run = (values.pop(name, None) for name in ("users", "file", "dry_run"))
     receipt = erase(settings_from(values), users or [], file, bool(dry_run))
-    for warning in receipt["warnings"]:
-        log.warning("warning: %s", warning)
+    log.info("%s", receipt_text(receipt))
     return receipt
+
+
+def study_plan(dag_run: DagRun) -> list[dict[str, str]]:
+    """Prepare the study's data sets, and list its trials."""
+    from pipelines.experiments.study.trials import plan
+
+    return [{"dataset": name, "variant": variant} for name, variant in plan(dag_run.settings())]
+
+
+def study_trial(dag_run: DagRun, dataset: str, variant: str) -> None:
+    """Run one of those trials."""
+    from pipelines.experiments.study.trials import run_trial
+
+    run_trial(dag_run.settings(), dataset, variant)
+
+
+def study_report(dag_run: DagRun) -> dict[str, str]:
+    """Write the study's page and its CSV file, and return their locations."""
+    from pipelines.experiments.study.report import write_report
+
+    return write_report(dag_run.settings())
+
+
+def count_users(locations: list[str]) -> dict[str, int]:
+    """The users in `next` at each place that has it published. This is the example consumer."""
+    nights = {location: latest(location) for location in locations}
+    return {
+        location: len(night.read("next")["user_id"].unique())
+        for location, night in nights.items()
+        if "next" in night.manifest["tables"]
+    }

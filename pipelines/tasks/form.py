@@ -38,6 +38,17 @@ _FIELDS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 NIGHTLY = ("input", "pois", "store", "publish", "as_of", "model", "epochs", "k", "radius_km")
 BACKTEST = ("input", "pois", "nights", "model", "epochs", "k", "radius_km")
+STUDY = ("input", "pois", "datasets", "store", "experiments", "models", "epochs")
+
+
+def forms() -> dict[str, dict[str, dict[str, Any]]]:
+    """The fields of each DAG's form, by the DAG's id."""
+    return {
+        "nextpoi_nightly": form_fields(*NIGHTLY),
+        "nextpoi_backtest": form_fields(*BACKTEST),
+        "nextpoi_forget": forget_fields(),
+        "nextpoi_study": form_fields(*STUDY),
+    }
 
 
 def forget_fields() -> dict[str, dict[str, Any]]:
@@ -81,7 +92,9 @@ def settings_from(values: Mapping[str, Any]) -> Settings:
             )
     for name, (setting, _, _) in _FIELDS.items():
         value = values.get(name)
-        if value := [each for each in value if each.strip()] if isinstance(value, list) else value:
+        if isinstance(value, list):
+            value = [each for each in value if each.strip()]
+        if value:
             chosen[setting] = value
     return load_settings(overrides=chosen)
 

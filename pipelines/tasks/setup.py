@@ -1,4 +1,4 @@
-"""`nextpoi airflow`: the files of `dags/standalone`, with this installation filled in."""
+"""`nextpoi airflow`: the files of `dags`, joined into two, with this installation filled in."""
 
 import ast
 import json
@@ -10,15 +10,32 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from pipelines.config.loading import CONFIG_VARIABLE, fields, variable_of
+from pipelines.config.loading import CONFIG_VARIABLE, fields, load_settings, variable_of
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.tasks.connections import connection_names
-from pipelines.tasks.form import BACKTEST, NIGHTLY, forget_fields, form_fields
+from pipelines.tasks.form import forms
 
-_BLANK = "SETUP: dict[str, Any] = {}"
+_BLANK = "WRITTEN: dict[str, Any] = {}"
+_SCHEDULING = {"schedule", "train_pool", "train_queue", "train_hours", "task_hours"}
+# The modules of `dags` that each file is made of. Each comes after those that it imports.
+_DAG_MODULES = [
+    "deployment",
+    "links",
+    "operators",
+    "nextpoi_nightly",
+    "nextpoi_backtest",
+    "nextpoi_forget",
+    "nextpoi_study",
+    "nextpoi_consumer",
+]
+_PLUGIN_MODULES = ["deployment", "nextpoi_plugin"]
+_HEADING = """\
+# `nextpoi airflow` has written this file. To change a setting in it, run that command again.
+# It needs only Airflow: the work is done in nextpoi's own Python environment.
+"""
 _PATHS = (
     "input store publish pois friends prepare.opted_out prepare.bots recommend.closed_places "
     "recommend.dismissed quality.expectations backtest.folder"
@@ -33,6 +50,12 @@ def process_setup(settings: Settings, variables: Mapping[str, str]) -> dict[str,
         "variables": {"PYTHONSAFEPATH": "1", **variables},
         "connections": connection_names(settings.airflow),
     }
+
+
+def installed_deployment() -> dict[str, Any]:
+    """The fields of `dags.deployment.Deployment`, for nextpoi in Airflow's own environment."""
+    path = {name: value for name, value in os.environ.items() if name == "PYTHONPATH"}
+    return _deployment(load_settings(), path)
 
 
 def write_airflow_files(
@@ -53,29 +76,36 @@ def write_airflow_files(
         UserError: If a path is relative, or a secret would be written into the files.
     """
     _check_paths(settings)
-    setup = process_setup(settings, _variables(config or os.environ.get(CONFIG_VARIABLE), given))
-    forms = {
-        "nextpoi_nightly": form_fields(*NIGHTLY),
-        "nextpoi_backtest": form_fields(*BACKTEST),
-        "nextpoi_forget": forget_fields(),
-    }
-    about = {
-        name: {"doc": ast.get_docstring(ast.parse(_source(f"{name}.py"))), "form": form}
-        for name, form in forms.items()
-    }
-    scheduling = {"schedule", "train_pool", "train_queue", "train_hours", "task_hours"}
-    for_dags = setup | settings.airflow.model_dump(include=scheduling) | {"dags": about}
-    files = {dags / "nextpoi_dags.py": for_dags}
-    files |= {plugins / "nextpoi_pages.py": setup} if plugins else {}
-    for path, values in files.items():
-        filled = _BLANK.removesuffix("{}") + pprint.pformat(values, width=100, sort_dicts=False)
-        text = _source(f"standalone/{path.name}").replace(_BLANK, filled)
+    variables = _variables(config or os.environ.get(CONFIG_VARIABLE), given)
+    deployment = _deployment(settings, variables)
+    files = {dags / "nextpoi_dags.py": _joined(_DAG_MODULES, deployment)}
+    if plugins:
+        files[plugins / "nextpoi_pages.py"] = _joined(_PLUGIN_MODULES, deployment | {"forms": {}})
+    for path, text in files.items():
         DiskLocation(str(path.absolute())).write_bytes(text.encode())
     return list(files)
 
 
-def _source(name: str) -> str:
-    return (resources.files("dags") / name).read_text("utf-8")
+def _deployment(settings: Settings, variables: Mapping[str, str]) -> dict[str, Any]:
+    scheduling = settings.airflow.model_dump(include=_SCHEDULING)
+    return process_setup(settings, variables) | scheduling | {"forms": forms()}
+
+
+def _joined(modules: list[str], deployment: dict[str, Any]) -> str:
+    """The modules as one file, with the deployment written in."""
+    written = _BLANK.removesuffix("{}") + pprint.pformat(deployment, width=100, sort_dicts=False)
+    return "\n\n".join([_HEADING, *map(_as_a_section, modules)]).replace(_BLANK, written)
+
+
+def _as_a_section(module: str) -> str:
+    """A module's text without its imports of its neighbours, which come before it in the file."""
+    source = (resources.files("dags") / f"{module}.py").read_text("utf-8")
+    lines = source.splitlines(keepends=True)
+    for node in reversed(ast.parse(source).body):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("dags."):
+            del lines[node.lineno - 1 : node.end_lineno]
+    # Every module begins with its docstring, which a DAG shows as its page.
+    return "__doc__ = " + "".join(lines)
 
 
 def _variables(config: str | None, given: Mapping[str, Any]) -> dict[str, str]:

@@ -74,7 +74,7 @@ def test_a_run_takes_its_settings_from_the_form_and_its_time_from_the_schedule()
     "conf", [{"settings": [" spark.options=a=b"]}, {"settings": ["notify.urls=x"]}, {"inptu": "a"}]
 )
 def test_the_form_cannot_set_what_belongs_to_the_deployment(conf):
-    from dags.form import settings_from
+    from pipelines.tasks.form import settings_from
 
     with pytest.raises(UserError, match="form"):
         settings_from(conf)

@@ -23,14 +23,15 @@ for line in sys.stdin:
 @pytest.fixture
 def plugin(tmp_path, monkeypatch):
     monkeypatch.setenv("AIRFLOW_HOME", str(tmp_path))
-    from dags.standalone import nextpoi_pages
+    from dags import deployment, nextpoi_plugin
+    from pipelines.tasks.setup import installed_deployment
 
-    setup = {"command": [sys.executable, "-c", PROCESS], "connections": {}, "variables": {}}
-    monkeypatch.setattr(nextpoi_pages, "SETUP", setup)
+    command = {"command": [sys.executable, "-c", PROCESS]}
+    monkeypatch.setattr(deployment, "WRITTEN", installed_deployment() | command)
     monkeypatch.setattr("airflow.models.DagRun.find", lambda **_: [SimpleNamespace(conf={})])
     login = "airflow.api_fastapi.core_api.security.requires_access_dag"
     monkeypatch.setattr(login, lambda *_: lambda: None)
-    return nextpoi_pages
+    return nextpoi_plugin
 
 
 def test_a_page_that_hangs_holds_none_of_the_servers_threads(plugin, monkeypatch):

@@ -38,7 +38,8 @@ def of_task(task):
 found = {
     name: [
         {key: param.dump() for key, param in dag.params.items()}, dag.doc_md.strip(), dag.catchup,
-        dag.max_active_runs, dag.timetable, {task.task_id: of_task(task) for task in dag.tasks},
+        dag.max_active_runs, dag.timetable, [type(each).__name__ for each in dag.tasks],
+        {task.task_id: of_task(task) for task in dag.tasks},
     ] if name.startswith("nextpoi") else None
     for name, dag in bag.dags.items()
 }
@@ -99,9 +100,7 @@ def test_the_dag_file_needs_only_airflow_and_equals_the_packaged_dags(
     assert (errors, found.pop("dmp")) == ({}, None)
     assert found.pop("ingested")["accepted"] == 5000
     assert found.pop("refused").startswith("AirflowFailException: ")
-    assert found == {
-        f"nextpoi_{n}": packaged[f"nextpoi_{n}"] for n in ("nightly", "backtest", "forget")
-    }
+    assert (found, len(found)) == (packaged, 5)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ PAST = CITY.select(CITY.time < NIGHT)
 
 @pytest.fixture(scope="module")
 def model():
-    fitted, _ = NightlyData.of(Shards.of(PAST), TASK, SETTINGS).fit(MODEL, SETTINGS)
+    fitted, _ = NightlyData.of(Shards.of(PAST), TASK, SETTINGS).train_from_scratch(MODEL, SETTINGS)
     fitted.counting = None  # as with more data
     return fitted
 
@@ -62,7 +62,7 @@ def lists(model, histories, k=10, exact=True):
     queries = tonight(histories)
     asked = histories, PlaceStatistics.of(histories), queries, EVERYWHERE
     place, log_p = np.empty((len(queries), k), int), np.empty((len(queries), k))
-    for block in model.scores(*asked) if exact else model.top_scores(*asked, k):
+    for block in model.score_all(*asked) if exact else model.score_shortlist(*asked, k):
         place[block.queries], log_p[block.queries] = best_places(block, k)
     return place, log_p
 
@@ -126,7 +126,7 @@ def test_a_kept_catalogue_gives_the_same_scores_and_is_renewed_for_other_places(
         return [
             block.values
             for histories, place_stats, catalogue in calls
-            for block in network.top_scores(
+            for block in network.score_shortlist(
                 histories, place_stats, tonight(histories), catalogue, 10
             )
         ]
@@ -155,7 +155,7 @@ def test_a_warm_start_costs_what_is_new_and_keeps_the_trees(model, monkeypatch):
 
     monkeypatch.setattr(ranked.RankedNetwork, "examples", counted)
     data = NightlyData.of(Shards.of(CITY.select(CITY.time < NIGHT + DAY // 8)), TASK, SETTINGS)
-    child, _ = data.go_on(MODEL, SETTINGS, WarmStart(model, NIGHT))
+    child, _ = data.fine_tune(MODEL, SETTINGS, WarmStart(model, NIGHT))
     assert 0 < sum(seen) < len(PAST) / 2
     assert child.trees == model.trees is not None
     assert not np.array_equal(lists(child, PAST)[1], lists(model, PAST)[1])
@@ -171,10 +171,10 @@ def test_on_the_first_day_of_a_launch_the_lists_are_those_of_counting(tmp_path):
         for hour, place in enumerate(random.permutation(visits[user]))
     ]
     day = prepared_of(checkins, 30).histories
-    model, _ = NightlyData.of(Shards.of(day), TASK, SETTINGS).fit(MODEL, SETTINGS)
+    model, _ = NightlyData.of(Shards.of(day), TASK, SETTINGS).train_from_scratch(MODEL, SETTINGS)
     catalog.save(model, tmp_path / "model.pt")
     asked = day, PlaceStatistics.of(day), tonight(day)[::3], np.arange(30)
-    (scores,) = catalog.load(tmp_path / "model.pt").scores(*asked)
+    (scores,) = catalog.load(tmp_path / "model.pt").score_all(*asked)
     place, log_p = best_places(scores, 20)
     assert place[:, 0].tolist() == [user % 30 for user in range(40)]
     assert 0.9 < np.exp(log_p).sum(1).min() <= np.exp(log_p).sum(1).max() <= 1

@@ -128,7 +128,7 @@ def test_a_finished_trial_of_the_study_is_not_run_again(released_files, released
 def test_every_network_loads_with_the_same_scores(released_files, name):
     histories = habitual()
     cases = split_cases(histories, Part.TEST, Task(), 30)
-    blocks = catalog.load(released_files / f"{name}.pt").scores(
+    blocks = catalog.load(released_files / f"{name}.pt").score_all(
         cases.histories, PlaceStatistics.of(training_part(histories)), cases.queries, np.arange(60)
     )
     expected = stored(released_files, "models")[name]["scores"]

@@ -1,14 +1,29 @@
 """Every module and top-level name of the released code still imports."""
 
 import ast
+import os
 import subprocess
 import sys
 from dataclasses import replace
 from importlib import import_module
 
+import numpy as np
 import pytest
 
-from tests.made import ROOT, settings_for
+from models.data.queries import Kind, Queries
+from models.features.place_statistics import PlaceStatistics
+from tests.made import ROOT, SMALL_CITY, habitual, settings_for
+from tests.upgrade.conftest import FORMAT_3
+
+# The first runs the command. The second was only a template for `nextpoi airflow`.
+NOT_TO_IMPORT = [("cli", "__main__"), ("standalone", "nextpoi_dags")]
+
+RUN_INGEST = """
+from types import SimpleNamespace
+from nextpoi_dags import Nextpoi
+run = SimpleNamespace(run_id="r", run_type="manual", logical_date=None, conf={})
+print("accepted", Nextpoi(task_id="ingest").execute({"dag_run": run})["accepted"])
+"""
 
 
 def top_level_names(path):
@@ -21,13 +36,13 @@ def top_level_names(path):
 
 
 @pytest.mark.stack
-def test_every_released_name_imports(released_code):
+def test_every_released_name_imports(released_code, tmp_path, monkeypatch):
+    monkeypatch.setenv("AIRFLOW_HOME", str(tmp_path))
     missing, found = [], 0
     for path in sorted(released_code.rglob("*.py")):
         parts = path.relative_to(released_code).with_suffix("").parts
-        # Importing a DAG needs Airflow's database. Nothing in `dags` has moved.
-        is_ours = parts[0] in ("models", "pipelines", "expectations", "infra")
-        if is_ours and parts[-2:] != ("cli", "__main__"):  # Importing that runs the command.
+        is_ours = parts[0] in ("dags", "models", "pipelines", "expectations", "infra")
+        if is_ours and parts[-2:] not in NOT_TO_IMPORT:
             module = import_module(".".join(parts).removesuffix(".__init__"))
             names = [name for name in top_level_names(path) if not name.startswith("_")]
             missing += [f"{module.__name__}.{name}" for name in names if not hasattr(module, name)]
@@ -58,6 +73,34 @@ def test_a_renamed_attribute_is_forwarded():
 
     with pytest.warns(DeprecationWarning, match="Scores.revisits"):
         assert Scores(None, None, None, "places").own == "places"
+
+
+def test_a_subclass_that_has_a_method_under_its_released_name_is_still_called():
+    from models.recommenders.heuristics import Heuristic
+
+    class Reversed(Heuristic):
+        def scores(self, *arguments):
+            return [replace(each, values=-each.values) for each in super().scores(*arguments)]
+
+    histories = habitual(users=2)
+    queries = Queries.of(Kind.AFTER, np.array([9]), int(histories.time[9]))
+    asked = histories, PlaceStatistics.of(histories), queries, np.arange(5)
+    (plain,), (turned,) = (kind("popularity").score_all(*asked) for kind in (Heuristic, Reversed))
+    assert turned.values.equal(-plain.values)
+
+
+@pytest.mark.stack
+def test_a_dag_file_that_a_release_has_written_runs_todays_code(code_of, tmp_path):
+    code = code_of(FORMAT_3)
+    places = [f"--input={SMALL_CITY.write(tmp_path / 'city.csv')}", f"--store={tmp_path}/store"]
+    write = [sys.executable, "-m", "pipelines.cli", "airflow", f"--dags-folder={tmp_path}", *places]
+    subprocess.run(write, cwd=code, env={**os.environ, "PYTHONPATH": str(code)}, check=True)
+    variables = {**os.environ, "AIRFLOW_HOME": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", RUN_INGEST], cwd=tmp_path, env=variables, capture_output=True
+    )
+    assert b"accepted 5000" in done.stdout, done.stderr
+    assert b"It is text in utf-8" in done.stdout + done.stderr  # That release did not say so.
 
 
 @pytest.mark.stack

@@ -5,15 +5,16 @@ from datetime import datetime, timedelta
 
 from filelock import FileLock, Timeout
 
+from models.data.histories import DAY
 from pipelines.config.settings import Settings
+from pipelines.config.tables import GATED, MEASURES
 from pipelines.errors import UserError, explain
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import Evaluation, NightScores, figures
 from pipelines.experiments.backtest.nights import check_nights, choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.reader import Night, latest
 from pipelines.runner import run_all
-from pipelines.scoring.evaluation import Evaluation, figures
-from pipelines.scoring.outcomes import Outcomes
-from pipelines.scoring.place_evaluation import place_figures, score_published
 from pipelines.stages.recommend.controls import read_dismissed
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
@@ -56,20 +57,21 @@ def _replay(workspace: Workspace) -> Summary:
     nights = sorted(set(settings.backtest.nights))
     check_nights(nights, times)
     nights = nights or choose_nights(times, NIGHTS, settings.airflow.schedule)
-    scores, place_scores, by_night, dismissed = [], [], [], read_dismissed(settings)
+    dismissed = read_dismissed(settings)
+    scores, by_night = [], []
     for number, night in enumerate(nights, 1):
         log.info("backtest: night %d of %d, as of %s", number, len(nights), iso(night))
         published, run = _run_night(workspace, night)
         promoted = run.summary_of(PromoteSummary)
         outcomes = Outcomes.after(night, checkins)
         evaluation = Evaluation(outcomes, settings.recommend, dismissed=dismissed)
-        place_scores.append(score_published(published, outcomes, evaluation.context))
-        scores.append(evaluation.of_published(published))
+        latest_scores = evaluation.of_published(published, by_place=True)
+        scores.append(latest_scores)
         by_night.append({
             "as_of": iso(night),
-            "days_observed": round((int(times.max()) - night.timestamp()) / 86400, 1),
-            "tables": figures(scores[-1:]),
-            "place_tables": place_figures(place_scores[-1:]),
+            "days_observed": round((int(times.max()) - night.timestamp()) / DAY, 1),
+            "tables": figures([latest_scores]),
+            "place_tables": _figures_by_place([latest_scores]),
             "gate": promoted.gate,
             "reason": promoted.reason,
             "train_seconds": run.summary["train"]["seconds"],
@@ -78,9 +80,14 @@ def _replay(workspace: Workspace) -> Summary:
     return {
         "format": FORMAT,
         "tables": figures(scores),
-        "place_tables": place_figures(place_scores),
+        "place_tables": _figures_by_place(scores),
         "nights": by_night,
     }
+
+
+def _figures_by_place(nights: list[NightScores]) -> Summary:
+    scored = {name for night in nights for name in night}
+    return figures(nights, [name for name in MEASURES if name in scored and name not in GATED])
 
 
 def _run_night(workspace: Workspace, night: datetime) -> tuple[Night, Run]:

@@ -10,7 +10,7 @@ from pipelines.experiments.evaluate import prepare_only
 from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
-from pipelines.stages.ingest.sources import find_sources
+from pipelines.reading.sources import find_sources
 from pipelines.store.backtest_folders import note_backtest_folder
 from pipelines.store.digests import digest
 from pipelines.store.erasures import Erasures, copy_erasures

@@ -10,8 +10,9 @@ from models.catalog import Model
 from models.data.histories import Histories, Part
 from models.data.queries import Task
 from models.evaluation.metrics import accuracy
-from models.evaluation.protocols import cold_cases, rank, split_cases
+from models.evaluation.protocols import rank, split_cases
 from models.fitting import fit_on_split
+from models.paper.protocol import cold_cases
 from models.settings import HEURISTICS, ModelSettings, TrainSettings
 from models.training.loop import Epoch, best_epoch
 from pipelines.config.loading import input_label, parse_assignments

@@ -14,16 +14,21 @@ from pipelines.config.settings import Settings
 from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
-from pipelines.store.backtest_folders import backtest_folders
+from pipelines.store.backtest_folders import BacktestFolder, backtest_folders
+from pipelines.store.digests import DIGITS
 from pipelines.store.layout import backtest_location
 
 log = logging.getLogger(__name__)
 _MARK = ".to-delete"
+_WORKSPACE = re.compile(f"[0-9a-f]{{{DIGITS}}}")  # It is named by a digest.
 
 
 def folders_here(settings: Settings) -> list[DiskLocation]:
     """The folders of this store's backtests that this machine can see."""
-    noted = backtest_folders(locate(settings.store))
+    return _here(settings, backtest_folders(locate(settings.store)))
+
+
+def _here(settings: Settings, noted: list[BacktestFolder]) -> list[DiskLocation]:
     folders = {backtest_location(settings), *(locate(each.path) for each in noted if each.is_here)}
     return sorted((each for each in folders if isinstance(each, DiskLocation)), key=str)
 
@@ -51,19 +56,20 @@ def delete_marked_backtests(settings: Settings, dry_run: bool) -> None:
     """Also those that an earlier call has left. A folder with none left loses its note."""
     if dry_run:
         return
-    for folder in folders_here(settings):
+    store = locate(settings.store)
+    notes = backtest_folders(store)
+    for folder in _here(settings, notes):
         for mark in folder.path.glob(f"*{_MARK}"):
             _delete_when_idle(mark.with_suffix(""))
             mark.unlink(missing_ok=True)
-    store = locate(settings.store)
-    for noted in backtest_folders(store):
+    for noted in notes:
         has_backtests = noted.is_here and _workspaces(DiskLocation(noted.path))
         if not noted.is_elsewhere and not has_backtests:
             noted.note_in(store).delete()
 
 
 def _workspaces(folder: DiskLocation) -> list[Path]:
-    return [each for each in folder.path.glob("*/") if re.fullmatch("[0-9a-f]{20}", each.name)]
+    return [each for each in folder.path.glob("*/") if _WORKSPACE.fullmatch(each.name)]
 
 
 def _delete_when_idle(workspace: Path) -> None:

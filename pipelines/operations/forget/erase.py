@@ -9,7 +9,6 @@ from pipelines.config.settings import Settings
 from pipelines.errors import LeaseLost, ServiceError, UserError, explain, is_final
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
-from pipelines.io.text_files import read_written_ids
 from pipelines.operations.forget.backtests import (
     about_folders_elsewhere,
     delete_marked_backtests,
@@ -21,6 +20,7 @@ from pipelines.operations.forget.raw import erase_raw, sparing_shared_files
 from pipelines.operations.forget.runs import erase_run
 from pipelines.operations.forget.search import found_below, with_checkins
 from pipelines.operations.forget.spellings import spellings_of
+from pipelines.reading.side_files import read_written_ids
 from pipelines.store.erasures import Erasures, record_erasures
 from pipelines.store.formats import now
 from pipelines.store.iceberg import require_catalog, sync_catalog
@@ -80,9 +80,7 @@ def forget(
     named = list(dict.fromkeys(each.strip() for each in [*user_ids, *listed] if each.strip()))
     if not named:
         raise UserError("Name the users to forget, or give a file of their ids with --file.")
-    if (locate(settings.store) / "store.json").stat() is None:
-        raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
-    store = Store.open(settings)
+    store = Store.existing(settings)
     require_catalog(settings, read_latest(store.published))
     try:
         with nullcontext() if dry_run else lease(store.root, "forget"):

@@ -3,18 +3,16 @@
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 
 from pipelines.io.base import Location
+from pipelines.io.damage import unless_damaged
 from pipelines.stages.publish.retention import is_ours
 from pipelines.store.erasures import Erasures
 from pipelines.store.manifests import Manifest, move_latest, read_earlier, read_latest
 from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
-
-DAMAGE = FileNotFoundError, pa.ArrowInvalid  # what reading a lost or cut Parquet file raises
 
 
 def erase_published(
@@ -45,13 +43,16 @@ def erase_published(
         assert latest
         history = []
         for entry in latest.get("history", []):
-            with suppress(*DAMAGE):  # A night that is damaged goes whole.
+            with unless_damaged():  # A night that is damaged goes whole.
                 if night := read_earlier(root, entry):
                     history.append({**entry, "manifest": erased(night)["manifest"]})
         return {**latest, **erased(latest), "history": history}
 
     if latest := read_latest(root):
-        change(latest) if dry_run else move_latest(root, change)
+        if dry_run:
+            change(latest)
+        else:
+            move_latest(root, change)
     if not dry_run:
         before_removal()
     # Also abandoned uploads, and nights that were too late to be published.

@@ -9,8 +9,9 @@ import pyarrow.parquet as pq
 
 from pipelines.config.settings import Settings
 from pipelines.io.base import Location
+from pipelines.io.damage import unless_damaged
 from pipelines.operations.forget.data_docs import without_users
-from pipelines.operations.forget.published import DAMAGE, rows_of
+from pipelines.operations.forget.published import rows_of
 from pipelines.operations.forget.raw import redact_file
 from pipelines.stages import has_finished
 from pipelines.stages.report.stage import report
@@ -40,7 +41,7 @@ def erase_run(settings: Settings, run: Run, erasures: Erasures, dry_run: bool) -
             redact_file(run.folder / name, erasures)
         for entry in (run.folder / "data_docs").files():
             page = run.folder / "data_docs" / entry.path
-            text = (page.read_version() or [b""])[0].decode(errors="replace")
+            text = (page.read_bytes() or b"").decode(errors="replace")
             if (redacted := without_users(text, erasures)) != text:
                 page.write_bytes(redacted.encode())
         if any((run.folder / page).stat() for page in ("quality.json", "recommendations.html")):
@@ -106,11 +107,11 @@ def _clear_map(run: Run) -> None:
 def _erase_tables(run: Run, summary: Summary, erasures: Erasures) -> None:
     """Rewrite the run's own copy of its tables, and their entries in `summary`."""
     made, folder = summary.get("recommend", {}), run.folder / "tables"
-    try:
-        tables = without_rows(folder, made.get("tables", {}), rows_of(erasures))
-    except DAMAGE:
-        tables = {name: {**table, "files": []} for name, table in made["tables"].items()}
-    if made.get("tables", tables) != tables:
+    before = made.get("tables", {})
+    tables = {name: {**table, "files": []} for name, table in before.items()}
+    with unless_damaged():  # Then all of the copy goes.
+        tables = without_rows(folder, before, rows_of(erasures))
+    if tables != before:
         made["tables"] = tables
         run.save(summary)
     used = {file["path"] for table in tables.values() for file in table["files"]}

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.io.base import Location
+from pipelines.io.damage import unless_damaged
 from pipelines.stages.publish.retention import is_ours
 from pipelines.store.layout import Store
 
@@ -37,9 +37,9 @@ def found_in(files: Iterable[Location], user_ids: set[str]) -> set[str]:
 
 
 def user_ids_in(file: Location) -> pa.Array:
-    """The distinct values of a file's `user_id`. A file that is gone or cut short has none."""
+    """The distinct values of a file's `user_id`. A file that is gone or damaged has none."""
     with (
-        suppress(FileNotFoundError, pa.ArrowInvalid),
+        unless_damaged(),
         file.reading() as path,
         pq.ParquetFile(path) as source,
     ):

@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 
 from pipelines.config.settings import IngestSettings
 from pipelines.io.base import Location
-from pipelines.stages.ingest.id_cleaning import ROUNDED_ID
-from pipelines.stages.ingest.reader import NO_STATION, CheckinReader, Rows
+from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
+from pipelines.reading.tables import NoRows
+from pipelines.reading.values.id_cleaning import ROUNDED_ID
 from pipelines.stages.ingest.refusals import Tally, check_has_locations, why_refused
-from pipelines.stages.ingest.tables import NoRows
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store

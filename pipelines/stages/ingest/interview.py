@@ -8,12 +8,12 @@ import pandas as pd
 
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
-from pipelines.stages.ingest.coordinates import is_known
-from pipelines.stages.ingest.questions import Question
-from pipelines.stages.ingest.reader import CheckinReader, Rows
+from pipelines.reading.checkins import CheckinReader, Rows
+from pipelines.reading.questions import Question
+from pipelines.reading.values.coordinates import is_known
 from pipelines.stages.ingest.refusals import Tally, about_coordinates, check_has_locations
-from pipelines.stages.zones import zones_at
 from pipelines.store.ledger import Doubt, Guesses
+from pipelines.zones import zones_at
 
 NIGHT_HOURS = (1, 2, 3, 4)
 # Times are guessed to be local if, read as UTC, this much more of them would be in those hours.

@@ -13,20 +13,21 @@ from pipelines.config.loading import flatten
 from pipelines.config.settings import IngestSettings, Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Location
-from pipelines.io.column_names import plain
 from pipelines.io.disk import sha256_of
 from pipelines.io.locations import locate
-from pipelines.stages.ingest.columns import partition_role
-from pipelines.stages.ingest.formats import open_table
+from pipelines.reading.checkins import CheckinReader
+from pipelines.reading.column_names import plain
+from pipelines.reading.columns.choosing import partition_role
+from pipelines.reading.columns.layouts import Wanted
+from pipelines.reading.description import how_it_was_read
+from pipelines.reading.formats.detection import open_table
+from pipelines.reading.formats.unpacking import CannotUnpack, unpack
+from pipelines.reading.place_file import PlaceFile
+from pipelines.reading.questions import Question, in_words
+from pipelines.reading.sources import Source, is_part, partitions_of
+from pipelines.reading.tables import NoRows
 from pipelines.stages.ingest.intake import StillBeingWritten, take_in
 from pipelines.stages.ingest.interview import all_doubts
-from pipelines.stages.ingest.layouts import Wanted
-from pipelines.stages.ingest.place_file import PlaceFile
-from pipelines.stages.ingest.questions import Question, in_words
-from pipelines.stages.ingest.reader import CheckinReader
-from pipelines.stages.ingest.sources import Source, is_part, partitions_of
-from pipelines.stages.ingest.tables import NoRows
-from pipelines.stages.ingest.unpacking import CannotUnpack, unpack
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
 from pipelines.store.ledger import Dump, record
@@ -211,16 +212,6 @@ class Landing:
 
 
 def _log_reading(dump: Dump) -> None:
-    detected = dict(dump.detected)
-    places = detected.pop("places", None)
     log.info("%s: %s rows accepted, %s rejected", dump.file, dump.accepted, dump.rejected)
-    log.info("  read as %s", "; ".join(f"{key}={value!r}" for key, value in detected.items()))
-    if places:
-        log.info(
-            "  %.1f%% of its check-ins found their place among the %s in the file of places",
-            100 * places["found_share"],
-            places["read"] - places["unusable"],
-        )
-        log.info(
-            "  of that file, used %r; not used %r", places["columns"], places["unused_columns"]
-        )
+    for sentence in how_it_was_read(dump.detected):
+        log.info("  %s", sentence)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pipelines.config.settings import IngestSettings
-from pipelines.stages.ingest.coordinates import LATITUDE_OUT_OF_RANGE, is_known
-from pipelines.stages.ingest.guessing import Guesser
-from pipelines.stages.ingest.id_cleaning import ROUNDED_ID
-from pipelines.stages.ingest.instants import UNREADABLE_TIME
-from pipelines.stages.ingest.questions import Question
-from pipelines.stages.ingest.reader import NO_STATION, CheckinReader, Rows
-from pipelines.stages.ingest.sample import Sample
+from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
+from pipelines.reading.columns.guessing import Guesser
+from pipelines.reading.instants import UNREADABLE_TIME
+from pipelines.reading.questions import Question
+from pipelines.reading.values.coordinates import LATITUDE_OUT_OF_RANGE, is_known
+from pipelines.reading.values.id_cleaning import ROUNDED_ID
+from pipelines.reading.values.sample import Sample
 from pipelines.store.ledger import Guesses
 
 _MENDS = {

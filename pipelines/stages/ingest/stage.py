@@ -2,9 +2,9 @@
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.reading.sources import find_sources
 from pipelines.stages.ingest import warnings
 from pipelines.stages.ingest.landing import Landing
-from pipelines.stages.ingest.sources import find_sources
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps
 from pipelines.store.summaries import IngestSummary

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from pipelines.stages.ingest.questions import in_words, without_repeats
+from pipelines.reading.questions import in_words, without_repeats
 from pipelines.store.layout import Store
 from pipelines.store.ledger import Dump
 from pipelines.store.summaries import Summary

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from models.data.busy_days import is_busy
 from models.data.histories import DAY, HOUR
 from pipelines.config.settings import Settings
+from pipelines.config.tables import MEASURES
 from pipelines.stages.prepare.numbering import NumberedCheckins
 from pipelines.stages.prepare.tables import write_tables
 from pipelines.stages.warm_start import Period
@@ -17,7 +18,7 @@ from pipelines.store.layout import Run
 
 LARGEST_SHARE = 0.3  # of all check-ins, so that most are left to train on
 FEWEST_HELD_OUT = 30  # check-ins in the k-core
-NEXT_WINDOW = timedelta(days=7)  # A check-in within this time after a night is a case of `next`.
+NEXT_WINDOW = timedelta(days=MEASURES["next"].window_days)
 
 
 def write_holdout(

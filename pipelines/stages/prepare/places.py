@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from pipelines.stages.prepare.changes import LOCATION, latest_changes
 from pipelines.stages.prepare.distances import great_circle_km
-from pipelines.stages.zones import offset_periods, zones_at
+from pipelines.zones import offset_periods, zones_at
 
 TEXTS = ("category", "name", "description")
 LOCATION_COLUMNS = ("latitude", "longitude")

@@ -10,10 +10,10 @@ from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.reading.side_files import read_pairs
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
-from pipelines.stages.ingest.pairs import read_pairs
 from pipelines.stages.left_out import LeftOut
 from pipelines.stages.prepare.earlier import find_earlier, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
@@ -22,7 +22,7 @@ from pipelines.stages.prepare.tables import COLUMNS, write_friendships
 from pipelines.stages.prepare.tonight import Tonight, of_users, without_users, write_prepared
 from pipelines.stages.warm_start import plan_training
 from pipelines.store.erasures import Erasures
-from pipelines.store.falls import falls_before
+from pipelines.store.figures.falls import falls_before
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps

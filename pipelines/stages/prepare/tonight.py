@@ -61,7 +61,7 @@ class Tonight:
 
 
 @dataclass(frozen=True)
-class Written:
+class HowPrepared:
     """How the tables were made.
 
     Attributes:
@@ -78,7 +78,7 @@ def write_prepared(
     settings: Settings,
     run: Run,
     train_before: datetime | None,
-) -> Written:
+) -> HowPrepared:
     """Write the four tables, from an earlier run's if that pays and works, and else afresh."""
     warnings = []
     run.clear_prepared()
@@ -86,7 +86,7 @@ def write_prepared(
         raw, new = tonight.used(tonight.raw), tonight.used_since(earlier)
         try:
             if update := update_tables(earlier, raw, new, settings, run.prepared, tonight.span):
-                return Written(update)
+                return HowPrepared(update)
         except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
             warnings.append(
                 f"The tables of run {earlier.run.id} could not be used, so all check-ins were "
@@ -102,7 +102,7 @@ def write_prepared(
         settings.ingest.named_zone,
         with_k_core=True,
     )
-    return Written(warnings=warnings)
+    return HowPrepared(warnings=warnings)
 
 
 def of_users(raw: DataFrame, user_ids: list[str]) -> DataFrame:

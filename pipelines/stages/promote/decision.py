@@ -6,7 +6,7 @@ from typing import Literal
 
 from pipelines.config.settings import PromoteSettings
 from pipelines.stages.promote.gate import faults_of, tables_behind
-from pipelines.store.falls import Fall
+from pipelines.store.figures.falls import Fall
 from pipelines.store.lineage.record import Lineage
 from pipelines.store.lineage.rule import fallen_tables, why_not_candidate, why_not_serve
 from pipelines.store.lineage.sources import Situation

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from pipelines.scoring.evaluation import METRICS
+from pipelines.evaluation.tables import METRICS
 from pipelines.scoring.lists import FALLBACK
 from pipelines.stages.promote.decision import Decision
-from pipelines.store.figures import FEWEST_CASES, Comparison
+from pipelines.store.figures.comparison import FEWEST_CASES, Comparison
 from pipelines.store.formats import iso
 from pipelines.store.lineage.record import Lineage
 from pipelines.store.summaries import Figure

@@ -11,7 +11,7 @@ from math import hypot
 
 from pipelines.config.settings import PromoteSettings
 from pipelines.config.tables import SPECS
-from pipelines.store.figures import FEWEST_CASES, Comparison
+from pipelines.store.figures.comparison import FEWEST_CASES, Comparison
 from pipelines.store.lineage.record import Lineage
 
 FINAL_TOLERANCE = 0.1  # how far the final model may lie below the measured one, as a share

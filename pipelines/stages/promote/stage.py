@@ -4,12 +4,12 @@ from datetime import datetime
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.scoring.evaluation import figures
+from pipelines.evaluation.tables import figures
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.visibility import POLICY_FILE, Visibility
 from pipelines.stages.promote import explanation
 from pipelines.stages.promote.decision import Decision, decide
-from pipelines.store.falls import falls_before
+from pipelines.store.figures.falls import falls_before
 from pipelines.store.layout import Run
 from pipelines.store.lineage.rule import knew_a_forgotten_user
 from pipelines.store.lineage.sources import Situation

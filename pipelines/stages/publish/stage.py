@@ -6,8 +6,8 @@ from datetime import datetime
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
+from pipelines.stages.publish.conditional_writes import check_conditional_writes
 from pipelines.stages.publish.retention import expire_models, expire_raw_rows, kept_history, sweep
-from pipelines.store.conditional_writes import check_conditional_writes
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg import catalog_mark, sync_catalog
@@ -16,7 +16,7 @@ from pipelines.store.lineage.rule import why_not_restore
 from pipelines.store.lineage.sources import Situation
 from pipelines.store.manifests import Manifest, is_whole, move_latest, read_latest, replaced
 from pipelines.store.registry import Registry
-from pipelines.store.rewriting import write_manifest
+from pipelines.store.rewriting import NAME_DIGITS, write_manifest
 from pipelines.store.summaries import (
     PrepareSummary,
     PromoteSummary,
@@ -116,7 +116,7 @@ def _settle_champion(settings: Settings, run: Run) -> None:
 
 def _upload(run: Run, file: Manifest, folder: str) -> Manifest:
     # The digest in the name keeps a repeated run from overwriting a file that is being read.
-    name = file["path"].replace(".parquet", f"-{file['sha256'][:12]}.parquet")
+    name = file["path"].replace(".parquet", f"-{file['sha256'][:NAME_DIGITS]}.parquet")
     root, published = run.store.published, {**file, "path": f"{folder}/{name}"}
     if is_whole(root, published):
         return published

@@ -11,7 +11,7 @@ from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from models.features.tally import Tally
 from pipelines.config.settings import Settings
-from pipelines.scoring.activity import Activity, ActivitySum
+from pipelines.scoring.statistics.activity import Activity, ActivitySum
 from pipelines.stages.recommend.on_spark import reduce_on_spark
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards

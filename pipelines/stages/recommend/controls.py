@@ -7,7 +7,7 @@ import pandas as pd
 
 from pipelines.config.settings import Settings
 from pipelines.reader import Night
-from pipelines.stages.ingest.pairs import read_pairs
+from pipelines.reading.side_files import read_pairs
 from pipelines.store.layout import Store
 from pipelines.store.manifests import read_latest
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pipelines.scoring.activity import Activity
 from pipelines.scoring.context import ServingContext
+from pipelines.scoring.statistics.activity import Activity
 from pipelines.store.summaries import Summary
 
 

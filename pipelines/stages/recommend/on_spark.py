@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 import pyarrow as pa
@@ -12,25 +13,23 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import Settings
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
-from pipelines.io.s3_connection import S3Loan, borrowing, s3_loan
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_table
 from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.store.layout import published_location
 from pipelines.store.prepared import GROUP_COLUMNS
 
+A = TypeVar("A")
 T = TypeVar("T")
 
 
 def score_on_spark(job: ScoringJob, groups: int) -> list[Written]:
     """Score each group of users in a task of its own. Spark runs a lost task again."""
     with spark_session(job.settings) as spark:
-        shared = spark.sparkContext.broadcast((_loan(job.settings), job))
+        shared = spark.sparkContext.broadcast(_with_s3(job.settings, job.score))
 
         def score(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            loan, their_job = shared.value
-            with borrowing(loan):
-                written = their_job.score(pa.Table.from_batches(batches))
+            written = shared.value(pa.Table.from_batches(batches))
             yield pa.record_batch({"written": [pickle.dumps(written)]})
 
         group = F.floor(F.col("user_index") / job.settings.recommend.users_per_file).cast("int")
@@ -60,21 +59,20 @@ def reduce_on_spark(
 def _results(settings: Settings, work: Callable[[int], T], tasks: int) -> Iterator["RDD[T]"]:
     """`work` may hold much data, so each executor gets it once, and not with every task."""
     with spark_session(settings) as spark:
-        shared = spark.sparkContext.broadcast((_loan(settings), work))
-
-        def call(number: int) -> T:
-            loan, their_work = shared.value
-            with borrowing(loan):
-                return their_work(number)
-
-        yield spark.sparkContext.parallelize(range(tasks), tasks).map(call)
+        shared = spark.sparkContext.broadcast(_with_s3(settings, work))
+        numbers = spark.sparkContext.parallelize(range(tasks), tasks)
+        yield numbers.map(lambda number: shared.value(number))
         shared.destroy()
 
 
-def _loan(settings: Settings) -> S3Loan | None:
-    """The way to S3, if the executors need one, since they inherit none of the task's variables.
+def _with_s3(settings: Settings, work: Callable[[A], T]) -> Callable[[A], T]:
+    """The work with the way to S3, if it needs one. Executors inherit none of the task's variables.
 
     It travels in a broadcast. A Spark property would show in logs, the UI and lists of processes.
     """
     roots = locate(settings.store), published_location(settings)
-    return None if all(isinstance(root, DiskLocation) for root in roots) else s3_loan()
+    if all(isinstance(root, DiskLocation) for root in roots):
+        return work
+    from pipelines.io.s3_connection import call_borrowing, s3_loan
+
+    return partial(call_borrowing, s3_loan(), work)

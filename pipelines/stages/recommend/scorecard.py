@@ -1,28 +1,37 @@
-"""Keeping the scorecard: the gate's figures, and earlier nights against what people did since."""
+"""Scoring earlier nights on what people did since, and keeping the scorecard."""
 
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime, timedelta
 
+import numpy as np
 import pandas as pd
 
+from models.evaluation.metrics import accuracy
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.evaluation.metrics import columns_scored, ranks_of
+from pipelines.evaluation.outcomes import WINDOW_DAYS, Outcomes, known_until
+from pipelines.evaluation.tables import Evaluation, figures
+from pipelines.io.base import Location
 from pipelines.notification import notify
 from pipelines.reader import Night
-from pipelines.scoring.evaluation import Evaluation, figures
-from pipelines.scoring.outcomes import WINDOW_DAYS, Outcomes, known_until
 from pipelines.stages.recommend.controls import served_nights
-from pipelines.store.falls import LASTING_NIGHTS, Fall, find_falls
+from pipelines.store.figures.falls import LASTING_NIGHTS, Fall, find_falls
+from pipelines.store.figures.scorecard import merged, read_scorecard, update_scorecard
 from pipelines.store.layout import Run
+from pipelines.store.manifests import read_latest
 from pipelines.store.prepared import Prepared
-from pipelines.store.scorecard import merged, read_scorecard, update_scorecard
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 # A night is scored when its first check-ins arrive, and again when each of these many days of
 # check-ins have. Scoring every kept night every night would cost three times as much.
 MILESTONES = (2, 7, 14, 30)
+# A table's figures are final once it has been scored on this many times its window. Until then,
+# dumps that arrive late can still change them.
+FINAL_AFTER_WINDOWS = 2
 
 
 def scorecard_cutoffs(run: Run) -> list[float]:
@@ -30,8 +39,38 @@ def scorecard_cutoffs(run: Run) -> list[float]:
     newest = datetime.fromisoformat(run.summary_of(PrepareSummary).newest)
     with suppress(UserError):  # `keep_scorecard` raises it.
         due = _due(run, read_scorecard(run.store), newest)
-        return [known_until(night.as_of, _newest(night)) for night, _ in due]
+        return [known_until(night.as_of, _newest(night)) for night, _, _ in due]
     return []
+
+
+def latest_night_accuracy(
+    published: Location, prepared: Prepared, as_of: datetime
+) -> Summary | None:
+    """The summary's `reality`: Acc@k and MRR of the published `next` and `discover`.
+
+    A user's one target is their first of the table's targets, however long after the night it is.
+
+    Args:
+        as_of: The current run's cutoff.
+
+    Returns:
+        That night's `run_id`, `as_of` and `model`, with the metrics for each of the two tables.
+        None if no night with an earlier cutoff is published.
+    """
+    manifest = read_latest(published)
+    if manifest is None or (night := Night(published, manifest)).as_of >= as_of:
+        return None
+    without_end = {"next": np.inf, "discover": np.inf}
+    histories_alone = replace(prepared, place_stats=None)
+    outcomes = Outcomes.after(night.as_of, histories_alone, window_days=without_end)
+    summary = {key: manifest[key] for key in ("run_id", "as_of", "model")}
+    for name, targets in outcomes.targets.items():
+        ranks = np.empty(0)
+        if name in manifest["tables"]:
+            parts = night.parts(name, columns=columns_scored(name))
+            ranks = ranks_of(name, targets.drop_duplicates("user"), parts)
+        summary[name] = accuracy(ranks)
+    return summary
 
 
 def keep_scorecard(
@@ -49,13 +88,13 @@ def keep_scorecard(
         days = (run.as_of - datetime.fromisoformat(trained.holdout)) / timedelta(days=1)
         for row in _rows(trained.tables, run.as_of, run.id, "gate", days):
             rows.append({**row, "version": trained.version})
-    for night, days in _due(run, stored, datetime.fromisoformat(counts.newest)):
-        outcomes = Outcomes.after(night.as_of, prepared, _newest(night))
+    for night, days, windows in _due(run, stored, datetime.fromisoformat(counts.newest)):
+        outcomes = Outcomes.after(night.as_of, prepared, _newest(night), windows)
         if not len(outcomes.users):
             continue
         try:
             evaluation = Evaluation(outcomes, settings.recommend, dismissed=dismissed)
-            tables = figures([evaluation.of_published(night)])
+            tables = figures([evaluation.of_published(night)], windows)
         except (UserError, FileNotFoundError) as error:
             warnings.append(f"The night {night.manifest['as_of']} could not be scored: {error}")
         else:
@@ -90,8 +129,13 @@ def describe_fall(fall: Fall) -> str:
     return f"{found} {remedy} {advice}"
 
 
-def _due(run: Run, stored: list[Summary], newest: datetime) -> Iterator[tuple[Night, float]]:
-    """The published nights that need scoring, with the days of check-ins that follow each."""
+def _due(
+    run: Run, stored: list[Summary], newest: datetime
+) -> Iterator[tuple[Night, float, dict[str, int]]]:
+    """The published nights that need scoring.
+
+    Each comes with the days of check-ins that follow it, and the windows of the tables to score.
+    """
     observed = {
         (row["as_of"], row["run_id"]): row["days_observed"]
         for row in stored
@@ -102,7 +146,12 @@ def _due(run: Run, stored: list[Summary], newest: datetime) -> Iterator[tuple[Ni
         before = observed.get((night.as_of, night.manifest["run_id"]))
         is_due = before is None or bisect_right(MILESTONES, days) > bisect_right(MILESTONES, before)
         if days > 0 and is_due:
-            yield night, days
+            windows = {
+                name: window
+                for name, window in WINDOW_DAYS.items()
+                if (before or 0) < FINAL_AFTER_WINDOWS * window
+            }
+            yield night, days, windows
 
 
 def _newest(night: Night) -> datetime:

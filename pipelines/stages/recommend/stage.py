@@ -22,7 +22,6 @@ from pipelines.spark.session import kept_open
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.census import take_census
 from pipelines.stages.recommend.controls import read_dismissed, served_nights
-from pipelines.stages.recommend.delayed_evaluation import evaluate_published
 from pipelines.stages.recommend.dormant import dormant_places
 from pipelines.stages.recommend.job import ScoringJob, Written
 from pipelines.stages.recommend.on_spark import score_on_spark
@@ -33,7 +32,11 @@ from pipelines.stages.recommend.place_tables import (
     write_files,
     write_place_tables,
 )
-from pipelines.stages.recommend.scorecard import keep_scorecard, scorecard_cutoffs
+from pipelines.stages.recommend.scorecard import (
+    keep_scorecard,
+    latest_night_accuracy,
+    scorecard_cutoffs,
+)
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TABLES, is_whole
@@ -77,18 +80,15 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     Raises:
         UserError: If a blocking check fails, the filters leave no place, or the model is gone.
     """
-    with kept_open():
-        return _recommend(settings, run)
-
-
-def _recommend(settings: Settings, run: Run) -> RecommendSummary:
-    checks, registry = Checks(settings, run), Registry(settings, run.store)
+    checks = Checks(settings, run)
+    registry = Registry(settings, run.store)
     dismissed = read_dismissed(settings)
-    made = _make_tables(settings, run, registry, dismissed)
+    everyone = run.summary_of(PrepareSummary).all_users
+    with kept_open():
+        made = _make_tables(settings, run, registry, dismissed, everyone)
     # The model, which has kept its description of every place, has left room for the scorecard.
     release_freed_memory()
     context, written, tables = made.context, made.written, made.tables
-    everyone = run.summary_of(PrepareSummary).all_users
     warnings = list(made.warnings)
 
     if context.clock.is_missing and "by_time" in tables:
@@ -106,12 +106,12 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
     if listed < everyone:
         warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:
-        delayed = evaluate_published(run.store.published, context, run.as_of)
+        reality = latest_night_accuracy(run.store.published, made.sample, run.as_of)
     except (UserError, FileNotFoundError) as error:
-        delayed = None
+        reality = None
         warnings.append(f"The last published tables could not be scored: {error}")
-    if delayed:
-        registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": delayed})
+    if reality:
+        registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": reality})
     try:
         warnings += keep_scorecard(settings, run, made.sample, dismissed)
     except UserError as error:  # The lists matter more than their figures.
@@ -120,7 +120,7 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
         users=listed,
         model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
         tables=tables,
-        reality=delayed,
+        reality=reality,
         held_back=context.held_back(),
         dormant_places=made.dormant_places,
         popular_days=made.popular_days,
@@ -130,7 +130,7 @@ def _recommend(settings: Settings, run: Run) -> RecommendSummary:
 
 
 def _make_tables(
-    settings: Settings, run: Run, registry: Registry, dismissed: pd.DataFrame | None
+    settings: Settings, run: Run, registry: Registry, dismissed: pd.DataFrame | None, everyone: int
 ) -> _Made:
     model = _serving(settings, run, registry)
     behind = run.summary_of(PromoteSummary).baseline_tables
@@ -139,9 +139,8 @@ def _make_tables(
     context = ServingContext.of(
         sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
     )
-    nobody = context.up_to_date(activity).for_users(
-        sample.histories.select(sample.histories.user < 0), np.empty(0, object)
-    )
+    no_checkins = sample.histories.select(np.zeros(len(sample.histories), bool))
+    nobody = context.up_to_date(activity).for_users(no_checkins, np.empty(0, object))
     dormant = dormant_places(nobody, activity)
     (run.folder / "dormant.json").write_json(dormant)
     del activity  # Scoring needs the room.
@@ -151,7 +150,6 @@ def _make_tables(
     job = ScoringJob(settings, run, scorer, offered)
 
     (run.folder / "tables").delete()
-    everyone = run.summary_of(PrepareSummary).all_users
     written = [each for found in _write(job, everyone) for each in (found, *found.further)]
     tables: Summary = {
         name: {

@@ -1,12 +1,21 @@
 """Fill a template. Everything that comes from data is escaped."""
 
+import re
 from typing import Any
 
 from jinja2 import Environment, PackageLoader
+from markupsafe import Markup, escape
 
 from pipelines.config.tables import GATED, MEASURES
-from pipelines.io.text_files import id_line
-from pipelines.store.scorecard import can_judge
+from pipelines.reading.description import how_it_was_read
+from pipelines.reading.side_files import id_line
+from pipelines.store.figures.scorecard import can_judge
+
+
+def _with_code(message: str) -> Markup:
+    """A message as HTML, with its `names` set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(message))))
+
 
 _TEMPLATES = Environment(
     loader=PackageLoader("pipelines.stages.report"),
@@ -16,6 +25,8 @@ _TEMPLATES = Environment(
 )
 _TEMPLATES.globals.update(can_judge=can_judge, gated=GATED, measures=MEASURES)
 _TEMPLATES.filters["id_line"] = id_line
+_TEMPLATES.filters["with_code"] = _with_code
+_TEMPLATES.filters["how_it_was_read"] = how_it_was_read
 _TEMPLATES.filters["count"] = lambda value: f"{value:,}"
 _TEMPLATES.filters["figure"] = lambda value: (
     f"{value:.3f}" if isinstance(value, int | float) else "–"

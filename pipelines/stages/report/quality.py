@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 
+from models.settings import HEURISTICS, RANKED
 from pipelines.stages import STAGES, failure
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
@@ -14,8 +15,6 @@ EXAMPLES = 3
 _PREPARED_STEPS = {
     "rows_before_as_of": "Before the as-of time, without opted-out users and listed bots",
     "distinct_checkins": "Without repeats",
-    "checkins": "After the filter",
-    "train_checkins": "In the training part (the served model is then fitted on all parts)",
 }
 
 
@@ -37,6 +36,8 @@ def facts(run: Run) -> Summary:
     warnings = [warning for stage in stages.values() for warning in stage.get("warnings", [])]
     funnel = [("Read", sum(d.read for d in dumps)), ("Accepted", sum(d.accepted for d in dumps))]
     funnel += [(label, prepared[key]) for key, label in _PREPARED_STEPS.items() if key in prepared]
+    if "checkins" in prepared:
+        funnel.append(_last_step(prepared["checkins"], stages.get("train", {})))
     return {
         "format": FORMAT,
         "run_id": run.id,
@@ -45,6 +46,7 @@ def facts(run: Run) -> Summary:
         "failure": stopped and {"stage": stopped[0], "cause": stopped[1]},
         "warnings": warnings,
         "funnel": [{"step": step, "rows": rows} for step, rows in funnel],
+        "k_core_checkins": prepared.get("checkins"),
         "dumps": [dump.model_dump(exclude={"examples"}) for dump in dumps if dump.id in met],
         "passed_over": stages.get("ingest", {}).get("passed_over", {}),
         "rejected": [
@@ -58,6 +60,25 @@ def facts(run: Run) -> Summary:
             for name, stage in stages.items()
         },
     }
+
+
+def _last_step(in_k_core: int, trained: Summary) -> tuple[str, int]:
+    """What was trained on. For a run that did not get that far, what the filter has left."""
+    rows = trained.get("trained_checkins")
+    if rows is None:
+        return "After the k-core filter", in_k_core
+    if not trained["trained"]:
+        return "Trained on: nothing, since a model for the same check-ins exists", rows
+    if trained["model"] in HEURISTICS:
+        return "Trained on: nothing, since a counting rule does not learn", rows
+    if trained["continued_from"]:
+        return (
+            f"Trained on: those new to version {trained['continued_from']}, in a warm start",
+            rows,
+        )
+    if trained["model"] in RANKED:
+        return "Trained on: those of the last train.recent_days, in a large city a sample", rows
+    return "Trained on: those that pass the k-core filter", rows
 
 
 def page(found: Summary, links: dict[str, str]) -> bytes:

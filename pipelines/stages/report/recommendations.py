@@ -3,11 +3,11 @@
 from contextlib import suppress
 
 from pipelines.errors import UserError
-from pipelines.scoring.evaluation import METRICS
+from pipelines.evaluation.tables import METRICS
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
+from pipelines.store.figures.scorecard import read_scorecard, series
 from pipelines.store.layout import Run
-from pipelines.store.scorecard import read_scorecard, series
 from pipelines.store.summaries import RecommendSummary, Summary, TrainSummary
 
 TREND_NIGHTS = 60

@@ -1,6 +1,5 @@
 """A night's fits. A full training has one to measure, then one on everything."""
 
-import json
 import os
 import pickle
 import subprocess
@@ -8,6 +7,7 @@ import sys
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import Cases, split_cases
 from models.fitting import fit, fit_on_split
-from models.nightly import NightlyData
+from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
 from models.recommenders.network import Network
-from models.settings import RANKED, ModelSettings, TrainSettings
+from models.settings import HEURISTICS, RANKED, ModelSettings, TrainSettings
 from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.errors import ServiceError
 from pipelines.io.base import Location
@@ -30,6 +30,14 @@ from pipelines.store.prepared import read_shards
 
 # A test case is ranked among the k-core's places, so the more they are, the fewer are taken.
 MOST_TEST_PAIRS, FEWEST_TEST_CASES = 30_000_000, 300
+PLAN_FILE = "plan.pickle"  # in the folder that torchrun's processes are given
+_LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+_ON_LOOPBACK = {
+    "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1",
+    "GLOO_SOCKET_IFNAME": _LOOPBACK,
+    "NCCL_SOCKET_IFNAME": _LOOPBACK,
+    "OMP_NUM_THREADS": "1",
+}
 
 
 @dataclass(frozen=True)
@@ -39,11 +47,19 @@ class StoredCheckpoint:
     location: Location
 
     def read(self) -> bytes | None:
-        found = self.location.read_version()
-        return found[0] if found else None
+        return self.location.read_bytes()
 
     def write(self, state: bytes) -> None:
         self.location.write_bytes(state)
+
+
+class Fits(NamedTuple):
+    """The models of a night's two fits, and the epochs of each."""
+
+    measured: catalog.Model
+    final: catalog.Model
+    curve: list[Epoch]
+    final_curve: list[Epoch]
 
 
 @dataclass(frozen=True)
@@ -104,49 +120,65 @@ class Plan:
         )
         return data.with_movers() if is_ranked and self.moves else data
 
-    def fit(self, shards: Shards, data: TrainingData | None = None) -> Fitted:
-        """Run the fits, resuming from their checkpoints.
+    def count_targets(self, data: TrainingData, in_k_core: int) -> int:
+        """How many check-ins the registered model's training draws its targets from."""
+        if self.model.name in HEURISTICS:
+            return 0
+        if self.warm:
+            since = self.warm.since
+            rows = map(self.warm.parent.training_rows, data.earlier.shards)
+            return sum(int(np.count_nonzero(each.time >= since)) for each in rows)
+        if data.everything is None:  # A model with no ranker learns from the k-core alone.
+            return in_k_core
+        return int(np.count_nonzero(data.everything.shards[0].time >= data.earlier.scope.since))
 
-        A ranker's second fit is one pass on from the first. Another model is trained afresh, for
-        as many epochs as were best. A warm start has only the first fit.
+    def fit(self, shards: Shards, data: TrainingData | None = None) -> Fitted:
+        """Run the fits, resuming from their checkpoints, and draw the cases to test them on.
 
         Args:
             data: The result of `read`, if the caller has it.
         """
         data = data or self.read(shards)
         if self.warm or self.model.name in RANKED:
-            measured, final, curve, again = self.fit_nightly(data.earlier, data.everything)
+            measured, final, curve, final_curve = self.fit_nightly(data.earlier, data.everything)
         else:
-            first, second = self._checkpoints()
-            measured, curve = fit_on_split(self.model, self.train, data.split, self.task, first)
-            as_long = self.train.model_copy(update={"epochs": best_epoch(curve)})
-            final, again = fit(self.model, as_long, shards, self.task, None, second)
-        seconds = sum(epoch.seconds for epoch in curve + again)
+            measured, final, curve, final_curve = self.fit_by_protocol(shards)
+        seconds = sum(epoch.seconds for epoch in curve + final_curve)
         cases = self._test_cases(data)
         return Fitted(measured, final, curve, seconds, cases, replace(data, everything=None))
 
+    def fit_nightly(self, earlier: NightlyData, everything: NightlyData | None) -> Fits:
+        """A warm start's one fit, or a ranker's two. The second is one pass on from the first."""
+        first, second = self._checkpoints()
+        if self.warm:
+            measured, curve = earlier.fine_tune(self.model, self.train, self.warm, first)
+            return Fits(measured, measured, curve, [])
+        assert everything
+        measured, curve = earlier.train_from_scratch(self.model, self.train, first, self.moves)
+        release_freed_memory()
+        start = final_start(measured, earlier.scope.place_stats.end if self.holdout else 0)
+        final, final_curve = everything.fine_tune(
+            self.model, self.train, start, second, FINAL_LR_FACTOR
+        )
+        return Fits(measured, final, curve, final_curve)
+
+    def fit_by_protocol(self, shards: Shards) -> Fits:
+        """The fits of a model with no ranker. The second starts afresh, for the best epochs."""
+        first, second = self._checkpoints()
+        split = self._split(shards)
+        measured, curve = fit_on_split(self.model, self.train, split, self.task, first)
+        as_long = self.train.model_copy(update={"epochs": best_epoch(curve)})
+        final, final_curve = fit(self.model, as_long, shards, self.task, checkpoint=second)
+        return Fits(measured, final, curve, final_curve)
+
     def _test_cases(self, data: TrainingData) -> Cases:
-        sample, place_stats = data.split[0], data.earlier.scope.place_stats
+        split = data.split.with_first_in_memory()
+        sample = split[0]
         places = int(sample.places.kept[np.unique(sample.place)].sum())
         affordable = max(FEWEST_TEST_CASES, MOST_TEST_PAIRS // (1 + places))
         most = min(self.train.test_cases, affordable)
-        cases = split_cases(data.split, Part.TEST, self.task, most, place_stats)
+        cases = split_cases(split, Part.TEST, self.task, most, data.earlier.scope.place_stats)
         return cases.among_places_of(sample)
-
-    def fit_nightly(
-        self, earlier: NightlyData, everything: NightlyData | None
-    ) -> tuple[catalog.Model, catalog.Model, list[Epoch], list[Epoch]]:
-        """The models of a ranker's two fits and their epochs, or the same of a warm start."""
-        first, second = self._checkpoints()
-        if self.warm:
-            measured, curve = earlier.go_on(self.model, self.train, self.warm, first)
-            return measured, measured, curve, []
-        assert everything
-        measured, curve = earlier.fit(self.model, self.train, first, with_moves=self.moves)
-        release_freed_memory()
-        unseen = earlier.scope.place_stats.end if self.holdout else 0
-        final, again = everything.finish(self.model, self.train, measured, unseen, second)
-        return measured, final, curve, again
 
     def _checkpoints(self) -> tuple[StoredCheckpoint, StoredCheckpoint]:
         return (
@@ -157,7 +189,7 @@ class Plan:
     def _split(self, shards: Shards) -> Shards:
         """The check-ins, of which the measured model has not seen the test part."""
         if not self.warm:
-            return read_shards(self.holdout, shards[0].places) if self.holdout else shards
+            return read_shards(self.holdout, shards.places) if self.holdout else shards
         return shards.map(
             lambda h: replace(h, part=np.where(h.time >= self.warm_until, Part.TEST, Part.TRAIN))
         )
@@ -174,33 +206,31 @@ class Plan:
         Raises:
             ServiceError: If a process fails.
         """
+        nightly = (data.earlier, data.everything) if data and self.model.name in RANKED else None
         with tempfile.TemporaryDirectory(prefix="nextpoi-") as folder:
-            if data and self.model.name in RANKED:
-                with Path(folder, "data.pickle").open("wb") as file:
-                    pickle.dump((data.earlier, data.everything), file)
-            if self.warm:
-                catalog.save(self.warm.parent, Path(folder, "parent.pt"))
-            Path(folder, "plan.json").write_text(json.dumps({
-                "model": self.model.model_dump(), "train": self.train.model_dump(),
-                "night": self.task.night, "since": self.warm and self.warm.since,
-                "checkpoints": self.checkpoints.url, "prepared": prepared.url,
-                "holdout": self.holdout and self.holdout.url, "warm_until": self.warm_until,
-            }))  # fmt: skip
-            command = [
-                sys.executable, "-m", "torch.distributed.run", "--nnodes=1",
-                f"--nproc-per-node={self.train.processes}", "--local-addr=127.0.0.1",
-                "--rdzv-backend=c10d", "--rdzv-conf=store_type=file",
-                f"--rdzv-endpoint={folder}/meet", "-m", "pipelines.stages.train.worker", folder,
-            ]  # fmt: skip
-            loopback = "lo0" if sys.platform == "darwin" else "lo"
-            variables = {
-                "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1", "GLOO_SOCKET_IFNAME": loopback,
-                "NCCL_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1", **os.environ,
-            }  # fmt: skip
+            with Path(folder, PLAN_FILE).open("wb") as file:
+                # The move ranker has no checkpoint, so the processes leave it to `fit`.
+                pickle.dump((replace(self, moves=False), prepared, nightly), file)
+            command = _torchrun(self.train.processes, folder)
+            variables = _ON_LOOPBACK | dict(os.environ)
             if run_tied(command, env=variables, stdout=subprocess.DEVNULL):
                 raise ServiceError(
                     "A training process failed; its log is above. Run again to resume."
                 )
+
+
+def _torchrun(processes: int, folder: str) -> list[str]:
+    options = {
+        "nnodes": 1,
+        "nproc-per-node": processes,
+        "local-addr": "127.0.0.1",
+        "rdzv-backend": "c10d",
+        "rdzv-conf": "store_type=file",
+        "rdzv-endpoint": f"{folder}/meet",
+    }
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    worker = ["-m", "pipelines.stages.train.worker", folder]
+    return [sys.executable, "-m", "torch.distributed.run", *flags, *worker]
 
 
 def warm_start(parent: catalog.Model, since: int) -> WarmStart | None:

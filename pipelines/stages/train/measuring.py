@@ -11,13 +11,13 @@ from models.data.queries import Kind, Queries
 from models.evaluation.protocols import Cases, rank
 from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.io.base import Location
-from pipelines.scoring.evaluation import MOST_USERS, Evaluation, NightScores, figures
-from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.personal import statistics_cutoffs
 from pipelines.stages.train.data import TrainingData
 from pipelines.stages.train.fitting import Fitted
-from pipelines.store.figures import Comparison, TableFigures, compare
+from pipelines.store.figures.comparison import Comparison, TableFigures, compare
 from pipelines.store.layout import Run
 from pipelines.store.lineage.record import ChampionCheck, Check, Lineage
 from pipelines.store.prepared import Prepared
@@ -135,7 +135,7 @@ def scores_are_finite(model: Model, cases: Cases) -> bool:
     return all(
         bool((block.values < np.inf).all())
         for kind in (Kind.AFTER, Kind.NEW, Kind.SLOT)
-        for block in model.scores(
+        for block in model.score_all(
             cases.histories,
             cases.place_stats,
             Queries.of(kind, probes.step, probes.time),

@@ -28,7 +28,7 @@ from pipelines.store.lineage.rule import why_not_candidate, why_not_continue, wh
 from pipelines.store.lineage.sources import Situation, Sources
 from pipelines.store.lineage.tags import IN_SUMMARY, to_tags
 from pipelines.store.prepared import read_shards
-from pipelines.store.registry import Registry, Version
+from pipelines.store.registry import Registry
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan, TrainSummary
 
 
@@ -53,6 +53,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
     mlflow_run = registry.open_run(run.id, _parameters(settings, prepared))
     warnings = list(registry.warnings)
     curve: list[Summary] = []
+    trained_checkins = 0
     try:
         alike = registry.all_trained_on(_fingerprint(settings, prepared))
         reused = next((v for v in alike if not why_not_candidate(v.lineage, now)), None)
@@ -60,7 +61,24 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             version = reused
             warnings.append("The check-ins and the settings are unchanged, so nothing was trained.")
         else:
-            version, curve = _train(settings, run, plan, now, registry, mlflow_run)
+            parent = _parent(settings, plan, now, registry)
+            fits = _plan_of_fits(settings, run, plan, parent)
+            shards = read_shards(run.prepared)
+            data = fits.read(shards)
+            trained_checkins = fits.count_targets(data, prepared.checkins)
+            release_freed_memory()
+            if settings.train.processes > 1:
+                fits.fit_in_processes(run.prepared, data)
+            fitted = fits.fit(shards, data)
+            del shards, data
+            release_freed_memory()
+
+            champion = parent or _champion(now, registry)
+            lineage = _measured_record(settings, run, plan, fitted, parent, champion)
+            curve = [asdict(epoch) for epoch in fitted.curve]
+            _log_figures(registry, mlflow_run, curve, lineage)
+            version = registry.register(mlflow_run, fitted.final, to_tags(lineage))
+            fits.checkpoints.delete()
             if settings.train.device == "auto" and (fault := unusable_gpu()):
                 warnings.append(f"The model was trained on the CPU. {fault}")
     except Exception:
@@ -77,6 +95,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         version=version.number,
         trained=not reused,
         **asdict(version.lineage.fit),
+        trained_checkins=trained_checkins,
         curve=curve,
         full_because=None if reused else plan.full_because,
         device=None if reused else str(device),
@@ -113,34 +132,22 @@ def _parameters(settings: Settings, prepared: PrepareSummary) -> Summary:
     return {**settings.model_dump(include=sections), "data": data}
 
 
-def _train(
+def _measured_record(
     settings: Settings,
     run: Run,
     plan: TrainingPlan,
-    now: Situation,
-    registry: Registry,
-    mlflow_run: str,
-) -> tuple[Version, list[Summary]]:
-    """Fit, measure and register a new version. Return it with its learning curve."""
+    fitted: Fitted,
+    parent: Champion | None,
+    champion: Champion | str,
+) -> Lineage:
+    """Measure the fits, and return the record of the version that they will be."""
     prepared = run.summary_of(PrepareSummary)
-    parent = _parent(settings, plan, now, registry)
-    fits = _fits(settings, run, plan, parent)
-    shards = read_shards(run.prepared)
-    data = fits.read(shards)
-    release_freed_memory()
-    if settings.train.processes > 1:
-        fits.fit_in_processes(run.prepared, data)
-    fitted = fits.fit(shards, data)
-    del shards, data
-    release_freed_memory()
-
-    champion = parent or _champion(now, registry)
     # Each of these keeps only one core busy.
     with torch_threads(torch.get_num_threads() // 2), ThreadPoolExecutor(1) as thread:
-        described = thread.submit(_describe, fitted, plan)
+        described = thread.submit(_single_checkin_figures, fitted, plan)
         check = check_of(run, plan, fitted, champion)
     fit = described.result()
-    lineage = Lineage(
+    return Lineage(
         fingerprint=_fingerprint(settings, prepared),
         as_of=prepared.cutoff,
         full_as_of=parent.lineage.full_as_of if parent else prepared.cutoff,
@@ -150,13 +157,14 @@ def _train(
         fit=fit,
         check=check,
     )
-    curve = [asdict(epoch) for epoch in fitted.curve]
+
+
+def _log_figures(
+    registry: Registry, mlflow_run: str, curve: list[Summary], lineage: Lineage
+) -> None:
     for step, epoch in enumerate(curve, 1):
         registry.log(mlflow_run, epoch, step)
-    registry.log(mlflow_run, {**asdict(fit), "gate": asdict(lineage.check)["tables"]})
-    version = registry.register(mlflow_run, fitted.final, to_tags(lineage))
-    fits.checkpoints.delete()
-    return version, curve
+    registry.log(mlflow_run, {**asdict(lineage.fit), "gate": asdict(lineage.check)["tables"]})
 
 
 def _parent(
@@ -185,7 +193,9 @@ def _champion(now: Situation, registry: Registry) -> Champion | str:
         return f"Version {version.number} could not be loaded. {explain(error)}"
 
 
-def _fits(settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | None) -> Plan:
+def _plan_of_fits(
+    settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | None
+) -> Plan:
     task = Task(night=int(run.as_of.timestamp()) % DAY)
     # A fit that has seen the held-out days must never be resumed, so they are in the name.
     name = digest(
@@ -206,7 +216,7 @@ def _fits(settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | N
     return Plan(*shared, warm=warm_start(parent.model, since), warm_until=until)
 
 
-def _describe(fitted: Fitted, plan: TrainingPlan) -> Fit:
+def _single_checkin_figures(fitted: Fitted, plan: TrainingPlan) -> Fit:
     return Fit(
         test=measure(fitted.measured, fitted.cases),
         rules={name: measure(Heuristic(name), fitted.cases) for name in HEURISTICS},

@@ -17,6 +17,7 @@ from pyiceberg.table.snapshots import Operation
 from pyiceberg.table.update.snapshot import _OverwriteFiles
 
 from pipelines.io.base import Location
+from pipelines.io.damage import unless_damaged
 from pipelines.store.iceberg.catalog import iceberg_url
 from pipelines.store.manifests import Manifest
 
@@ -43,14 +44,13 @@ def read_footers(root: Location, night: Manifest, name: str) -> list[PublishedFi
     the table's own location, where these files are not.
     """
     found = []
-    for file in night["tables"].get(name, {"files": []})["files"]:
-        location = root / file["path"]
-        try:
+    with unless_damaged():
+        for file in night["tables"].get(name, {"files": []})["files"]:
+            location = root / file["path"]
             with location.opening() as opened:
                 found.append(PublishedFile(location, file["bytes"], pq.read_metadata(opened)))
-        except (OSError, pa.ArrowInvalid):
-            return None
-    return found
+        return found
+    return None
 
 
 def replace_rows(

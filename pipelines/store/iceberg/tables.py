@@ -3,6 +3,9 @@
 The snapshots name the published Parquet files. No row is copied.
 """
 
+from collections.abc import Callable
+from functools import cache, partial
+
 from pyiceberg.catalog import Catalog
 from pyiceberg.exceptions import NoSuchTableError
 from pyiceberg.table import Table
@@ -26,6 +29,7 @@ _PROPERTIES = {
     "write.metadata.previous-versions-max": "20",
 }
 _TAG = "night-"
+_Files = Callable[[], list[PublishedFile]]  # reads the footers of the current night's table
 
 
 def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> list[str]:
@@ -42,8 +46,9 @@ def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> list[str]:
         else:
             damaged.append(entry)
     for name in TABLES:
-        if table := _open(catalog, store, name, latest):
-            damaged += _commit(table, store, name, nights)
+        current_files = cache(partial(_current_files, store, latest, name))
+        if table := _open(catalog, store, name, latest, current_files):
+            damaged += _commit(table, store, name, nights, current_files)
             _retag(table, tags)
             _expire(table, set(nights))
     return [
@@ -52,14 +57,16 @@ def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> list[str]:
     ]
 
 
-def _open(catalog: Catalog, store: Store, name: str, latest: Manifest) -> Table | None:
+def _open(
+    catalog: Catalog, store: Store, name: str, latest: Manifest, current_files: _Files
+) -> Table | None:
     """The table, made if need be. None if it has never been published."""
     try:
         table = catalog.load_table((NAME, name))
     except NoSuchTableError:
         if name not in latest["tables"]:
             return None
-        schema = _current_files(store, latest, name)[0].schema
+        schema = current_files()[0].schema
         # Asked first, since a role may be allowed to use a namespace but not to make one.
         if not catalog.namespace_exists(NAME):
             catalog.create_namespace_if_not_exists(NAME)
@@ -91,13 +98,15 @@ def _current_files(store: Store, latest: Manifest, name: str) -> list[PublishedF
     return files
 
 
-def _commit(table: Table, store: Store, name: str, nights: dict[str, Manifest]) -> list[Manifest]:
+def _commit(
+    table: Table, store: Store, name: str, nights: dict[str, Manifest], current_files: _Files
+) -> list[Manifest]:
     """Add the nights that have no snapshot, and end on the current one, in one commit.
 
     Returns:
         The earlier nights that are damaged. They are left out, since they must not stop tonight's.
     """
-    (current, latest), *earlier = nights.items()
+    (current, _), *earlier = nights.items()
     known = {_night_of(snapshot) for snapshot in table.snapshots()}
     missing, damaged = {}, []
     for url, night in reversed(earlier):
@@ -109,7 +118,7 @@ def _commit(table: Table, store: Store, name: str, nights: dict[str, Manifest]) 
             missing[url] = files
     if not missing and _night_of(table.current_snapshot()) == current:
         return damaged
-    missing[current] = _current_files(store, latest, name)
+    missing[current] = current_files()
     with table.transaction() as change:
         for url, files in missing.items():
             about = {"manifest": url, **{key: nights[url][key] for key in ("run_id", "as_of")}}

@@ -6,7 +6,7 @@ from typing import Literal
 
 from pipelines.config.settings import Settings
 from pipelines.store.digests import digest, settings_record
-from pipelines.store.figures import Comparison, TableFigures
+from pipelines.store.figures.comparison import Comparison, TableFigures
 from pipelines.store.lineage.sources import Sources
 from pipelines.store.summaries import Summary
 

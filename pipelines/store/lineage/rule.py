@@ -9,7 +9,7 @@ from datetime import timedelta
 
 from models.settings import HEURISTICS, RANKED
 from pipelines.config.settings import Settings
-from pipelines.store.falls import Fall
+from pipelines.store.figures.falls import Fall
 from pipelines.store.lineage.record import Lineage, Recipe
 from pipelines.store.lineage.sources import Situation, has_lost_a_dump
 

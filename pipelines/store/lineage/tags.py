@@ -12,7 +12,7 @@ from typing import Literal
 from pydantic import TypeAdapter
 
 from pipelines.errors import UserError
-from pipelines.store.figures import TableFigures
+from pipelines.store.figures.comparison import TableFigures
 from pipelines.store.formats import iso
 from pipelines.store.lineage.record import ChampionCheck, Check, Fit, Lineage, Recipe, Standing
 from pipelines.store.lineage.sources import Sources

@@ -34,7 +34,7 @@ def model(request):
 def all_scores(model, histories, query_time=False, step=STEP):
     queries = next_queries(histories, step, histories.time[step + 1], Task(query_time))
     table = np.full((len(step), len(histories.places) + 1), np.nan)
-    for scores in model.scores(
+    for scores in model.score_all(
         histories, PlaceStatistics.of(TRAINING), queries, np.arange(len(histories.places))
     ):
         place, value = best_places(scores, 1000)
@@ -64,7 +64,7 @@ def test_a_score_does_not_depend_on_who_else_is_asked(model):
 
 def test_questions_after_one_step_get_the_answers_they_would_get_alone(model):
     def best(queries):
-        found = model.scores(HISTORIES, PlaceStatistics.of(TRAINING), queries, np.arange(60))
+        found = model.score_all(HISTORIES, PlaceStatistics.of(TRAINING), queries, np.arange(60))
         return {q: row for s in found for q, row in zip(s.queries, s.values[:, :60], strict=True)}
 
     step = STEP[[0, 0, 0, 1, 2, 2]]
@@ -83,7 +83,7 @@ def test_popularity_orders_places_by_visitors_and_not_by_visits():
     place = np.array([[0, 0, 0, 0, 1], [1, 2, 1, 2, 2], [2, 1, 3, 1, 1]])
     histories = make_histories(place, np.tile(np.arange(5), (3, 1)), make_places(4))
     queries = Queries.of(Kind.AFTER, np.array([4]), 9)
-    (scores,) = Heuristic("popularity").scores(
+    (scores,) = Heuristic("popularity").score_all(
         histories, PlaceStatistics.of(histories), queries, np.arange(4)
     )
     assert best_places(scores, 4)[0].tolist() == [[1, 2, 0, 3]]
@@ -126,7 +126,7 @@ def test_no_training_statistic_knows_a_place_of_the_test_part():
 
 def test_a_question_about_new_places_lists_no_own_place():
     queries = Queries.of(Kind.NEW, STEP[:1], HISTORIES.time[STEP[0]] + 60)
-    (scores,) = trained("head").scores(
+    (scores,) = trained("head").score_all(
         HISTORIES, PlaceStatistics.of(TRAINING), queries, np.arange(60)
     )
     assert set(best_places(scores, 100)[0][0]) - {-1} == set(range(60)) - set(HISTORIES.place[:41])

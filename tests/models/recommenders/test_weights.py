@@ -26,7 +26,7 @@ def untrained(name="st-clstm-head"):
 
 
 def scores(model):
-    blocks = model.scores(CASES.histories, CASES.place_stats, CASES.queries, np.arange(60))
+    blocks = model.score_all(CASES.histories, CASES.place_stats, CASES.queries, np.arange(60))
     return torch.cat([block.values[:, :60].nan_to_num(neginf=0) for block in blocks])
 
 

@@ -19,14 +19,14 @@ from models.recommenders.heuristics import Heuristic
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.settings import RecommendSettings
 from pipelines.config.tables import SPECS, Table
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import Evaluation
 from pipelines.operations.moves_made import people_by_move
 from pipelines.scoring import origins
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.context import ServingContext
-from pipelines.scoring.evaluation import Evaluation
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.makers import maker_of
-from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.visibility import breaches
 from pipelines.store.move_lookup import look_up
 from tests.made import START, habitual, prepared_of

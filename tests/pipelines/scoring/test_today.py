@@ -12,16 +12,16 @@ from models.data.shards import Shards
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.settings import RecommendSettings
-from pipelines.scoring.activity import Activity
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.tables import score_by_place
 from pipelines.scoring.audience import audience_table, candidates
-from pipelines.scoring.clock import Clock
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
-from pipelines.scoring.outcomes import Outcomes
 from pipelines.scoring.personal import Scorer
-from pipelines.scoring.place_evaluation import score_lists
 from pipelines.scoring.popular import popular
 from pipelines.scoring.similar import SimilarPlaces
+from pipelines.scoring.statistics.activity import Activity
+from pipelines.scoring.statistics.clock import Clock
 from pipelines.scoring.visibility import breaches
 from pipelines.stages.recommend.dormant import dormant_places
 from tests.made import prepared_of
@@ -148,8 +148,8 @@ def test_popular_is_scored_on_new_users_beside_the_visitors_of_all_time():
     night = datetime.fromtimestamp((FIRST_DAY + 300) * DAY, UTC)
     outcomes = Outcomes.after(night, prepared_of(past + later, PLACES))
     known = ServingContext.of(outcomes.past.histories, outcomes.past.user_ids, RecommendSettings())
-    scores = score_lists("popular", popular(context_of(past)).to_pandas(), outcomes, known)
-    assert scores.tolist() == [[1, 1], [0.5, 0.5]]
+    scores = score_by_place("popular", [popular(context_of(past))], outcomes, known)
+    assert (scores.model.tolist(), scores.baseline.tolist()) == ([1, 1], [0.5, 0.5])
 
 
 def at_times(seconds_of_day, utc_offset=0):

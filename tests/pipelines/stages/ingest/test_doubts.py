@@ -8,8 +8,8 @@ import pytest
 
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
-from pipelines.stages.ingest.sources import find_sources
+from pipelines.reading.side_files import read_ids
+from pipelines.reading.sources import find_sources
 from pipelines.store import ledger
 from tests.exports import TRUE_ROWS, VISITS, as_csv, as_parquet
 from tests.made import HEADER

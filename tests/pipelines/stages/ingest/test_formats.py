@@ -218,7 +218,7 @@ def test_one_workbook_may_hold_both_check_ins_and_places(landing):
 
 
 def test_a_json_array_is_never_whole_in_memory(landing, monkeypatch):
-    monkeypatch.setattr("pipelines.stages.ingest.json_records.RECORDS_AT_ONCE", 50)
+    monkeypatch.setattr("pipelines.reading.formats.json_records.RECORDS_AT_ONCE", 50)
     landing.ingest(FILES["JSON array"])  # This imports all that is needed.
     path = landing.put(json.dumps({"rows": [record(v, note="x" * 40_000) for v in VISITS] * 50}))
     tracemalloc.start()

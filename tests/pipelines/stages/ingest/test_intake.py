@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pipelines.cli import main
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
-from pipelines.stages.ingest.sources import find_sources
+from pipelines.reading.sources import find_sources
 from pipelines.store import ledger
 from tests.made import HEADER, START
 

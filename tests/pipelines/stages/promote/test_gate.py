@@ -5,7 +5,7 @@ import pytest
 
 from pipelines.config.settings import PromoteSettings
 from pipelines.stages.promote.gate import faults_of, tables_behind
-from pipelines.store.figures import Comparison
+from pipelines.store.figures.comparison import Comparison
 from pipelines.store.lineage.record import Standing
 from tests.records import beside, candidate, fit, table, tables, version, warm
 

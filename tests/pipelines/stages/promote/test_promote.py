@@ -10,10 +10,10 @@ from models.nightly import NightlyData
 from models.recommenders.ranked import RankedNetwork
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
+from pipelines.store.figures.scorecard import read_scorecard, series, update_scorecard
 from pipelines.store.layout import Run
 from pipelines.store.ledger import withdraw
 from pipelines.store.registry import Registry
-from pipelines.store.scorecard import read_scorecard, series, update_scorecard
 from tests.made import FIRST_NIGHT, HEADER, SMALL_CITY, START, copy_of, read_frame, settings_for
 from tests.records import day
 
@@ -38,7 +38,7 @@ def figure(run, against, name="next"):
 
 
 def test_a_model_that_is_broken_on_discover_does_not_reach_that_table(night, tmp_path, monkeypatch):
-    scores = RankedNetwork.top_scores
+    scores = RankedNetwork.score_shortlist
 
     def worst_first(self, histories, place_stats, queries, *others):
         for block in scores(self, histories, place_stats, queries, *others):
@@ -47,7 +47,7 @@ def test_a_model_that_is_broken_on_discover_does_not_reach_that_table(night, tmp
             values[is_new] = -50 - values[is_new]
             yield block
 
-    monkeypatch.setattr(RankedNetwork, "top_scores", worst_first)
+    monkeypatch.setattr(RankedNetwork, "score_shortlist", worst_first)
     run, settings = copy_of(night, "broken"), settings_for(tmp_path, {"train.seed": 1})
     for stage in ("train", "promote", "recommend", "publish"):
         run_stage(stage, settings, run)
@@ -82,14 +82,14 @@ def test_one_day_of_data_is_said_to_be_too_little(spark, tmp_path):
 def test_a_warm_start_is_measured_on_days_that_neither_it_nor_its_parent_has_seen(
     night, tmp_path, monkeypatch
 ):
-    go_on, newest = NightlyData.go_on, []
+    fine_tune, newest = NightlyData.fine_tune, []
 
     def watched(data, *arguments):
         newest.append(max(shard.time.max() for shard in data.shards))
         newest.append(data.scope.place_stats.end - 1)
-        return go_on(data, *arguments)
+        return fine_tune(data, *arguments)
 
-    monkeypatch.setattr(NightlyData, "go_on", watched)
+    monkeypatch.setattr(NightlyData, "fine_tune", watched)
     run = until("promote", settings_for(tmp_path, {"as_of": THIRD_DAY}))
     trained, history = run.summary["train"], read_frame(run.prepared / "history")
     holdout = datetime.fromisoformat(trained["holdout"])

@@ -9,8 +9,8 @@ import pytest
 
 from pipelines.config.tables import TableName
 from pipelines.io.locations import locate
-from pipelines.io.text_files import read_ids
 from pipelines.reader import latest
+from pipelines.reading.side_files import read_ids
 from pipelines.runner import run_all
 from tests.made import SMALL_CITY, read_frame, settings_for
 

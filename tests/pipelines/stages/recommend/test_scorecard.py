@@ -1,15 +1,17 @@
 """The scorecard over time."""
 
 import json
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
+from pipelines.config.settings import RetentionSettings
 from pipelines.errors import UserError
+from pipelines.evaluation.tables import METRICS
 from pipelines.runner import run_all
-from pipelines.scoring.evaluation import METRICS
+from pipelines.store.figures.scorecard import read_scorecard, series, update_scorecard
 from pipelines.store.layout import Store
-from pipelines.store.scorecard import read_scorecard, series, update_scorecard
 from tests.made import SECOND_NIGHT, settings_for
 from tests.servers import http_server
 
@@ -34,13 +36,37 @@ def test_a_night_is_scored_again_in_place_and_damage_is_named(tmp_path):
         read_scorecard(store)
 
 
+@pytest.mark.parametrize("late_hours", [1, 25])
+def test_the_default_retention_keeps_a_night_until_its_last_scoring(monkeypatch, late_hours):
+    from pipelines.stages.publish.retention import kept_history
+    from pipelines.stages.recommend import scorecard
+
+    first = datetime(2024, 5, 1, 3, tzinfo=UTC)
+    limits = RetentionSettings()
+    history, latest, stored, scored = [], None, [], []
+    for day in range(40):
+        as_of = first + timedelta(days=day)
+        served = [entry["night"] for entry in filter(None, [latest, *history])]
+        monkeypatch.setattr(scorecard, "served_nights", lambda _, served=served: served)
+        newest = as_of - timedelta(hours=late_hours)
+        for night, days, windows in scorecard._due(SimpleNamespace(store=None), stored, newest):
+            row = {"as_of": night.as_of, "run_id": "r", "kind": "published", "table": "discover"}
+            stored.append({**row, "days_observed": min(days, 30)})
+            if night.as_of == first:
+                scored.append((int(days), len(windows)))
+        history = kept_history([latest, *history], limits) if latest else []
+        night = SimpleNamespace(as_of=as_of, manifest={"run_id": "r"})
+        latest = {"night": night, "replaced": "2024-01-01T00:00:00Z"}
+    assert scored == [(0, 4), (2, 4), (7, 4), (14, 3), (30, 1)]
+
+
 def test_earlier_nights_are_scored_kept_and_a_fall_is_told_once(night, tmp_path, monkeypatch):
     from pipelines.stages.recommend import scorecard
 
     figures, told = scorecard.figures, []
 
-    def fallen(scores):
-        return {name: row | {"ratio": 0.5} for name, row in figures(scores).items()}
+    def fallen(*arguments):
+        return {name: row | {"ratio": 0.5} for name, row in figures(*arguments).items()}
 
     monkeypatch.setattr(scorecard, "figures", fallen)
     update_scorecard(night.store, nights(0.5, 0.5))

@@ -13,6 +13,7 @@ from models.data.histories import DAY, Part
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import split_cases
+from models.nightly import FINAL_LR_FACTOR, final_start
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.ranked import RankedNetwork
 from models.settings import ModelSettings, TrainSettings
@@ -41,8 +42,8 @@ def test_both_fits_learn_from_one_shard_and_count_the_others_once():
     reads = []
     data = data_of(CITY, reads=reads)
     earlier, everything = pickle.loads(pickle.dumps((data.earlier, data.everything)))
-    first, _ = earlier.fit(MODEL, SETTINGS)
-    everything.finish(MODEL, SETTINGS, first, HOLDOUT)
+    first, _ = earlier.train_from_scratch(MODEL, SETTINGS)
+    everything.fine_tune(MODEL, SETTINGS, final_start(first, HOLDOUT), lr_factor=FINAL_LR_FACTOR)
     assert (reads.count(1), reads.count(2)) == (1, 1)
     assert set(everything.shards[0].user % PIECES) == {0}
 
@@ -54,7 +55,9 @@ def test_both_fits_learn_from_one_shard_and_count_the_others_once():
 
 def test_the_held_out_days_change_no_weight_of_the_first_fit():
     other = replace(CITY, place=np.where(CITY.time >= HOLDOUT, CITY.place[::-1], CITY.place))
-    ours, theirs = (data_of(each).earlier.fit(MODEL, SETTINGS)[0] for each in (CITY, other))
+    ours, theirs = (
+        data_of(each).earlier.train_from_scratch(MODEL, SETTINGS)[0] for each in (CITY, other)
+    )
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)
 
 
@@ -77,7 +80,7 @@ def test_an_epoch_has_about_train_examples(monkeypatch, most):
 
     monkeypatch.setattr(RankedNetwork, "forward", counted)
     settings = SETTINGS.model_copy(update={"examples": most})
-    data_of(CITY, settings).earlier.fit(MODEL, settings)
+    data_of(CITY, settings).earlier.train_from_scratch(MODEL, settings)
     assert abs(sum(sizes) - most) < 1.5 * max(sizes) < most / 2
 
 
@@ -90,9 +93,9 @@ def test_a_sample_has_only_the_latest_check_ins_of_a_very_active_user(monkeypatc
 
 
 def test_a_warm_start_keeps_the_embeddings_of_places_that_its_sample_lacks():
-    parent, _ = data_of(CITY).earlier.fit(MODEL, SETTINGS)
+    parent, _ = data_of(CITY).earlier.train_from_scratch(MODEL, SETTINGS)
     few = data_of(CITY.select(CITY.user < 2 * PIECES)).earlier
-    child, _ = few.go_on(MODEL, SETTINGS, WarmStart(parent, HOLDOUT - DAY))
+    child, _ = few.fine_tune(MODEL, SETTINGS, WarmStart(parent, HOLDOUT - DAY))
     assert len(set(few.shards[0].place)) < len(parent.vocabulary.places)
     assert child.vocabulary.places == parent.vocabulary.places
 

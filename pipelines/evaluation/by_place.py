@@ -1,0 +1,85 @@
+"""The cases and the baselines of the tables that have a list for each place or area.
+
+| Cases | One case is | Its targets are |
+|---|---|---|
+| new users | a new user, with the list for everywhere | their first check-in |
+| new places after it | a user, with the list of their latest public place | their new places |
+| first visitors | a public place | the known users who come for the first time |
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pipelines.config.tables import Cases
+from pipelines.evaluation.outcomes import Outcomes
+from pipelines.scoring.audience import audience_table, candidates
+from pipelines.scoring.context import ServingContext
+from pipelines.scoring.lists import FALLBACK
+from pipelines.scoring.popular import EVERYWHERE, geohash, popular
+
+_TargetsAndBaseline = tuple[pd.DataFrame, pa.Table]
+_SIMILAR_ROWS = pa.schema(
+    {"poi_id": pa.string(), "rank": pa.int64(), "similar_poi_id": pa.string()}
+)
+
+
+def cases_by_place(
+    cases: Cases, outcomes: Outcomes, context: ServingContext
+) -> _TargetsAndBaseline:
+    """The targets of one kind of case, and the baseline's rows for them."""
+    return _CASES[cases](outcomes, context)
+
+
+def _new_places_after_it(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
+    histories, found = context.histories, outcomes.targets["discover"]
+    rows = (context.is_open & context.is_public)[histories.place]
+    visited = pd.Series(histories.places.ids[histories.place[rows]])
+    latest = visited.groupby(histories.user[rows]).last()
+    targets = pd.DataFrame(
+        {
+            "user": found["user"],
+            "poi_id": found["user"].map(latest).astype(object),
+            "similar_poi_id": found["poi_id"],
+        }
+    ).dropna()
+    return targets, _popular_around(targets["poi_id"].unique(), context)
+
+
+def _first_visitors(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
+    listed = context.histories.places.ids[context.is_open & context.is_public]
+    found = outcomes.targets["discover"]
+    targets = found[found["poi_id"].isin(listed)]
+    baseline = audience_table(candidates(FALLBACK, context, outcomes.night), context)
+    return targets[["poi_id", "user_id"]], baseline
+
+
+def _new_users(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
+    targets = pd.DataFrame({"poi_id": outcomes.newcomers}, dtype=object)
+    return targets.assign(area=EVERYWHERE, newcomer=targets.index), popular(context)
+
+
+_CASES: dict[Cases, Callable[[Outcomes, ServingContext], _TargetsAndBaseline]] = {
+    "new places after it": _new_places_after_it,
+    "first visitors": _first_visitors,
+    "new users": _new_users,
+}
+
+
+def _popular_around(ids: np.ndarray, context: ServingContext) -> pa.Table:
+    """For each of these places, `popular` for its area and then for everywhere."""
+    places, table = context.histories.places, popular(context).to_pandas()
+    place = places.position.get_indexer(ids)
+    located = place[~np.isnan(places.latitude[place])]
+    areas = pd.DataFrame({
+        "place": places.ids[np.append(located, place)],
+        "area": [*geohash(places.latitude[located], places.longitude[located])]
+        + [EVERYWHERE] * len(place),
+    }, dtype=object)  # fmt: skip
+    rows = areas.merge(table, on="area").query("place != poi_id")
+    rows = rows.assign(is_far=rows["area"] == EVERYWHERE).sort_values(["is_far", "rank"])
+    rows = rows.drop_duplicates(["place", "poi_id"])
+    rank = rows.groupby("place").cumcount() + 1
+    return pa.table([rows["place"], rank, rows["poi_id"]], schema=_SIMILAR_ROWS)

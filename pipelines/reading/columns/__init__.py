@@ -1,0 +1,1 @@
+"""Choosing which column of a file holds the user, the place, the time and the location."""

@@ -1,0 +1,45 @@
+"""Finding the columns with a place's category, name and description."""
+
+import re
+from collections import defaultdict
+
+from pipelines.reading.column_names import columns_named, plain
+from pipelines.reading.columns.layouts import Wanted
+from pipelines.reading.values.sample import Sample
+
+_CATEGORY = re.compile(r"cat(s|name)?$|categor|kategor")
+_PLACE_WORDS = ("poi", "venue", "place", "spot", "business", "location", "store")
+
+
+def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None:
+    """Add the roles `name` and `description` to `columns`, if the header has them.
+
+    In a file of places, a name such as `dockCat` or `main_category` also does for the category.
+
+    Names are published. So in a file of check-ins, a column whose name does not say that it is the
+    place's must show it by its values: it could hold users' names or remarks.
+    """
+    for role in ("name", "description"):
+        free = ["" if at in columns.values() else name for at, name in enumerate(sample.names)]
+        for at in columns_named(role, free):
+            is_bare = not any(word in plain(free[at]) for word in _PLACE_WORDS)
+            if wanted.is_places or not is_bare or _belongs_to_place(at, columns, sample):
+                columns.setdefault(role, at)
+    if wanted.is_places and "category" not in columns:
+        named = [at for at, name in enumerate(sample.names) if _CATEGORY.search(plain(name))]
+        named = [at for at in named if at not in columns.values()]
+        if texts := [at for at in named if sample.holds(at, r"\D+")]:
+            columns["category"] = texts[0]
+
+
+def _belongs_to_place(at: int, columns: dict[str, int], sample: Sample) -> bool:
+    """Whether the values change with the place, and not with the user."""
+
+    def varying(role: str) -> int:
+        values = defaultdict[str, set[str]](set)
+        for key, value in zip(sample.columns[columns[role]], sample.columns[at], strict=True):
+            values[key] |= {value} - {""}
+        return sum(len(each) > 1 for each in values.values())
+
+    is_in_file = max(columns["poi_id"], columns["user_id"]) < len(sample.columns)
+    return is_in_file and varying("user_id") > 5 * varying("poi_id")

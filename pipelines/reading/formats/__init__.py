@@ -1,0 +1,1 @@
+"""File formats and archives. Each format is read as a `Table` of text."""

@@ -1,0 +1,174 @@
+"""The one reader of side files: lists of ids, such as opt-outs, and pairs, such as friendships.
+
+They may have any format and packing that a dump may. Unlike a dump, a side file is refused for a
+single doubtful row, since a list that is misread would let an opted-out user through.
+"""
+
+import csv
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from pipelines.config.settings import Columns, IngestSettings
+from pipelines.errors import UserError
+from pipelines.io.base import Location
+from pipelines.io.ids import clean_id
+from pipelines.io.locations import locate
+from pipelines.io.text_files import decoded
+from pipelines.reading.column_names import column_named, columns_named, plain
+from pipelines.reading.columns.layouts import Wanted
+from pipelines.reading.formats.detection import is_plain_text, open_table
+from pipelines.reading.formats.unpacking import unpack
+from pipelines.reading.tables import NoRows, Table
+from pipelines.reading.values.id_cleaning import IdCleaner
+from pipelines.reading.values.sample import Sample
+
+_ID_WORD = "user|friend|poi|place|venue|item|node|uid|id|source|target|src|dst|from|to|follower"
+_ID_NAME = rf"({_ID_WORD}|followee)+[12ab]?"
+_MOST_HEADER_PAIRS = 5  # A header may be among this many first rows of a file of pairs.
+_MOST_HEADER_LINES = 10  # The same for a list.
+
+
+def read_ids(location: Location, role: str, setting: str) -> list[str]:
+    """Read ids one to a line, or the `role` column of a table with a header. They come sorted.
+
+    An id such as `101.0` is also given as `101`, since the store may have it either way.
+
+    Raises:
+        UserError: If the file that `setting` names is missing, or could be misread.
+    """
+    ids = read_written_ids(location, role, setting)
+    return sorted({*ids, *filter(None, map(clean_id, ids))})
+
+
+def read_written_ids(location: Location, role: str, setting: str) -> list[str]:
+    """The same file's ids as it spells them, in its order. It raises what `read_ids` raises."""
+    rows = _read(location, (role,), setting, IngestSettings(ids_as_written=True))
+    ids = list(dict.fromkeys(rows[role].to_pylist()))
+    if rounded := [each for each in ids if clean_id(each) is None]:
+        raise UserError(
+            f"{location} ({setting}) has the id {min(rounded)!r}, whose last digits a spreadsheet "
+            "has thrown away. Export the ids as text."
+        )
+    return ids
+
+
+def read_pairs(url: str, roles: tuple[str, str], setting: str, options: IngestSettings) -> pa.Table:
+    """Read the two columns `roles`: by their names, or else the only two, in that order.
+
+    Raises:
+        UserError: If the file that `setting` names is missing, or any row of it could be misread.
+    """
+    pairs = _read(locate(url), roles, setting, options)
+    first_rows = pairs[:_MOST_HEADER_PAIRS].to_pylist()
+    headers = [at for at, row in enumerate(first_rows) if _is_header(row.values())]
+    return pairs[headers[-1] + 1 :] if headers else pairs
+
+
+def id_line(written: str) -> str:
+    """An id as a line that `read_ids` reads back.
+
+    >>> print(id_line("p1"), id_line("Bar, Soho"))
+    p1 "Bar, Soho"
+    """
+    if re.search(r'[,;\t"]', written):
+        return '"' + written.replace('"', '""') + '"'
+    return written
+
+
+def _read(
+    location: Location, roles: tuple[str, ...], setting: str, options: IngestSettings
+) -> pa.Table:
+    """A column of text for each role, from every file that is packed at the location."""
+    if location.stat() is None:
+        raise UserError(f"There is no file {location}. Correct {setting}.")
+    try:
+        with location.reading() as packed:
+            files = unpack(packed, "", options.max_unpacked_gb)
+            found = [_read_file(path, roles, setting, options.ids_as_written) for _, path in files]
+        if not found:
+            raise UserError("It is an archive with no file of data. Check what was packed.")
+    except UserError as error:
+        raise UserError(f"{location} ({setting}) cannot be read. {error}") from None
+    return pa.concat_tables(found)
+
+
+def _read_file(path: Path, roles: tuple[str, ...], setting: str, as_written: bool) -> pa.Table:
+    schema = pa.schema(dict.fromkeys(roles, pa.string()))
+    pieces = [schema.empty_table()]
+    if len(roles) == 1 and is_plain_text(path):
+        return pa.table([_listed_ids(path, roles[0])], schema=schema)
+    with suppress(NoRows):
+        table = open_table(path, IngestSettings(), Wanted(Columns(), setting, fewest_columns=2))
+        pieces += [piece.cast(schema) for piece in _columns_of(table, roles, as_written)]
+    return pa.concat_tables(pieces)
+
+
+def _columns_of(table: Table, roles: tuple[str, ...], as_written: bool) -> list[pa.Table]:
+    sample = Sample.of(table.names, table.sample())
+    named = [_named(role, table.names) for role in roles]
+    found = []
+    if all(len(each) == 1 for each in named) and len({at for (at,) in named}) == len(roles):
+        columns = {role: at for role, (at,) in zip(roles, named, strict=True)}
+    elif len(table.names) == len(roles) == 2:
+        columns = {role: at for at, role in enumerate(roles)}
+        # A first pair of ids without digits looks like a header.
+        is_text = table.has_header and table.detected.get("format") == "text"
+        if is_text and all(name.strip() for name in table.names):
+            found.append(pa.table({r: [table.names[at].strip()] for r, at in columns.items()}))
+    else:
+        mend = "Give two columns, or name them" if len(roles) == 2 else "Name its column of ids"
+        offered = sample.offer(range(len(table.names)))
+        raise UserError(f"{mend} {' and '.join(roles)}. It has: {offered}.")
+    cleaners = {role: IdCleaner(as_written, sample, at) for role, at in columns.items()}
+    for block in table.blocks(columns):
+        ids = {}
+        faults = dict(block.faults)
+        for role, cleaner in cleaners.items():
+            ids[role], is_rounded = cleaner.clean(block.trimmed[role])
+            faults[f"a spreadsheet has rounded its {role}"] = is_rounded
+            faults[f"it has no {role}"] = np.asarray(ids[role]) == ""
+        for reason, rows in faults.items():
+            if rows.any():
+                raise UserError(f"Line {block.lines[rows][0]}: {reason}. Mend or remove it.")
+        found.append(pa.table(ids))
+    return found
+
+
+def _listed_ids(path: Path, role: str) -> list[str]:
+    """The ids of a text file. It is read by line, since a list has no separator to be found."""
+    try:
+        lines = [line for line in decoded(path).split("\n") if line.strip(' \t,;"')]
+    except UnicodeError:
+        raise UserError("It is not readable text. Save it as UTF-8.") from None
+    if any("\0" in line for line in lines):
+        raise UserError("It is not a text file. List one id to a line.")
+    for at, line in enumerate(lines[:_MOST_HEADER_LINES]):
+        separator = max(",;\t|", key=line.count)
+        rows = csv.reader(lines[at:], delimiter=separator, skipinitialspace=True)
+        column = column_named(role, next(rows))
+        if column is not None:
+            fields = (row[column].strip() for row in rows if len(row) > column)
+            return list(filter(None, fields))
+    ids = [line.strip(" \t,;") for line in lines]
+    for line in ids:
+        if re.search(r"[,;\t]", line) and not line.startswith(("#", '"')):
+            raise UserError(
+                f"It has several fields in the line {line[:80]!r}. "
+                f"List one id to a line, or add a header that names the column {role}."
+            )
+    return [next(csv.reader([line]))[0].strip() for line in ids]
+
+
+def _is_header(names: Iterable[str]) -> bool:
+    return all(re.fullmatch(_ID_NAME, plain(name)) for name in names)
+
+
+def _named(role: str, header: list[str]) -> list[int]:
+    if role == "friend_id":
+        return [at for at, name in enumerate(header) if plain(name) in ("friendid", "friend")]
+    return columns_named(role, header)

@@ -1,0 +1,76 @@
+"""What every file format is read into: named columns, in blocks of rows that are still text."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipelines.errors import UserError
+
+MOST_COLUMNS = 2000
+SAMPLE_ROWS = 2000
+
+
+class NoRows(UserError):
+    """The file is well formed, and holds no row."""
+
+    def __init__(self, what: str = "It is empty") -> None:
+        super().__init__(f"{what}. Check the export that wrote it.")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of a file. Blank lines and headers are not rows."""
+
+    lines: np.ndarray  # each row's line in the file, from 1; in a format without lines, its number
+    fields: dict[str, pa.Array]  # by role; null where the field is absent
+    text: Callable[[np.ndarray], pa.Array]  # gives the rows of a mask, as they were written
+    faults: dict[str, np.ndarray]  # by reason, the rows that could not be split into fields
+
+    @cached_property
+    def trimmed(self) -> dict[str, pa.Array]:
+        """The fields with no space around them, and "" for an absent one.
+
+        A spreadsheet's `="…"` is taken off too, except from ids, which have their own rules.
+        """
+        fields = {r: pc.utf8_trim_whitespace(f.fill_null("")) for r, f in self.fields.items()}
+        for role, field in fields.items():
+            if not role.endswith("_id") and matches(field[:100], '^="').any():
+                fields[role] = pc.replace_substring_regex(field, '^="(.*)"$', r"\1")
+        return fields
+
+
+class Table(Protocol):
+    """An opened file. It knows its format, and nothing of what its columns mean."""
+
+    names: list[str]  # of its columns; without a header, their numbers from 1
+    has_header: bool
+    detected: dict[str, Any]  # what was found out about the format, for the dump's record
+
+    def sample(self) -> list[list[str]]:
+        """The fields of up to `SAMPLE_ROWS` well-formed rows from the start, column by column."""
+
+    def blocks(self, columns: dict[str, int]) -> Iterator[Block]:
+        """Read the whole file from the start. `columns` gives the position of each role."""
+
+
+def check_width(columns: int) -> None:
+    """Refuse a file with too many columns."""
+    if columns > MOST_COLUMNS:
+        raise UserError(f"It has more than the limit of {MOST_COLUMNS:,} columns. Export fewer.")
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    """Whether the regular expression is found in each value, which must not be null."""
+    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False, writable=True)
+
+
+def joined(lines: pa.StringArray) -> pa.Buffer:
+    """The lines' bytes, end to end, without a copy."""
+    _, offsets, data = lines.buffers()
+    bounds = np.frombuffer(offsets, np.int32)[lines.offset :]
+    return (data or pa.py_buffer(b""))[int(bounds[0]) : int(bounds[len(lines)])]

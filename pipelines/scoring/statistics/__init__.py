@@ -1,0 +1,1 @@
+"""What all check-ins say tonight: what is popular or dormant, and whether times of day are true."""

@@ -1,0 +1,58 @@
+"""Finding out, once for each store, whether its S3 server honours conditional writes.
+
+A server that ignores them reports every write as a success, and of two runs the last one wins.
+"""
+
+import uuid
+
+from pipelines.errors import UserError
+from pipelines.io.base import Location
+from pipelines.io.disk import DiskLocation
+from pipelines.store.digests import digest
+from pipelines.store.layout import Store
+from pipelines.store.manifests import read_latest
+
+_WRONG_VERSION = f'"{"0" * 32}"'
+
+
+def check_conditional_writes(store: Store) -> list[str]:
+    """Warnings about the servers of a store that has published already, and must keep running.
+
+    Raises:
+        UserError: If such a server is found before anything is published.
+    """
+    warnings = []
+    for root in (store.root, store.published):
+        if isinstance(root, DiskLocation) or _has_passed(store, root):
+            continue
+        problem = (
+            f"The S3 server of {root} ignores If-Match or If-None-Match, so one run could "
+            "overwrite another's work unnoticed. Use a server that honours them, or a folder."
+        )
+        if read_latest(store.published) is None:
+            raise UserError(problem)
+        warnings.append(problem)
+    return warnings
+
+
+def _has_passed(store: Store, root: Location) -> bool:
+    """Only a pass is remembered, so a server that has been mended is noticed too."""
+    from pipelines.io.s3 import S3Location
+    from pipelines.io.s3_connection import s3_client
+
+    assert isinstance(root, S3Location)
+    passed = store.root / "probes" / digest(s3_client().meta.endpoint_url, root.bucket)
+    if passed.stat() is None:
+        if not _honours_conditions(root):
+            return False
+        passed.write_bytes(b"")
+    return True
+
+
+def _honours_conditions(root: Location) -> bool:
+    probe = root / f".{uuid.uuid4().hex}.draft"  # Retention removes a draft that is left behind.
+    try:
+        probe.replace(b"first", None)
+        return not probe.replace(b"second", None) and not probe.replace(b"third", _WRONG_VERSION)
+    finally:
+        probe.delete()
