@@ -102,7 +102,8 @@ def cost_of_after(folder: Path) -> dict[str, Any]:
     """For each city, the stage with the default tables and without those for moves."""
     figures = {}
     for name, city in {"stations": CITIES["stations"], "tenth": TENTH, "whole": WHOLE}.items():
-        large, store = prepared(city, folder / name), folder / "model-today"
+        large = prepared(city, folder / name)
+        store = folder / "model-today"
         without = recommend(ROOT, store, large, tables=WITHOUT_MOVES)
         default = recommend(ROOT, store, large)
         ratio = {key: default[key] / without[key] for key in default}
@@ -114,7 +115,8 @@ def share_of_exact_rows(store: Path) -> dict[str, float]:
     """For a sample of users, the share of exact scoring's top-10 rows that retrieval gives too."""
     settings = load_settings(overrides={"store": str(store), "recommend.k": 10})
     run = Run.open(settings, "large")
-    registry, data = Registry(settings, run.store), Prepared.load(run.prepared)
+    registry = Registry(settings, run.store)
+    data = Prepared.load(run.prepared)
     champion = registry.champion()
     assert champion
     model = registry.load(champion)
@@ -171,7 +173,8 @@ def main() -> None:
         elif options.work == "after":
             figures = cost_of_after(folder)
         else:
-            store, rules = folder / "model-today", {"on_spark": True, "tables": WITHOUT_MOVES}
+            store = folder / "model-today"
+            rules = {"on_spark": True, "tables": WITHOUT_MOVES}
             figures = {
                 name: recommend(ROOT, store, prepared(city, folder / name), **rules)
                 for name, city in {"tenth": TENTH, "whole": WHOLE}.items()

@@ -33,7 +33,9 @@ from pipelines.store.layout import Store
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry
 
-CAPS, ROTATIONS, PAIR = (5, 2, 1), (0, 0.1, 0.3), ["user_id", "poi_id"]
+CAPS = (5, 2, 1)
+ROTATIONS = (0, 0.1, 0.3)
+PAIR = ["user_id", "poi_id"]
 
 
 def offers(model: Model, data: Prepared, outcomes: Outcomes, rotation: float) -> list[pd.DataFrame]:
@@ -59,14 +61,19 @@ def main() -> None:
     options = parser.parse_args()
     given = {"input": options.dump, "backtest.nights": options.nights}
     settings = load_settings(overrides=parse_assignments(options.set) | given)
-    nights, workspace = backtest(settings)["nights"], Workspace.of(settings)
-    data, cases, fresh = workspace.checkins(), defaultdict(list), defaultdict(list)
+    nights = backtest(settings)["nights"]
+    workspace = Workspace.of(settings)
+    data = workspace.checkins()
+    cases = defaultdict(list)
+    fresh = defaultdict(list)
     for replayed in nights:
         own = workspace.settings.model_copy(update={"store": replayed["store"]})
-        registry, night = Registry(own, Store.open(own)), latest(Store.open(own).published.url)
+        registry = Registry(own, Store.open(own))
+        night = latest(Store.open(own).published.url)
         champion = registry.champion()
         model = registry.load(champion) if champion else FALLBACK
-        outcomes, off = Outcomes.after(night.as_of, data), RecommendSettings()
+        outcomes = Outcomes.after(night.as_of, data)
+        off = RecommendSettings()
         best = night.read("discover").to_pandas().query("rank == 1")[PAIR]
         evaluations = {"dismissed": Evaluation(outcomes, off, dismissed=best)}
         for cap in CAPS if (evaluations["dismissed"].context.category_code >= 0).any() else ():
@@ -74,7 +81,8 @@ def main() -> None:
                 outcomes, RecommendSettings(max_per_category=cap)
             )
         for rotation in ROTATIONS:
-            name, (*earlier, last) = f"rotation {rotation}", offers(model, data, outcomes, rotation)
+            name = f"rotation {rotation}"
+            (*earlier, last) = offers(model, data, outcomes, rotation)
             now, before = (rows.query("rank <= 10")[PAIR] for rows in (last, earlier[-1]))
             fresh[name].append(1 - len(now.merge(before)) / len(now))
             evaluations[name] = each = Evaluation(outcomes, RecommendSettings(rotation=rotation))

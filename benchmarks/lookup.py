@@ -19,7 +19,8 @@ from measuring import nextpoi, show
 from pipelines.experiments.synthetic import City
 from pipelines.reader import latest
 
-CITY, ROUNDS = City(215_000, 33_000, 4_300_000, days=365), 100
+CITY = City(215_000, 33_000, 4_300_000, days=365)
+ROUNDS = 100
 
 
 def main() -> None:
@@ -36,11 +37,17 @@ def main() -> None:
 
 
 def _measure(store: Path) -> dict[str, object]:
-    night, choose = latest(store / "recommendations"), random.Random(0).choice
+    night = latest(store / "recommendations")
+    choose = random.Random(0).choice
     users, places = (night.read()[name].unique().to_pylist() for name in ("user_id", "poi_id"))
-    request = {"task": "page", "page": "lookup.json", "run_id": night.manifest["run_id"]}
+    request: dict[str, object] = {
+        "task": "page",
+        "page": "lookup.json",
+        "run_id": night.manifest["run_id"],
+    }
     request |= {"conf": {"store": str(store)}, "connections": {}}
-    command, pipe = [sys.executable, "-m", "pipelines.tasks"], subprocess.PIPE
+    command = [sys.executable, "-m", "pipelines.tasks"]
+    pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as server:
 
         def seconds(**query: str) -> float:

@@ -39,18 +39,17 @@ def synthetic_histories(users: int, pois: int, checkins: int) -> Histories:
         np.ones(pois, bool),
     )
 
-    user, time = (
-        rows["user_id"].factorize()[0],
-        rows["timestamp"].to_numpy("M8[s]").astype(np.int64),
-    )
-    user, place = np.append(user, random.integers(users, size=pois)), np.append(place, range(pois))
+    user = rows["user_id"].factorize()[0]
+    time = rows["timestamp"].to_numpy("M8[s]").astype(np.int64)
+    user = np.append(user, random.integers(users, size=pois))
+    place = np.append(place, range(pois))
     time = np.append(time, random.choice(time, pois))
     order = np.lexsort((time, user))
-    user, place, time = np.unique(user[order], return_inverse=True)[1], place[order], time[order]
-    gaps, zeros = (
-        intervals(places, user, place, time, np.arange(checkins)),
-        np.zeros(checkins, np.int32),
-    )
+    user = np.unique(user[order], return_inverse=True)[1]
+    place = place[order]
+    time = time[order]
+    gaps = intervals(places, user, place, time, np.arange(checkins))
+    zeros = np.zeros(checkins, np.int32)
     return Histories(places, user, place, time, zeros, *gaps, zeros, zeros == 0)
 
 
@@ -101,12 +100,14 @@ def _watched(
     code: Path, arguments: Sequence[object], phase: Callable[[], str]
 ) -> tuple[float, dict[str, int]]:
     """The seconds that Python takes, and in each phase the most MB that any one process has."""
-    started, peaks = time.perf_counter(), defaultdict[str, int](int)
+    started = time.perf_counter()
+    peaks = defaultdict[str, int](int)
     with psutil.Popen([sys.executable, *map(str, arguments)], cwd=code, stdout=sys.stderr) as child:
         while child.poll() is None:
             with suppress(psutil.Error):
                 family = [child, *child.children(recursive=True)]
-                now, largest = phase(), max(each.memory_info().rss for each in family)
+                now = phase()
+                largest = max(each.memory_info().rss for each in family)
                 peaks[now] = max(peaks[now], largest >> 20)
             time.sleep(0.25)
     if child.returncode:

@@ -45,8 +45,10 @@ def main() -> None:
 
     cases = defaultdict(list)  # for each model and seed, the scores of each night's cases
     for night in options.nights:
-        outcomes, task = Outcomes.after(night, checkins), Task(night=int(night.timestamp()) % DAY)
-        past, moves = outcomes.past.histories, outcomes.targets["after"]
+        outcomes = Outcomes.after(night, checkins)
+        task = Task(night=int(night.timestamp()) % DAY)
+        past = outcomes.past.histories
+        moves = outcomes.targets["after"]
         data = NightlyData.of(Shards.of(past), task, settings.train)
         context = Evaluation(outcomes, settings.recommend).context
         for name in RANKED:

@@ -30,7 +30,8 @@ Curve = list[tuple[float, float]]  # seconds of updates so far, and test MRR
 
 def ours(name: str, histories: Histories, test: Cases) -> tuple[Curve, float]:
     """Train one of nextpoi's models. Return its curve, and the best-validated epoch's test MRR."""
-    settings, task = TrainSettings(), Task()
+    settings = TrainSettings()
+    task = Task()
     validation = split_cases(histories, Part.VALIDATION, task, CASES)
     trainer = make_trainer(
         ModelSettings(name=name), settings, histories.select(histories.part == Part.TRAIN), task

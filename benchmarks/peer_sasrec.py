@@ -13,7 +13,9 @@ import torch
 from rectools.dataset import Dataset
 from rectools.models import SASRecModel
 
-LENGTH, MOST_EPOCHS, PATIENCE = 100, 100, 5
+LENGTH = 100
+MOST_EPOCHS = 100
+PATIENCE = 5
 
 
 class Watch(lightning.Callback):
@@ -31,11 +33,13 @@ class Watch(lightning.Callback):
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
         self.seconds += time.perf_counter() - self.began
-        ids, network = module.data_preparator.item_id_map.external_ids, module.torch_model.eval()
+        ids = module.data_preparator.item_id_map.external_ids
+        network = module.torch_model.eval()
         token = np.maximum(pd.Index(ids).get_indexer(self.place), 0)
         rows = self.step[:, None] + np.arange(1 - LENGTH, 1)
-        sessions = torch.as_tensor(token[rows] * (rows >= self.start[self.step, None]))
-        items, ranks = network.item_model.get_all_embeddings(), []
+        sessions = torch.as_tensor(np.where(rows >= self.start[self.step, None], token[rows], 0))
+        items = network.item_model.get_all_embeddings()
+        ranks = []
         targets = torch.as_tensor(token[self.step + 1])
         for x, target in zip(sessions.split(500), targets.split(500), strict=True):
             scores = network.encode_sessions({"x": x}, items)[:, -1] @ items.T

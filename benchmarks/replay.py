@@ -22,7 +22,8 @@ def main() -> None:
     plans: dict[str, list[str]] = {"full": []} | (
         {"warm": [f"backtest.warm_days={options.warm}"]} if options.warm else {}
     )
-    figures, seconds = {}, {}
+    figures = {}
+    seconds = {}
     with tempfile.TemporaryDirectory() as scratch:
         for name, changes in plans.items():
             settings = [*options.set, *changes, f"backtest.folder={options.keep or scratch}"]

@@ -48,7 +48,8 @@ def arrivals_of(name: str, folder: Path) -> list[Arrival]:
     """A city's last two nights. Its last day is a dump of its own. Dumps that exist are reused."""
     end = datetime.combine(CITIES[name].end, time(), UTC) - timedelta(hours=UTC_OFFSET_HOURS)
     first = end - timedelta(days=1)
-    earlier, last_day = folder / f"{name}.csv", folder / f"{name}-last-day.csv"
+    earlier = folder / f"{name}.csv"
+    last_day = folder / f"{name}-last-day.csv"
     if not last_day.exists():
         with ProcessPoolExecutor(1) as elsewhere:  # which gives its memory back
             elsewhere.submit(_write, name, first, earlier, last_day).result()
@@ -56,7 +57,8 @@ def arrivals_of(name: str, folder: Path) -> list[Arrival]:
 
 
 def _write(name: str, cutoff: datetime, earlier: Path, later: Path) -> None:
-    rows, random = CITIES[name].table(), np.random.default_rng(0)
+    rows = CITIES[name].table()
+    random = np.random.default_rng(0)
     count = pc.sum(pc.less(rows["timestamp"], cutoff)).as_py()
     heavy = rows.slice(0, 1).to_pylist()[0]
     earlier.parent.mkdir(parents=True, exist_ok=True)

@@ -28,7 +28,8 @@ from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.stages.prepare.holdout import LARGEST_SHARE
 from pipelines.store.prepared import Prepared
 
-CHECKINS, DAYS = (300, 1000, 5000), (1, 7, 365)
+CHECKINS = (300, 1000, 5000)
+DAYS = (1, 7, 365)
 TABLES = ("next", "by_time", "discover")
 
 
@@ -54,7 +55,8 @@ def small_city(
 
 def trained(past: Histories, night: int, settings: Settings) -> Network:
     """Both fits of a full training."""
-    task, train = Task(night=night % DAY), settings.train
+    task = Task(night=night % DAY)
+    train = settings.train
     holdout = int(max(night - train.holdout_days * DAY, np.quantile(past.time, 1 - LARGEST_SHARE)))
     earlier = NightlyData.of(Shards.of(past.select(past.time < holdout)), task, train)
     first, _ = earlier.train_from_scratch(settings.model, train)
@@ -72,7 +74,8 @@ def main() -> None:
     parser.add_argument("--cities", type=int, default=3, help="of each dump, size and age")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    random, scores = np.random.default_rng(0), defaultdict[str, list[NightScores]](list)
+    random = np.random.default_rng(0)
+    scores = defaultdict[str, list[NightScores]](list)
     for dump in options.dumps:
         with tempfile.TemporaryDirectory() as scratch:
             settings = load_settings(overrides={"input": dump, "backtest.folder": scratch})

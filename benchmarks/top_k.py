@@ -14,7 +14,9 @@ from pipelines.config.settings import RecommendSettings
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import top_lists
 
-USERS, POIS, CHECKINS = 10_000, 200_000, 700_000
+USERS = 10_000
+POIS = 200_000
+CHECKINS = 700_000
 
 
 def main() -> None:

@@ -16,18 +16,21 @@ from models.nn import fused
 from models.nn.cells import SpatioTemporalCell
 from models.settings import ModelSettings, TrainSettings
 
-LANES, STEPS, CHECKINS, TEXTBOOK_BATCHES = 64, 32, 130_000, 6
-RECURRENT, SETTINGS = (
-    ModelSettings(name="st-clstm"),
-    TrainSettings(batch=LANES, window=STEPS, device="cpu"),
-)
+LANES = 64
+STEPS = 32
+CHECKINS = 130_000
+TEXTBOOK_BATCHES = 6
+RECURRENT = ModelSettings(name="st-clstm")
+SETTINGS = TrainSettings(batch=LANES, window=STEPS, device="cpu")
 SIZE, UNITS = RECURRENT.sizes
 
 
 def textbook(histories: Histories) -> Callable[[], None]:
     """The reference cell step by step under autograd, the full softmax and dense Adam."""
-    pois, random = len(histories.places), np.random.default_rng(0)
-    embedding, cell = nn.Embedding(pois, SIZE), SpatioTemporalCell(SIZE, UNITS, coupled=True)
+    pois = len(histories.places)
+    random = np.random.default_rng(0)
+    embedding = nn.Embedding(pois, SIZE)
+    cell = SpatioTemporalCell(SIZE, UNITS, coupled=True)
     output = nn.Linear(UNITS, pois)
     optimizer = torch.optim.Adam(nn.ModuleList([embedding, cell, output]).parameters())
     place = torch.as_tensor(histories.place)
@@ -36,7 +39,8 @@ def textbook(histories: Histories) -> Callable[[], None]:
     def batches() -> None:
         for _ in range(TEXTBOOK_BATCHES):
             rows = random.integers(len(place) - STEPS, size=LANES) + np.arange(STEPS)[:, None]
-            state, hs = (torch.zeros(LANES, UNITS), torch.zeros(LANES, UNITS)), []
+            state = (torch.zeros(LANES, UNITS), torch.zeros(LANES, UNITS))
+            hs = []
             for step in zip(embedding(place[rows]), dt[rows], dd[rows], strict=True):
                 state = cell(*step, state)
                 hs.append(state[0])
@@ -51,8 +55,10 @@ def textbook(histories: Histories) -> Callable[[], None]:
 
 def cell_over_lstm(lanes: int) -> dict[str, float]:
     """Time for a forward and a backward pass, with inputs as wide as the state."""
-    cell, lstm = SpatioTemporalCell(UNITS, UNITS, coupled=True), nn.LSTM(UNITS, UNITS)
-    x, blank = torch.randn(STEPS, lanes, UNITS, requires_grad=True), torch.zeros(lanes, UNITS)
+    cell = SpatioTemporalCell(UNITS, UNITS, coupled=True)
+    lstm = nn.LSTM(UNITS, UNITS)
+    x = torch.randn(STEPS, lanes, UNITS, requires_grad=True)
+    blank = torch.zeros(lanes, UNITS)
     given = (
         x,
         torch.rand(STEPS, lanes),
@@ -83,7 +89,8 @@ def main() -> None:
         ours, slow = best_seconds(
             make_trainer(RECURRENT, SETTINGS, histories, Task()).update, textbook(histories)
         )
-        rate, slow_rate = CHECKINS / ours, TEXTBOOK_BATCHES * LANES * STEPS / slow
+        rate = CHECKINS / ours
+        slow_rate = TEXTBOOK_BATCHES * LANES * STEPS / slow
         ranker = make_trainer(
             ModelSettings(), TrainSettings(device="cpu"), histories, Task(night=0)
         )

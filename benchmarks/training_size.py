@@ -58,7 +58,8 @@ VARIANTS = {
 
 def trained(past: Histories, night: int, variant: Variant, seed: int) -> Network:
     """Both fits of a full training."""
-    model, task = ModelSettings(), Task(night=night % DAY)
+    model = ModelSettings()
+    task = Task(night=night % DAY)
     train = TrainSettings(examples=variant.examples, recent_days=variant.days, seed=seed)
 
     def data(rows: Histories) -> NightlyData:

@@ -67,14 +67,16 @@ def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result]
         source = context.data_sources.add_spark(
             suite, persist=False, force_reuse_spark_context=True
         )
-        due, checked = checks, frame
+        due = checks
+        checked = frame
     definition = source.add_dataframe_asset(suite).add_batch_definition_whole_dataframe(suite)
     batch = definition.get_batch({"dataframe": checked})
     outcome = _validate(batch, suite, [check.expectation for check in due])
     found = {each.expectation_config.meta["name"]: each for each in outcome.results}
     results = []
     for check in checks:
-        status, observed = "skipped", "there is nothing to measure yet"
+        status = "skipped"
+        observed = "there is nothing to measure yet"
         if any(check is other for other in due):
             status, observed = _read(found.get(check.name))
             if check.says and status != "crashed":

@@ -19,10 +19,13 @@ def mlflow_variables(folder: Path, password: str) -> dict[str, str]:
     """Write the settings of MLflow's login into `folder`, and return the server's variables."""
     database = str(folder / "mlflow-users.db").replace("%", "%%")
     lines = [
-        "[mlflow]", "default_permission = NO_PERMISSIONS", f"database_uri = sqlite:///{database}",
-        f"admin_username = {MLFLOW_USER}", f"admin_password = {password}",
+        "[mlflow]",
+        "default_permission = NO_PERMISSIONS",
+        f"database_uri = sqlite:///{database}",
+        f"admin_username = {MLFLOW_USER}",
+        f"admin_password = {password}",
         "auth_cache_ttl_seconds = 60",
-    ]  # fmt: skip
+    ]
     return {
         "MLFLOW_AUTH_CONFIG_PATH": str(
             write_private(folder / "mlflow-login.ini", "\n".join(lines))
@@ -55,7 +58,8 @@ def write_seaweedfs_security(folder: Path) -> None:
 
 def _write_certificate(path: Path) -> None:
     """A self-signed certificate for loopback, with its key. It is its own authority."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    key = ec.generate_private_key(ec.SECP256R1())
+    now = datetime.now(UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "nextpoi")])
     address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(LOOPBACK))])
     period = now - timedelta(days=1), now + timedelta(days=3650)
@@ -65,6 +69,7 @@ def _write_certificate(path: Path) -> None:
         .add_extension(address, critical=False)
         .sign(key, hashes.SHA256())
     )
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    pem = serialization.Encoding.PEM
+    plain = serialization.NoEncryption()
     secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
     write_private(path, (certificate.public_bytes(pem) + secret).decode())

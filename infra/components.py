@@ -21,15 +21,21 @@ def command(name: str, settings: Settings, host: str, folder: Path) -> list[str]
     worker = [airflow(), "celery", "worker", "--queues"]
     return {
         "mlflow": [
-            sys.executable, "-m", "mlflow", "server", f"--host={host}", "--workers=1",
-            f"--port={ports.mlflow_port}", f"--artifacts-destination={folder / 'mlflow-artifacts'}",
+            sys.executable,
+            "-m",
+            "mlflow",
+            "server",
+            f"--host={host}",
+            "--workers=1",
+            f"--port={ports.mlflow_port}",
+            f"--artifacts-destination={folder / 'mlflow-artifacts'}",
         ],
         "api-server": [airflow(), "api-server", f"--host={host}", f"--port={ports.airflow_port}"],
         "dag-processor": [airflow(), "dag-processor"],
         "scheduler": [airflow(), "scheduler", "--skip-serve-logs"],
         "worker": [*worker, "default"],
         "gpu-worker": [*worker, settings.airflow.train_queue, "--concurrency=1"],
-    }[name]  # fmt: skip
+    }[name]
 
 
 def main(name: str) -> None:

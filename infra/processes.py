@@ -16,7 +16,8 @@ from pipelines.config.loading import variable_of
 from pipelines.errors import ServiceError, UserError
 
 LOOPBACK = "127.0.0.1"
-START_SECONDS, STOP_SECONDS = 240, 10
+START_SECONDS = 240
+STOP_SECONDS = 10
 
 
 @dataclass(frozen=True)

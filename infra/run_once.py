@@ -16,7 +16,8 @@ from pipelines.store.layout import Run
 
 def main() -> None:
     home = state_folder() / "airflow-once"
-    settings, log = use_local_airflow(home, None, {}), home / "airflow.log"
+    settings = use_local_airflow(home, None, {})
+    log = home / "airflow.log"
     os.environ["AIRFLOW__LOGGING__COLORED_CONSOLE_LOG"] = "false"
     print(f"Running nextpoi_nightly on {', '.join(settings.input)}", file=sys.stderr)
     print(f"Airflow's own log is {log}", file=sys.stderr)

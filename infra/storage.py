@@ -53,12 +53,22 @@ def s3_server(folder: Path, port: int, key: str, secret: str) -> Iterator[Server
     check_build(program, folder / "s3")
     write_seaweedfs_security(folder)
     command = [
-        program, "server", f"-dir={folder / 's3'}",
-        f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}", "-master.telemetry=false", "-disableHttp",
-        "-master.volumeSizeLimitMB=1024", "-volume.max=0", "-volume.preStopSeconds=0",
-        "-s3", f"-s3.port={port}", f"-s3.config={config}", *catalogues_off(program),
+        program,
+        "server",
+        f"-dir={folder / 's3'}",
+        f"-ip={LOOPBACK}",
+        f"-ip.bind={LOOPBACK}",
+        "-master.telemetry=false",
+        "-disableHttp",
+        "-master.volumeSizeLimitMB=1024",
+        "-volume.max=0",
+        "-volume.preStopSeconds=0",
+        "-s3",
+        f"-s3.port={port}",
+        f"-s3.config={config}",
+        *catalogues_off(program),
         *(f"-{name}={n}" for name, n in zip(inner, free_ports(len(inner)), strict=True)),
-    ]  # fmt: skip
+    ]
     endpoint = f"http://{LOOPBACK}:{port}"
     client = boto3.Session(key, secret, region_name="us-east-1").client("s3", endpoint_url=endpoint)
 
@@ -84,7 +94,8 @@ def postgres_server(folder: Path, port: int, password: str) -> Iterator[Server]:
     ]
     if not any(found):
         raise UserError("PostgreSQL is not installed. Install it (`apt-get install postgresql`).")
-    tools, home = Path(next(filter(None, found))).resolve().parent, folder / "postgres"
+    tools = Path(next(filter(None, found))).resolve().parent
+    home = folder / "postgres"
     home.mkdir(mode=0o700, exist_ok=True)
     owner: dict[str, Any] = {"user": "nobody"} if os.geteuid() == 0 else {}  # it refuses root
     if not (home / "data").exists():

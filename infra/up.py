@@ -61,7 +61,9 @@ def main() -> None:
 
 
 def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
-    ports, secret, servers = settings.services, credentials(), []
+    ports = settings.services
+    secret = credentials()
+    servers = []
     s3 = ports.s3_port, secret["s3_key"], secret["s3_secret"]
     airflow, mlflow = (
         f"http://{LOOPBACK}:{port}" for port in (ports.airflow_port, ports.mlflow_port)
@@ -124,17 +126,19 @@ def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
 
 def _addresses(settings: Settings, folder: Path) -> str:
     ports = settings.services
-    return columns([
-        ["Airflow", f"http://{LOOPBACK}:{ports.airflow_port}/dags/nextpoi_nightly"],
-        ["Login", f"admin / {credentials()['login']}"],
-        ["MLflow", f"http://{LOOPBACK}:{ports.mlflow_port}  (the same login)"],
-        ["S3", f"http://{LOOPBACK}:{ports.s3_port}"],
-        ["Input", ", ".join(settings.input)],
-        ["Tables", settings.publish],
-        ["Iceberg", redact(_catalog(settings))],
-        ["Variables", f". {folder / 'env'}  (for `nextpoi show`, rollback, S3 and Iceberg)"],
-        ["Ready", "Ctrl-C stops everything."],
-    ])  # fmt: skip
+    return columns(
+        [
+            ["Airflow", f"http://{LOOPBACK}:{ports.airflow_port}/dags/nextpoi_nightly"],
+            ["Login", f"admin / {credentials()['login']}"],
+            ["MLflow", f"http://{LOOPBACK}:{ports.mlflow_port}  (the same login)"],
+            ["S3", f"http://{LOOPBACK}:{ports.s3_port}"],
+            ["Input", ", ".join(settings.input)],
+            ["Tables", settings.publish],
+            ["Iceberg", redact(_catalog(settings))],
+            ["Variables", f". {folder / 'env'}  (for `nextpoi show`, rollback, S3 and Iceberg)"],
+            ["Ready", "Ctrl-C stops everything."],
+        ]
+    )
 
 
 def _catalog(settings: Settings) -> str:

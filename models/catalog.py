@@ -47,20 +47,24 @@ def save(model: Model, path: Path) -> None:
     if isinstance(model, Heuristic):
         torch.save({"format": FORMAT, "rule": model.name}, path)
         return
-    known, task = model.vocabulary, model.task
+    known = model.vocabulary
+    task = model.task
     vocabulary = {"places": known.places, "categories": known.categories, "users": known.users}
-    torch.save({
-        "format": FORMAT,
-        "settings": model.settings.model_dump(),
-        "vocabulary": vocabulary,
-        "task": {"query_time": task.query_time, "night": task.night},
-        "features": model.feature_names(),
-        "reads_everything": model.reads_everything,
-        "trees": model.trees and model.trees.text,
-        "moves": _moves_as_data(model.moves),
-        "counting": _counting_as_data(model.counting),
-        "weights": export_weights(model),
-    }, path)  # fmt: skip
+    torch.save(
+        {
+            "format": FORMAT,
+            "settings": model.settings.model_dump(),
+            "vocabulary": vocabulary,
+            "task": {"query_time": task.query_time, "night": task.night},
+            "features": model.feature_names(),
+            "reads_everything": model.reads_everything,
+            "trees": model.trees and model.trees.text,
+            "moves": _moves_as_data(model.moves),
+            "counting": _counting_as_data(model.counting),
+            "weights": export_weights(model),
+        },
+        path,
+    )
 
 
 def load(path: Path) -> Model:

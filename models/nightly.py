@@ -30,10 +30,12 @@ from models.training.checkpoints import Checkpoint, Epoch
 from models.training.devices import torch_threads
 from models.training.loop import Scope, WarmStart
 
-HELD_OUT_SHARE, FEWEST_HELD_OUT_USERS = 0.08, 5
+HELD_OUT_SHARE = 0.08
+FEWEST_HELD_OUT_USERS = 5
 # The limit of an epoch if `train.examples` is unset. Queries on the same check-ins are much alike,
 # so it grows with the check-ins, within these bounds. docs/model.md has the measurements.
-EXAMPLES_A_CHECKIN, USUAL_EXAMPLES = 0.5, (150_000, 400_000)
+EXAMPLES_A_CHECKIN = 0.5
+USUAL_EXAMPLES = (150_000, 400_000)
 CURVE_DAYS = 7  # The validation MRR is that of the held-out users' check-ins of these last days.
 FINAL_DAYS = 21  # The final fit also goes over this many days that the model has seen.
 FINAL_LR_FACTOR = 0.7  # of the learning rate, in the final fit

@@ -71,7 +71,8 @@ class _EmptyLoader:
 
 def _forward_names(module: ModuleType) -> None:
     old = module.__name__
-    homes, renamed = MOVED.get(old, [old]), RENAMED.get(old, {})
+    homes = MOVED.get(old, [old])
+    renamed = RENAMED.get(old, {})
 
     def find(name: str) -> Any:
         if name == "__all__" and not hasattr(module, "__file__"):

@@ -13,7 +13,7 @@ from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.buffers import copy_to_arrow
 from pipelines.io.locations import locate
-from pipelines.store.manifests import TABLES, USER_TABLES, Manifest, read_latest
+from pipelines.store.manifests import TABLES, USER_TABLES, FileEntry, Manifest, read_latest
 
 __all__ = ["Night", "UserError", "latest"]
 
@@ -102,7 +102,8 @@ class Night:
             UserError: If there is no such table, if a user or an origin is given for a table that
                 has none, or if a file was changed after it was published.
         """
-        files, only = self._files(table), [] if poi_id is None else [("poi_id", "==", poi_id)]
+        files = self._files(table)
+        only = [] if poi_id is None else [("poi_id", "==", poi_id)]
         if from_poi_id is not None:
             if "from_poi_id" not in TABLES.get(table, ()):
                 raise UserError(f"The table `{table}` has no column from_poi_id.")
@@ -122,7 +123,7 @@ class Night:
                 schema = schema.append(pa.field("name", pa.string()))
             yield pq.read_table(content, columns=columns, schema=schema, filters=only or None)
 
-    def _content(self, table: str, listed: Manifest) -> pa.Buffer:
+    def _content(self, table: str, listed: FileEntry) -> pa.Buffer:
         """A file's checked bytes. They are read at once, since `forget` may remove the file."""
         file = listed
         while True:
@@ -131,7 +132,8 @@ class Night:
                     content = path.read_bytes()
                 break
             except FileNotFoundError:
-                gone, file = file, self._successor(table, listed)
+                gone = file
+                file = self._successor(table, listed)
                 if file in (gone, listed):
                     raise
         if hashlib.sha256(content).hexdigest() != file["sha256"]:
@@ -141,7 +143,7 @@ class Night:
             )
         return copy_to_arrow(content)
 
-    def _successor(self, table: str, file: Manifest) -> Manifest:
+    def _successor(self, table: str, file: FileEntry) -> FileEntry:
         """The file that `nextpoi forget` has put in the place of one that is gone, if it has."""
         current = read_latest(self.root)
         for entry in [current, *current.get("history", [])] if current else []:
@@ -151,7 +153,7 @@ class Night:
                 return night["tables"][table]["files"][self._files(table).index(file)]
         return file
 
-    def _files(self, table: str) -> list[Manifest]:
+    def _files(self, table: str) -> list[FileEntry]:
         tables = self.manifest["tables"]
         if table not in tables:
             raise UserError(f"There is no table {table!r}. Choose one of {', '.join(tables)}.")

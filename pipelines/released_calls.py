@@ -40,6 +40,7 @@ from pipelines.stages.train.measuring import evaluation_at
 from pipelines.stages.warm_start import too_few_new
 from pipelines.store.figures.comparison import FEWEST_CASES, Comparison, TableFigures, compare
 from pipelines.store.figures.falls import find_falls
+from pipelines.store.figures.scorecard import Row
 from pipelines.store.layout import Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.lineage.record import Check, Fit, Recipe
@@ -97,7 +98,7 @@ def _typed(tables: Summary) -> dict[str, TableFigures]:
     return {name: TableFigures.from_dict(table) for name, table in tables.items()}
 
 
-def lasting_falls(scorecard: list[Summary], tolerance: float) -> dict[str, str]:
+def lasting_falls(scorecard: list[Row], tolerance: float) -> dict[str, str]:
     return {fall.table: describe_fall(fall) for fall in find_falls(scorecard, tolerance)}
 
 
@@ -128,7 +129,7 @@ def why_full(
 
 def published_champion(store: Store) -> dict[str, str]:
     latest = read_latest(store.published)
-    summary = latest and (store.runs / latest["run_id"] / "summary.json").read_json()
+    summary = (store.runs / latest["run_id"] / "summary.json").read_json() if latest else None
     if summary and summary.get("promote", {}).get("decision") == "promoted":
         return summary["train"].get("lineage", {})
     return {}

@@ -207,7 +207,8 @@ def _importing_later_stages() -> Iterator[None]:
             for module in STAGES.values():
                 _imported(module)
 
-    loader, interval = threading.Thread(target=load), sys.getswitchinterval()
+    loader = threading.Thread(target=load)
+    interval = sys.getswitchinterval()
     sys.setswitchinterval(0.0002)  # Or each call to Spark would wait 5 ms for its turn.
     loader.start()
     try:
@@ -221,7 +222,9 @@ def _importing_later_stages() -> Iterator[None]:
 def _measured() -> Iterator[Summary]:
     """Wall time, and the peak resident memory of this process and its children, such as the JVM."""
     cost: Summary = {"seconds": 0.0, "peak_memory_mb": 0}
-    started, done, process = time.perf_counter(), threading.Event(), psutil.Process()
+    started = time.perf_counter()
+    done = threading.Event()
+    process = psutil.Process()
 
     def watch() -> None:
         while True:

@@ -8,7 +8,8 @@ EARTH_RADIUS_KM = 6371.0088
 
 def points_km(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     """Degrees as points in space [..., 3], where the 180° meridian needs no special care."""
-    phi, lam = np.radians(latitude), np.radians(longitude)
+    phi = np.radians(latitude)
+    lam = np.radians(longitude)
     axes = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
     return EARTH_RADIUS_KM * np.stack(axes, axis=-1)
 

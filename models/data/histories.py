@@ -12,7 +12,8 @@ from scipy import sparse
 
 from models.data.geography import distance_km, grid_cells, points_km
 
-HOUR, DAY = 3600, 86400
+HOUR = 3600
+DAY = 86400
 MOVE_HOURS = 6  # A check-in that follows one at another place within this time is a move.
 CELL_SIZES_KM = (0.3, 1.2, 5.0)
 NEIGHBOURHOOD = 1  # the position of the cell size that counts as "the same area"
@@ -164,8 +165,11 @@ class Histories:
 
     def select(self, rows: np.ndarray) -> "Histories":
         """The rows of a mask, with Δt and Δd measured anew wherever the row before is gone."""
-        user, place, time = self.user[rows], self.place[rows], self.time[rows]
-        gap, distance = self.gap_hours[rows], self.distance_km[rows]
+        user = self.user[rows]
+        place = self.place[rows]
+        time = self.time[rows]
+        gap = self.gap_hours[rows]
+        distance = self.distance_km[rows]
         cut = np.flatnonzero(np.diff(np.flatnonzero(rows), prepend=-1) > 1)
         gap[cut], distance[cut] = intervals(self.places, user, place, time, cut)
         rest = self.utc_offset[rows], gap, distance, self.part[rows], self.kept[rows]

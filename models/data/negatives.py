@@ -70,7 +70,8 @@ def _corrections(
 ) -> np.ndarray:
     steps = own.shape[1] // 2
     out = np.zeros((len(own), 2 * steps + len(shared)), np.float32)
-    is_answer, in_cell = np.zeros(len(chance), np.bool_), np.zeros(len(sizes), np.int32)
+    is_answer = np.zeros(len(chance), np.bool_)
+    in_cell = np.zeros(len(sizes), np.int32)
     for window in range(len(own)):
         for column in range(out.shape[1]):
             token = own[window, column] if column < 2 * steps else shared[column - 2 * steps]
@@ -83,5 +84,6 @@ def _corrections(
                 is_answer[token] = True
                 in_cell[cell[token]] += 1
         for token in own[window, :steps]:
-            is_answer[token], in_cell[cell[token]] = False, 0
+            is_answer[token] = False
+            in_cell[cell[token]] = 0
     return out

@@ -13,7 +13,8 @@ SLOT = 6 * HOUR  # `by_time` has a list for each quarter of the day
 MOST_NIGHTS = 7
 DISCOVER_DAYS = 30  # A place counts as discovered if it is first visited within this time.
 # The shares of single steps, and of past nights for `next`, that an epoch of a nightly model asks.
-STEP_SHARE, NIGHT_SHARE = 0.15, 0.5
+STEP_SHARE = 0.15
+NIGHT_SHARE = 0.5
 # Sparse histories give several queries for each check-in. An epoch with more than this many is
 # sampled down to this many, or to one for each check-in if that is more.
 MAX_QUERIES = 500_000
@@ -86,7 +87,8 @@ def examples_by_row(
     histories: Histories, task: Task, random: np.random.Generator, since: int = 0
 ) -> tuple[Queries, np.ndarray]:
     """As `training_queries`, but with the row of each target in place of its place."""
-    step, drawn = np.flatnonzero(~histories.is_last), []
+    step = np.flatnonzero(~histories.is_last)
+    drawn = []
     if task.night is not None:
         drawn = [make(histories, task.night, random) for make in (_next, _discover, _by_time)]
         step = step[random.random(len(step)) < STEP_SHARE]
@@ -95,7 +97,8 @@ def examples_by_row(
         np.concatenate(column)
         for column in zip(*((q.step, q.time, q.kind, row) for q, row in drawn), strict=True)
     )
-    queries, order = Queries(step, time, kind), np.argsort(step, kind="stable")
+    queries = Queries(step, time, kind)
+    order = np.argsort(step, kind="stable")
     order = order[queries.start[order] >= since] if since else order
     if len(order) > (most := max(len(histories), MAX_QUERIES)):
         order = order[random.random(len(order)) < most / len(order)]

@@ -19,7 +19,9 @@ class Vocabulary:
     @staticmethod
     def of(training: Histories | Shards) -> "Vocabulary":
         """The places of the k-core that occur in `training`, and all categories that do."""
-        kept, seen, users = [], [], 1
+        kept = []
+        seen = []
+        users = 1
         for shard in Shards.of(training):
             kept.append(np.unique(shard.place[shard.kept]))
             seen.append(np.unique(shard.place))

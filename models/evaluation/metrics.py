@@ -14,7 +14,8 @@ def target_ranks(scores: Scores, target: np.ndarray) -> np.ndarray:
 
     A tie counts against the model, and a target with no score has the rank inf.
     """
-    values, size = scores.values.numpy(), len(scores.catalogue)
+    values = scores.values.numpy()
+    size = len(scores.catalogue)
     own = np.max(
         values[:, size:], axis=1, where=scores.revisits == target[:, None], initial=-np.inf
     )
@@ -37,14 +38,19 @@ def _largest(values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     best = np.full((len(values), k), -np.inf, values.dtype)
     columns = np.zeros((len(values), k), np.int64)
     for query in range(len(values) if k else 0):
-        row, top, where, bar = values[query], best[query], columns[query], best[query, -1]
+        row = values[query]
+        top = best[query]
+        where = columns[query]
+        bar = best[query, -1]
         for column in range(len(row)):
             if row[column] > bar:
                 at = k - 1
                 while at and top[at - 1] < row[column]:
-                    top[at], where[at] = top[at - 1], where[at - 1]
+                    top[at] = top[at - 1]
+                    where[at] = where[at - 1]
                     at -= 1
-                top[at], where[at] = row[column], column
+                top[at] = row[column]
+                where[at] = column
                 bar = top[-1]
     return best, columns
 

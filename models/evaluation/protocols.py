@@ -66,7 +66,9 @@ def split_cases(
     def is_case(rows: Histories) -> np.ndarray:
         return (rows.part == part) & rows.kept & ~rows.is_first
 
-    shards, pieces, found = Shards.of(histories), [], 0
+    shards = Shards.of(histories)
+    pieces = []
+    found = 0
     for shard in shards:
         asked = shard.user[is_case(shard)]
         pieces.append(shard.select((shard.part <= part) & np.isin(shard.user, asked)))
@@ -102,7 +104,8 @@ def cases_at(
 
 def rank(model: Recommender, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
     """Each target's rank [case], and whether each place was in anyone's top 20 [place]."""
-    ranks, listed = np.full(len(cases), np.inf), np.zeros(len(cases.allowed), bool)
+    ranks = np.full(len(cases), np.inf)
+    listed = np.zeros(len(cases.allowed), bool)
     catalogue = np.flatnonzero(cases.allowed)
     for scores in model.score_all(cases.histories, cases.place_stats, cases.queries, catalogue):
         scores.values.numpy()[:, len(catalogue) :][~cases.allowed[scores.revisits]] = -np.inf

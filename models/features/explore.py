@@ -15,7 +15,8 @@ from models.features import neighbours
 from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
 from models.kernels import kernel
 
-FROM_LAST_KM, FROM_HOME_KM = (0.05, 0.5, 5.0), (0.3, 3.0)
+FROM_LAST_KM = (0.05, 0.5, 5.0)
+FROM_HOME_KM = (0.3, 3.0)
 NAMES = [
     # log(d² + r²) for the distance d from the latest check-in, or from the most visited place.
     # It is flat within the radius r, and beyond it gives a power law of distance.
@@ -26,7 +27,9 @@ NAMES = [
     "familiar_category",
     *neighbours.NAMES,
 ]
-DECAYS, GROUPINGS, FEATURES = len(FROM_LAST_KM + FROM_HOME_KM), len(CELL_SIZES_KM) + 1, len(NAMES)
+DECAYS = len(FROM_LAST_KM + FROM_HOME_KM)
+GROUPINGS = len(CELL_SIZES_KM) + 1
+FEATURES = len(NAMES)
 UNFAMILIAR = 0.5  # the amount that a cell or category starts from, which keeps its log finite
 
 
@@ -71,10 +74,20 @@ def explore_features(
     """
     out = np.empty((len(query), FEATURES + 1, candidates.place.shape[1]), np.float32)
     _fill(
-        out, query, places.points[last], places.points[revisits.home[query]], revisits.starts,
-        revisits.place, revisits.features[:, SLOW].copy(), places.groups, candidates.place,
-        candidates.points, candidates.groups, candidates.prior, place_amounts(len(places)),
-    )  # fmt: skip
+        out,
+        query,
+        places.points[last],
+        places.points[revisits.home[query]],
+        revisits.starts,
+        revisits.place,
+        revisits.features[:, SLOW].copy(),
+        places.groups,
+        candidates.place,
+        candidates.points,
+        candidates.groups,
+        candidates.prior,
+        place_amounts(len(places)),
+    )
     votes.fill(out[:, DECAYS + GROUPINGS : FEATURES], candidates.place, len(places))
     return out
 
@@ -95,13 +108,17 @@ def _log(x: np.float32) -> np.float32:
 @kernel(nogil=True, error_model="numpy", fastmath={"contract"})
 def _decays(out: np.ndarray, points: np.ndarray, origin: np.ndarray, radii: tuple) -> None:
     """Fill the first rows of `out` with log(d² + r²). Its last row is used as scratch space."""
-    squared, x, y, z = out[-1], points[0], points[1], points[2]
+    squared = out[-1]
+    x = points[0]
+    y = points[1]
+    z = points[2]
     a, b, c = origin[0], origin[1], origin[2]
     for column in range(len(squared)):
         total = (x[column] - a) ** 2 + (y[column] - b) ** 2 + (z[column] - c) ** 2
         squared[column] = total if total == total else UNKNOWN_KM**2
     for at in range(len(radii)):
-        row, flat = out[at], np.float32(radii[at] ** 2)
+        row = out[at]
+        flat = np.float32(radii[at] ** 2)
         for column in range(len(row)):
             row[column] = _log(squared[column] + flat)
 
@@ -126,7 +143,8 @@ def _fill(
     weight, log = scratch[0], scratch[1]
     floor = np.float32(np.log(UNFAMILIAR))
     for at, query in enumerate(queries):
-        row, pairs = at % len(places), range(starts[query], starts[query + 1])
+        row = at % len(places)
+        pairs = range(starts[query], starts[query + 1])
         _decays(out[at], points[row], last[at], FROM_LAST_KM)
         _decays(out[at, len(FROM_LAST_KM) :], points[row], home[at], FROM_HOME_KM)
 
@@ -136,7 +154,8 @@ def _fill(
                 group = groups[own_place[pair], kind]
                 weight[group] += 0.3 + min(visits[pair], 2)
                 log[group] = _log(np.float32(weight[group] + UNFAMILIAR)) - floor
-            feature, theirs = out[at, DECAYS + kind], their_groups[row, kind]
+            feature = out[at, DECAYS + kind]
+            theirs = their_groups[row, kind]
             for column in range(len(feature)):
                 feature[column] = floor + log[theirs[column]]
             for pair in pairs:
@@ -145,7 +164,9 @@ def _fill(
         visited = scratch[0]
         for pair in pairs:
             visited[own_place[pair]] = 1
-        offset, place, prior = out[at, FEATURES], places[row], priors[row]
+        offset = out[at, FEATURES]
+        place = places[row]
+        prior = priors[row]
         for column in range(len(offset)):
             offset[column] = -np.inf if visited[place[column]] else prior[column]
         for pair in pairs:

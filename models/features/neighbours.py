@@ -26,11 +26,14 @@ NAMES = {
     "friends": "The user's friends who have been there.",
     "friends_lately": "The same, by 1 / (1 + days since they went / 20)².",
 }
-COLUMN, VOTES = column_numbers(NAMES), len(NAMES)
+COLUMN = column_numbers(NAMES)
+VOTES = len(NAMES)
 _UNIT = np.array([0.003] * 3 + [0.001] * 2 + [0.03] * 2, np.float32)
-# The latest visitors of a place that are looked at; the neighbours and the friends that vote; the
-# latest discoveries that each votes for; how many discoveries before or after count as "just".
-VISITORS, NEIGHBOURS, FRIENDS, DISCOVERIES, BESIDE = 15, 25, 50, 50, 2
+VISITORS = 15  # the latest visitors of a place that are looked at
+NEIGHBOURS = 25  # the most neighbours who vote
+FRIENDS = 50  # the most friends who vote
+DISCOVERIES = 50  # Each votes for this many of their latest discoveries.
+BESIDE = 2  # This many discoveries before or after one count as "just" before or after it.
 MOST_FIRST_VISITS = 2_000_000  # Beyond that, only a sample of the users can be neighbours.
 
 
@@ -45,7 +48,8 @@ class FirstVisits:
     @staticmethod
     def of(histories: Histories) -> "FirstVisits":
         rows = np.flatnonzero(histories.visit_number == 1)
-        user, place = histories.user_index(rows), histories.place[rows]
+        user = histories.user_index(rows)
+        place = histories.place[rows]
         return FirstVisits(user.astype(np.int32), place.astype(np.int32), histories.time[rows])
 
     @staticmethod
@@ -90,13 +94,19 @@ class VisitGraph:
         visits = FirstVisits.join([visits])
         order = np.argsort(visits.user, kind="stable")
         people, person = np.unique(visits.user[order], return_inverse=True)
-        place, time = visits.place[order], visits.time[order]
+        place = visits.place[order]
+        time = visits.time[order]
         by_place = by_place_and_time(place, time).astype(np.int32)
         return VisitGraph(
-            people, np.searchsorted(person, np.arange(len(people) + 1)), person.astype(np.int32),
-            place, time, np.searchsorted(place[by_place], np.arange(places + 1)), by_place,
+            people,
+            np.searchsorted(person, np.arange(len(people) + 1)),
+            person.astype(np.int32),
+            place,
+            time,
+            np.searchsorted(place[by_place], np.arange(places + 1)),
+            by_place,
             time[by_place],
-        )  # fmt: skip
+        )
 
     def votes(
         self,
@@ -120,14 +130,28 @@ class VisitGraph:
         if histories.users and histories.users.friends is not None:
             friends = histories.users.friends[histories.user[step]]
         only = np.empty((len(query), 0)) if only is None else only
-        return Votes(*_votes(
-            query, self._person(histories.user_index(step)), cutoff, revisits.starts,
-            revisits.place, np.minimum(revisits.features[:, SLOW], 1) ** 0.5,
-            np.minimum(revisits.features[:, FAST], 1), friends.indptr.astype(np.int64),
-            self._person(friends.indices), self.person_starts, self.person, self.place, self.time,
-            self.place_starts, self.by_place, self.place_time, only.astype(np.int32),
-            place_slots(len(histories.places)),
-        ))  # fmt: skip
+        return Votes(
+            *_votes(
+                query,
+                self._person(histories.user_index(step)),
+                cutoff,
+                revisits.starts,
+                revisits.place,
+                np.minimum(revisits.features[:, SLOW], 1) ** 0.5,
+                np.minimum(revisits.features[:, FAST], 1),
+                friends.indptr.astype(np.int64),
+                self._person(friends.indices),
+                self.person_starts,
+                self.person,
+                self.place,
+                self.time,
+                self.place_starts,
+                self.by_place,
+                self.place_time,
+                only.astype(np.int32),
+                place_slots(len(histories.places)),
+            )
+        )
 
     def _person(self, user: np.ndarray) -> np.ndarray:
         """Each user's position in `people`, or -1."""
@@ -154,24 +178,40 @@ def end_before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) ->
 
 @kernel(nogil=True, error_model="numpy")
 def _votes(
-    queries: np.ndarray, themselves: np.ndarray, cutoffs: np.ndarray, own_starts: np.ndarray,
-    own_place: np.ndarray, slow: np.ndarray, fast: np.ndarray, friend_starts: np.ndarray,
-    friends: np.ndarray, person_starts: np.ndarray, person: np.ndarray, place: np.ndarray,
-    time: np.ndarray, place_starts: np.ndarray, by_place: np.ndarray, place_time: np.ndarray,
-    only: np.ndarray, entry_of: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    queries: np.ndarray,
+    themselves: np.ndarray,
+    cutoffs: np.ndarray,
+    own_starts: np.ndarray,
+    own_place: np.ndarray,
+    slow: np.ndarray,
+    fast: np.ndarray,
+    friend_starts: np.ndarray,
+    friends: np.ndarray,
+    person_starts: np.ndarray,
+    person: np.ndarray,
+    place: np.ndarray,
+    time: np.ndarray,
+    place_starts: np.ndarray,
+    by_place: np.ndarray,
+    place_time: np.ndarray,
+    only: np.ndarray,
+    entry_of: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fields of `Votes`. `slow` and `fast` weigh the user's own places, from 0 to 1."""
     most = (NEIGHBOURS + FRIENDS) * DISCOVERIES + MAX_CANDIDATES * VISITORS * 2 * BESIDE
     wants_all = only.shape[1] == 0
     width = min(most, len(place_starts)) if wants_all else only.shape[1]
     found = np.empty(len(queries) * width, np.int32)
-    values, starts = np.empty((len(found), VOTES), np.float32), np.zeros(len(queries) + 1, np.int64)
-    shared, met = np.zeros(len(person_starts), np.float32), np.empty(most, np.int64)
+    values = np.empty((len(found), VOTES), np.float32)
+    starts = np.zeros(len(queries) + 1, np.int64)
+    shared = np.zeros(len(person_starts), np.float32)
+    met = np.empty(most, np.int64)
 
     def entry(voted: int, at: int) -> int:
         """The place's entry among the votes of query `at`, which is made if it is new."""
         if entry_of[voted] < starts[at]:
-            entry_of[voted], found[starts[at + 1]] = starts[at + 1], voted
+            entry_of[voted] = starts[at + 1]
+            found[starts[at + 1]] = voted
             for column in range(VOTES):
                 values[starts[at + 1], column] = 0
             starts[at + 1] += 1
@@ -188,11 +228,14 @@ def _votes(
         return 1 / (1 + (cutoff - time[visit]) / (20 * DAY)) ** 2
 
     for at, query in enumerate(queries):
-        starts[at + 1], cutoff, others = starts[at], cutoffs[at], 0
+        starts[at + 1] = starts[at]
+        cutoff = cutoffs[at]
+        others = 0
         for candidate in only[at]:
             entry(candidate, at)
         first, last = own_starts[query], own_starts[query + 1]
-        all_slow, all_fast = slow[first:last].sum() + 0.3, fast[first:last].sum() + 0.3
+        all_slow = slow[first:last].sum() + 0.3
+        all_fast = fast[first:last].sum() + 0.3
         for pair in range(first, last):
             low = place_starts[own_place[pair]]
             high = end_before(place_starts, place_time, own_place[pair], cutoff)
@@ -210,23 +253,26 @@ def _votes(
                 for near in range(begin, min(visit + BESIDE + 1, person_starts[other + 1])):
                     if is_wanted(place[near], at) and near != visit and time[near] < cutoff:
                         apart = 1 + abs(time[near] - time[visit]) / (3 * DAY)
-                        share, row = (
-                            1 / apart / (min(high - low, VISITORS) + 3),
-                            entry(place[near], at),
-                        )
+                        share = 1 / apart / (min(high - low, VISITORS) + 3)
+                        row = entry(place[near], at)
                         values[row, COLUMN.visited_with] += share * slow[pair] / all_slow
                         values[row, COLUMN.visited_with_lately] += share * fast[pair] / all_fast
 
         alike = np.empty(others)
         for number, other in enumerate(met[:others]):
             known = end_before(person_starts, time, other, cutoff) - person_starts[other]
-            alike[number], shared[other] = shared[other] / np.sqrt(known + 3), 0
+            alike[number] = shared[other] / np.sqrt(known + 3)
+            shared[other] = 0
         best = np.argpartition(-alike, NEIGHBOURS - 1) if others > NEIGHBOURS else np.arange(others)
         best = best[:NEIGHBOURS]
         # The constants keep a few faint neighbours from counting as much as many close ones.
-        plain, squared, cubed = 0.3, 0.1, 0.03
+        plain = 0.3
+        squared = 0.1
+        cubed = 0.03
         for a in alike[best]:
-            plain, squared, cubed = plain + a, squared + a**2, cubed + a**3
+            plain = plain + a
+            squared = squared + a**2
+            cubed = cubed + a**3
         for number in best:
             a = alike[number]
             for visit in discoveries(met[number], cutoff):
@@ -256,9 +302,13 @@ def _votes(
 
 @kernel(nogil=True, error_model="numpy")
 def _fill(
-    out: np.ndarray, starts: np.ndarray, place: np.ndarray, values: np.ndarray,
-    candidates: np.ndarray, entry_of: np.ndarray,
-) -> None:  # fmt: skip
+    out: np.ndarray,
+    starts: np.ndarray,
+    place: np.ndarray,
+    values: np.ndarray,
+    candidates: np.ndarray,
+    entry_of: np.ndarray,
+) -> None:
     for query in range(len(out)):
         for entry in range(starts[query], starts[query + 1]):
             entry_of[place[entry]] = entry

@@ -23,10 +23,16 @@ FACTS = {
     "area_visitors": "The sum of `visitors` over the places in the same 1.2 km cell.",
 }
 NAMES = [*COUNTERS, *FACTS]
-COLUMN, STATISTICS = column_numbers(NAMES), len(NAMES)
-VISITS, VISITORS, TRENDS = COLUMN.visits, COLUMN.visitors, COLUMN.trend_2_days
-AGE_DAYS, IDLE_DAYS, AREA_VISITORS = COLUMN.age_days, COLUMN.idle_days, COLUMN.area_visitors
+COLUMN = column_numbers(NAMES)
+STATISTICS = len(NAMES)
+VISITS = COLUMN.visits
+VISITORS = COLUMN.visitors
+TRENDS = COLUMN.trend_2_days
+AGE_DAYS = COLUMN.age_days
+IDLE_DAYS = COLUMN.idle_days
+AREA_VISITORS = COLUMN.area_visitors
 TREND_DAYS = tuple(days for name, (_, days) in COUNTERS.items() if name.startswith("trend"))
+OLD_VISITOR_WEIGHT = 0.1  # what a visitor of any time adds to a place's appeal
 NEVER = np.iinfo(np.int64).max
 
 
@@ -68,7 +74,8 @@ class PlaceStatistics:
         first = np.cumsum(count) - count
 
         def time_of_checkin(number: int) -> np.ndarray:
-            time, has_it = np.full(len(places), NEVER), count >= number
+            time = np.full(len(places), NEVER)
+            has_it = count >= number
             time[has_it] = tally.early_time[first[has_it] + number - 1]
             return time
 
@@ -114,9 +121,18 @@ class PlaceStatistics:
         """[pair, NAMES] for the pairs of `place` [pair] and `cutoff` [pair]."""
         area_starts, area_time, _, area_visitors = self._by_area
         return _statistics(
-            place.astype(np.int64), cutoff, self._starts, self.time, self.row, self.totals,
-            self.opened, self._area, area_starts, area_time, area_visitors,
-        )  # fmt: skip
+            place.astype(np.int64),
+            cutoff,
+            self._starts,
+            self.time,
+            self.row,
+            self.totals,
+            self.opened,
+            self._area,
+            area_starts,
+            area_time,
+            area_visitors,
+        )
 
     def visits_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """The VISITS column of `statistics` alone."""
@@ -152,7 +168,8 @@ class PlaceStatistics:
 
     def _counter(self, column: int, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         entries = _count_before(self._starts, self.time, place, cutoff)
-        found, some = np.zeros(len(place), np.int64), entries > 0
+        found = np.zeros(len(place), np.int64)
+        some = entries > 0
         latest = (self._starts[place] + entries - 1)[some]
         found[some] = self.totals[self.row[latest], column]
         return found
@@ -200,6 +217,11 @@ class PlaceStatistics:
         return starts, time[order], place[order], np.append(0, np.cumsum(visitors[order]))
 
 
+def appeal_of(statistics: np.ndarray) -> np.ndarray:
+    """About how many new visitors each place has had lately, from its statistics [..., NAMES]."""
+    return statistics[..., COLUMN.trend_60_days] + OLD_VISITOR_WEIGHT * statistics[..., VISITORS]
+
+
 def _starts_of(place: np.ndarray, places: int) -> np.ndarray:
     """[place + 1] Where each place begins among sorted entries."""
     return np.append(0, np.cumsum(np.bincount(place, minlength=places)))
@@ -243,15 +265,18 @@ def _statistics(
 ) -> np.ndarray:
     out = np.zeros((len(place), STATISTICS), np.float32)
     for pair in range(len(place)):
-        here, now = place[pair], cutoff[pair]
+        here = place[pair]
+        now = cutoff[pair]
         end = end_before(area_starts, area_time, area[here], now)
         out[pair, AREA_VISITORS] = area_visitors[end] - area_visitors[area_starts[area[here]]]
         entry = end_before(starts, time, here, now) - 1
         if entry >= starts[here]:
-            idle, row = np.float32((now - time[entry]) / DAY), row_of[entry]
+            idle = np.float32((now - time[entry]) / DAY)
+            row = row_of[entry]
             for column in range(len(DECAY_DAYS)):
                 out[pair, column] = totals[row, column]
                 if DECAY_DAYS[column] < np.inf:  # The limit avoids slow, subnormal numbers.
                     out[pair, column] *= np.exp(-np.minimum(idle / DECAY_DAYS[column], 50))
-            out[pair, AGE_DAYS], out[pair, IDLE_DAYS] = (now - opened[here]) / DAY, idle
+            out[pair, AGE_DAYS] = (now - opened[here]) / DAY
+            out[pair, IDLE_DAYS] = idle
     return out

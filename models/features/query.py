@@ -29,15 +29,19 @@ CLOCK_FEATURES, QUERY_FEATURES = len(CLOCK_NAMES), len(QUERY_NAMES)
 
 def query_features(corpus: Corpus, queries: Queries, revisits: RevisitCandidates) -> np.ndarray:
     """[query, QUERY_NAMES]: the prediction task, its time, and what kind of user it is about."""
-    histories, step = corpus.histories, queries.step
+    histories = corpus.histories
+    step = queries.step
     hours = (queries.time - histories.time[step]) / HOUR
     amounts = [hours, hours * 60, histories.gap_hours[step], revisits.user_features]
-    return np.concatenate([
-        np.eye(len(Kind), dtype=np.float32)[queries.kind],
-        clock(queries.time + histories.utc_offset[step]),
-        clock(histories.local_time[step]),
-        squash(np.column_stack(amounts)),
-    ], axis=1)  # fmt: skip
+    return np.concatenate(
+        [
+            np.eye(len(Kind), dtype=np.float32)[queries.kind],
+            clock(queries.time + histories.utc_offset[step]),
+            clock(histories.local_time[step]),
+            squash(np.column_stack(amounts)),
+        ],
+        axis=1,
+    )
 
 
 def step_features(histories: Histories, rows: np.ndarray) -> np.ndarray:
@@ -49,5 +53,6 @@ def step_features(histories: Histories, rows: np.ndarray) -> np.ndarray:
 def clock(local_time: np.ndarray) -> np.ndarray:
     """[..., CLOCK_NAMES] for local epoch seconds: four harmonics of the day, and the weekday."""
     angle = (local_time % DAY * (2 * np.pi / DAY))[..., None] * np.arange(1, 5)
-    angle, day = angle.astype(np.float32), np.eye(7, dtype=np.float32)[weekday(local_time)]
+    angle = angle.astype(np.float32)
+    day = np.eye(7, dtype=np.float32)[weekday(local_time)]
     return np.concatenate([np.sin(angle), np.cos(angle), day], axis=-1)

@@ -34,13 +34,17 @@ NEEDS_FRESH_STATISTICS = np.array(
     [name.startswith(("place_", "slot_visits")) for name in FEATURE_NAMES["revisit"]]
 )
 # About how many explore and revisit candidates a training example is compared with.
-NEGATIVES, REVISIT_SAMPLE = 32, 10
+NEGATIVES = 32
+REVISIT_SAMPLE = 10
 # The first columns of the ranker's first softmax: a place that only others have visited, and one
 # that nobody has. The revisit candidates follow from column `OUTCOMES` on.
-EXPLORE, UNKNOWN_PLACE, OUTCOMES = 0, 1, 2
+EXPLORE = 0
+UNKNOWN_PLACE = 1
+OUTCOMES = 2
 # A place has an embedding because it is in the k-core, which counts later check-ins too. Using
 # the embedding from its first visit on would tell training which places are going to be busy.
 VISITS_BEFORE_EMBEDDING = EARLIEST
+LEAST_APPEAL = 0.01  # so that retrieval may draw any place
 
 
 @dataclass(frozen=True)
@@ -52,9 +56,7 @@ class RevisitInputs:
     features: np.ndarray  # [pair, FEATURE_NAMES["revisit"]], squashed
     place: np.ndarray  # [pair]
     prior: np.ndarray  # [pair]: the logit that an untrained ranker gives
-    slot_prior: (
-        np.ndarray
-    )  # [pair]: what it adds for a slot, so that it starts out as counting does
+    slot_prior: np.ndarray  # [pair]: what it adds for a slot, to start out as counting does
 
     @staticmethod
     def of(
@@ -73,17 +75,19 @@ class RevisitInputs:
             cutoff: [query], in epoch seconds. Only visitors before it are counted.
             chance: [pair]: if the candidates are a sample, how likely each was to be drawn.
         """
-        own, query = revisits.features, revisits.query
+        own = revisits.features
+        query = revisits.query
         stats = corpus.place_stats.statistics(revisits.place, cutoff[query])
         quarter = (queries.time + corpus.histories.utc_offset[queries.step]) % DAY // SLOT
         counts = own[:, MEDIUM] + own[:, SLOW] + 0.01
+        slot_share = 0.05 + own[:, revisit.COLUMN.in_slot_favourite] * 2 / counts
         derived = [
             np.maximum(stats[:, VISITORS], 1),
             stats[np.arange(len(query)), place_statistics.COLUMN.night_visits + quarter[query]],
-            0.05 + own[:, revisit.COLUMN.in_slot_favourite] * 2 / counts,
+            slot_share,
         ]
         features = squash(np.concatenate([own, np.stack(derived, 1), stats], axis=1))
-        slot_prior = np.log(derived[-1] + 0.05) * (queries.kind == Kind.SLOT)[query]
+        slot_prior = np.where(queries.kind[query] == Kind.SLOT, np.log(slot_share + 0.05), 0)
         prior = np.log(counts / chance, dtype=np.float32)
         return RevisitInputs(query, revisits.slot, features, revisits.place, prior, slot_prior)
 
@@ -104,7 +108,7 @@ class PlaceInputs:
         counts = counts.reshape(*place.shape, STATISTICS)
         visitors = counts[..., VISITORS]
         candidates = ExploreCandidates.of(corpus.histories.places, place, np.log(visitors + 0.1))
-        appeal = counts[..., place_statistics.COLUMN.trend_60_days] + 0.1 * visitors + 0.01
+        appeal = place_statistics.appeal_of(counts) + LEAST_APPEAL
         return PlaceInputs(
             candidates, appeal, squash(counts), tokens(corpus, place, cutoff[:, None])
         )
@@ -147,12 +151,14 @@ class RankerExamples:
         corpus: Corpus, batch: Batch, cutoff: np.ndarray, random: np.random.Generator
     ) -> "RankerExamples":
         """Sample the candidates. `cutoff` [query] is where the place statistics end."""
-        queries, target = batch.queries, batch.target
+        queries = batch.queries
+        target = batch.target
         revisits = revisit_candidates(corpus.histories, queries)
         query = revisits.query
 
         # The likely candidates always take part; of the rest, a sample stands in for them all.
-        hit, worth = revisits.place == target[query], np.sqrt(revisits.features[:, SLOW] + 0.05)
+        hit = revisits.place == target[query]
+        worth = np.sqrt(revisits.features[:, SLOW] + 0.05)
         chance = REVISIT_SAMPLE * worth / np.bincount(query, weights=worth)[query]
         chance = np.where(hit, 1, np.minimum(chance, 1))
         # A query for new places takes it as given that the user explores.
@@ -163,7 +169,8 @@ class RankerExamples:
         outcome = np.where(is_known, EXPLORE, UNKNOWN_PLACE)
         outcome[query[hit & takes_part]] = OUTCOMES + sample.slot[hit[takes_part]]
 
-        new, explored = np.flatnonzero(outcome == EXPLORE), None
+        new = np.flatnonzero(outcome == EXPLORE)
+        explored = None
         if len(new):
             explored = _explore_examples(corpus, batch, revisits, new, cutoff[new], random)
         outcome[queries.kind == Kind.NEW] = IGNORED_LABEL
@@ -173,7 +180,7 @@ class RankerExamples:
 
 def tokens(corpus: Corpus, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
     """Each place's row in the embedding table; 0 while it has had too few visits to use one."""
-    return corpus.token[place] * (corpus.place_stats.established[place] < cutoff)
+    return np.where(corpus.place_stats.established[place] < cutoff, corpus.token[place], 0)
 
 
 def _explore_examples(
@@ -184,7 +191,8 @@ def _explore_examples(
     cutoff: np.ndarray,
     random: np.random.Generator,
 ) -> ExploreExamples:
-    histories, place_stats = corpus.histories, corpus.place_stats
+    histories = corpus.histories
+    place_stats = corpus.place_stats
     step = batch.queries.step[query]
     last = histories.place[step]
     negatives = place_stats.sample(last, cutoff, NEGATIVES, random)

@@ -16,9 +16,13 @@ from models.features.revisit import SLOW, RevisitCandidates
 from models.kernels import kernel
 
 LARGEST_EXACT = 12_000  # A catalogue of up to this many places is quicker to score whole.
-VOTED, NEAREST, POPULAR, SAMPLED = 150, 40, 100, 64
+VOTED = 150
+NEAREST = 40
+POPULAR = 100
+SAMPLED = 64
 # For each size of grid cell: how many of the user's cells, and how many places of each.
 CELLS = np.array([(16, 6), (10, 20), (3, 40)])
+HERE_FIRST = 100  # This is added to the familiarity of the cell that the user is in.
 SHORTLIST = VOTED + 2 * NEAREST + POPULAR + int(CELLS.prod(1).sum())
 
 
@@ -49,7 +53,8 @@ class Retriever:
         """Index a catalogue. `appeal` [position] is how likely anyone is to try each place."""
         column_of = np.full(len(places), -1, np.int32)
         column_of[catalogue] = np.arange(len(catalogue))
-        best_first, cells = np.argsort(-appeal, kind="stable"), places.cells[catalogue]
+        best_first = np.argsort(-appeal, kind="stable")
+        cells = places.cells[catalogue]
         by_cell = np.stack([best_first[np.argsort(c[best_first], kind="stable")] for c in cells.T])
         every_cell = np.arange(places.cells.max() + 2)
         starts = np.stack([np.searchsorted(np.sort(c), every_cell) for c in cells.T])
@@ -58,9 +63,16 @@ class Retriever:
         chance = appeal / appeal.sum(dtype=np.float64)
         sample = np.searchsorted(np.cumsum(chance), (np.arange(SAMPLED) + 0.5) / SAMPLED)
         return Retriever(
-            places, column_of, best_first[:POPULAR], starts, by_cell, located, tree, sample,
+            places,
+            column_of,
+            best_first[:POPULAR],
+            starts,
+            by_cell,
+            located,
+            tree,
+            sample,
             -np.log(SAMPLED * chance[sample]),
-        )  # fmt: skip
+        )
 
     def shortlists(
         self,
@@ -72,29 +84,59 @@ class Retriever:
     ) -> Shortlists:
         """The candidates of some queries. The arguments are those of `VisitGraph.votes`."""
         anchors = self.places.points[np.column_stack([histories.place[step], revisits.home[query]])]
-        nearest, known = np.full((len(query), 2, NEAREST), -1), ~np.isnan(anchors[..., 0])
+        nearest = np.full((len(query), 2, NEAREST), -1)
+        known = ~np.isnan(anchors[..., 0])
         if len(self.located) >= NEAREST:
             nearest[known] = self.located[self.tree.query(anchors[known], NEAREST)[1]]
         column, log_weight = _shortlists(
-            query, histories.start[step], step, histories.place, revisits.starts, revisits.place,
-            revisits.features[:, SLOW].copy(), votes.starts, votes.place, votes.values.sum(1),
-            nearest.reshape(len(query), -1), self.column_of, self.places.cells, self.cell_starts,
-            self.by_cell, self.popular, self.sample, self.sample_log_weight,
+            query,
+            histories.start[step],
+            step,
+            histories.place,
+            revisits.starts,
+            revisits.place,
+            revisits.features[:, SLOW].copy(),
+            votes.starts,
+            votes.place,
+            votes.values.sum(1),
+            nearest.reshape(len(query), -1),
+            self.column_of,
+            self.places.cells,
+            self.cell_starts,
+            self.by_cell,
+            self.popular,
+            self.sample,
+            self.sample_log_weight,
             place_amounts(len(self.places)),
-        )  # fmt: skip
+        )
         return Shortlists(column, log_weight)
 
 
 @kernel(nogil=True)
 def _shortlists(
-    queries: np.ndarray, firsts: np.ndarray, steps: np.ndarray, history: np.ndarray,
-    own_starts: np.ndarray, own_place: np.ndarray, visits: np.ndarray, vote_starts: np.ndarray,
-    voted: np.ndarray, votes: np.ndarray, nearest: np.ndarray, column_of: np.ndarray,
-    cells: np.ndarray, cell_starts: np.ndarray, by_cell: np.ndarray, popular: np.ndarray,
-    sample: np.ndarray, sample_log_weight: np.ndarray, scratch: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    queries: np.ndarray,
+    firsts: np.ndarray,
+    steps: np.ndarray,
+    history: np.ndarray,
+    own_starts: np.ndarray,
+    own_place: np.ndarray,
+    visits: np.ndarray,
+    vote_starts: np.ndarray,
+    voted: np.ndarray,
+    votes: np.ndarray,
+    nearest: np.ndarray,
+    column_of: np.ndarray,
+    cells: np.ndarray,
+    cell_starts: np.ndarray,
+    by_cell: np.ndarray,
+    popular: np.ndarray,
+    sample: np.ndarray,
+    sample_log_weight: np.ndarray,
+    scratch: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
     shape = len(queries), SHORTLIST + SAMPLED
-    column, log_weight = np.zeros(shape, np.int64), np.full(shape, -np.inf, np.float32)
+    column = np.zeros(shape, np.int64)
+    log_weight = np.full(shape, -np.inf, np.float32)
     count = np.zeros(len(queries), np.int64)
     # By position in the catalogue: 1 if this query has taken it, and if its user has been there.
     taken, visited = scratch[0], scratch[1]
@@ -123,12 +165,14 @@ def _shortlists(
         for size in range(len(CELLS)):
             own = cells[own_place[low:high], size]
             order = np.argsort(own)
-            familiar, total = np.zeros(len(own)), 0.0
+            familiar = np.zeros(len(own))
+            total = 0.0
             for n, pair in enumerate(order):
                 total += 0.3 + min(visits[low + pair], 2)
                 if n + 1 == len(order) or own[order[n + 1]] != own[pair]:
                     is_here = own[pair] == cells[history[steps[at]], size]
-                    familiar[pair], total = total + 100 * is_here, 0.0
+                    familiar[pair] = total + HERE_FIRST if is_here else total
+                    total = 0.0
             for pair in np.argsort(-familiar)[: CELLS[size, 0]]:
                 if familiar[pair] > 0:
                     begin, end = cell_starts[size, own[pair]], cell_starts[size, own[pair] + 1]

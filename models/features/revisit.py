@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, weekday
+from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, is_weekend, weekday
 from models.data.queries import SLOT, Kind, Queries
 from models.data.scratch import place_slots
 from models.features.columns import column_numbers
@@ -23,6 +23,7 @@ MAX_CANDIDATES = 100
 UNKNOWN_KM = 5.0  # stands in for the distance to a place with no location
 WEEK = 7 * DAY
 BREAK_HOURS = 6
+_NOWHERE = -1  # the place before a user's first
 
 # Each of these is a sum over the user's visits to the candidate. The words in the descriptions:
 #   fast, medium, slow   a visit counts 0.7, 0.93 or 0.985 to the power of the check-ins since
@@ -94,12 +95,17 @@ USER_FACTS = {
     "first_visits_slow": "The same, slow.",
     "places": "The number of different places.",
 }
-NAMES, USER_NAMES = [*VISIT_SUMS, *PLACE_FACTS], [*VISIT_SUMS, *USER_FACTS]
+NAMES = [*VISIT_SUMS, *PLACE_FACTS]
+USER_NAMES = [*VISIT_SUMS, *USER_FACTS]
 COLUMN, USER_COLUMN = column_numbers(NAMES), column_numbers(USER_NAMES)
 SUMS, FACTS, FEATURES, USER_FEATURES = map(len, (VISIT_SUMS, PLACE_FACTS, NAMES, USER_NAMES))
-VISITS, FAST = COLUMN.visits, COLUMN.visits_fast
-MEDIUM, SLOW = COLUMN.visits_medium, COLUMN.visits_slow
+VISITS = COLUMN.visits
+FAST = COLUMN.visits_fast
+MEDIUM = COLUMN.visits_medium
+SLOW = COLUMN.visits_slow
 
+_FAST, _MEDIUM, _SLOW, _FAVOURITE = range(4)  # the columns of `_DECAY`, which is by check-ins since
+_NARROW, _WIDE = range(2)  # the columns of `_CLOCK`, which is by minutes apart
 _DECAY = (
     np.array([0.7, 0.93, 0.985, 0.97], np.float32)
     ** np.arange(LOOK_BACK, dtype=np.float32)[:, None]
@@ -137,18 +143,33 @@ class RevisitCandidates:
 
 def revisit_candidates(histories: Histories, queries: Queries) -> RevisitCandidates:
     """Up to `MAX_CANDIDATES` of the user's places for each query, with their features."""
-    h, places = histories, histories.places
-    return RevisitCandidates(*_compute(
-        queries.step, queries.time, queries.kind, h.start, h.place, h.time, h.local_time,
-        h.gap_hours, h.visit_number, places.points, places.cells, places.category_code,
-        place_slots(len(places)),
-    ))  # fmt: skip
+    h = histories
+    places = histories.places
+    return RevisitCandidates(
+        *_compute(
+            queries.step,
+            queries.time,
+            queries.kind,
+            h.start,
+            h.place,
+            h.time,
+            h.local_time,
+            h.gap_hours,
+            h.visit_number,
+            places.points,
+            places.cells,
+            places.category_code,
+            place_slots(len(places)),
+        )
+    )
 
 
 @kernel(inline="always")
 def squared_km(points: np.ndarray, a: int, b: int) -> float:
     """The squared straight-line distance between the places `a` and `b`."""
-    x, y, z = points[a, 0] - points[b, 0], points[a, 1] - points[b, 1], points[a, 2] - points[b, 2]
+    x = points[a, 0] - points[b, 0]
+    y = points[a, 1] - points[b, 1]
+    z = points[a, 2] - points[b, 2]
     total = x * x + y * y + z * z
     return UNKNOWN_KM**2 if np.isnan(total) else total
 
@@ -177,68 +198,87 @@ def _compute(
     homes = np.empty(len(steps), np.int64)
     # Scratch space for one query. Its places get slots in the order in which they are met.
     sums = np.empty((LOOK_BACK, SUMS), np.float32)
-    latest, earliest = np.empty(LOOK_BACK, np.int64), np.empty(LOOK_BACK, np.int64)
+    latest = np.empty(LOOK_BACK, np.int64)
+    earliest = np.empty(LOOK_BACK, np.int64)
     active_since = np.empty(LOOK_BACK, np.int64)
 
     for query in range(len(steps)):
-        step, now = steps[query], times[query]
-        first, here = start[step], place[step]
-        came_from = place[step - 1] if step > first else -1
+        step = steps[query]
+        now = times[query]
+        first = start[step]
+        here = place[step]
+        came_from = place[step - 1] if step > first else _NOWHERE
         clock = now + local[step] - time[step]
-        today, elapsed = weekday(clock), (now - time[step]) / HOUR
-        found, since_here, active_days = 0, 0, 0
+        today = weekday(clock)
+        is_weekend_today = is_weekend(clock)
+        elapsed = (now - time[step]) / HOUR
+        found = 0
+        since_here = 0
+        active_days = 0
         for row in range(step, max(first, step - LOOK_BACK + 1) - 1, -1):
             visited = place[row]
-            active_days += row < step and local[row] // DAY != local[row + 1] // DAY
+            if row < step and local[row] // DAY != local[row + 1] // DAY:
+                active_days += 1
             if slot_of[visited] < 0:
-                slot_of[visited], latest[found], active_since[found] = found, row, active_days
+                slot_of[visited] = found
+                latest[found] = row
+                active_since[found] = active_days
                 for column in range(SUMS):
                     sums[found, column] = 0
                 found += 1
             slot = slot_of[visited]
             total = sums[slot]
-            medium, slow = _DECAY[step - row, 1], _DECAY[step - row, 2]
+            medium, slow = _DECAY[step - row, _MEDIUM], _DECAY[step - row, _SLOW]
             days = (time[step] - time[row]) / DAY
             new_day = row == latest[slot] or local[row] // DAY != local[earliest[slot]] // DAY
             earliest[slot] = row
 
             # How often and how lately.
             total[COLUMN.visits] += 1
-            total[COLUMN.visits_fast] += _DECAY[step - row, 0]
+            total[COLUMN.visits_fast] += _DECAY[step - row, _FAST]
             total[COLUMN.visits_medium] += medium
             total[COLUMN.visits_slow] += slow
             total[COLUMN.within_1_day] += 1 / (1 + days) ** 2
             total[COLUMN.within_10_days] += 1 / (1 + days / 10) ** 2
             total[COLUMN.within_60_days] += 1 / (1 + days / 60) ** 2
-            total[COLUMN.days_visited] += new_day
-            total[COLUMN.recent_days_visited] += new_day * _DECAY[active_days, 1]
-            total[COLUMN.after_break] += slow * (row == first or gap_hours[row] >= BREAK_HOURS)
-            total[COLUMN.visits_today] += local[row] // DAY == clock // DAY
+            if new_day:
+                total[COLUMN.days_visited] += 1
+                total[COLUMN.recent_days_visited] += _DECAY[active_days, _MEDIUM]
+            if row == first or gap_hours[row] >= BREAK_HOURS:
+                total[COLUMN.after_break] += slow
+            if local[row] // DAY == clock // DAY:
+                total[COLUMN.visits_today] += 1
 
             # At this time of day, and on this type of day.
             minutes = (clock - local[row]) % DAY // 60
-            narrow, wide = _CLOCK[minutes, 0], _CLOCK[minutes, 1]
+            wide = _CLOCK[minutes, _WIDE]
             same_weekday = weekday(local[row]) == today
-            same_type = (weekday(local[row]) > 4) == (today > 4)
-            total[COLUMN.same_minute_same_day_type] += narrow * slow * same_type
+            same_type = is_weekend(local[row]) == is_weekend_today
             total[COLUMN.same_hour] += wide
-            total[COLUMN.same_hour_same_day_type] += wide * slow * same_type
             total[COLUMN.same_hour_medium] += wide * medium
-            total[COLUMN.same_hour_same_weekday] += wide * same_weekday
-            total[COLUMN.same_day_type] += slow * same_type
-            total[COLUMN.same_weekday] += same_weekday
+            if same_type:
+                total[COLUMN.same_minute_same_day_type] += _CLOCK[minutes, _NARROW] * slow
+                total[COLUMN.same_hour_same_day_type] += wide * slow
+                total[COLUMN.same_day_type] += slow
+            if same_weekday:
+                total[COLUMN.same_hour_same_weekday] += wide
+                total[COLUMN.same_weekday] += 1
             into_slot = (local[row] - clock + SLOT // 2) % DAY
             if into_slot < SLOT:
                 total[COLUMN.in_slot] += 1
-                total[COLUMN.in_slot_favourite] += _DECAY[step - row, 3]
-                total[COLUMN.in_slot_same_day_type] += slow * same_type
+                total[COLUMN.in_slot_favourite] += _DECAY[step - row, _FAVOURITE]
+                if same_type:
+                    total[COLUMN.in_slot_same_day_type] += slow
                 if row == first or time[row] - time[row - 1] > into_slot:
                     total[COLUMN.first_in_slot] += slow
-                    total[COLUMN.first_in_slot_same_day_type] += slow * same_type
-                    total[COLUMN.first_in_slot_same_weekday] += slow * same_weekday
+                    if same_type:
+                        total[COLUMN.first_in_slot_same_day_type] += slow
+                    if same_weekday:
+                        total[COLUMN.first_in_slot_same_weekday] += slow
 
             since_here = 0 if visited == here else since_here + 1
-            total[COLUMN.before_here] += since_here == 1
+            if since_here == 1:
+                total[COLUMN.before_here] += 1
             if visit_number[row] == 1:
                 user[query, USER_COLUMN.first_visits_medium] += medium
                 user[query, USER_COLUMN.first_visits_slow] += slow
@@ -246,35 +286,43 @@ def _compute(
                 continue
 
             # After a situation like the present one.
-            previous, gap = place[row - 1], gap_hours[row]
-            two_before = place[row - 2] if row - 1 > first else -2
+            previous = place[row - 1]
+            gap = gap_hours[row]
+            two_before = place[row - 2] if row - 1 > first else _NOWHERE
             if kinds[query] == Kind.AT:
                 like_gap = ((min(gap, elapsed) + 0.02) / (max(gap, elapsed) + 0.02)) ** 2
             else:
                 like_gap = 1.0 if gap >= elapsed else gap / elapsed
-            like_hour = _CLOCK[(local[step] - local[row - 1]) % DAY // 60, 1]
-            like_day = (weekday(local[row - 1]) > 4) == (weekday(local[step]) > 4)
+            like_hour = _CLOCK[(local[step] - local[row - 1]) % DAY // 60, _WIDE]
+            like_day = is_weekend(local[row - 1]) == is_weekend(local[step])
             same_area = cells[previous, NEIGHBOURHOOD] == cells[here, NEIGHBOURHOOD]
             if previous == here:
                 total[COLUMN.after_here] += 1
                 total[COLUMN.after_here_slow] += slow
                 total[COLUMN.after_here_like_gap] += like_gap * slow
                 total[COLUMN.after_here_same_hour] += like_hour * slow
-                total[COLUMN.after_same_two] += two_before == came_from
-            total[COLUMN.two_after_here] += slow * (two_before == here)
-            total[COLUMN.after_same_category] += slow * (category[previous] == category[here])
-            total[COLUMN.after_same_area] += slow * same_area
+                if two_before == came_from and came_from != _NOWHERE:
+                    total[COLUMN.after_same_two] += 1
+            if two_before == here:
+                total[COLUMN.two_after_here] += slow
+            if category[previous] == category[here]:
+                total[COLUMN.after_same_category] += slow
+            if same_area:
+                total[COLUMN.after_same_area] += slow
             total[COLUMN.like_gap] += like_gap * slow
-            total[COLUMN.after_same_hour] += like_hour * slow * like_day
+            if like_day:
+                total[COLUMN.after_same_hour] += like_hour * slow
 
             # The first check-in after this time of day. For a query at night, the day's first.
             waited = (local[row] - clock - 1) % DAY + 1
             if waited <= time[row] - time[row - 1]:
-                then = weekday(local[row] - waited)
+                then = local[row] - waited
                 total[COLUMN.first_of_day] += 1
                 total[COLUMN.first_of_day_medium] += medium
-                total[COLUMN.first_of_day_same_day_type] += slow * ((then > 4) == (today > 4))
-                total[COLUMN.first_of_day_same_weekday] += slow * (then == today)
+                if is_weekend(then) == is_weekend_today:
+                    total[COLUMN.first_of_day_same_day_type] += slow
+                if weekday(then) == today:
+                    total[COLUMN.first_of_day_same_weekday] += slow
 
         home = 0
         for slot in range(found):
@@ -283,17 +331,20 @@ def _compute(
                 user[query, column] += sums[slot, column]
             if sums[slot, SLOW] > sums[home, SLOW]:
                 home = slot
-        homes[query], user[query, USER_COLUMN.places] = place[latest[home]], found
+        homes[query] = place[latest[home]]
+        user[query, USER_COLUMN.places] = found
 
         # Past the limit, a rare place from long ago gives way to a frequent or a recent one.
         worth = sums[:found, SLOW] + np.float32(0.05) * sums[:found, VISITS]
         pair = starts[query]
         for slot in _largest(worth, MAX_CANDIDATES):
-            row, out = latest[slot], features[pair]
+            row = latest[slot]
+            out = features[pair]
             chosen[pair] = place[row]
             for column in range(SUMS):
                 out[column] = sums[slot, column]
-            since, began = now - time[row], time[earliest[slot]]
+            since = now - time[row]
+            began = time[earliest[slot]]
             out[COLUMN.lifetime_visits] = visit_number[row]
             out[COLUMN.checkins_since] = step - row
             out[COLUMN.active_days_since] = active_since[slot]

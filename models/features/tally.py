@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.data.histories import DAY, Histories, by_place_and_time, weekday
+from models.data.histories import DAY, Histories, by_place_and_time, is_weekend
 from models.data.queries import SLOT
 from models.features.first_moves import FirstMoves
 from models.features.neighbours import FirstVisits
@@ -50,7 +50,9 @@ class Tally:
     @staticmethod
     def of(histories: Histories, cutoffs: np.ndarray | None = None) -> "Tally":
         """Count check-ins. With sorted `cutoffs`, it is exact only at those and at the end."""
-        kinds, place, time = _kinds(histories), histories.place, histories.time
+        kinds = _kinds(histories)
+        place = histories.place
+        time = histories.time
         counts = np.stack([kinds[kind] for kind, _ in COUNTERS.values()], 1, dtype=np.float32)
         firsts = FirstVisits.of(histories), FirstMoves.of(histories)
         return Tally(place, time, counts, place, time, *firsts)._sorted(cutoffs)
@@ -122,7 +124,7 @@ def _kinds(histories: Histories) -> dict[str, np.ndarray]:
         "first_visit": histories.visit_number == 1,
         "second_visit": histories.visit_number == 2,
         "after_break": (histories.gap_hours >= BREAK_HOURS) | histories.is_first,
-        "weekend": weekday(histories.local_time) > 4,
+        "weekend": is_weekend(histories.local_time),
         **{name: quarter == number for number, name in enumerate(QUARTERS)},
     }
 

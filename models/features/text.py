@@ -8,7 +8,8 @@ import numpy as np
 
 from models.data.histories import Places
 
-BUCKETS, MOST_WORDS = 1 << 14, 12
+BUCKETS = 1 << 14
+MOST_WORDS = 12
 
 
 @dataclass(frozen=True)

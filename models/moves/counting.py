@@ -26,12 +26,17 @@ from models.moves.queries import MoveQueries
 from models.moves.snapshot import Snapshot
 
 # What each part is worth in all, in own moves. They were chosen on earlier nights of five cities.
-FAVOURITES, COMMON_MOVES, PULL = 2.0, 2.0, 1.0
+FAVOURITES = 2.0
+COMMON_MOVES = 2.0
+PULL = 1.0
 AROUND_HOME = 0.1  # multiplies the last two in a list for "anywhere else"
-FAVOURITES_KM, PULL_KM = 0.5, 0.1  # Within these distances, being nearer matters little.
+# Within these distances, being nearer matters little.
+FAVOURITES_KM = 0.5
+PULL_KM = 0.1
 PULL_POWER = 1.5
 # A share is taken of the total plus this much, so that little evidence gives little weight.
-DOUBT_PEOPLE, DOUBT_VISITS = 10, 1
+DOUBT_PEOPLE = 10
+DOUBT_VISITS = 1
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,9 @@ def describe(
     snapshot: Snapshot, histories: Histories, queries: MoveQueries, candidates: Candidates
 ) -> MoveInputs:
     """The inputs for some queries' candidates, with their columns as in `FEATURE_NAMES`."""
-    origin, users, place = queries.origin, candidates.users, candidates.place
+    origin = queries.origin
+    users = candidates.users
+    place = candidates.place
     counts, row = snapshot.statistics(place)
     of_query: list[np.ndarray] = []
     of_candidate = [
@@ -145,10 +147,12 @@ def _route(
     snapshot: Snapshot, origin: np.ndarray, place: np.ndarray, hours: np.ndarray
 ) -> np.ndarray:
     """[query, candidate, _ROUTE]. `hours` is that of the candidates."""
-    places, moves = snapshot.place_stats.places, snapshot.common_moves
+    places = snapshot.place_stats.places
+    moves = snapshot.common_moves
     km = km_from(places.points, origin, place)
     category = places.category_code[origin, None]
-    start, end = origin.repeat(place.shape[1]), place.ravel().clip(0)
+    start = origin.repeat(place.shape[1])
+    end = place.ravel().clip(0)
     counts, row = snapshot.statistics(origin)
     hours_here = 4 * _hours(counts)[row, :, None]
     columns = [

@@ -28,10 +28,12 @@ NAMES = {
     "moves_from_category": "Moves from other places of the origin's category.",
     "at_usual_hours": "Visits, each by how often the user is at the origin just before its hour.",
 }
-COLUMN, HABITS = column_numbers(NAMES), len(NAMES)
+COLUMN = column_numbers(NAMES)
+HABITS = len(NAMES)
 LOOK_BACK = 400  # check-ins
 DECAY = 0.985
-STREET_KM, DISTRICT_KM = 0.3, 1.5
+STREET_KM = 0.3
+DISTRICT_KM = 1.5
 # What a check-in at the origin says of a visit an hour before it, in its hour, and in later ones.
 _HOURS_LATER = np.array([0.3, 1, 0.8, 0.4, 0.2])
 
@@ -74,7 +76,8 @@ def _habits(
     worth = DECAY ** np.arange(LOOK_BACK)
     usual = np.empty(24)
     for query, origin in enumerate(origins):
-        first, step = firsts[query], steps[query]
+        first = firsts[query]
+        step = steps[query]
         for column, each in enumerate(own[query]):
             if each != NO_PLACE and each != origin:
                 column_of[each] = column
@@ -91,7 +94,8 @@ def _habits(
                 for later, share in enumerate(_HOURS_LATER):
                     usual[(hour + later - 1) % 24] += share * worth[step - row]
             elif left >= 0 and column_of[place[row]] >= 0:
-                total, weight = out[query, column_of[place[row]]], worth[step - row]
+                total = out[query, column_of[place[row]]]
+                weight = worth[step - row]
                 if row == left + 1 and is_move[row]:
                     days = (time[step] - time[row]) / DAY
                     total[COLUMN.moves] += 1
@@ -111,7 +115,8 @@ def _habits(
                 reached = row
             if column_of[place[row]] < 0:
                 continue
-            total, weight = out[query, column_of[place[row]]], worth[step - row]
+            total = out[query, column_of[place[row]]]
+            weight = worth[step - row]
             hour = (time[row] + utc_offset[row]) // HOUR % 24
             total[COLUMN.at_usual_hours] += weight * usual[hour] / at_origin
             if reached >= 0 and time[reached] - time[row] <= MOVE_HOURS * HOUR:

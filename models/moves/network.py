@@ -13,7 +13,8 @@ from models.nn.recurrence import make_cell, unroll
 from models.nn.storage import FeatureAxis, Parts
 from models.settings import ModelSettings
 
-WIDTH, CONTEXT = 32, 64  # of the hidden layer, and of what a head makes of a query
+WIDTH = 32  # of the hidden layer
+CONTEXT = 64  # the size of what a head makes of a query
 DROPOUT = 0.1
 # The short cut from the features to the logit is scaled down, since it overfits in a small city.
 DIRECT_SCALE = 0.2

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from models.features.place_statistics import COLUMN, PlaceStatistics
+from models.features.place_statistics import PlaceStatistics, appeal_of
 from models.moves.padded import NO_PLACE, at_entries, padded_entries
 
 WELL_KNOWN_SHARE = 0.1  # of the places, by their appeal
@@ -51,7 +51,7 @@ class Snapshot:
         offered = np.flatnonzero(self.is_offered)
         counts = self.place_stats.statistics(offered, np.full(len(offered), self.cutoff))
         appeal = np.zeros(len(self.is_offered), np.float32)
-        appeal[offered] = counts[:, COLUMN.trend_60_days] + 0.1 * counts[:, COLUMN.visitors]
+        appeal[offered] = appeal_of(counts)
         return appeal
 
     def around(self, origin: np.ndarray, count: int) -> np.ndarray:

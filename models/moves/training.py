@@ -38,7 +38,8 @@ MOST_SHARDS = 12
 SPARE_MOVES = 1.5  # times `MOST_MOVES`, since not every move makes an example
 FEWEST_MOVES = 300  # With fewer, the counting rule serves.
 FEWEST_PEOPLE = 3  # Training sees what the default privacy rules let a list see.
-BATCH, EPOCHS = 128, 4
+BATCH = 128
+EPOCHS = 4
 LR_FACTOR = 1.5  # of `train.learning_rate`
 WEIGHT_DECAY = 0.6  # It is this strong because a city may have only a few thousand moves.
 _TINY = 1e-9  # keeps a logarithm finite
@@ -135,8 +136,8 @@ def _loss(network: MoveNetwork, examples: dict[ListKind, Examples], batch: np.nd
     on_target: dict[ListKind, Tensor] = {}
     for kind, each in examples.items():
         chance = network(kind, each.inputs[batch])[:, 1:].exp()
-        shown[kind] = (chance * torch.from_numpy(each.is_shown[batch])).sum(1)
-        on_target[kind] = (chance * torch.from_numpy(each.is_target[batch])).sum(1)
+        shown[kind] = chance.where(torch.from_numpy(each.is_shown[batch]), 0).sum(1)
+        on_target[kind] = chance.where(torch.from_numpy(each.is_target[batch]), 0).sum(1)
 
     def poisson(*kinds: ListKind) -> Tensor:
         is_listed = np.any([examples[kind].is_target[batch].any(1) for kind in kinds], axis=0)
@@ -161,8 +162,10 @@ def _past_nights(
     moves = moves.nlargest(MOST_MOVES, "night").sort_values("row")
     for cutoff, some in moves.groupby("night"):
         snapshot = _snapshot(place_stats, int(cutoff))
-        row, step = some["row"].to_numpy(), some["step"].to_numpy()
-        origin, target = histories.place[row - 1].astype(np.int64), histories.place[row]
+        row = some["row"].to_numpy()
+        step = some["step"].to_numpy()
+        origin = histories.place[row - 1].astype(np.int64)
+        target = histories.place[row]
         asked = MoveQueries(step, origin), MoveQueries(step=step), MoveQueries(origin=origin)
         examples = {}
         for queries in asked:

@@ -27,25 +27,39 @@ class SpatioTemporalCell(nn.Module):
         self, inputs: int, units: int, coupled: bool, closed: Collection[str] = ()
     ) -> None:
         super().__init__()
-        self.units, self.coupled, self.closed = units, coupled, closed
+        self.units = units
+        self.coupled = coupled
+        self.closed = closed
         self.register_buffer("open_gates", torch.tensor([g not in closed for g in GATES]), False)
         gates = 3 if coupled else 4  # i, g, o and, when not coupled, f
         self.W_x = nn.Linear(inputs, gates * units)  # with W_h: the paper's W_i, W_c, W_o, W_f
         self.W_h = nn.Linear(units, gates * units, bias=False)
-        self.W_xt1, self.W_xt2 = nn.Linear(inputs, units), nn.Linear(inputs, units)
-        self.W_xd1, self.W_xd2 = nn.Linear(inputs, units), nn.Linear(inputs, units)
-        self.w_t1, self.w_d1 = nn.Parameter(-torch.rand(units)), nn.Parameter(-torch.rand(units))
+        self.W_xt1 = nn.Linear(inputs, units)
+        self.W_xt2 = nn.Linear(inputs, units)
+        self.W_xd1 = nn.Linear(inputs, units)
+        self.W_xd2 = nn.Linear(inputs, units)
+        self.w_t1 = nn.Parameter(-torch.rand(units))
+        self.w_d1 = nn.Parameter(-torch.rand(units))
         self.w_t2 = nn.Parameter(0.5 * torch.randn(units))
         self.w_d2 = nn.Parameter(0.5 * torch.randn(units))
-        self.w_to, self.w_do = nn.Parameter(torch.zeros(units)), nn.Parameter(torch.zeros(units))
+        self.w_to = nn.Parameter(torch.zeros(units))
+        self.w_do = nn.Parameter(torch.zeros(units))
 
     def stored_parts(self) -> Parts:
         return {
-            "W_x": self.W_x, "W_h": self.W_h,
-            "W_xt1": self.W_xt1, "W_xt2": self.W_xt2, "W_xd1": self.W_xd1, "W_xd2": self.W_xd2,
-            "w_t1": self.w_t1, "w_t2": self.w_t2, "w_d1": self.w_d1, "w_d2": self.w_d2,
-            "w_to": self.w_to, "w_do": self.w_do,
-        }  # fmt: skip
+            "W_x": self.W_x,
+            "W_h": self.W_h,
+            "W_xt1": self.W_xt1,
+            "W_xt2": self.W_xt2,
+            "W_xd1": self.W_xd1,
+            "W_xd2": self.W_xd2,
+            "w_t1": self.w_t1,
+            "w_t2": self.w_t2,
+            "w_d1": self.w_d1,
+            "w_d2": self.w_d2,
+            "w_to": self.w_to,
+            "w_do": self.w_do,
+        }
 
     def input_weights(self) -> list[Tensor]:
         """The matrices that multiply x."""
@@ -53,9 +67,12 @@ class SpatioTemporalCell(nn.Module):
 
     def forward(self, x: Tensor, dt: Tensor, dd: Tensor, state: State) -> State:
         """The next (h, c) from x [lane, input], Δt and Δd [lane]. ĉ shapes h and is not carried."""
-        (h, c), dt, dd = state, dt.unsqueeze(-1), dd.unsqueeze(-1)
+        (h, c) = state
+        dt = dt.unsqueeze(-1)
+        dd = dd.unsqueeze(-1)
         linear = (self.W_x(x) + self.W_h(h)).split(self.units, dim=-1)
-        i, g = sigmoid(linear[0]), tanh(linear[1])
+        i = sigmoid(linear[0])
+        g = tanh(linear[1])
         o = sigmoid(linear[2] + dt * self.w_to + dd * self.w_do)
         T1 = 1 if "T1" in self.closed else sigmoid(self.W_xt1(x) + sigmoid(dt * self.w_t1))
         T2 = 1 if "T2" in self.closed else sigmoid(self.W_xt2(x) + sigmoid(dt * self.w_t2))

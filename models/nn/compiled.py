@@ -35,15 +35,20 @@ def unroll(
     """As `SpatioTemporalCell.unroll`. `run_step` stands in for `packed_step`."""
     is_worth_compiling = x.is_cuda and x.shape[1] > 1
     run_step = run_step or (_compiled() if is_worth_compiling else packed_step)
-    layers, units = (cell.W_xt1, cell.W_xt2, cell.W_xd1, cell.W_xd2, cell.W_x), cell.units
-    weight, bias = torch.cat([a.weight for a in layers]), torch.cat([a.bias for a in layers])
-    from_x, dt, dd = linear(x, weight, bias).float(), dt.unsqueeze(-1), dd.unsqueeze(-1)
+    layers = (cell.W_xt1, cell.W_xt2, cell.W_xd1, cell.W_xd2, cell.W_x)
+    units = cell.units
+    weight = torch.cat([a.weight for a in layers])
+    bias = torch.cat([a.bias for a in layers])
+    from_x = linear(x, weight, bias).float()
+    dt = dt.unsqueeze(-1)
+    dd = dd.unsqueeze(-1)
     inner = torch.cat([dt * cell.w_t1, dt * cell.w_t2, dd * cell.w_d1, dd * cell.w_d2], dim=-1)
     gates = sigmoid(from_x[..., : 4 * units] + sigmoid(inner)).unflatten(-1, (4, units))
     T1, T2, D1, D2 = torch.where(cell.open_gates[:, None], gates, 1).unbind(-2)
     to_o = dt * cell.w_to + dd * cell.w_do
     ahead = [from_x[..., 4 * units :], to_o, T1 * D1, T2 * D2, carry.unsqueeze(-1)]
-    h, c = state[0], state[1].clone()
+    h = state[0]
+    c = state[1].clone()
     if torch.is_grad_enabled():  # The first step is then of the same kind as the others.
         c.requires_grad_()
     states = []
@@ -69,10 +74,14 @@ def step(
     keep: Tensor,
 ) -> State:
     """The next (h, c). `short` is T1 * D1, `long` T2 * D2, and `to_o` what Δt and Δd add to o."""
-    gates, c = (from_x + keep * from_h).split(c.shape[1], dim=1), keep * c
-    i, g, o = sigmoid(gates[0]), tanh(gates[1]), sigmoid(gates[2] + to_o)
+    gates = (from_x + keep * from_h).split(c.shape[1], dim=1)
+    c = keep * c
+    i = sigmoid(gates[0])
+    g = tanh(gates[1])
+    o = sigmoid(gates[2] + to_o)
     if len(gates) == 3:
-        f_short, f_long = 1 - i * short, 1 - i
+        f_short = 1 - i * short
+        f_long = 1 - i
     else:
         f_short = f_long = sigmoid(gates[3])
     return o * tanh(f_short * c + i * short * g), f_long * c + i * long * g

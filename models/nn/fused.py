@@ -18,7 +18,8 @@ from models.nn.cells import SpatioTemporalCell, State
 
 # Rows of the scratch array: the four inner σ come first.
 T1, T2, D1, D2, IN, G, OUT, F, TANH, ROWS = range(4, 14)
-ONE, HALF = np.float32(1), np.float32(0.5)
+ONE = np.float32(1)
+HALF = np.float32(0.5)
 _kernel = kernel(nogil=True, error_model="numpy", fastmath={"contract", "nsz"})
 
 
@@ -27,7 +28,8 @@ def unroll(
 ) -> State:
     """As `SpatioTemporalCell.unroll`."""
     layers = (cell.W_xt1, cell.W_xt2, cell.W_xd1, cell.W_xd2, cell.W_x)
-    weight, bias = torch.cat([a.weight for a in layers]), torch.cat([a.bias for a in layers])
+    weight = torch.cat([a.weight for a in layers])
+    bias = torch.cat([a.bias for a in layers])
     from_x = linear(x, weight, bias).float()
     w = torch.stack([cell.w_t1, cell.w_t2, cell.w_d1, cell.w_d2, cell.w_to, cell.w_do])
     given = torch.stack([dt, dd, carry], dim=-1)
@@ -37,12 +39,21 @@ def unroll(
 class _Unroll(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, from_x: Tensor, W_h: Tensor, w: Tensor, h: Tensor, c: Tensor, given: Tensor,
+        ctx: Any,
+        from_x: Tensor,
+        W_h: Tensor,
+        w: Tensor,
+        h: Tensor,
+        c: Tensor,
+        given: Tensor,
         is_open: Tensor,
-    ) -> State:  # fmt: skip
-        steps, lanes, units = len(from_x), len(h), h.shape[1]
+    ) -> State:
+        steps = len(from_x)
+        lanes = len(h)
+        units = h.shape[1]
         hs, cs = torch.empty(2, steps + 1, lanes, units)
-        hs[0], cs[0] = h, c
+        hs[0] = h
+        cs[0] = c
         from_h = torch.empty(steps, lanes, len(W_h))
         arrays = [a.detach().numpy() for a in (from_x, from_h, given, w, is_open, hs, cs)]
         transposed = W_h.t().contiguous()
@@ -55,11 +66,9 @@ class _Unroll(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         from_x, from_h, given, w, is_open, hs, cs, W_h = ctx.saved_tensors
-        d_x, d_product, d_w = (
-            torch.empty_like(from_x),
-            torch.empty_like(from_h),
-            torch.zeros_like(w),
-        )
+        d_x = torch.empty_like(from_x)
+        d_product = torch.empty_like(from_h)
+        d_w = torch.zeros_like(w)
         d_h, d_c = torch.zeros(2, *hs.shape[1:])
         d_hs, d_cs = (gradient.contiguous() for gradient in gradients)
         tensors = from_x, from_h, given, w, is_open, cs, d_hs, d_cs, d_h, d_c, d_x, d_product, d_w
@@ -91,11 +100,19 @@ def _sigmoid(x: np.float32) -> np.float32:
 
 @_kernel
 def _gates(
-    a: np.ndarray, x: np.ndarray, r: np.ndarray, given: np.ndarray, w: np.ndarray,
-    is_open: np.ndarray, c: np.ndarray,
-) -> None:  # fmt: skip
+    a: np.ndarray,
+    x: np.ndarray,
+    r: np.ndarray,
+    given: np.ndarray,
+    w: np.ndarray,
+    is_open: np.ndarray,
+    c: np.ndarray,
+) -> None:
     """Fill `a` for one lane. x and r are [gate, unit]: the products with x and with h."""
-    units, dt, dd, carry = a.shape[1], given[0], given[1], given[2]
+    units = a.shape[1]
+    dt = given[0]
+    dd = given[1]
+    carry = given[2]
     for gate in range(4):
         gap = dt if gate < 2 else dd
         if is_open[gate]:
@@ -104,7 +121,8 @@ def _gates(
             for u in range(units):
                 a[T1 + gate, u] = _sigmoid(x[gate, u] + a[gate, u])
         else:
-            a[gate], a[T1 + gate] = 0, 1
+            a[gate] = 0
+            a[T1 + gate] = 1
     for u in range(units):
         a[IN, u] = _sigmoid(x[4, u] + carry * r[0, u])
     for u in range(units):
@@ -127,14 +145,23 @@ def _gates(
 
 @_kernel
 def _forward(
-    step: int, from_x: np.ndarray, from_h: np.ndarray, given: np.ndarray, w: np.ndarray,
-    is_open: np.ndarray, hs: np.ndarray, cs: np.ndarray,
-) -> None:  # fmt: skip
+    step: int,
+    from_x: np.ndarray,
+    from_h: np.ndarray,
+    given: np.ndarray,
+    w: np.ndarray,
+    is_open: np.ndarray,
+    hs: np.ndarray,
+    cs: np.ndarray,
+) -> None:
     lanes, units = hs.shape[1:]
     a = np.empty((ROWS, units), np.float32)
-    xs, rs = from_x[step].reshape(lanes, -1, units), from_h[step].reshape(lanes, -1, units)
+    xs = from_x[step].reshape(lanes, -1, units)
+    rs = from_h[step].reshape(lanes, -1, units)
     for lane in range(lanes):
-        c, h_next, c_next = cs[step, lane], hs[step + 1, lane], cs[step + 1, lane]
+        c = cs[step, lane]
+        h_next = hs[step + 1, lane]
+        c_next = cs[step + 1, lane]
         _gates(a, xs[lane], rs[lane], given[step, lane], w, is_open, c)
         carry = given[step, lane, 2]
         for u in range(units):
@@ -145,22 +172,39 @@ def _forward(
 
 @_kernel
 def _backward(
-    step: int, from_x: np.ndarray, from_h: np.ndarray, given: np.ndarray, w: np.ndarray,
-    is_open: np.ndarray, cs: np.ndarray, d_hs: np.ndarray, d_cs: np.ndarray, d_h: np.ndarray,
-    d_c: np.ndarray, d_x: np.ndarray, d_product: np.ndarray, d_w: np.ndarray,
-) -> None:  # fmt: skip
+    step: int,
+    from_x: np.ndarray,
+    from_h: np.ndarray,
+    given: np.ndarray,
+    w: np.ndarray,
+    is_open: np.ndarray,
+    cs: np.ndarray,
+    d_hs: np.ndarray,
+    d_cs: np.ndarray,
+    d_h: np.ndarray,
+    d_c: np.ndarray,
+    d_x: np.ndarray,
+    d_product: np.ndarray,
+    d_w: np.ndarray,
+) -> None:
     """`d_h` and `d_c` come in from the later step; `d_c` goes out to the earlier one."""
     lanes, units = d_h.shape
     a = np.empty((ROWS, units), np.float32)
-    d_hat, d_next, c = np.empty(units, np.float32), np.empty(units, np.float32), np.empty_like(a[0])
-    xs, rs = from_x[step].reshape(lanes, -1, units), from_h[step].reshape(lanes, -1, units)
-    d_xs, d_rs = d_x[step].reshape(lanes, -1, units), d_product[step].reshape(lanes, -1, units)
+    d_hat = np.empty(units, np.float32)
+    d_next = np.empty(units, np.float32)
+    c = np.empty_like(a[0])
+    xs = from_x[step].reshape(lanes, -1, units)
+    rs = from_h[step].reshape(lanes, -1, units)
+    d_xs = d_x[step].reshape(lanes, -1, units)
+    d_rs = d_product[step].reshape(lanes, -1, units)
     for lane in range(lanes):
         dt, dd, carry = given[step, lane, 0], given[step, lane, 1], given[step, lane, 2]
         _gates(a, xs[lane], rs[lane], given[step, lane], w, is_open, cs[step, lane])
-        d, d_r = d_xs[lane], d_rs[lane]
+        d = d_xs[lane]
+        d_r = d_rs[lane]
         for u in range(units):
-            c[u], d_next[u] = carry * cs[step, lane, u], d_cs[step, lane, u] + d_c[lane, u]
+            c[u] = carry * cs[step, lane, u]
+            d_next[u] = d_cs[step, lane, u] + d_c[lane, u]
         for u in range(units):
             d_out = (d_hs[step, lane, u] + d_h[lane, u]) * a[OUT, u]
             d_hat[u] = d_out * (ONE - a[TANH, u] * a[TANH, u])
@@ -169,11 +213,13 @@ def _backward(
         coupled = ONE if len(d_r) == 3 else np.float32(0)
         for u in range(units):
             d_short = d_hat[u] * (a[G, u] - coupled * c[u]) * a[IN, u] * a[T1, u] * a[D1, u]
-            d[0, u], d[2, u] = d_short * (ONE - a[T1, u]), d_short * (ONE - a[D1, u])
+            d[0, u] = d_short * (ONE - a[T1, u])
+            d[2, u] = d_short * (ONE - a[D1, u])
             d[4, u] = d_short
         for u in range(units):
             d_long = d_next[u] * a[G, u] * a[IN, u] * a[T2, u] * a[D2, u]
-            d[1, u], d[3, u] = d_long * (ONE - a[T2, u]), d_long * (ONE - a[D2, u])
+            d[1, u] = d_long * (ONE - a[T2, u])
+            d[3, u] = d_long * (ONE - a[D2, u])
             d[4, u] = (d[4, u] + d_long - coupled * d_next[u] * c[u] * a[IN, u]) * (ONE - a[IN, u])
         for u in range(units):
             both = d_hat[u] * a[T1, u] * a[D1, u] + d_next[u] * a[T2, u] * a[D2, u]
@@ -185,7 +231,8 @@ def _backward(
         else:
             for u in range(units):
                 d_both = (d_hat[u] + d_next[u]) * a[F, u]
-                d[7, u], d_c[lane, u] = d_both * c[u] * (ONE - a[F, u]), carry * d_both
+                d[7, u] = d_both * c[u] * (ONE - a[F, u])
+                d_c[lane, u] = carry * d_both
         for gate in range(4):
             gap = dt if gate < 2 else dd
             for u in range(units):

@@ -14,7 +14,9 @@ from models.features.ranker_inputs import FEATURE_NAMES, OUTCOMES, PlaceInputs, 
 from models.nn.storage import FeatureAxis, Parts
 from models.nn.tensors import to_device
 
-WIDTH, CONTEXT, CATEGORY = 64, 128, 16  # of the hidden layers, the context, a category's embedding
+WIDTH = 64  # of the hidden layers
+CONTEXT = 128  # the size of what the ranker makes of a query
+CATEGORY = 16  # the size of a category's embedding
 # The short cuts from the features to the logits are scaled down, so that they learn more slowly.
 DIRECT_SCALE = 0.3
 OUTCOME_PRIOR = 2  # The logit that each kind of new place starts from, beside the revisits' priors.
@@ -35,7 +37,8 @@ class Ranker(nn.Module):
     ) -> None:
         super().__init__()
         count = {group: len(names) for group, names in FEATURE_NAMES.items()}
-        self.units, self.dropout = units, nn.Dropout(dropout)
+        self.units = units
+        self.dropout = nn.Dropout(dropout)
         self.context_dropout = nn.Dropout(context_dropout)
         self.context_input = nn.Linear(units + count["query"], CONTEXT)
 

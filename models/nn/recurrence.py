@@ -22,7 +22,8 @@ Cell = SpatioTemporalCell | StandardCell
 
 def make_cell(settings: ModelSettings, inputs: int) -> Cell:
     """The cell of the model `settings.name`, for inputs x of that many values."""
-    name, units = settings.name.removesuffix("-head"), settings.sizes[1]
+    name = settings.name.removesuffix("-head")
+    units = settings.sizes[1]
     if name in ("st-clstm", "st-lstm"):
         return SpatioTemporalCell(inputs, units, name == "st-clstm", settings.closed_gates)
     return StandardCell(name, inputs, units)
@@ -72,11 +73,13 @@ class Recurrence:
         begins = np.arange(0, deepest.max() + 1, STEPS_AT_ONCE)
         due_at = np.split(by_depth, np.searchsorted(depth[by_depth], begins[1:]))
 
-        found, running = self._blank(len(queries)), np.arange(len(firsts))
+        found = self._blank(len(queries))
+        running = np.arange(len(firsts))
         state = self._blank(len(firsts))
         for begin, due in zip(begins, due_at, strict=True):
             unfinished = np.flatnonzero(deepest[running] >= begin)
-            running, state = running[unfinished], self._pick(state, unfinished)
+            running = running[unfinished]
+            state = self._pick(state, unfinished)
             depths = np.minimum(begin + np.arange(STEPS_AT_ONCE)[:, None], deepest[running])
             states, state = self._unroll(firsts[running] + depths, state)
             position = (depth[due] - begin) * len(running) + np.searchsorted(running, lane[due])
@@ -108,7 +111,8 @@ class Recurrence:
         )
         last = hs[-1], cs[-1]
         if self.to_query:
-            hs, cs = torch.cat([state[0][None], hs[:-1]]), torch.cat([state[1][None], cs[:-1]])
+            hs = torch.cat([state[0][None], hs[:-1]])
+            cs = torch.cat([state[1][None], cs[:-1]])
         return (hs.flatten(0, 1), cs.flatten(0, 1)), last
 
     def _answer(self, state: State, queries: Queries) -> Tensor:

@@ -24,7 +24,9 @@ class StandardCell(nn.Module):
 
     def unroll(self, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State) -> State:
         """As `SpatioTemporalCell.unroll`."""
-        (h, c), hs, cs = state, [], []
+        (h, c) = state
+        hs = []
+        cs = []
         for now, keep in zip(x, carry.unsqueeze(-1), strict=True):
             if isinstance(self.step, nn.LSTMCell):
                 h, c = self.step(now, (h * keep, c * keep))

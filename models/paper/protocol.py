@@ -27,7 +27,8 @@ def cold_cases(histories: Histories, task: Task) -> Cases:
 
     The target and an earlier check-in are at k-core places, so that every model can answer.
     """
-    user, at_kept = histories.user, histories.places.kept[histories.place]
+    user = histories.user
+    at_kept = histories.places.kept[histories.place]
     is_cold = (np.bincount(user) < COLD) & (np.bincount(user, histories.kept) == 0)
     kept_before = np.cumsum(at_kept) - at_kept
     can_answer = at_kept & (kept_before > kept_before[histories.start])

@@ -24,7 +24,8 @@ class RecurrentNetwork(KCoreNetwork):
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
-        (size, units), places = settings.sizes, len(vocabulary.places)
+        (size, units) = settings.sizes
+        places = len(vocabulary.places)
         self.embedding = EmbeddingTable(places, size, scale=0.3, lr_factor=2)
         self.cell = make_cell(settings, size)
         self.dropout = nn.Dropout(settings.dropout)
@@ -41,7 +42,8 @@ class RecurrentNetwork(KCoreNetwork):
 
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
         h = self._recurrence(corpus).in_windows(batch.windows, batch.queries, batch.position)
-        h, target = self.dropout(h), corpus.token[batch.target]
+        h = self.dropout(h)
+        target = corpus.token[batch.target]
         if 0 < self.settings.negatives < len(self.vocabulary.places):
             return self._sampled_loss(corpus, batch, h, target, random)
         every = torch.arange(1, len(self.output.weight), device=self.device)
@@ -75,7 +77,8 @@ class RecurrentNetwork(KCoreNetwork):
         h = h.new_zeros(lanes * steps, h.shape[1]).index_copy(
             0, self.tensor(lane * steps + step), h
         )
-        h, tokens = h.view(lanes, steps, -1), self.tensor(np.append(own, shared))
+        h = h.view(lanes, steps, -1)
+        tokens = self.tensor(np.append(own, shared))
         own_weight, shared_weight = self.output(tokens).split([own.size, len(shared)])
         own_bias, shared_bias = self.bias(tokens)[:, 0].split([own.size, len(shared)])
         logits = torch.cat([h @ own_weight.view(*own.shape, -1).mT, h @ shared_weight.T], 2)

@@ -43,14 +43,16 @@ class Explorer:
 
         The scores' columns are the `shared` places, then the shortlist.
         """
-        histories, device = self.corpus.histories, context.device
+        histories = self.corpus.histories
+        device = context.device
         for block in blocks(np.arange(len(queries)), len(self.shared) or SHORTLIST):
             # Queries after one step share their features, so they go side by side in one row.
             step, first, row, count = np.unique(
                 queries.step[block], return_index=True, return_inverse=True, return_counts=True
             )
             asking = block[first[:, None] + np.minimum(np.arange(count.max()), count[:, None] - 1)]
-            query, cutoff = block[first], np.full(len(step), self.cutoff)
+            query = block[first]
+            cutoff = np.full(len(step), self.cutoff)
             votes = self.corpus.place_stats.graph.votes(histories, revisits, query, step, cutoff)
             candidates, vectors, shortlist = self._candidates(revisits, query, step, votes)
             features = explore_features(
@@ -85,9 +87,11 @@ class ShortlistExplorer(Explorer):
     def _candidates(
         self, revisits: RevisitCandidates, query: np.ndarray, step: np.ndarray, votes: Votes
     ) -> tuple[ExploreCandidates, Tensor, np.ndarray]:
-        histories, whole = self.corpus.histories, self.places.candidates
+        histories = self.corpus.histories
+        whole = self.places.candidates
         found = self.retriever.shortlists(histories, revisits, query, step, votes)
-        place, prior = whole.place[0][found.column], whole.prior[0][found.column] + found.log_weight
+        place = whole.place[0][found.column]
+        prior = whole.prior[0][found.column] + found.log_weight
         vectors = self.vectors[0].index_select(
             0, to_device(found.column.ravel(), self.vectors.device)
         )

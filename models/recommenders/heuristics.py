@@ -49,12 +49,18 @@ class Heuristic(Recommender):
             shared = np.tile(np.append(popularity, np.float32(0)), (len(block), 1))
             own = np.empty((len(block), 0), np.int64)
             if self.name != "popularity":
-                asked, transitions = queries[block], self.name == "counting"
+                asked = queries[block]
+                transitions = self.name == "counting"
                 own = _revisit_order(
-                    asked.step, asked.time, (asked.kind == Kind.SLOT) & (not transitions),
-                    histories.start, histories.place, histories.time, transitions,
+                    asked.step,
+                    asked.time,
+                    (asked.kind == Kind.SLOT) & (not transitions),
+                    histories.start,
+                    histories.place,
+                    histories.time,
+                    transitions,
                     place_slots(len(histories.places)),
-                )  # fmt: skip
+                )
                 np.put_along_axis(shared, column[own], -np.inf, axis=1)
             listed = (own >= 0) & (queries.kind[block, None] != Kind.NEW)
             ranked = np.where(listed, 1 / np.arange(1, own.shape[1] + 1), -np.inf)
@@ -75,7 +81,8 @@ class Heuristic(Recommender):
         known = first_visits[queries.step + 1] - first_visits[histories.start[queries.step]]
         needed = 4 ** np.ceil(np.log2(k + known) / 2).astype(int)
         for size in np.unique(needed):
-            asked, some = np.flatnonzero(needed == size), np.sort(by_visitors[:size])
+            asked = np.flatnonzero(needed == size)
+            some = np.sort(by_visitors[:size])
             for block in self.score_all(histories, place_stats, queries[asked], some):
                 yield replace(block, queries=asked[block.queries])
 
@@ -93,16 +100,24 @@ def _revisit_order(
 ) -> np.ndarray:
     """[query, place]: the user's places, best first, padded with -1. The latest wins a tie."""
     longest = (steps - start[steps]).max() + 1
-    own, weight = np.empty(longest, np.int64), np.empty(longest)
-    lists, width = [], 0
+    own = np.empty(longest, np.int64)
+    weight = np.empty(longest)
+    lists = []
+    width = 0
     for query, step in enumerate(steps):
-        found, worth = 0, 1.0
+        found = 0
+        worth = 1.0
         for row in range(step, max(start[step], step - LOOK_BACK + 1) - 1, -1):
             if slot_of[place[row]] < 0:
-                slot_of[place[row]], own[found], weight[found] = found, place[row], 0
+                slot_of[place[row]] = found
+                own[found] = place[row]
+                weight[found] = 0
                 found += 1
             in_slot = (time[row] - middles[query] + SLOT // 2) % DAY < SLOT
-            weight[slot_of[place[row]]] += worth * (OTHER_HOURS + in_slot if for_slot[query] else 1)
+            factor = 1.0
+            if for_slot[query]:
+                factor = OTHER_HOURS + 1 if in_slot else OTHER_HOURS
+            weight[slot_of[place[row]]] += worth * factor
             if not transitions:
                 worth *= DECAY
             elif row > start[step] and place[row - 1] == place[step]:

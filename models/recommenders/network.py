@@ -40,7 +40,9 @@ class Network(nn.Module, Recommender, ABC):
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__()
-        self.settings, self.vocabulary, self.task = settings, vocabulary, task
+        self.settings = settings
+        self.vocabulary = vocabulary
+        self.task = task
 
     @abstractmethod
     def stored_parts(self) -> Parts:

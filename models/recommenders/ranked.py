@@ -150,7 +150,8 @@ class RankedNetwork(Network):
                 due = np.flatnonzero(cutoffs[group] == cutoff)
                 for begin in range(0, len(due), REVISIT_QUERIES_AT_ONCE):
                     at = due[begin : begin + REVISIT_QUERIES_AT_ONCE]
-                    asked, state = queries[group[at]], states[self.tensor(at)]
+                    asked = queries[group[at]]
+                    state = states[self.tensor(at)]
                     for block in self._score_both_softmaxes(corpus, asked, state, explorer(cutoff)):
                         yield replace(block, queries=group[at[block.queries]])
 
@@ -194,7 +195,8 @@ class RankedNetwork(Network):
         counted = self.counting.own_log_p(inputs, listed.shape) if self.counting else None
 
         for block, new, shortlist in explorer.log_probabilities(queries, context, revisits):
-            rows, size = log_p[self.tensor(block)], new.shape[1]
+            rows = log_p[self.tensor(block)]
+            size = new.shape[1]
             values = rows.new_empty(len(block), size + listed.shape[1])
             torch.add(new, rows[:, EXPLORE, None], out=values[:, :size])
             values[:, size:] = rows[:, OUTCOMES:]
@@ -216,12 +218,16 @@ class RankedNetwork(Network):
         histories = corpus.histories
 
         def embed(rows: np.ndarray) -> Tensor:
-            place, cutoff = histories.place[rows], self._cutoff(corpus, histories.time[rows])
-            return torch.cat([
-                self.dropout(self.embedding(self.tensor(tokens(corpus, place, cutoff)))),
-                self._kinds(corpus, place),
-                self.tensor(step_features(histories, rows)),
-            ], dim=-1)  # fmt: skip
+            place = histories.place[rows]
+            cutoff = self._cutoff(corpus, histories.time[rows])
+            return torch.cat(
+                [
+                    self.dropout(self.embedding(self.tensor(tokens(corpus, place, cutoff)))),
+                    self._kinds(corpus, place),
+                    self.tensor(step_features(histories, rows)),
+                ],
+                dim=-1,
+            )
 
         recurrence = Recurrence(self.cell, histories, embed, to_query=True)
         if batch is not None:

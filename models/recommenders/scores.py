@@ -33,7 +33,8 @@ class Scores:
 
     def places(self, columns: np.ndarray) -> np.ndarray:
         """The places in `columns` [query, any number]."""
-        size, found = len(self.catalogue), np.empty(columns.shape, np.int64)
+        size = len(self.catalogue)
+        found = np.empty(columns.shape, np.int64)
         is_revisit = columns >= size
         found[~is_revisit] = self.catalogue[columns[~is_revisit]]
         found[is_revisit] = self.revisits[np.nonzero(is_revisit)[0], columns[is_revisit] - size]

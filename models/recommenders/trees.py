@@ -22,13 +22,21 @@ from models.features.revisit import SLOW, RevisitCandidates, revisit_candidates
 
 CANDIDATES = 15  # a user's most visited places lately, which the trees order
 WEIGHT = 0.45  # of the trees, in the mean of the two log-probabilities
-MOST_QUERIES, FEWEST_QUERIES = 25_000, 1000  # They learn from the latest.
+MOST_QUERIES = 25_000  # They learn from the latest.
+FEWEST_QUERIES = 1000
 ROUNDS = 70
 _PARAMETERS = {
-    "learning_rate": 0.1, "num_leaves": 15, "min_data_in_leaf": 100, "feature_fraction": 0.3,
-    "lambda_l2": 10, "max_bin": 63, "deterministic": True, "force_col_wise": True, "verbose": -1,
+    "learning_rate": 0.1,
+    "num_leaves": 15,
+    "min_data_in_leaf": 100,
+    "feature_fraction": 0.3,
+    "lambda_l2": 10,
+    "max_bin": 63,
+    "deterministic": True,
+    "force_col_wise": True,
+    "verbose": -1,
     "bin_construct_sample_cnt": 30_000,
-}  # fmt: skip
+}
 _OF_QUERY = """
     hours_waited user_visits user_visits_medium user_visits_slow user_places user_within_10_days
     user_first_visits_medium user_first_of_day latest_sin_1 latest_cos_1 query_friday
@@ -66,7 +74,8 @@ class Trees:
             is_hit = own.place == target[some][own.query]
             teaches = np.isin(own.query, own.query[is_hit]) & (np.diff(own.starts) > 1)[own.query]
             cutoff = corpus.place_stats.nightly_cutoff(asked.time, task.night or 0)
-            features, prior = _features(corpus, asked, own := own.select(teaches), cutoff)
+            own = own.select(teaches)
+            features, prior = _features(corpus, asked, own, cutoff)
             pieces.append((features, prior, is_hit[teaches], own.slot == 0))
         features, prior, is_hit, is_first = map(np.concatenate, zip(*pieces, strict=True))
         if is_first.sum() < FEWEST_QUERIES // 2:
@@ -96,7 +105,8 @@ class Trees:
         pairs = is_for_next(corpus.histories, queries)[own.query] & _is_frequent(own)
         if not pairs.any():
             return log_p
-        own, blended = own.select(pairs), log_p.copy()
+        own = own.select(pairs)
+        blended = log_p.copy()
         features, prior = _features(corpus, queries, own, cutoff)
         booster, columns = self._booster
         theirs = prior + booster.predict(
@@ -136,10 +146,8 @@ def _features(
     corpus: Corpus, queries: Queries, own: RevisitCandidates, cutoff: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """[pair, NAMES], and [pair] the logits of counting, to which the trees add."""
-    inputs, sums = (
-        RevisitInputs.of(corpus, own, queries, cutoff),
-        [revisit.NAMES.index(n) for n in _SHARES],
-    )
+    inputs = RevisitInputs.of(corpus, own, queries, cutoff)
+    sums = [revisit.NAMES.index(n) for n in _SHARES]
     of_query = query_features(corpus, queries, own)[:, [QUERY_NAMES.index(n) for n in _OF_QUERY]]
     shares = own.features[:, sums] / (own.user_features[:, sums][own.query] + 0.1)
     return np.hstack([inputs.features, of_query[own.query], shares]), inputs.prior

@@ -89,7 +89,8 @@ def in_todays_order(
         TrainingError: If `features` has one that this release does not compute.
     """
     for found in (each for each in network.feature_axes() if each.weight is weight):
-        then, now = features.get(found.group, []), network.feature_names()[found.group]
+        then = features.get(found.group, [])
+        now = network.feature_names()[found.group]
         if unknown := set(then) - set(now):
             raise TrainingError(
                 f"The saved model reads features that this release lacks: "

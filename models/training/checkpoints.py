@@ -43,14 +43,17 @@ def pack(networks: list[Network], optimizer: Optimizer, curve: list[Epoch], upda
     """Save a training. `networks` are the one in training, its running average, and the best."""
     moments = {key: optimizer.moments(w) for key, w in stored_weights(networks[0]).items()}
     buffer = io.BytesIO()
-    torch.save({
-        "format": FORMAT,
-        "features": networks[0].feature_names(),
-        "weights": [export_weights(network) for network in networks],
-        "moments": {key: [m.steps, m.mean, m.square] for key, m in moments.items() if m},
-        "curve": [[e.loss, e.validation_mrr, e.seconds, e.validation_loss] for e in curve],
-        "updates": updates,
-    }, buffer)  # fmt: skip
+    torch.save(
+        {
+            "format": FORMAT,
+            "features": networks[0].feature_names(),
+            "weights": [export_weights(network) for network in networks],
+            "moments": {key: [m.steps, m.mean, m.square] for key, m in moments.items() if m},
+            "curve": [[e.loss, e.validation_mrr, e.seconds, e.validation_loss] for e in curve],
+            "updates": updates,
+        },
+        buffer,
+    )
     return buffer.getvalue()
 
 

@@ -89,7 +89,8 @@ class Trainer:
         scope: Scope | None = None,
     ) -> None:
         torch.manual_seed(settings.seed)
-        self.settings, self.device = settings, pick_device(settings.device)
+        self.settings = settings
+        self.device = pick_device(settings.device)
         training = Shards.of(training)
         vocabulary = Vocabulary.of(training)
         if warm:  # A sample of the users may lack some of the places that the parent has learnt.
@@ -109,10 +110,13 @@ class Trainer:
         self.new_since = warm.since if warm else None
         self.averaged, self.best = (copy.deepcopy(network).eval() for _ in range(2))
         self.curve: list[Epoch] = []
-        self.updates, self.process, self.processes = 0, 0, 1
+        self.updates = 0
+        self.process = 0
+        self.processes = 1
         self.loss: torch.nn.Module = network
         if distributed.is_initialized():
-            self.process, self.processes = distributed.get_rank(), distributed.get_world_size()
+            self.process = distributed.get_rank()
+            self.processes = distributed.get_world_size()
             self.loss = DistributedDataParallel(network, find_unused_parameters=True)
         # On a GPU a dense update is cheap, and a sparse one would make the host wait.
         sparse = self.device.type == "cpu" and settings.processes == 1
@@ -153,12 +157,14 @@ class Trainer:
 
     def update(self) -> torch.Tensor:
         """Run an epoch's updates and return their mean loss, without waiting for the device."""
-        seed, epoch = self.settings.seed, len(self.curve) + 1
+        seed = self.settings.seed
+        epoch = len(self.curve) + 1
         # Seeded by the epoch, so that a resumed run goes on exactly as an unbroken one.
         shared = np.random.default_rng([seed, epoch])
         random = np.random.default_rng([seed, epoch, 1 + self.process])
         torch.manual_seed(int(random.integers(2**32)))
-        total, before = torch.zeros((), device=self.device), self.updates
+        total = torch.zeros((), device=self.device)
+        before = self.updates
         order = shared.spawn(1)[0].permutation(len(self.training_rows))
         for done, number in enumerate(order):
             corpus = Corpus(self.training_rows[number], self.place_stats, self.network.vocabulary)
@@ -187,8 +193,10 @@ class Trainer:
         """The mean loss on the held-out users. Every epoch draws the same examples."""
         if (rows := self.scope.held_out_users) is None:
             return None
-        network, random = self.averaged, np.random.default_rng(0)
-        corpus, total = Corpus(rows, self.place_stats, network.vocabulary), 0.0
+        network = self.averaged
+        random = np.random.default_rng(0)
+        corpus = Corpus(rows, self.place_stats, network.vocabulary)
+        total = 0.0
         plan = EpochPlan.draw(rows, network.task, self.settings, random, since=self.scope.since)
         for batch in map(plan.batch, plan.begins):
             loss = network(corpus, network.examples(corpus, batch, random), random)
@@ -199,12 +207,14 @@ class Trainer:
         self, corpus: Corpus, shared: np.random.Generator, random: np.random.Generator, label: str
     ) -> Iterable[Any]:
         """This process's batches of one shard."""
-        settings, rows = self.settings, corpus.histories
+        settings = self.settings
+        rows = corpus.histories
         if rows.is_last.all():
             return []
         fewest_rows = FEWEST_UPDATES * settings.batch * settings.window
         repeats = ceil(fewest_rows / (len(rows) * len(self.training_rows)))
-        task, since = self.network.training_task, self.scope.since
+        task = self.network.training_task
+        since = self.scope.since
         most = self.scope.most_examples
         most_passes = FEWEST_UPDATES if task.night is None else MOST_NIGHTLY_PASSES
         passes = [

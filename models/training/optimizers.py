@@ -10,7 +10,8 @@ from torch import Tensor
 from models.kernels import kernel
 from models.recommenders.network import Network
 
-BETAS, EPSILON = (0.9, 0.999), 1e-8
+BETAS = (0.9, 0.999)
+EPSILON = 1e-8
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ class Optimizer:
 
     def set_moments(self, weight: Tensor, moments: Moments) -> None:
         """Restore what `moments` gave."""
-        owner, mean, square = self._owner(weight), moments.mean, moments.square
+        owner = self._owner(weight)
+        mean = moments.mean
+        square = moments.square
         if isinstance(owner, RowAdam):
             owner.state[weight] = {
                 "count": moments.steps,
@@ -95,7 +98,8 @@ class RowAdam(torch.optim.Optimizer):
                 state.update(count=0, moments=weight.new_zeros(len(weight), 2, weight.shape[1]))
             state["count"] = count = state["count"] + 1
             size = group["lr"] * (1 - BETAS[1] ** count) ** 0.5 / (1 - BETAS[0] ** count)
-            rows, gradients = weight.grad._indices()[0].numpy(), weight.grad._values().contiguous()
+            rows = weight.grad._indices()[0].numpy()
+            gradients = weight.grad._values().contiguous()
             arrays = weight.detach().numpy(), state["moments"].numpy(), gradients.numpy()
             _update(*arrays, rows, np.argsort(rows, kind="stable"), np.float32(size))
 
@@ -112,11 +116,14 @@ def _update(
     f = np.float32
     total = np.zeros(weight.shape[1], f)
     for at in range(len(order)):
-        row, gradient = rows[order[at]], gradients[order[at]]
+        row = rows[order[at]]
+        gradient = gradients[order[at]]
         for u in range(len(total)):
             total[u] += gradient[u]
         if at + 1 == len(order) or rows[order[at + 1]] != row:
-            w, mean, square = weight[row], moments[row, 0], moments[row, 1]
+            w = weight[row]
+            mean = moments[row, 0]
+            square = moments[row, 1]
             for u in range(len(total)):
                 mean[u] += f(1 - BETAS[0]) * (total[u] - mean[u])
                 square[u] += f(1 - BETAS[1]) * (total[u] * total[u] - square[u])

@@ -94,9 +94,12 @@ def study(settings: Settings, arguments: Namespace) -> None:
 
 def show(settings: Settings, arguments: Namespace) -> None:
     """Print a user's published list, a place's, or where a user goes on to from a place."""
-    night, table, key = latest(published_location(settings).url), arguments.table, arguments.user
+    night = latest(published_location(settings).url)
+    table = arguments.table
+    key = arguments.user
     missing = f"The table {table or 'next'} has no list for {key!r}"
-    listed, advice = printing.user_list, "for someone new, use the table `popular`"
+    listed = printing.user_list
+    advice = "for someone new, use the table `popular`"
     if arguments.at is not None:
         if table not in (None, "after"):
             raise UserError("--at reads the tables after and after_place. Leave --table out.")
@@ -112,7 +115,8 @@ def show(settings: Settings, arguments: Namespace) -> None:
     if not (rows := found.to_pylist()):
         raise UserError(f"{missing}. Ids are exactly as in the dumps; {advice}.")
     text = f"{printing.night_heading(night)}\n{listed(rows)}"
-    if note := night.manifest["tables"].get(table, {}).get("note"):
+    entry = night.manifest["tables"].get(table)
+    if entry and (note := entry.get("note")):
         text += f"\n{note}"
     print(to_json(rows) if arguments.json else text)
 

@@ -17,20 +17,37 @@ from pipelines.store.manifests import PLACE_TABLES, USER_TABLES
 # A flag whose `dest` begins with this sets the setting that follows it.
 SETTING = "setting:"
 FLAGS: dict[str, dict[str, Any]] = {
-    "--input": {"dest": SETTING + "input", "nargs": "+", "action": "extend", "metavar": "PATH",
-                "help": "files, folders, globs or s3:// prefixes of check-ins"},
+    "--input": {
+        "dest": SETTING + "input",
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "PATH",
+        "help": "files, folders, globs or s3:// prefixes of check-ins",
+    },
     "--pois": {"dest": SETTING + "pois", "metavar": "PATH", "help": "a separate file of places"},
     "--store": {"dest": SETTING + "store", "metavar": "DIR", "help": "where everything is kept"},
     "--publish": {"dest": SETTING + "publish", "metavar": "URL", "help": "where the tables are"},
     "--as-of": {"dest": SETTING + "as_of", "metavar": "TIME", "help": "the tables' moment"},
     "--model": {"dest": SETTING + "model.name", "metavar": "NAME", "help": "such as st-clstm"},
-    "--dataset": {"dest": SETTING + "study.datasets", "action": "append", "metavar": "NAME=PATH",
-                  "help": "one of several dumps, instead of --input"},
-    "--experiments": {"dest": SETTING + "study.experiments", "metavar": "A,B",
-                      "help": "of models, gates, heads, leak, units and batch"},
+    "--dataset": {
+        "dest": SETTING + "study.datasets",
+        "action": "append",
+        "metavar": "NAME=PATH",
+        "help": "one of several dumps, instead of --input",
+    },
+    "--experiments": {
+        "dest": SETTING + "study.experiments",
+        "metavar": "A,B",
+        "help": "of models, gates, heads, leak, units and batch",
+    },
     "--models": {"dest": SETTING + "study.models", "metavar": "A,B", "help": "only these models"},
-    "--nights": {"dest": SETTING + "backtest.nights", "nargs": "+", "action": "extend",
-                 "metavar": "TIME", "help": "such as 2024-05-01T03:00Z; recent ones, if not given"},
+    "--nights": {
+        "dest": SETTING + "backtest.nights",
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "TIME",
+        "help": "such as 2024-05-01T03:00Z; recent ones, if not given",
+    },
     "--trials": {"dest": SETTING + "tune.trials", "metavar": "N", "help": "20, if not given"},
     "--minutes": {"dest": SETTING + "tune.minutes", "metavar": "N", "help": "60, if not given"},
     "--output": {"default": "tuned.toml", "metavar": "FILE", "help": "tuned.toml, if not given"},
@@ -54,7 +71,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "name": {"choices": DUMPS},
     "action": {"choices": ["list", "withdraw", "readmit"]},
     "dump": {"nargs": "?", "help": "a dump's id or file name"},
-}  # fmt: skip
+}
 COMMANDS = {
     commands.run: "--input --pois --store --publish --as-of --json",
     commands.ingest: "--input --pois --store --json",
@@ -110,7 +127,8 @@ def guarded(work: Callable[[], None]) -> int:
 def show_progress() -> None:
     """Send nextpoi's log to stderr, and leave the logs of other libraries as they are."""
     log = logging.getLogger("pipelines")
-    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.handlers = [logging.StreamHandler()]
+    log.propagate = False
     log.setLevel(logging.INFO)
 
 

@@ -8,6 +8,7 @@ from pipelines.store.summaries import PromoteSummary, PublishSummary, Summary, T
 from pipelines.terminal import columns, printable
 
 FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
+SAMPLE_ROWS = 5  # of a list, after a run
 
 
 def user_list(rows: list[Summary]) -> str:
@@ -83,12 +84,9 @@ def closing_words(run: Run) -> str:
     """The text shown after a successful run: sample lists, metrics and the outputs' locations."""
     trained = run.summary_of(TrainSummary)
     samples = (run.folder / "samples.json").read_json()
-    blocks = [
-        f"{printable(user['user_id'])}, {user['checkins']:,} check-ins\n{user_list(user['next'][:5])}"
-        for user in samples
-        if user["next"]
-    ]
-    blocks += [_after_a_checkin(user) for user in samples if user.get("after")][:1]
+    blocks = [_next_places(user) for user in samples if user["next"]]
+    if mover := next((user for user in samples if user.get("after")), None):
+        blocks.append(_after_a_checkin(mover))
     promoted = run.summary_of(PromoteSummary)
     figures = f"\n{beside_baseline(trained.tables)}" if trained.tables else ""
     blocks += [promoted.gate_note + figures, promoted.reason]
@@ -102,9 +100,14 @@ def closing_words(run: Run) -> str:
     return "\n\n".join([*blocks, *run.summary_of(PublishSummary).warnings, columns(places)])
 
 
+def _next_places(sample: Summary) -> str:
+    heading = f"{printable(sample['user_id'])}, {sample['checkins']:,} check-ins"
+    return f"{heading}\n{user_list(sample['next'][:SAMPLE_ROWS])}"
+
+
 def _after_a_checkin(sample: Summary) -> str:
     place = ", ".join(printable(value) for value in sample["at"].values() if value)
-    rows = [{**row, "from_poi_id": None} for row in sample["after"][:5]]
+    rows = [{**row, "from_poi_id": None} for row in sample["after"][:SAMPLE_ROWS]]
     return f"{printable(sample['user_id'])}, after a check-in at {place}\n{user_list(rows)}"
 
 

@@ -45,7 +45,8 @@ def load_settings(
         ("in a NEXTPOI_* variable", _variables()),
         ("given for this run", dict(overrides or {})),
     ]
-    known, values = dict(fields()), dict[str, Any]()
+    known = dict(fields())
+    values = dict[str, Any]()
     for origin, layer in layers:
         for key, value in layer.items():
             if key not in known:
@@ -159,7 +160,8 @@ def variable_of(setting: str) -> str:
 
 def _variables() -> dict[str, str]:
     """Values by dotted key. A name that is not in capitals counts only if it is a setting's."""
-    known, found = dict(fields()), {}
+    known = dict(fields())
+    found = {}
     for name, value in sorted(os.environ.items(), reverse=True):
         if not name.upper().startswith("NEXTPOI_") or name == CONFIG_VARIABLE or not value:
             continue

@@ -34,7 +34,8 @@ def cases_by_place(
 
 
 def _new_places_after_it(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
-    histories, found = context.histories, outcomes.targets["discover"]
+    histories = context.histories
+    found = outcomes.targets["discover"]
     rows = (context.is_open & context.is_public)[histories.place]
     visited = pd.Series(histories.places.ids[histories.place[rows]])
     latest = visited.groupby(histories.user[rows]).last()
@@ -70,14 +71,18 @@ _CASES: dict[Cases, Callable[[Outcomes, ServingContext], _TargetsAndBaseline]] =
 
 def _popular_around(ids: np.ndarray, context: ServingContext) -> pa.Table:
     """For each of these places, `popular` for its area and then for everywhere."""
-    places, table = context.histories.places, popular(context).to_pandas()
+    places = context.histories.places
+    table = popular(context).to_pandas()
     place = places.position.get_indexer(ids)
     located = place[~np.isnan(places.latitude[place])]
-    areas = pd.DataFrame({
-        "place": places.ids[np.append(located, place)],
-        "area": [*geohash(places.latitude[located], places.longitude[located])]
-        + [EVERYWHERE] * len(place),
-    }, dtype=object)  # fmt: skip
+    areas = pd.DataFrame(
+        {
+            "place": places.ids[np.append(located, place)],
+            "area": [*geohash(places.latitude[located], places.longitude[located])]
+            + [EVERYWHERE] * len(place),
+        },
+        dtype=object,
+    )
     rows = areas.merge(table, on="area").query("place != poi_id")
     rows = rows.assign(is_far=rows["area"] == EVERYWHERE).sort_values(["is_far", "rank"])
     rows = rows.drop_duplicates(["place", "poi_id"])

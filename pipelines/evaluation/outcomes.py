@@ -65,7 +65,8 @@ class Outcomes:
                 `past`, so that a baseline knows no more than the published lists did.
             window_days: The tables to find targets for, and how long after the night each may be.
         """
-        histories, cutoff = prepared.histories, night.timestamp()
+        histories = prepared.histories
+        cutoff = night.timestamp()
         past = prepared.before(known_until(night, newest))
         known = pd.Index(past.user_ids).get_indexer(prepared.user_ids)[histories.user]
         targets = {}
@@ -121,7 +122,9 @@ class _Window:
         return timed.drop_duplicates(["user", "slot_start"])
 
     def moves(self) -> pd.DataFrame:
-        histories, past, rows = self.histories, self.past, self.checkins.index.to_numpy()
+        histories = self.histories
+        past = self.past
+        rows = self.checkins.index.to_numpy()
         if past.place_stats:
             is_known = past.place_stats.visitors > 0
         else:

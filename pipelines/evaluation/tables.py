@@ -138,7 +138,8 @@ class Evaluation:
         return {name: by_case.to_numpy() for name, (by_case, _) in scored.items()}
 
     def _tables(self, model: Model) -> dict[str, Iterable[pa.Table]]:
-        outcomes, size = self._outcomes, self.context.rules.users_per_file
+        outcomes = self._outcomes
+        size = self.context.rules.users_per_file
         scorer = Scorer(model, self.context, outcomes.past.zones, outcomes.night)
         made = [scorer.tables(users) for users in _chunks(outcomes.users, size)]
         tables: dict[str, Iterable[pa.Table]] = {}

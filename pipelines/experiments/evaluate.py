@@ -14,7 +14,7 @@ from models.fitting import fit, fit_on_split
 from models.recommenders.heuristics import Heuristic
 from models.settings import HEURISTICS, RECURRENT
 from models.training.loop import best_epoch
-from pipelines.config.settings import Settings
+from pipelines.config.settings import Columns, Settings
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
 from pipelines.reading.checkins import CheckinReader
@@ -55,7 +55,8 @@ def evaluate(
             "model.leak needs one of the paper's recurrent models and the per-user split."
         )
     wanted = _read_cases(benchmark, settings) if benchmark else None
-    run, task = Run.open(settings), Task(query_time)
+    run = Run.open(settings)
+    task = Task(query_time)
     prepare_only(settings, run, benchmark.train_before if benchmark else None)
     prepared = Prepared.load(run.prepared)
     histories = prepared.histories
@@ -85,10 +86,11 @@ def prepare_only(settings: Settings, run: Run, train_before: datetime | None = N
 
 
 def _read_cases(benchmark: Benchmark, settings: Settings) -> pd.DataFrame:
-    location, frames = locate(benchmark.cases), []
+    location = locate(benchmark.cases)
+    frames = []
     if location.stat() is None:
         raise UserError(f"There is no file {location}. Correct --cases.")
-    options = settings.ingest.model_copy(update={"columns": type(settings.ingest.columns)()})
+    options = settings.ingest.model_copy(update={"columns": Columns()})
     try:
         with location.reading() as packed:
             for _, path in unpack(packed, "", options.max_unpacked_gb):
@@ -122,7 +124,8 @@ def _benchmark_cases(
     user = pd.Index(prepared.user_ids).get_indexer(wanted["user_id"])
     target = pd.Index(histories.places.ids).get_indexer(wanted["poi_id"])
     time = wanted["timestamp"].to_numpy("M8[s]").astype(np.int64)
-    step, is_revisit = np.zeros(len(wanted), np.int64), np.zeros(len(wanted), bool)
+    step = np.zeros(len(wanted), np.int64)
+    is_revisit = np.zeros(len(wanted), bool)
     for case, (first, end) in enumerate(np.searchsorted(histories.user, [user, user + 1]).T):
         earlier = np.searchsorted(histories.time[first:end], time[case])
         if earlier:

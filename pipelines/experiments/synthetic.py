@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from models.data.histories import DAY, HOUR, weekday
+from models.data.histories import DAY, HOUR, is_weekend
 
-CENTRE, UTC_OFFSET_HOURS = (35.68, 139.70), 9
+CENTRE = (35.68, 139.70)
+UTC_OFFSET_HOURS = 9
 CATEGORIES = ["Café", "Office", "Restaurant", "Gym", "Bar", "Park", "Shop", "Home"]
 HOME, WORK, ANYWHERE = range(3)
 # Weekend or not, category, district, local hour, how often, and the chance of a favourite.
@@ -42,7 +43,8 @@ class City:
     def table(self) -> pa.Table:
         """Generate the check-ins of the `days` days before `end`, sorted by time."""
         random = np.random.default_rng(self.seed)
-        districts, kinds = max(1, self.pois // PLACES_PER_DISTRICT), len(CATEGORIES)
+        districts = max(1, self.pois // PLACES_PER_DISTRICT)
+        kinds = len(CATEGORIES)
         # Place p is of kind p % kinds, in district p // kinds % districts. Low numbers are popular.
         depth = max(1, self.pois // (districts * kinds))
         centres = CENTRE + random.normal(0, min(0.012 * districts**0.5, 0.5), (districts, 2))
@@ -58,11 +60,10 @@ class City:
             - random.integers(self.days, size=len(user))
         )
         routine = np.zeros(len(user), int)
-        for weekend in (0, 1):
-            weight, rows = (
-                ROUTINES[:, 4] * (ROUTINES[:, 0] == weekend),
-                (weekday(day * DAY) > 4) == weekend,
-            )
+        is_for_weekend, _, _, _, how_often, _ = ROUTINES.T
+        for weekend in (False, True):
+            weight = np.where(is_for_weekend == weekend, how_often, 0)
+            rows = is_weekend(day * DAY) == weekend
             routine[rows] = random.choice(len(ROUTINES), rows.sum(), p=weight / weight.sum())
         _, kind, where, hour, _, loyalty = (column[routine] for column in ROUTINES.T)
 
@@ -81,15 +82,19 @@ class City:
 
         hours = np.clip(hour + random.normal(0, 0.6, len(user)), 0, 23.99) - UTC_OFFSET_HOURS
         time = day * DAY + (hours * HOUR).astype(int)
-        return pa.table({
-            "user_id": pa.array([f"user-{n:05}" for n in range(self.users)]).take(user),
-            "poi_id": pa.array([f"poi-{n:05}" for n in random.permutation(len(spots))]).take(place),
-            "timestamp": pa.array(time, pa.timestamp("s", "UTC")),
-            "latitude": spots[place, 0],
-            "longitude": spots[place, 1],
-            "category": pa.array(CATEGORIES).take(place % kinds),
-            "name": pa.array([_name(number) for number in range(len(spots))]).take(place),
-        }).sort_by("timestamp")  # fmt: skip
+        return pa.table(
+            {
+                "user_id": pa.array([f"user-{n:05}" for n in range(self.users)]).take(user),
+                "poi_id": pa.array([f"poi-{n:05}" for n in random.permutation(len(spots))]).take(
+                    place
+                ),
+                "timestamp": pa.array(time, pa.timestamp("s", "UTC")),
+                "latitude": spots[place, 0],
+                "longitude": spots[place, 1],
+                "category": pa.array(CATEGORIES).take(place % kinds),
+                "name": pa.array([_name(number) for number in range(len(spots))]).take(place),
+            }
+        ).sort_by("timestamp")
 
     def write(self, path: Path) -> Path:
         """Write the check-ins to `path` as CSV, and return the path."""
@@ -99,6 +104,7 @@ class City:
 
 
 def _name(place: int) -> str:
-    colours, things = COLOURS.split(), THINGS.split()
+    colours = COLOURS.split()
+    things = THINGS.split()
     kind = CATEGORIES[place % len(CATEGORIES)]
     return f"{colours[place % len(colours)]} {things[place % len(things)]} {kind}"

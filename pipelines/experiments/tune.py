@@ -63,7 +63,8 @@ class Period:
     @staticmethod
     def of(workspace: Workspace, nights: list[datetime], end: datetime | None) -> "Period":
         """Prepare the nights. No check-in from `end` on is read, not even as a target."""
-        checkins, rules = workspace.checkins(end, nights[0]), workspace.settings.recommend
+        checkins = workspace.checkins(end, nights[0])
+        rules = workspace.settings.recommend
         dismissed = read_dismissed(workspace.settings)
         return Period(
             checkins.before(nights[0].timestamp()).histories,
@@ -107,7 +108,8 @@ def tune(settings: Settings, output: str) -> Summary:
         raise UserError(f"{settings.model.name} cannot be tuned with these settings. Change model.")
     if locate(output).files():
         raise UserError(f"{output} is a folder. Give a file as --output, such as tuned.toml.")
-    deadline, workspace = time.monotonic() + 60 * settings.tune.minutes, Workspace.of(settings)
+    deadline = time.monotonic() + 60 * settings.tune.minutes
+    workspace = Workspace.of(settings)
     with kept_open():
         times = workspace.checkins(settings.as_of).histories.time
         nights = choose_nights(times, NIGHTS, settings.airflow.schedule)
@@ -172,7 +174,9 @@ def _search(
         except TrainingError:
             if not done:
                 raise
-            tables, value = {}, 0.0  # Its loss was not finite, which the search should avoid.
+            # Its loss was not finite, which the search should avoid.
+            tables = {}
+            value = 0.0
         run = registry.open_run(f"trial {done + 1}", dict(flatten(trial.params)))
         registry.log(run, {"objective": value, **tables})
         registry.close_run(run)
@@ -192,7 +196,7 @@ def _gain(tuned: list[NightScores], present: list[NightScores]) -> tuple[Summary
         name: compare(*(np.concatenate([n[name].model for n in s]) for s in (tuned, present)))
         for name in METRICS
     }
-    margins = [table["margin"] for table in tables.values() if table["ratio"] is not None]
+    margins = [table["margin"] for table in tables.values() if table["margin"] is not None]
     gain = _geometric_mean([table["ratio"] for table in tables.values()])
     return tables, gain, float(np.mean(margins))
 

@@ -7,7 +7,8 @@ from decimal import Decimal
 NULLS = ("\\N", "NULL", "null", "(null)", "None", "NaN", "nan", "<NA>", "#N/A", "undefined")
 # Ids that went through a floating-point number. `1e3` has neither a point nor a sign, and stays.
 FLOAT = r"-?\d+\.0+|\d[.,]\d+[eE]\+?\d\d?|\d[eE]\+\d\d"
-_FIRST_ROUNDED_BY_EXCEL, _FIRST_ROUNDED_BY_FLOAT = 10**11, 2**53
+_FIRST_ROUNDED_BY_EXCEL = 10**11
+_FIRST_ROUNDED_BY_FLOAT = 2**53
 
 
 def clean_id(written: str) -> str | None:

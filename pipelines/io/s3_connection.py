@@ -89,7 +89,8 @@ def s3_access() -> S3Access:
 
 def s3_loan() -> S3Loan:
     """What to send to another process, for `borrowing`. It holds the keys."""
-    access, config = s3_access(), s3_client().meta.config
+    access = s3_access()
+    config = s3_client().meta.config
     certificates = None
     if access.ca_bundle:
         with suppress(OSError):  # boto3 reads it only for an https server.
@@ -106,7 +107,8 @@ def s3_loan() -> S3Loan:
 def borrowing(loan: S3Loan | None) -> Iterator[None]:
     """Within the block, reach S3 as the lender does. None leaves this process's own settings."""
     global _loan
-    before, _loan = _loan, loan
+    before = _loan
+    _loan = loan
     try:
         yield
     finally:

@@ -24,7 +24,8 @@ def detect_encoding(path: Path) -> str | None:
         for mark, name in _MARKS:
             if head.startswith(mark):
                 return name
-        even, odd = head[::2].count(0), head[1::2].count(0)
+        even = head[::2].count(0)
+        odd = head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         file.seek(0)

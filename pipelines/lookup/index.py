@@ -20,7 +20,10 @@ from pipelines.store.manifests import PLACE_TABLES, TABLES, USER_TABLES
 from pipelines.store.move_lookup import look_up_one
 from pipelines.store.summaries import Summary
 
-MATCHES, RECENT, BACKDROP = 12, 500, 4000  # The most search results, check-ins and places sent.
+# The most search results, check-ins and places sent.
+MATCHES = 12
+RECENT = 500
+BACKDROP = 4000
 _PLACE = ["poi_id", "name", "category", "latitude", "longitude", "checkins"]
 
 
@@ -50,7 +53,8 @@ class RunIndex:
             )
         if not tables or not prepared("history"):
             raise UserError("This run has no tables to look into. Open a run that has finished.")
-        self._erasures, self._history = erasures, _dataset(folder, prepared("history"))
+        self._erasures = erasures
+        self._history = _dataset(folder, prepared("history"))
         self._lists = {
             name: _dataset(folder, [f"tables/{file['path']}" for file in table["files"]])
             for name, table in tables.items()
@@ -89,7 +93,8 @@ class RunIndex:
 
     def find(self, text: str) -> list[Summary]:
         """Users and places whose id or name holds the text: exact ids first, then the busiest."""
-        exact, similar = [], []
+        exact = []
+        similar = []
         for kind, rows, columns in (
             ("user", self._users, ["user_id"]),
             ("place", self._places, ["poi_id", "name", "category"]),

@@ -20,7 +20,8 @@ def with_lookup(page: str, policy: str, settings: AirflowSettings) -> tuple[str,
             scripts, requests to this server, and images from the tile server if there is one.
     """
     own, leaflet = resources.files("pipelines.lookup"), resources.files("xstatic.pkg.leaflet")
-    nonce, tiles = secrets.token_urlsafe(), settings.map_tiles or ""
+    nonce = secrets.token_urlsafe()
+    tiles = settings.map_tiles or ""
     styles = [leaflet / "data/leaflet.css", own / "lookup.css"]
     scripts = [leaflet / "data/leaflet.js", own / "lookup.js"]
     section = (own / "lookup.html").read_text("utf-8")

@@ -1,6 +1,7 @@
 """Fetch the public dumps from their publishers."""
 
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 
 import requests
@@ -47,7 +48,8 @@ def download(name: str, folder: Path, url: str | None = None) -> Path:
         UserError: If the server answers with an error or a web page.
         ServiceError: If the transfer breaks off.
     """
-    target, url = folder / DUMPS[name].url.rpartition("/")[2], url or DUMPS[name].url
+    target = folder / DUMPS[name].url.rpartition("/")[2]
+    url = url or DUMPS[name].url
     if target.exists():
         return target
     folder.mkdir(parents=True, exist_ok=True)
@@ -68,19 +70,21 @@ def download(name: str, folder: Path, url: str | None = None) -> Path:
 
 def _fetch(url: str, partial: Path, stamp: Path) -> bool:
     """Download the rest of the file `partial`. Return False if the server cannot resume it."""
-    headers, have = {"Accept-Encoding": "identity"}, 0
+    headers = {"Accept-Encoding": "identity"}
+    have = 0
     if partial.exists() and stamp.exists() and stamp.read_text():
         have = partial.stat().st_size
         # If the file has changed since, the server sends all of it.
         headers |= {"Range": f"bytes={have}-", "If-Range": stamp.read_text()}
     with requests.get(url, headers=headers, stream=True, timeout=60) as reply:
-        if reply.status_code == 416 and have:
+        if reply.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE and have:
             return False
         is_page = reply.headers.get("Content-Type", "").startswith("text/html")
         if not reply.ok or is_page:
             answer = "a web page" if reply.ok else f"{reply.status_code} {reply.reason}"
             raise UserError(f"{redact(url)} answered with {answer}. Name a mirror with --url.")
-        have *= reply.status_code == 206
+        if reply.status_code != HTTPStatus.PARTIAL_CONTENT:
+            have = 0
         size = int(reply.headers.get("Content-Length", 0))
         with (
             partial.open("ab" if have else "wb") as file,

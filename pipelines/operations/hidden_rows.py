@@ -40,7 +40,8 @@ def hidden_today(settings: Settings, store: Store, as_of: datetime) -> Unwanted:
     Raises:
         UserError: If a file that the settings name cannot be read, or the store has no check-ins.
     """
-    policy, erasures = Visibility.of(settings.recommend), Erasures.read(store.root)
+    policy = Visibility.of(settings.recommend)
+    erasures = Erasures.read(store.root)
     listed = LeftOut.read(settings.prepare)
     left_out = pa.array(listed.opted_out + listed.bots, pa.string())
 

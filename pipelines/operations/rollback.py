@@ -21,6 +21,7 @@ from pipelines.store.lineage.sources import Situation, opt_out_digest
 from pipelines.store.manifests import Manifest, is_whole, move_latest, replaced
 from pipelines.store.registry import Registry, Version
 from pipelines.store.rewriting import without_rows, write_manifest
+from pipelines.store.summaries import NO_VERSION
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,8 @@ def rollback(settings: Settings, to: str | None = None) -> Manifest:
     latest(published_location(settings).url)  # Its error is the one to give for a wrong location.
     store = Store.open(settings)
     with lease(store.root, "champion"):
-        current, registry = latest(store.published.url).manifest, Registry(settings, store)
+        current = latest(store.published.url).manifest
+        registry = Registry(settings, store)
         require_catalog(settings, current)
         if current.get("rolling_back") and (not to or _is_named(current, to)):
             log.warning("An earlier rollback was cut short. This one only completes it.")
@@ -76,7 +78,7 @@ def _go_back(
         if found != current:
             raise UserError("A run has just published. Look at its tables, then roll back again.")
         others = [night for night in current["history"] if night != entry]
-        history = [{**replaced(current), "rolled_back": True}, *others]
+        history: list[Manifest] = [{**replaced(current), "rolled_back": True}, *others]
         return {**target, "history": history, "rolling_back": True, **catalog_mark(settings)}
 
     return move_latest(store.published, change)
@@ -98,7 +100,8 @@ def _complete(settings: Settings, store: Store, registry: Registry, restored: Ma
         log.warning("warning: %s There is no champion until the next run.", why_none)
     registry.set_champion(version)
     sync_catalog(settings, store)
-    done = {key: value for key, value in restored.items() if key != "rolling_back"}
+    done = restored.copy()
+    done.pop("rolling_back", None)
     # The work is done. An error here would lead to a retry, which might go back another night.
     with suppress(ServiceError, OSError):
         move_latest(store.published, lambda found: found if found and found != restored else done)
@@ -111,8 +114,9 @@ def _model_of(
     """The version that is to be the champion while this night is published, or why none may be."""
     if night["store"] != store.id:
         raise UserError(f"Run {night['run_id']} came from another store. Give that one as --store.")
-    number, erasures = night["model"]["version"], Erasures.read(store.root).requests
-    if number == "rule":
+    number = night["model"]["version"]
+    erasures = Erasures.read(store.root).requests
+    if number == NO_VERSION:
         return None, "The baseline made that night's tables."
     if (version := registry.version(number)) is None:
         if night.get("erasures", 0) < erasures:

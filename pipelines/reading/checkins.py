@@ -128,7 +128,8 @@ class CheckinReader:
         return warnings
 
     def _rows(self, block: Block, instants: InstantReader) -> Rows:
-        fields, count = block.trimmed, len(block.lines)
+        fields = block.trimmed
+        count = len(block.lines)
         (user, rounded_user), (poi, rounded_poi) = (
             cleaner.clean(fields[role]) for role, cleaner in self.cleaners.items()
         )
@@ -141,7 +142,8 @@ class CheckinReader:
 
         user_bytes, poi_bytes = (pc.binary_length(ids).to_numpy() for ids in (user, poi))
         longest = np.maximum(user_bytes, poi_bytes)
-        faults, good = {}, np.ones(count, bool)
+        faults = {}
+        good = np.ones(count, bool)
         for reason, rows in {
             **block.faults,
             "user id is empty": user_bytes == 0,
@@ -152,20 +154,23 @@ class CheckinReader:
             **location_faults,
         }.items():
             if (rows := rows & good).any():
-                faults[reason], good = rows, good & ~rows
+                faults[reason] = rows
+                good = good & ~rows
         self._good_rows += int(good.sum())
         self._listed_rows += int((good & (place >= 0)).sum())
         if not good.all():
             user = self._users_as_read(block, pc.if_else(rounded_user, "", user), good)
-        values = pa.table({
-            "user_id": user,
-            "poi_id": poi,
-            "timestamp": pa.array(time, pa.timestamp("us", "UTC")),
-            "latitude": pa.array(latitude, mask=np.isnan(latitude)),
-            "longitude": pa.array(longitude, mask=np.isnan(longitude)),
-            **text,
-            "line": block.lines,
-        })  # fmt: skip
+        values = pa.table(
+            {
+                "user_id": user,
+                "poi_id": poi,
+                "timestamp": pa.array(time, pa.timestamp("us", "UTC")),
+                "latitude": pa.array(latitude, mask=np.isnan(latitude)),
+                "longitude": pa.array(longitude, mask=np.isnan(longitude)),
+                **text,
+                "line": block.lines,
+            }
+        )
         return Rows(values, faults, good, block.text)
 
     def _users_as_read(self, block: Block, user: pa.Array, good: np.ndarray) -> pa.Array:

@@ -51,9 +51,10 @@ def columns_named(role: str, header: Sequence[str]) -> list[int]:
             f[:1] if re.search(r"\busers?\.", n, re.I) else f
             for n, f in zip(header, forms, strict=True)
         ]
-    for length in (1, None):
+    as_they_stand = [each[:1] for each in forms]
+    for candidates in (as_they_stand, forms):
         for group in NAMES.get(role, []):
-            if found := [at for at, each in enumerate(forms) if set(each[:length]) & set(group)]:
+            if found := [at for at, each in enumerate(candidates) if set(each) & set(group)]:
                 return found
     return []
 

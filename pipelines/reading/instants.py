@@ -17,7 +17,8 @@ from pipelines.reading.values.times import NOT_A_TIME, TimeReader
 from pipelines.zones import zones_at
 
 UNREADABLE_TIME = "unreadable time"
-EARLIEST, LATEST = np.datetime64("1971-01-01"), np.datetime64("2200-01-01")
+EARLIEST = np.datetime64("1971-01-01")
+LATEST = np.datetime64("2200-01-01")
 # A number that gives a time before this is more likely a date in digits, or has another epoch.
 EARLIEST_EPOCH = np.datetime64("1997-01-01")
 
@@ -26,10 +27,14 @@ class InstantReader:
     """Reads the times of one file, and remembers what it had to assume."""
 
     def __init__(self, chosen: ChosenColumns, settings: IngestSettings) -> None:
-        self._settings, self._zone = settings, chosen.layout.timezone
+        self._settings = settings
+        self._zone = chosen.layout.timezone
         self._times = TimeReader(settings, lambda: map(self._text, chosen.blocks()))
-        self._usual_zone, self._has_naive_times, self._has_day_numbers = "UTC", False, False
-        self._repeated, self._is_first_block = 0, True
+        self._usual_zone = "UTC"
+        self._has_naive_times = False
+        self._has_day_numbers = False
+        self._repeated = 0
+        self._is_first_block = True
 
     def read(
         self, block: Block, latitude: np.ndarray, longitude: np.ndarray
@@ -37,7 +42,8 @@ class InstantReader:
         """Each row's instant, and by reason the rows that have none."""
         text = self._text(block)
         found = self._times.read(text)
-        time, unknown_zone = found.values, np.zeros(len(text), bool)
+        time = found.values
+        unknown_zone = np.zeros(len(text), bool)
         if "start_clock" in block.fields:  # A trip that has one date may end after midnight.
             start = self._date_and_clock(block.trimmed | {"clock": block.trimmed["start_clock"]})
             time[time < self._times.read(start).values] += np.timedelta64(1, "D")
@@ -59,7 +65,8 @@ class InstantReader:
                     self._check_zone_is_set(name)
                     continue
                 else:
-                    time[rows], unknown_zone[rows] = NOT_A_TIME, True
+                    time[rows] = NOT_A_TIME
+                    unknown_zone[rows] = True
                 naive &= ~rows
         self._apply_default_zone(time, naive, latitude, longitude)
         return time, {**faults, "unknown time zone": unknown_zone}
@@ -88,7 +95,7 @@ class InstantReader:
             "All were read as its first pass, so a user's check-ins at one place an hour apart "
             "count once. To keep them apart, export times in UTC or with their offset."
         )
-        return [repeated] * bool(self._repeated) + self._times.warnings
+        return [repeated, *self._times.warnings] if self._repeated else list(self._times.warnings)
 
     def _text(self, block: Block) -> pa.Array:
         """Each row's whole time as one text."""

@@ -51,9 +51,15 @@ class PlaceList:
         """
         cleaner = IdCleaner(False, chosen.sample, chosen.layout.columns["poi_id"])
         scale = scale_of(chosen.names, settings.coordinate_scale)
-        ids, latitudes, longitudes, texts, read, example = [], [], [], [], 0, ""
+        ids = []
+        latitudes = []
+        longitudes = []
+        texts = []
+        read = 0
+        example = ""
         for block in chosen.blocks():
-            fields, count = block.trimmed, len(block.lines)
+            fields = block.trimmed
+            count = len(block.lines)
             latitude, longitude, faults = read_location(fields, count, scale)
             cleaned, faults[ROUNDED_ID] = cleaner.clean(fields["poi_id"])
             good = ~np.any([*faults.values(), *block.faults.values()], axis=0)

@@ -58,7 +58,8 @@ def partitions_of(path: str) -> dict[str, str]:
 
 def find_sources(inputs: list[str], ours: list[Location]) -> tuple[list[Source], dict[str, str]]:
     """The files to read, and why each other one is passed over. Nothing in `ours` is input."""
-    sources, passed_over = {}, dict[str, str]()
+    sources = {}
+    passed_over = dict[str, str]()
     for text in inputs:
         named = locate(text)
         is_folder = text.endswith("/")
@@ -86,7 +87,8 @@ def _listing(
     parts = named.url.split("/")
     wild = next((at for at, part in enumerate(parts) if re.search(r"[*?\[]", part)), None)
     if wild is not None:
-        folder, pattern = locate("/".join(parts[:wild]) or "/"), parts[wild:] + ["*"] * is_folder
+        folder = locate("/".join(parts[:wild]) or "/")
+        pattern = [*parts[wild:], "*"] if is_folder else parts[wild:]
         if entries := [e for e in folder.files() if _matches(e.path.split("/"), pattern)]:
             return folder, entries
     elif _is_s3(named) and len(parts) > 3 and not is_folder:
@@ -100,9 +102,8 @@ def _listing(
             else:
                 entries.append(entry)
         return folder, entries
-    if _is_s3(
-        named
-    ):  # S3 has no empty folders: an empty prefix is a landing place with nothing new
+    # S3 has no empty folders: an empty prefix is a landing place with nothing new.
+    if _is_s3(named):
         return named, []
     raise UserError(
         f"Nothing found at {named}. Give a file, folder, glob or s3:// prefix as input."

@@ -41,7 +41,8 @@ class MoveLists:
 
     def after_place(self, origin: np.ndarray) -> pa.Table:
         """The lists of some of `places`."""
-        context, places = self.context, self.context.histories.places
+        context = self.context
+        places = self.context.histories.places
         lists = self._lists(MoveQueries(origin=origin))
         at, place = lists.entries()
         km = distance_km(places.points[origin[at]], places.points[place])
@@ -62,7 +63,8 @@ class MoveLists:
         whose, origin = likely_origins(self.context, user, elsewhere)
         if only is not None:
             is_wanted = pd.MultiIndex.from_arrays([whose, origin]).isin(only)
-            whose, origin = whose[is_wanted], origin[is_wanted]
+            whose = whose[is_wanted]
+            origin = origin[is_wanted]
         lists = Lists.join(elsewhere, self._lists(MoveQueries(last[whose], origin)))
         whose = np.concatenate([user, whose])
         origin = np.concatenate([np.full(len(user), ELSEWHERE), origin])
@@ -70,9 +72,11 @@ class MoveLists:
         return self._rows(lists[order], whose[order], origin[order])
 
     def _rows(self, lists: Lists, user: np.ndarray, origin: np.ndarray) -> pa.Table:
-        context, places = self.context, self.context.histories.places
+        context = self.context
+        places = self.context.histories.places
         at, place = lists.entries()
-        start, is_elsewhere = origin.clip(0)[at], (origin == ELSEWHERE)[at]
+        start = origin.clip(0)[at]
+        is_elsewhere = (origin == ELSEWHERE)[at]
         km = distance_km(places.points[start], places.points[place])
         km[is_elsewhere] = np.nan
         people = values_at(context.snapshot.common_moves, start, place)
@@ -104,8 +108,10 @@ class MoveLists:
         self, ranker: MoveRanker, queries: MoveQueries, k: int, depth: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The top places and their log-probabilities, each [queries, k], after the filters."""
-        context, nowhere = self.context, np.empty(0, np.int64)
-        place, log_p = np.full((len(queries), k), -1), np.zeros((len(queries), k), np.float32)
+        context = self.context
+        nowhere = np.empty(0, np.int64)
+        place = np.full((len(queries), k), -1)
+        log_p = np.zeros((len(queries), k), np.float32)
         for block in ranker.scores(context.snapshot, context.histories, queries, depth):
             scores = Scores(block.queries, torch.from_numpy(block.log_p), nowhere, block.place)
             self._apply_filters(scores, queries[block.queries])
@@ -114,7 +120,8 @@ class MoveLists:
 
     def _apply_filters(self, scores: Scores, queries: MoveQueries) -> None:
         """The radius and the dismissed pairs. The snapshot has kept out all other places."""
-        context, values = self.context, scores.values.numpy()
+        context = self.context
+        values = scores.values.numpy()
         user = None if queries.step is None else context.histories.user[queries.step]
         if context.rules.radius_km is not None:
             if queries.origin is None:

@@ -30,12 +30,14 @@ RATE_DAYS = 30  # A discovery counts 1/e as much towards a user's rate after thi
 
 def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.DataFrame:
     """Each place's best k of the context's users, as `poi_index`, `user_id`, `value` and `km`."""
-    histories, places = context.histories, context.histories.places
+    histories = context.histories
+    places = context.histories.places
     place = np.flatnonzero(context.is_offered)
     row_of = np.full(len(places) + 1, -1)
     row_of[place] = np.arange(len(place))
     shape = len(place), min(context.rules.k, len(context.user_ids))
-    user, value = np.full(shape, -1, np.int32), np.full(shape, -np.inf)
+    user = np.full(shape, -1, np.int32)
+    value = np.full(shape, -np.inf)
     if len(place) and not isinstance(model, Heuristic):
         expected = np.bincount(histories.user, _discoveries(context)) * HORIZON_DAYS / RATE_DAYS
         queries = Queries.of(Kind.NEW, context.last_row, int(as_of.timestamp()))
@@ -52,12 +54,14 @@ def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.Dat
     _fill(user, value, place, context)
     row, position = np.nonzero(user >= 0)
     listed = user[row, position]
-    return pd.DataFrame({
-        "poi_index": place[row],
-        "user_id": context.user_ids[listed],
-        "value": value[row, position],
-        "km": distance_km(context.last_point[listed], places.points[place[row]]),
-    })  # fmt: skip
+    return pd.DataFrame(
+        {
+            "poi_index": place[row],
+            "user_id": context.user_ids[listed],
+            "value": value[row, position],
+            "km": distance_km(context.last_point[listed], places.points[place[row]]),
+        }
+    )
 
 
 def best_of(groups: list[pd.DataFrame], k: int) -> pd.DataFrame:
@@ -71,23 +75,27 @@ def audience_table(rows: pd.DataFrame, context: ServingContext) -> pa.Table:
     """The published rows, from `candidates` or `best_of`, in the order of the places' ids."""
     places = context.histories.places
     rows = rows.iloc[np.argsort(places.ids[rows["poi_index"]], kind="stable")]
-    place, km, from_model = rows["poi_index"].to_numpy(), rows["km"].to_numpy(), rows["value"] > 0
+    place = rows["poi_index"].to_numpy()
+    km = rows["km"].to_numpy()
+    from_model = rows["value"] > 0
     chance = rows["value"].where(from_model, 1.0)
     rank = chance.groupby(place).cumcount().to_numpy() + 1
     # The baseline gives no probability. Its rows get scores that only keep the list descending.
     score = chance.where(from_model, chance.groupby(place).transform("min") / rank)
     shared = place_columns(places, rank, place, score.to_numpy())
     reason = np.where(km <= NEARBY_KM, "nearby, not yet visited", "not yet visited")
-    return pa.table({
-        "poi_id": shared.pop("poi_id"),
-        "rank": shared.pop("rank"),
-        "user_id": pa.array(rows["user_id"], pa.string()),
-        **shared,
-        "distance_km": pa.array(km, from_pandas=True),
-        "source": pa.array(np.where(from_model, "model", "fallback"), pa.string()),
-        "reason": pa.array(reason, pa.string()),
-        "name": names(places, place),
-    })  # fmt: skip
+    return pa.table(
+        {
+            "poi_id": shared.pop("poi_id"),
+            "rank": shared.pop("rank"),
+            "user_id": pa.array(rows["user_id"], pa.string()),
+            **shared,
+            "distance_km": pa.array(km, from_pandas=True),
+            "source": pa.array(np.where(from_model, "model", "fallback"), pa.string()),
+            "reason": pa.array(reason, pa.string()),
+            "name": names(places, place),
+        }
+    )
 
 
 def _discoveries(context: ServingContext) -> np.ndarray:
@@ -100,9 +108,13 @@ def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: Servi
     """Fill the short lists of `user` and `value` [place, k] by the baseline."""
     histories = context.histories
     cell = histories.places.cells[:, -1].astype(np.int64)
-    rows = pd.DataFrame({
-        "cell": cell[histories.place], "user": histories.user, "tried": _discoveries(context),
-    })  # fmt: skip
+    rows = pd.DataFrame(
+        {
+            "cell": cell[histories.place],
+            "user": histories.user,
+            "tried": _discoveries(context),
+        }
+    )
     # All users follow as one more cell, with values below those of any real one.
     everywhere = cell.max() + 1
     rows = pd.concat([rows.query("cell > 0"), rows.assign(cell=everywhere)])
@@ -112,11 +124,19 @@ def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: Servi
     pools = pools.sort_values(["cell", "value", "user"], ascending=[True, False, True])
     barred = (context.visits + context.is_dismissed).tocsc()
     _fill_from_pools(
-        user, value, place, cell, np.searchsorted(pools["cell"], np.arange(everywhere + 2)),
-        pools["user"].to_numpy(), pools["value"].to_numpy(), barred.indptr, barred.indices,
-        context.last_point, histories.places.points,
+        user,
+        value,
+        place,
+        cell,
+        np.searchsorted(pools["cell"], np.arange(everywhere + 2)),
+        pools["user"].to_numpy(),
+        pools["value"].to_numpy(),
+        barred.indptr,
+        barred.indices,
+        context.last_point,
+        histories.places.points,
         chord_km(context.rules.radius_km),
-    )  # fmt: skip
+    )
 
 
 @kernel(nogil=True)
@@ -136,9 +156,11 @@ def _offer_block(
             if row >= 0 and chance > max(value[row, -1], 0):
                 at = value.shape[1] - 1
                 while at and value[row, at - 1] < chance:
-                    user[row, at], value[row, at] = user[row, at - 1], value[row, at - 1]
+                    user[row, at] = user[row, at - 1]
+                    value[row, at] = value[row, at - 1]
                     at -= 1
-                user[row, at], value[row, at] = who, chance
+                user[row, at] = who
+                value[row, at] = chance
 
 
 @kernel(nogil=True)
@@ -156,7 +178,8 @@ def _fill_from_pools(
     points: np.ndarray,
     reach_km: float,
 ) -> None:
-    k, barred_for = user.shape[1], np.full(len(last_point), -1)
+    k = user.shape[1]
+    barred_for = np.full(len(last_point), -1)
     for row, place in enumerate(places):
         have = np.count_nonzero(user[row] >= 0)
         barred_for[barred_user[barred_starts[place] : barred_starts[place + 1]]] = row
@@ -170,5 +193,7 @@ def _fill_from_pools(
                 a, b, c = last_point[who]
                 is_near = (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 <= reach_km**2
                 if barred_for[who] != row and (reach_km == np.inf or np.isnan(a) or is_near):
-                    user[row, have], value[row, have], barred_for[who] = who, pool_value[at], row
+                    user[row, have] = who
+                    value[row, have] = pool_value[at]
+                    barred_for[who] = row
                     have += 1

@@ -43,7 +43,8 @@ def fold(text: str) -> str:
 
 def _matches(text: str, wanted: set[Parts]) -> set[Parts]:
     """A name matches a run of the text's parts, since it may have a separator in it too."""
-    parts, lengths = _parts(text) if wanted else (), set(map(len, wanted)) - {0}
+    parts = _parts(text) if wanted else ()
+    lengths = set(map(len, wanted)) - {0}
     return wanted & {parts[at : at + length] for length in lengths for at in range(len(parts))}
 
 

@@ -14,9 +14,11 @@ def best_capped(
     shared = np.broadcast_to(category[scores.catalogue], (len(values), len(scores.catalogue)))
     categories = np.hstack([shared, category[scores.revisits]])
     columns = np.stack([top_capped(*row, k, cap) for row in zip(values, categories, strict=True)])
-    place, best = np.full(columns.shape, -1), np.full(columns.shape, -np.inf, values.dtype)
+    place = np.full(columns.shape, -1)
+    best = np.full(columns.shape, -np.inf, values.dtype)
     if values.shape[1]:
-        listed, columns = columns >= 0, columns.clip(0)
+        listed = columns >= 0
+        columns = columns.clip(0)
         place[listed] = scores.places(columns)[listed]
         best[listed] = np.take_along_axis(values, columns, 1)[listed]
     return place, best
@@ -31,13 +33,16 @@ def top_capped(values: np.ndarray, category: np.ndarray, k: int, cap: int) -> np
     >>> top_capped(np.array([5.0, 9, 7, 1, -np.inf]), np.array([0, 0, 0, 1, 2]), 4, 2).tolist()
     [1, 2, 3, -1]
     """
-    chosen, bar = np.full(k, -1), -np.inf
+    chosen = np.full(k, -1)
+    bar = -np.inf
     for candidate in range(len(values)):
-        value, kind = values[candidate], category[candidate]
+        value = values[candidate]
+        kind = category[candidate]
         if not value > bar:
             continue
         # It takes the place of the worst of its category if that is full, else of the worst of all.
-        leaving, alike = k - 1, 0
+        leaving = k - 1
+        alike = 0
         for at in range(k if kind >= 0 and cap < k else 0):
             if chosen[at] >= 0 and category[chosen[at]] == kind:
                 alike += 1

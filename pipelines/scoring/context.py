@@ -77,7 +77,8 @@ class ServingContext:
         Raises:
             UserError: If the file of closed places cannot be read, or the filters leave no place.
         """
-        places, visibility = histories.places, visibility or Visibility.of(rules)
+        places = histories.places
+        visibility = visibility or Visibility.of(rules)
         is_open = visibility.is_open(places.position, places.category)
         if not is_open.any():
             raise UserError(
@@ -183,7 +184,8 @@ class ServingContext:
     @cached_property
     def last_point(self) -> np.ndarray:
         """[users, 3] Each user's last known location, in km from the Earth's centre, or NaN."""
-        histories, points = self.histories, self.histories.places.points
+        histories = self.histories
+        points = self.histories.places.points
         located = ~np.isnan(points[:, 0])[histories.place] | histories.is_first
         latest = np.maximum.accumulate(np.where(located, np.arange(len(histories)), 0))
         return points[histories.place[latest[self.last_row]]]
@@ -191,7 +193,8 @@ class ServingContext:
     @cached_property
     def visits(self) -> sparse.csr_array:
         """[users, places] How many times each user has checked in at each place."""
-        h, shape = self.histories, (len(self.user_ids), len(self.histories.places))
+        h = self.histories
+        shape = (len(self.user_ids), len(self.histories.places))
         return sparse.csr_array((np.ones(len(h), np.int32), (h.user, h.place)), shape)
 
     @cached_property
@@ -230,8 +233,10 @@ class ServingContext:
             scores: One batch of scores. Its catalogue must hold only open places.
             queries: All the queries, which `scores.queries` indexes.
         """
-        batch, size = queries[scores.queries], len(scores.catalogue)
-        user, wants_new = self.histories.user[batch.step], batch.kind == Kind.NEW
+        batch = queries[scores.queries]
+        size = len(scores.catalogue)
+        user = self.histories.user[batch.step]
+        wants_new = batch.kind == Kind.NEW
         values = scores.values.numpy()
         # A shortlist holds only unvisited places of the catalogue that was asked for.
         own = scores.revisits[:, scores.retrieved :]
@@ -264,7 +269,8 @@ class ServingContext:
 
 def by_candidate(by_place: sparse.csr_array, scores: Scores) -> np.ndarray:
     """Rearrange a matrix [queries, places] into the shape and the columns of `scores.values`."""
-    found, entries = np.zeros(scores.values.shape, np.float32), by_place.tocoo()
+    found = np.zeros(scores.values.shape, np.float32)
+    entries = by_place.tocoo()
     at, column = scores.find(entries.col)
     found[entries.row[at], column] = entries.data[at]
     row, column = np.nonzero(scores.revisits >= 0)

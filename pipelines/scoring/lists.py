@@ -58,7 +58,8 @@ class Lists:
 def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
     """Rank places for each query. Lists that are too short are filled up by `FALLBACK`."""
     place, log_p = _top_allowed_places(model, context, queries)
-    k, from_model = place.shape[1], (place >= 0) & (not isinstance(model, Heuristic))
+    k = place.shape[1]
+    from_model = (place >= 0) & (not isinstance(model, Heuristic))
     short = np.flatnonzero(place[:, -1] < 0)
     if len(short) and model != FALLBACK:
         more = _top_allowed_places(FALLBACK, context, queries[short])[0]
@@ -80,7 +81,8 @@ def to_table(
         slot_start: [lists] The start of each list's time slot in epoch seconds, for `by_time`.
     """
     query, place = lists.entries()
-    user, places = user[query], context.histories.places
+    user = user[query]
+    places = context.histories.places
     km = distance_km(context.last_point[user], places.points[place])
     keys = {"user_id": texts_at(context.user_ids, user)}
     if slot_start is not None:
@@ -93,7 +95,8 @@ def list_columns(
 ) -> dict[str, pa.Array]:
     """The columns that follow a table's keys. `km` and `reason` are for `lists.entries()`."""
     is_listed = lists.place >= 0
-    place, rank = lists.place[is_listed], np.nonzero(is_listed)[1] + 1
+    place = lists.place[is_listed]
+    rank = np.nonzero(is_listed)[1] + 1
     return {
         **place_columns(places, rank, place, lists.score[is_listed]),
         "distance_km": pa.array(km, from_pandas=True),
@@ -165,9 +168,11 @@ def _top_allowed_places(
     model: Model, context: ServingContext, queries: Queries, exact: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The top places and their log-probabilities, each [queries, k], after applying filters."""
-    rules, is_heuristic = context.rules, isinstance(model, Heuristic)
+    rules = context.rules
+    is_heuristic = isinstance(model, Heuristic)
     depth = k = min(rules.k, int(context.is_open.sum()))
-    place, log_p = np.full((len(queries), k), -1), np.zeros((len(queries), k), np.float32)
+    place = np.full((len(queries), k), -1)
+    log_p = np.zeros((len(queries), k), np.float32)
     if is_heuristic:
         # It keeps to the most popular places, which may all lie outside the radius, be dismissed
         # or have been offered.
@@ -180,7 +185,8 @@ def _top_allowed_places(
         rotate(scores, queries, context, is_heuristic)
         best, values = best_of_block(scores, context, k)
         filled = scores.queries, slice(best.shape[1])
-        place[filled], log_p[filled] = best, values
+        place[filled] = best
+        log_p[filled] = values
     short = np.flatnonzero(place[:, -1] < 0)
     if is_heuristic and rules.max_per_category and len(short) and not exact:
         place[short], log_p[short] = _top_allowed_places(model, context, queries[short], exact=True)
@@ -198,5 +204,6 @@ def continued(listed: np.ndarray, extra: np.ndarray, context: ServingContext) ->
     """A short list [k], continued with those places of `extra` that it lacks and has room for."""
     k = len(listed)
     place = np.append(listed[listed >= 0], extra[(extra >= 0) & ~np.isin(extra, listed)])
-    order, cap = -np.arange(len(place), dtype=np.float32), context.rules.max_per_category or k
+    order = -np.arange(len(place), dtype=np.float32)
+    cap = context.rules.max_per_category or k
     return np.append(place, -1)[top_capped(order, context.category_code[place], k, cap)]

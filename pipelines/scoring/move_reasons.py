@@ -43,7 +43,8 @@ def with_move_reasons(
 
 def own_moves(histories: Histories, user: np.ndarray, origin: np.ndarray) -> sparse.csr_array:
     """[pair, place]: the user's moves from the origin. The origin -1 has none."""
-    size, row = np.int64(len(histories.places)), np.flatnonzero(histories.is_move)
+    size = np.int64(len(histories.places))
+    row = np.flatnonzero(histories.is_move)
     asked = np.flatnonzero(origin >= 0)
     pairs = pd.Index(user[asked] * size + origin[asked])
     at = pairs.get_indexer(histories.user[row] * size + histories.place[row - 1])

@@ -26,7 +26,8 @@ def likely_origins(
         user: User indices, in ascending order.
         elsewhere: Their lists for "anywhere else".
     """
-    histories, last = context.histories, context.last_row
+    histories = context.histories
+    last = context.last_row
     row = np.arange(histories.start[last[user[0]]], last[user[-1]] + 1)
     row = row[np.isin(histories.user[row], user)]
     whose = histories.user[row]

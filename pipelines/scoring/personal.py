@@ -52,9 +52,9 @@ class Scorer:
         `by_time`, which is most of the work, has no rows unless `recommend.tables` names it.
         If the check-ins have no time of day, each of its slots has the list of `next`.
         """
-        tables = self._made_by(self.model, np.asarray(users))
+        tables = self._tables_by(self.model, np.asarray(users))
         if behind := [name for name in tables if self.maker(name) != self.model]:
-            counted = self._made_by(FALLBACK, np.asarray(users))
+            counted = self._tables_by(FALLBACK, np.asarray(users))
             tables |= {name: counted[name] for name in behind}
         return tables
 
@@ -62,19 +62,21 @@ class Scorer:
         """What makes `after` and `after_place`."""
         return MoveLists(self.maker("after"), self.context)
 
-    def _made_by(self, model: Model, user: np.ndarray) -> dict[str, pa.Table]:
+    def _tables_by(self, model: Model, user: np.ndarray) -> dict[str, pa.Table]:
         """All of a user's queries are scored together, so each history is encoded only once."""
-        histories, last = self.context.histories, self.context.last_row[user]
+        histories = self.context.histories
+        last = self.context.last_row[user]
         starts, offsets = slots_of(histories, self.zones, self.as_of, last)
         middles = starts + SLOT // 2
         if not isinstance(model, Heuristic):
             # A network derives local time from the UTC offset of the last check-in. Daylight
             # saving may have changed since, so each middle is shifted by the difference.
             middles += offsets - histories.utc_offset[last, None]
+        no_slots = np.empty((len(user), 0), np.int64)
         if "by_time" not in self.context.rules.tables:
-            starts, middles = starts[:, :0], middles[:, :0]
-        if self.context.clock.is_missing:
-            middles = middles[:, :0]
+            starts = middles = no_slots
+        if self.context.clock.is_missing:  # Each slot then gets the list of `next`, below.
+            middles = no_slots
         times = np.column_stack([np.full((len(user), 2), int(self.as_of.timestamp())), middles])
         kinds = KINDS[: times.shape[1]]
         queries = Queries(np.repeat(last, len(kinds)), times.ravel(), np.tile(kinds, len(user)))

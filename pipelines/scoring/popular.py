@@ -18,7 +18,8 @@ def popular(context: ServingContext) -> pa.Table:
 
     Of places with equally many, the one with more visitors of all time comes first.
     """
-    places, place = context.histories.places, np.flatnonzero(context.is_offered)
+    places = context.histories.places
+    place = np.flatnonzero(context.is_offered)
     located = place[~np.isnan(places.latitude[place])]
     areas = [EVERYWHERE] * len(place) + list(
         geohash(places.latitude[located], places.longitude[located])
@@ -38,14 +39,18 @@ def popular(context: ServingContext) -> pa.Table:
         rows = rows[(category < 0) | (rows.groupby([rows["area"], category]).cumcount() < cap)]
     rows["rank"] = rows.groupby("area").cumcount() + 1
     rows = rows[rows["rank"] <= context.rules.k]
-    return pa.table({
-        "area": pa.array(rows["area"].tolist(), pa.string()),
-        **place_columns(places, *(rows[name].to_numpy() for name in ("rank", "place", "visitors"))),
-        "distance_km": pa.nulls(len(rows), pa.float64()),
-        "source": pa.repeat("fallback", len(rows)),
-        "reason": reasons_by_visitors(context, rows["place"].to_numpy()),
-        "name": names(places, rows["place"].to_numpy()),
-    })  # fmt: skip
+    return pa.table(
+        {
+            "area": pa.array(rows["area"].tolist(), pa.string()),
+            **place_columns(
+                places, *(rows[name].to_numpy() for name in ("rank", "place", "visitors"))
+            ),
+            "distance_km": pa.nulls(len(rows), pa.float64()),
+            "source": pa.repeat("fallback", len(rows)),
+            "reason": reasons_by_visitors(context, rows["place"].to_numpy()),
+            "name": names(places, rows["place"].to_numpy()),
+        }
+    )
 
 
 def geohash(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from models.data.histories import DAY, weekday
+from models.data.histories import DAY, is_weekend
 from models.data.queries import SLOT
 from pipelines.scoring.context import ServingContext
 
@@ -18,6 +18,7 @@ _WHEN = [
     for part in ("nights", "mornings", "afternoons", "evenings")
 ]
 _UNVISITED = ["not yet visited", "nearby, not yet visited", "popular", "popular nearby"]
+_DETAILS = 1 + len(_WHEN)  # A detail is a position in `_UNVISITED`, or a habit as `_visits` has it.
 
 
 def reasons(
@@ -33,15 +34,19 @@ def reasons(
     if not len(user):
         return pa.array([], pa.string())
     visits, habit = _visits(context, user, place)
-    detail = np.where(visits > 0, habit, 2 * _is_popular(context, place) + (km <= NEARBY_KM))
+    is_popular = _is_popular(context, place)
+    is_near = km <= NEARBY_KM
+    in_unvisited = np.select([is_popular & is_near, is_popular, is_near], [3, 2, 1], 0)
+    detail = np.where(visits > 0, habit, in_unvisited)
     # Encode (visits, detail) as one number, so that each distinct text is built only once.
-    code, codes = pd.factorize(visits * 10 + detail)
-    return pa.array([_words(*divmod(each, 10)) for each in codes.tolist()]).take(code)
+    code, codes = pd.factorize(visits * _DETAILS + detail)
+    return pa.array([_words(*divmod(each, _DETAILS)) for each in codes.tolist()]).take(code)
 
 
 def reasons_for_anyone(context: ServingContext, place: np.ndarray, km: np.ndarray) -> pa.Array:
     """As `reasons`, for a list that knows nothing of the visits of the person who reads it."""
-    is_popular, is_near = _is_popular(context, place), km <= NEARBY_KM
+    is_popular = _is_popular(context, place)
+    is_near = km <= NEARBY_KM
     texts = pa.array(["popular nearby", "popular", "nearby"])
     choice = np.select([is_popular & is_near, is_popular, is_near], range(len(texts)), -1)
     chosen = texts.take(pa.array(choice, mask=choice < 0))
@@ -50,7 +55,8 @@ def reasons_for_anyone(context: ServingContext, place: np.ndarray, km: np.ndarra
 
 def reasons_by_visitors(context: ServingContext, place: np.ndarray) -> pa.Array:
     """How many people have been to each place: lately, if they are enough to be spoken of."""
-    recent, ever = context.popularity.visitors[place], context.place_stats.visitors[place]
+    recent = context.popularity.visitors[place]
+    ever = context.place_stats.visitors[place]
     is_recent = context.visibility.is_crowd(recent) & (context.popularity.window_days is not None)
     people = pa.array(np.where(is_recent, recent, ever)).cast(pa.string())
     ending = pc.if_else(is_recent, "people lately", "people")
@@ -76,8 +82,9 @@ def _visits(
     """[rows] The user's visits to the place, and their habit: 1 + a position in `_WHEN`, or 0."""
     histories = context.histories
     rows = slice(histories.start[context.last_row[user[0]]], context.last_row[user[-1]] + 1)
-    clock, size = histories.local_time[rows], np.int64(len(histories.places))
-    when = (weekday(clock) > 4) * 4 + clock % DAY // SLOT
+    clock = histories.local_time[rows]
+    size = np.int64(len(histories.places))
+    when = np.where(is_weekend(clock), DAY // SLOT, 0) + clock % DAY // SLOT
     pair, known = pd.factorize(histories.user[rows] * size + histories.place[rows])
     shape = len(known) + 1, len(_WHEN)  # The last row is for unvisited places.
     is_timed = ~context.clock.is_untimed(histories.time[rows], clock)

@@ -20,14 +20,15 @@ def recent_nights(nights: list[Night], as_of: datetime) -> list[Night]:
 
 def read_offers(night: Night, user_ids: np.ndarray) -> pd.DataFrame:
     """The `user_id`, `poi_id` and `rank` of these users' rows in a night's `discover`."""
-    first, last = min(user_ids), max(user_ids)
+    first = min(user_ids)
+    last = max(user_ids)
     table = night.manifest["tables"]["discover"]
     files = [
         file
         for file in table["files"]
         if file.get("first_user", first) <= last and first <= file.get("last_user", last)
     ]
-    some = Night(night.root, {**night.manifest, "tables": {"discover": {"files": files}}})
+    some = Night(night.root, {**night.manifest, "tables": {"discover": {**table, "files": files}}})
     columns = ["user_id", "poi_id", "rank"]
     parts = [part.to_pandas() for part in some.parts("discover", columns=columns)]
     return pd.concat(parts) if parts else pd.DataFrame(columns=columns).astype({"rank": int})
@@ -45,9 +46,11 @@ def rotate(scores: Scores, queries: Queries, context: ServingContext, is_heurist
     """Lower the scores of queries for new places by their exposure, in place."""
     if not context.exposures.nnz:
         return
-    batch, values = queries[scores.queries], scores.values.numpy()
+    batch = queries[scores.queries]
+    values = scores.values.numpy()
     exposure = by_candidate(context.exposures[context.histories.user[batch.step]], scores)
-    log_share = np.log1p(-context.rules.rotation) * exposure * (batch.kind == Kind.NEW)[:, None]
+    exposure[batch.kind != Kind.NEW] = 0
+    log_share = np.log1p(-context.rules.rotation) * exposure
     if is_heuristic:  # Its score for an unvisited place is minus the place's rank by visitors.
         values *= np.exp(-log_share)
     else:

@@ -28,7 +28,9 @@ from pipelines.scoring.reasons import reasons_for_anyone
 
 VISITORS = 200  # A place's latest visitors that are looked at.
 BESIDE = 50  # How many of a visitor's discoveries before and after it are looked at.
-NEAREST, POPULAR = 100, 100  # Further candidates, whoever has been there.
+# Further candidates, whoever has been there.
+NEAREST = 100
+POPULAR = 100
 TREND_DAYS = 90  # A first visit counts 1/e as much towards popularity after this long.
 POPULARITY_WEIGHT = 0.15
 HALF_KM = 1.0  # The distance at which a score is halved.
@@ -49,37 +51,56 @@ class SimilarPlaces:
 
     def table(self, place: np.ndarray) -> pa.Table:
         """The lists of some of `places`."""
-        context, places = self.context, self.context.histories.places
-        rules, graph = context.rules, context.place_stats.graph
+        context = self.context
+        places = self.context.histories.places
+        rules = context.rules
+        graph = context.place_stats.graph
         k = self._length
         other, score, people = _similar(
-            place, self._nearest(place, max(NEAREST, k + 1)), self._popular, self._appeal,
-            context.is_offered, places.points, context.category_code, k,
-            rules.max_per_category or k, chord_km(rules.radius_km), context.place_stats.end, graph.person_starts,
-            graph.person, graph.place, graph.time, graph.place_starts, graph.by_place,
-        )  # fmt: skip
+            place,
+            self._nearest(place, max(NEAREST, k + 1)),
+            self._popular,
+            self._appeal,
+            context.is_offered,
+            places.points,
+            context.category_code,
+            k,
+            rules.max_per_category or k,
+            chord_km(rules.radius_km),
+            context.place_stats.end,
+            graph.person_starts,
+            graph.person,
+            graph.place,
+            graph.time,
+            graph.place_starts,
+            graph.by_place,
+        )
         row, position = np.nonzero(other >= 0)
-        place, other, people = place[row], other[row, position], people[row, position]
+        place = place[row]
+        other = other[row, position]
+        people = people[row, position]
         km = distance_km(places.points[place], places.points[other])
         # Nothing is said of a group that is small enough to be told apart.
         is_shared = context.visibility.is_crowd(people)
         about_place = reasons_for_anyone(context, other, km)
         reason = pc.if_else(is_shared, "has the same visitors", about_place)
         shared = place_columns(places, position + 1, place, score[row, position])
-        return pa.table({
-            "poi_id": shared.pop("poi_id"),
-            "rank": shared.pop("rank"),
-            "similar_poi_id": texts_at(places.ids, other),
-            **shared,
-            "distance_km": pa.array(km, from_pandas=True),
-            "source": pa.repeat("fallback", len(place)),
-            "reason": reason,
-            "name": names(places, place),
-            "similar_name": names(places, other),
-            "similar_category": texts_at(places.category, other),
-            "similar_latitude": pa.array(places.latitude[other], from_pandas=True),
-            "similar_longitude": pa.array(places.longitude[other], from_pandas=True),
-        })  # fmt: skip
+        return pa.table(
+            {
+                "poi_id": shared.pop("poi_id"),
+                "rank": shared.pop("rank"),
+                "similar_poi_id": texts_at(places.ids, other),
+                **shared,
+                "distance_km": pa.array(km, from_pandas=True),
+                "source": pa.repeat("fallback", len(place)),
+                "reason": reason,
+                "name": names(places, place),
+                "similar_name": names(places, other),
+                "similar_category": texts_at(places.category, other),
+                "similar_latitude": pa.array(places.latitude[other], from_pandas=True),
+                "similar_longitude": pa.array(places.longitude[other], from_pandas=True),
+            }
+        )
 
     @cached_property
     def _appeal(self) -> np.ndarray:
@@ -115,8 +136,10 @@ class SimilarPlaces:
 
     def _nearest(self, place: np.ndarray, count: int) -> np.ndarray:
         """[place, any] The nearest of `places`, or -1 for a place with no location."""
-        (located, tree), here = self._tree, self.context.histories.places.points[place]
-        found, known = np.full((len(place), min(count, len(located))), -1), ~np.isnan(here[:, 0])
+        (located, tree) = self._tree
+        here = self.context.histories.places.points[place]
+        found = np.full((len(place), min(count, len(located))), -1)
+        known = ~np.isnan(here[:, 0])
         if known.any():
             found[known] = located[tree.query(here[known], range(1, found.shape[1] + 1))[1]]
         return found
@@ -143,17 +166,23 @@ def _similar(
     by_place: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """[anchor, k] The listed places or -1, their scores, and how many people have been to both."""
-    listed, scores = np.full((len(anchors), k), -1), np.zeros((len(anchors), k))
+    listed = np.full((len(anchors), k), -1)
+    scores = np.zeros((len(anchors), k))
     shared = np.zeros((len(anchors), k), np.int32)
-    together, people = np.zeros(len(appeal)), np.zeros(len(appeal), np.int32)
-    seen_for, candidates = np.full(len(appeal), -1), np.empty(len(appeal), np.int64)
+    together = np.zeros(len(appeal))
+    people = np.zeros(len(appeal), np.int32)
+    seen_for = np.full(len(appeal), -1)
+    candidates = np.empty(len(appeal), np.int64)
     weights = 1 / np.sqrt(np.maximum(np.arange(BESIDE + 1), 1))
     for row, anchor in enumerate(anchors):
-        found, seen_for[anchor] = 0, row
+        found = 0
+        seen_for[anchor] = row
         for other in np.concatenate((popular, nearest[row])):
             if other >= 0 and seen_for[other] != row:
-                seen_for[other], candidates[found] = row, other
-                together[other], people[other] = 0, 0
+                seen_for[other] = row
+                candidates[found] = other
+                together[other] = 0
+                people[other] = 0
                 found += 1
         visits = by_place[place_starts[anchor] : place_starts[anchor + 1]]
         for visit in visits[time[visits] < cutoff][-VISITORS:]:
@@ -163,12 +192,15 @@ def _similar(
                 if time[beside] >= cutoff or not is_allowed[other]:
                     continue
                 if seen_for[other] != row:
-                    seen_for[other], candidates[found] = row, other
-                    together[other], people[other] = 0, 0
+                    seen_for[other] = row
+                    candidates[found] = other
+                    together[other] = 0
+                    people[other] = 0
                     found += 1
                 together[other] += weights[abs(beside - visit)]
                 people[other] += 1
-        values, here = np.empty(found), points[anchor]
+        values = np.empty(found)
+        here = points[anchor]
         for at, other in enumerate(candidates[:found]):
             x, y, z = points[other]
             km = np.sqrt((x - here[0]) ** 2 + (y - here[1]) ** 2 + (z - here[2]) ** 2)
@@ -181,6 +213,7 @@ def _similar(
                 values[at] = (together[other] + appeal[other]) * nearness
         for rank, at in enumerate(top_capped(values, category[candidates[:found]], k, cap)):
             if at >= 0:
-                listed[row, rank], scores[row, rank] = candidates[at], values[at]
+                listed[row, rank] = candidates[at]
+                scores[row, rank] = values[at]
                 shared[row, rank] = people[candidates[at]]
     return listed, scores, shared

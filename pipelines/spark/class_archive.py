@@ -57,5 +57,6 @@ class ClassArchive:
         with suppress(OSError):
             self.draft.replace(self.path)
             others = set(FOLDER.glob("*.jsa")) - {self.path}
-            for other in sorted(others, key=lambda path: path.stat().st_mtime)[: 1 - KEPT or None]:
+            newest_first = sorted(others, key=lambda path: path.stat().st_mtime, reverse=True)
+            for other in newest_first[KEPT - 1 :]:
                 other.unlink()

@@ -41,7 +41,8 @@ def is_ours() -> bool:
 def shut_down() -> int:
     """End our JVM, which PySpark would keep in memory until Python exits. Return its exit code."""
     global _own_gateway
-    gateway, _own_gateway = _own_gateway, None
+    gateway = _own_gateway
+    _own_gateway = None
     gateway.shutdown()
     gateway.proc.stdin.close()
     code = gateway.proc.wait()

@@ -30,8 +30,8 @@ def has_finished(summary: Summary, stage: str) -> bool:
 
 def failure(summary: Summary) -> tuple[str, str] | None:
     """The stage at which a run stopped and the cause, or None if all before `report` finished."""
-    for stage in list(STAGES)[:-1]:
-        if not has_finished(summary, stage):
+    for stage in STAGES:
+        if stage != "report" and not has_finished(summary, stage):
             killed = "It did not finish: it was killed, timed out or could not start. See its log."
             return stage, summary.get(stage, {}).get("error", killed)
     return None

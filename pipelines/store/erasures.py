@@ -17,7 +17,8 @@ from pipelines.io.base import Location, to_json
 from pipelines.io.ids import clean_id
 from pipelines.store.formats import FORMAT, check_format
 
-FILE, ERASED = "erasures.json", "[erased]"
+FILE = "erasures.json"
+ERASED = "[erased]"
 _QUOTED = re.compile(r"'([^'\n]*)'|\"([^\"\n]*)\"")
 # The pieces of a path that may be an id: the value of a `key=value` folder, and the file's stem.
 _PATH_PIECE = re.compile(r"(?P<key>\b\w+=)(?P<value>[^/=]+)(?=/)|(?<=/)[^/.]+(?=\.[^/]*$)")
@@ -75,7 +76,8 @@ class Erasures:
 
     def among_rejected(self, user_ids: pa.Array, texts: pa.Array) -> np.ndarray:
         """[row] Whether each rejected row is theirs. If its user is null, its text decides."""
-        is_theirs, is_unread = self.among(user_ids).copy(), np.asarray(user_ids.is_null(), bool)
+        is_theirs = self.among(user_ids).copy()
+        is_unread = np.asarray(user_ids.is_null(), bool)
         is_theirs[is_unread] = [self.in_line(t or "") for t in texts.filter(is_unread).to_pylist()]
         return is_theirs
 

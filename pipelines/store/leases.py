@@ -144,7 +144,8 @@ class _Moment:
 
 def _others(folder: Location, name: str) -> set[str]:
     """The kinds of the other live leases. The files of dead ones are removed."""
-    entries, kinds = [entry for entry in folder.files() if entry.path.count("-") == 3], set()
+    entries = [entry for entry in folder.files() if entry.path.count("-") == 3]
+    kinds = set()
     # The storage's own clock, which may differ from this machine's.
     now = max((entry.modified for entry in entries), default=0)
     for entry in entries:

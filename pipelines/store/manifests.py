@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 from pipelines.config.tables import SPECS
 from pipelines.errors import ServiceError, UserError
@@ -10,7 +10,63 @@ from pipelines.io.base import Location, to_json
 from pipelines.io.disk import sha256_of
 from pipelines.store.formats import check_format, now
 
-Manifest = dict[str, Any]
+
+class FileContent(TypedDict):
+    """What a Parquet file holds. One by user names its first and its last user, if it has rows."""
+
+    bytes: int
+    sha256: str
+    first_user: NotRequired[str]
+    last_user: NotRequired[str]
+
+
+class FileEntry(FileContent):
+    """One file of a table. `path` starts at the publishing folder, or at the run's `tables`."""
+
+    path: str
+
+
+class TableEntry(TypedDict):
+    """One table of a night. Earlier releases did not write `served_by`."""
+
+    rows: int
+    files: list[FileEntry]
+    served_by: NotRequired[str]
+    note: NotRequired[str]
+
+
+Tables = dict[str, TableEntry]  # by name
+
+
+class ModelEntry(TypedDict):
+    """The model that has served a night."""
+
+    name: str
+    version: str
+
+
+class Manifest(TypedDict, total=False):
+    """A night's own manifest, or `latest.json`, which adds `POINTER_KEYS`.
+
+    An entry of the `history` has only `run_id`, `as_of`, `manifest` and the last two keys.
+    """
+
+    format: int
+    run_id: str
+    as_of: str
+    newest: str
+    model: ModelEntry
+    store: str
+    erasures: int
+    tables: Tables
+    manifest: str
+    history: list["Manifest"]
+    catalog: bool
+    rolling_back: bool
+    replaced: str
+    rolled_back: bool
+
+
 # Views of the tables' specifications: the columns that identify a list, the tables that have lists
 # for users and for places, and the column that each table's lists are made of.
 TABLES = {name: table.keys for name, table in SPECS.items()}
@@ -61,7 +117,7 @@ def _read(location: Location) -> tuple[Manifest | None, str | None]:
     if found is None:
         return None, None
     try:
-        return check_format(json.loads(found[0]), location), found[1]
+        return cast(Manifest, check_format(json.loads(found[0]), location)), found[1]
     except (ValueError, AttributeError):
         raise UserError(
             f"{location} is damaged. Copy a night's own manifest over it, or delete it."
@@ -70,10 +126,15 @@ def _read(location: Location) -> tuple[Manifest | None, str | None]:
 
 def replaced(manifest: Manifest) -> Manifest:
     """The entry in the manifest's `history` for a night that is being replaced now."""
-    return {**{key: manifest[key] for key in ("run_id", "as_of", "manifest")}, "replaced": now()}
+    return Manifest(
+        run_id=manifest["run_id"],
+        as_of=manifest["as_of"],
+        manifest=manifest["manifest"],
+        replaced=now(),
+    )
 
 
-def is_whole(root: Location, file: Manifest) -> bool:
+def is_whole(root: Location, file: FileEntry) -> bool:
     """Whether a published file is there, with the content that its manifest names."""
     try:
         with (root / file["path"]).reading() as path:

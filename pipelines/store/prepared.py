@@ -19,10 +19,15 @@ from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
 
 _ARRAYS = {
-    "user_index": np.int32, "poi_index": np.int32, "timestamp": np.int64,
-    "utc_offset_seconds": np.int32, "gap_hours": np.float32, "distance_km": np.float32,
-    "part": np.int8, "kept": np.bool_,
-}  # fmt: skip
+    "user_index": np.int32,
+    "poi_index": np.int32,
+    "timestamp": np.int64,
+    "utc_offset_seconds": np.int32,
+    "gap_hours": np.float32,
+    "distance_km": np.float32,
+    "part": np.int8,
+    "kept": np.bool_,
+}
 _COLUMNS = [*_ARRAYS, "position"]
 GROUP_COLUMNS = [*_COLUMNS, "user_id"]
 _PLACE_COLUMNS = ["poi_id", "latitude", "longitude", "category", "kept", "name", "description"]
@@ -85,10 +90,13 @@ def read_shards(folder: Location, same_ids: Places | None = None) -> Shards:
         same_ids: The places of the run's other folder, if they are in memory. Both folders have the
             same ids, and these are then held only once.
     """
-    places, counts = _read_places(folder, same_ids), _checkins_by_user(folder)
-    files, everyone = _history_files(folder, counts), _users(folder, np.arange(len(counts)))
+    places = _read_places(folder, same_ids)
+    counts = _checkins_by_user(folder)
+    files = _history_files(folder, counts)
+    everyone = _users(folder, np.arange(len(counts)))
     share = sum(entry.size for entry in files) / max(1, counts.sum() // SHARD_ROWS)
-    shards, before = defaultdict[float, list[Entry]](list), 0
+    shards = defaultdict[float, list[Entry]](list)
+    before = 0
     for task in files_by_task(folder / "history", files).values():
         size = sum(entry.size for entry in task)
         shards[(before + size / 2) // share] += task
@@ -135,7 +143,8 @@ def read_vocabulary(folder: Location, kind: str, columns: list[str] | None = Non
     Args:
         columns: By default all. One that an earlier release did not write is left out.
     """
-    table, index = folder / f"{kind}s", f"{kind}_index"
+    table = folder / f"{kind}s"
+    index = f"{kind}_index"
     wanted = None if columns is None else [*columns, index]
     rows = pa.Table.from_batches(_batches(table, _parts(table), wanted))
     is_in_order = np.all(np.diff(rows[index].to_numpy()) > 0)

@@ -84,7 +84,8 @@ class Registry:
         for name in ("mlflow", "alembic"):
             logging.getLogger(name).setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", ".*An input example was not provided")
-        self.name, self._ui_url = settings.tracking.model or "nextpoi", settings.tracking.ui_url
+        self.name = settings.tracking.model or "nextpoi"
+        self._ui_url = settings.tracking.ui_url
         self.warnings: list[str] = []
         self.uri = tracking_uri(settings.tracking, store)
         # A server keeps the weights itself. With a bare database, they go into the store.
@@ -225,7 +226,8 @@ class Registry:
 
     def put_beside_weights(self, version: Version, name: str, content: str) -> None:
         """Write a file that is loaded with the version's weights, unless it is there already."""
-        key, stamp = file_tag(name), digest(content)
+        key = file_tag(name)
+        stamp = digest(content)
         if version.tags.get(key) != stamp:
             before_change()
             with tempfile.TemporaryDirectory() as folder, self._explaining_errors():

@@ -3,13 +3,22 @@
 import hashlib
 import re
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.io.base import Location, to_json
-from pipelines.store.manifests import POINTER_KEYS, TABLES, USER_TABLES, Manifest
+from pipelines.store.manifests import (
+    POINTER_KEYS,
+    TABLES,
+    USER_TABLES,
+    FileContent,
+    FileEntry,
+    Manifest,
+    Tables,
+)
 
 ROW_GROUP = 20_000
 NAME_DIGITS = 12  # of its content's hash, in a published file's name
@@ -36,21 +45,22 @@ def drop_rows(file: Location, columns: list[str], unwanted: Unwanted, dry_run: b
     return dropped
 
 
-def write_table(table: pa.Table, file: Location) -> Manifest:
+def write_table(table: pa.Table, file: Location) -> FileContent:
     """Write one file of a published table, and return its entry for a manifest, but for `path`."""
     return _write_encoded(_encoded(table), table, file)
 
 
 def without_rows(
-    root: Location, tables: Manifest, unwanted: Unwanted, dry_run: bool = False
-) -> Manifest:
+    root: Location, tables: Tables, unwanted: Unwanted, dry_run: bool = False
+) -> Tables:
     """A manifest's `tables` without some rows, and with the lists' ranks closed up.
 
     A file that changes is written under a new name, and the old one is left as it is.
     """
-    result = {}
+    result: Tables = {}
     for name, table in tables.items():
-        files, rows = [], table["rows"]
+        files = []
+        rows = table["rows"]
         for file in table["files"]:
             with (root / file["path"]).reading() as path:
                 stored = pq.read_table(path, partitioning=None)
@@ -65,9 +75,8 @@ def without_rows(
 
 def write_manifest(root: Location, folder: str, manifest: Manifest) -> Manifest:
     """Write a night's own manifest into its folder, and return it with its path as `manifest`."""
-    content = {
-        key: value for key, value in manifest.items() if key not in ("manifest", *POINTER_KEYS)
-    }
+    own = {key: value for key, value in manifest.items() if key not in ("manifest", *POINTER_KEYS)}
+    content = cast(Manifest, own)
     digest = hashlib.sha256(to_json(content).encode()).hexdigest()[:NAME_DIGITS]
     content["manifest"] = f"{folder}/manifest-{digest}.json"
     (root / content["manifest"]).write_json(content)
@@ -91,10 +100,10 @@ def _encoded(table: pa.Table) -> pa.Buffer:
     return content.getvalue()
 
 
-def _write_encoded(content: pa.Buffer, table: pa.Table, file: Location) -> Manifest:
+def _write_encoded(content: pa.Buffer, table: pa.Table, file: Location) -> FileContent:
     with file.writing() as path:
         path.write_bytes(content)
-    entry = {"bytes": content.size, "sha256": hashlib.sha256(content).hexdigest()}
+    entry = FileContent(bytes=content.size, sha256=hashlib.sha256(content).hexdigest())
     folder = file.url.split("/")[-2]
     if folder in USER_TABLES and len(table):
         entry["first_user"] = table["user_id"][0].as_py()
@@ -102,7 +111,7 @@ def _write_encoded(content: pa.Buffer, table: pa.Table, file: Location) -> Manif
     return entry
 
 
-def _write_anew(root: Location, path: str, table: pa.Table) -> Manifest:
+def _write_anew(root: Location, path: str, table: pa.Table) -> FileEntry:
     content = _encoded(table)
     digest = hashlib.sha256(content).hexdigest()[:NAME_DIGITS]
     path = re.sub(rf"(-[0-9a-f]{{{NAME_DIGITS}}})?\.parquet$", f"-{digest}.parquet", path)

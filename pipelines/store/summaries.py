@@ -16,6 +16,7 @@ from pydantic import TypeAdapter
 
 # Free-form JSON, such as a whole `summary.json`, a set of metrics or a row of a report.
 Summary = dict[str, Any]
+NO_VERSION = "rule"  # is stored in place of a version's number when the fallback heuristic serves
 
 
 @dataclass(frozen=True, kw_only=True)

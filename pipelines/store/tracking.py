@@ -61,7 +61,8 @@ def _own_database(store: Store) -> str:
         )
     folder = store.root.path / "mlflow"
     folder.mkdir(exist_ok=True)
-    database, artifacts = folder / "mlflow.db", (folder / "artifacts").as_uri()
+    database = folder / "mlflow.db"
+    artifacts = (folder / "artifacts").as_uri()
     with FileLock(folder / ".lock"):
         if not database.exists():
             # Built aside: MLflow cannot go on from a schema that a crash left half made.
@@ -74,9 +75,11 @@ def _own_database(store: Store) -> str:
 def _follow_a_move(database: Path, artifacts: str) -> None:
     """Rewrite the absolute paths in MLflow's database after the store has been moved."""
     columns = [
-        ("experiments", "artifact_location"), ("runs", "artifact_uri"),
-        ("model_versions", "source"), ("model_versions", "storage_location"),
-    ]  # fmt: skip
+        ("experiments", "artifact_location"),
+        ("runs", "artifact_uri"),
+        ("model_versions", "source"),
+        ("model_versions", "storage_location"),
+    ]
     ours = "SELECT artifact_location AS at FROM experiments WHERE at LIKE '%/mlflow/artifacts'"
     with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
         for old in {row[0] for row in connection.execute(ours)} - {artifacts}:

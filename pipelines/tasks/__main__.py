@@ -43,7 +43,9 @@ def main() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     log = logging.getLogger("pipelines")
-    log.handlers, log.propagate, log.level = [logging.StreamHandler()], False, logging.INFO
+    log.handlers = [logging.StreamHandler()]
+    log.propagate = False
+    log.level = logging.INFO
     while True:
         request = json.loads(requests.get())
         if request["task"] == "page":

@@ -81,7 +81,7 @@ def _mlflow(connection: Connection) -> Variables:
         raise UserError("airflow.mlflow_connection has no Host. Enter MLflow's address there.")
     scheme, _, address = host.rpartition("://")
     name, slash, path = address.partition("/")
-    address = name + f":{port}" * bool(port) + slash + path
+    address = f"{name}:{port}{slash}{path}" if port else address
     if kind in _DATABASES:
         user = f"{quote(login, safe='')}:{quote(password, safe='')}@" if login else ""
         return {"NEXTPOI_TRACKING__URI": f"{_DATABASES[kind]}://{user}{address}/{schema}"}

@@ -67,7 +67,8 @@ def form_fields(*names: str) -> dict[str, dict[str, Any]]:
 
     A field that is left empty keeps the deployment's value.
     """
-    described, params = dict(fields()), {}
+    described = dict(fields())
+    params = {}
     for name in names:
         setting, title, schema = _FIELDS[name]
         params[name] = _optional(title, described[setting].description or "", schema)

@@ -25,7 +25,8 @@ def serve(dag_run: DagRun, page: str, query: Mapping[str, str]) -> dict[str, Any
     Raises:
         UserError: If the run has no such page.
     """
-    settings, run_id = dag_run.settings(), safe_run_id(dag_run.run_id)
+    settings = dag_run.settings()
+    run_id = safe_run_id(dag_run.run_id)
     store = locate(settings.store)
     folder = store / "runs" / run_id
     reports = {

@@ -88,8 +88,12 @@ def test_the_compose_file_names_real_entry_points_and_settings(monkeypatch):
 def test_the_dockerfile_copies_what_exists():
     copies = re.findall(r"^COPY (.+) \S+$", (ROOT / "infra/Dockerfile").read_text(), re.M)
     assert {name for line in copies for name in line.split() if (ROOT / name).exists()} == {
-        *PACKAGES, "infra", "requirements.txt", "pyproject.toml", "README.md",
-    }  # fmt: skip
+        *PACKAGES,
+        "infra",
+        "requirements.txt",
+        "pyproject.toml",
+        "README.md",
+    }
 
 
 def test_set_up_without_java_says_what_to_install(tmp_path):

@@ -161,9 +161,11 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         assert [requests.get(models, auth=login).status_code for login in logins] == [401, 200]
         finished(up, "nextpoi_consumer")
         s3 = S3FileSystem(
-            access_key=up.secret["s3_key"], secret_key=up.secret["s3_secret"], region="us-east-1",
+            access_key=up.secret["s3_key"],
+            secret_key=up.secret["s3_secret"],
+            region="us-east-1",
             endpoint_override=f"http://127.0.0.1:{up.ports[2]}",
-        )  # fmt: skip
+        )
         root = f"nextpoi/{next(up.folder.glob('.nextpoi/stores/my-city-*')).name}"
         manifest = json.load(s3.open_input_stream(f"{root}/latest.json"))
         table = pq.read_table(

@@ -146,10 +146,17 @@ def test_no_fault_shows_a_partial_night_or_parts_the_pointer_from_the_champion(
     keys, stop = (free_ports(1)[0], "a-test-key", "a-test-secret"), threading.Event()
     for name, value in s3_variables(*keys).items():
         monkeypatch.setenv(name, value)
-    settings = settings_for(tmp_path, {
-        "publish": WHERE, "iceberg.uri": f"sqlite:///{tmp_path}/catalog.db", "retention.runs": 2,
-        "retention.nights": NIGHTS, "retention.models": 2, "retention.forget_wait_seconds": 0,
-    })  # fmt: skip
+    settings = settings_for(
+        tmp_path,
+        {
+            "publish": WHERE,
+            "iceberg.uri": f"sqlite:///{tmp_path}/catalog.db",
+            "retention.runs": 2,
+            "retention.nights": NIGHTS,
+            "retention.models": 2,
+            "retention.forget_wait_seconds": 0,
+        },
+    )
     # Three people who are never forgotten have been everywhere, so a rollback hides no place.
     places = read_frame(night.store.checkins).drop_duplicates("poi_id").iloc[:, :5]
     regulars = pd.concat(places.assign(user_id=f"regular-{n}") for n in range(3))

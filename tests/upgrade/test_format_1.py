@@ -25,9 +25,19 @@ from tests.traces import files_with
 
 pytestmark = pytest.mark.stack
 RELEASED_NETWORKS = [
-    "st-clstm-head", "lstm-head", "head", "st-clstm", "st-lstm", "lstm", "gru", "rnn",
-    "st-rnn", "fpmc-lr", "prme-g", "ge",
-]  # fmt: skip
+    "st-clstm-head",
+    "lstm-head",
+    "head",
+    "st-clstm",
+    "st-lstm",
+    "lstm",
+    "gru",
+    "rnn",
+    "st-rnn",
+    "fpmc-lr",
+    "prme-g",
+    "ge",
+]
 
 
 @pytest.fixture

@@ -21,11 +21,10 @@ class FpmcLr(PairwiseNetwork):
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
-        size, places = settings.sizes[0], len(vocabulary.places)
-        self.user, self.last = (
-            EmbeddingTable(vocabulary.users, size, 0.02),
-            EmbeddingTable(places, size, 0.02),
-        )
+        size = settings.sizes[0]
+        places = len(vocabulary.places)
+        self.user = EmbeddingTable(vocabulary.users, size, 0.02)
+        self.last = EmbeddingTable(places, size, 0.02)
         self.candidate = EmbeddingTable(places, 2 * size, 0.02)
         self.dropout = torch.nn.Dropout(settings.dropout)
 
@@ -52,4 +51,5 @@ class FpmcLr(PairwiseNetwork):
 
     def logits(self, corpus: Corpus, queries: Queries, states: Tensor) -> Tensor:
         km = km_from_last(corpus, queries, np.arange(len(corpus.points))[None])
-        return super().logits(corpus, queries, states) + OUTSIDE * self.tensor(km > REGION_KM)
+        logits = super().logits(corpus, queries, states)
+        return torch.where(self.tensor(km > REGION_KM), logits + OUTSIDE, logits)

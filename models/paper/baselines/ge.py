@@ -18,7 +18,9 @@ from models.nn.storage import Parts
 from models.paper.k_core import KCoreNetwork
 from models.settings import ModelSettings
 
-NEGATIVES, LOOK_BACK, LINK_DAYS = 5, 30, 25
+NEGATIVES = 5
+LOOK_BACK = 30
+LINK_DAYS = 25
 DECAY_DAYS = 10.0
 REGION_GRID = 1
 
@@ -28,31 +30,32 @@ class GraphEmbedding(KCoreNetwork):
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
-        size, places = settings.sizes[0], len(vocabulary.places)
-        self.place, self.region = (
-            EmbeddingTable(places, size, 0.02),
-            EmbeddingTable(places, size, 0.02),
-        )
-        self.hour, self.word = (
-            EmbeddingTable(24, size, 0.02),
-            EmbeddingTable(int(self._words.max()), size, 0.02),
-        )
+        size = settings.sizes[0]
+        places = len(vocabulary.places)
+        self.place = EmbeddingTable(places, size, 0.02)
+        self.region = EmbeddingTable(places, size, 0.02)
+        self.hour = EmbeddingTable(24, size, 0.02)
+        self.word = EmbeddingTable(int(self._words.max()), size, 0.02)
 
     def stored_parts(self) -> Parts:
         return {"place": self.place, "region": self.region, "hour": self.hour, "word": self.word}
 
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
-        histories, step = corpus.histories, batch.queries.step
+        histories = corpus.histories
+        step = batch.queries.step
         earlier = step - (random.geometric(0.1, len(step)) - 1) % (step - histories.start[step] + 1)
         is_linked = histories.time[step + 1] - histories.time[earlier] <= LINK_DAYS * DAY
         words = self._words[corpus.category[batch.target]]
         word = words[np.arange(len(step)), random.integers(np.maximum((words > 0).sum(1), 1))]
-        others = torch.stack([
-            self.place(self.tensor(corpus.visited(earlier) * is_linked)),
-            self.region(self.tensor(self._regions(corpus)[batch.target])),
-            self.hour(self.tensor(_hour(histories.local_time[step + 1]))),
-            self.word(self.tensor(word)),
-        ], 1)  # fmt: skip
+        others = torch.stack(
+            [
+                self.place(self.tensor(np.where(is_linked, corpus.visited(earlier), 0))),
+                self.region(self.tensor(self._regions(corpus)[batch.target])),
+                self.hour(self.tensor(_hour(histories.local_time[step + 1]))),
+                self.word(self.tensor(word)),
+            ],
+            1,
+        )
         negatives = corpus.sampler.frequent((len(step), NEGATIVES), random)
         places = self.place(self.tensor(np.column_stack([corpus.token[batch.target], negatives])))
         products = others @ places.mT
@@ -60,9 +63,11 @@ class GraphEmbedding(KCoreNetwork):
 
     def states(self, corpus: Corpus, queries: Queries) -> Tensor:
         """The time-decayed mean of the visited places, plus the region and the hour."""
-        histories, step = corpus.histories, queries.step
+        histories = corpus.histories
+        step = queries.step
         rows = step[:, None] - np.arange(LOOK_BACK)
-        is_own, rows = rows >= histories.start[step, None], np.maximum(rows, 0)
+        is_own = rows >= histories.start[step, None]
+        rows = np.maximum(rows, 0)
         days = np.where(is_own, (histories.time[step, None] - histories.time[rows]) / DAY, np.inf)
         weight = np.exp(-days / DECAY_DAYS, dtype=np.float32)
         visited = self.place(self.tensor(corpus.visited(rows)))

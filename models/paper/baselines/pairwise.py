@@ -33,12 +33,15 @@ class PairwiseNetwork(KCoreNetwork):
         return tokens, np.ones((len(queries), NEGATIVES), bool)
 
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
-        queries, target = batch.queries, corpus.token[batch.target, None]
+        queries = batch.queries
+        target = corpus.token[batch.target, None]
         tokens, counts = self.negatives(corpus, queries, random)
         states = self.states(corpus, queries)
         right, wrong = (self.compare(corpus, queries, states, each) for each in (target, tokens))
         counts &= tokens != target
-        return (softplus(wrong - right) * self.tensor(counts)).sum() / max(int(counts.sum()), 1)
+        return softplus(wrong - right).where(self.tensor(counts), 0).sum() / max(
+            int(counts.sum()), 1
+        )
 
     def logits(self, corpus: Corpus, queries: Queries, states: Tensor) -> Tensor:
         return self.compare(corpus, queries, states, np.arange(len(corpus.points))[None])
@@ -57,6 +60,7 @@ def dot(states: Tensor, vectors: Tensor) -> Tensor:
 def km_from_last(corpus: Corpus, queries: Queries, tokens: np.ndarray) -> np.ndarray:
     """[query, candidate]: km from the user's latest check-in; 0 where a location is unknown."""
     last, there = corpus.points[corpus.visited(queries.step)], corpus.points[tokens]
-    chord = torch.cdist(torch.from_numpy(last[:, None] if len(there) > 1 else last[None]),
-                        torch.from_numpy(there)).reshape(len(queries), -1)  # fmt: skip
+    chord = torch.cdist(
+        torch.from_numpy(last[:, None] if len(there) > 1 else last[None]), torch.from_numpy(there)
+    ).reshape(len(queries), -1)
     return arc_km(chord.nan_to_num().float().numpy())

@@ -13,7 +13,8 @@ from models.nn.storage import Parts
 from models.paper.baselines.pairwise import PairwiseNetwork, dot, km_from_last
 from models.settings import ModelSettings
 
-ALPHA, SESSION_HOURS = 0.2, 6
+ALPHA = 0.2
+SESSION_HOURS = 6
 
 
 class PrmeG(PairwiseNetwork):
@@ -24,12 +25,11 @@ class PrmeG(PairwiseNetwork):
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
-        size, places = settings.sizes[0], len(vocabulary.places)
+        size = settings.sizes[0]
+        places = len(vocabulary.places)
         self.user = EmbeddingTable(vocabulary.users, size, 0.02)
-        self.preference, self.sequence = (
-            EmbeddingTable(places, size, 0.02),
-            EmbeddingTable(places, size, 0.02),
-        )
+        self.preference = EmbeddingTable(places, size, 0.02)
+        self.sequence = EmbeddingTable(places, size, 0.02)
 
     def stored_parts(self) -> Parts:
         return {"user": self.user, "preference": self.preference, "sequence": self.sequence}

@@ -14,8 +14,10 @@ from models.nn.storage import Parts
 from models.paper.baselines.pairwise import PairwiseNetwork, dot
 from models.settings import ModelSettings
 
-WINDOW_HOURS, MOST_VISITS = 6, 6
-HOUR_EDGES, KM_EDGES = (0, 1, WINDOW_HOURS), (0, 1, 20)
+WINDOW_HOURS = 6
+MOST_VISITS = 6
+HOUR_EDGES = (0, 1, WINDOW_HOURS)
+KM_EDGES = (0, 1, 20)
 DEPTH = 4  # windows that the recurrence reaches back; through a σ, little comes from further
 
 
@@ -25,10 +27,8 @@ class StRnn(PairwiseNetwork):
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
         super().__init__(settings, vocabulary, task)
         size = settings.sizes[0]
-        self.q, self.user = (
-            EmbeddingTable(len(vocabulary.places), size, 0.05),
-            EmbeddingTable(vocabulary.users, size, 0.02),
-        )
+        self.q = EmbeddingTable(len(vocabulary.places), size, 0.05)
+        self.user = EmbeddingTable(vocabulary.users, size, 0.02)
         self.T = nn.Parameter(torch.eye(size).repeat(1, len(HOUR_EDGES)))
         self.S = nn.Parameter(torch.eye(size).repeat(1, len(KM_EDGES)))
         self.C = nn.Linear(size, size, bias=False)
@@ -39,7 +39,8 @@ class StRnn(PairwiseNetwork):
 
     def states(self, corpus: Corpus, queries: Queries) -> Tensor:
         histories = corpus.histories
-        ends, exists = [queries.step], [np.ones(len(queries), bool)]
+        ends = [queries.step]
+        exists = [np.ones(len(queries), bool)]
         for _ in range(DEPTH - 1):
             before = ends[-1] - _window(histories, ends[-1])[1].sum(1)
             exists.append(exists[-1] & (before >= histories.start[queries.step]))
@@ -49,7 +50,7 @@ class StRnn(PairwiseNetwork):
         h = torch.zeros(len(queries), drive.shape[1], device=self.device)
         for sums, there in reversed(list(zip(drive.chunk(DEPTH), exists, strict=True))):
             # Centred on 0: a state near ½ in every unit drowns the signal, and learns very slowly.
-            h = (2 * torch.sigmoid(sums + self.C(h)) - 1) * self.tensor(there[:, None])
+            h = (2 * torch.sigmoid(sums + self.C(h)) - 1).where(self.tensor(there[:, None]), 0)
         return self.dropout(h + self.user(self.users(corpus, queries)))
 
     def compare(
@@ -60,7 +61,9 @@ class StRnn(PairwiseNetwork):
     def _drive(self, corpus: Corpus, ends: np.ndarray) -> Tensor:
         """Σ S(d)·T(Δt)·q over the window that ends at each row."""
         rows, inside = _window(corpus.histories, ends)
-        window, rows, time = np.nonzero(inside)[0], rows[inside], corpus.histories.time
+        window = np.nonzero(inside)[0]
+        rows = rows[inside]
+        time = corpus.histories.time
         km = distance_km(*(corpus.points[corpus.visited(at)] for at in (rows, ends[window])))
         q = self.q(self.tensor(corpus.visited(rows)))
         q = self._between(self.T, HOUR_EDGES, (time[ends[window]] - time[rows]) / HOUR, q)

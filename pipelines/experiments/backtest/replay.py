@@ -58,7 +58,8 @@ def _replay(workspace: Workspace) -> Summary:
     check_nights(nights, times)
     nights = nights or choose_nights(times, NIGHTS, settings.airflow.schedule)
     dismissed = read_dismissed(settings)
-    scores, by_night = [], []
+    scores = []
+    by_night = []
     for number, night in enumerate(nights, 1):
         log.info("backtest: night %d of %d, as of %s", number, len(nights), iso(night))
         published, run = _run_night(workspace, night)
@@ -67,16 +68,18 @@ def _replay(workspace: Workspace) -> Summary:
         evaluation = Evaluation(outcomes, settings.recommend, dismissed=dismissed)
         latest_scores = evaluation.of_published(published, by_place=True)
         scores.append(latest_scores)
-        by_night.append({
-            "as_of": iso(night),
-            "days_observed": round((int(times.max()) - night.timestamp()) / DAY, 1),
-            "tables": figures([latest_scores]),
-            "place_tables": _figures_by_place([latest_scores]),
-            "gate": promoted.gate,
-            "reason": promoted.reason,
-            "train_seconds": run.summary["train"]["seconds"],
-            "store": published.root.url.rpartition("/")[0],
-        })  # fmt: skip
+        by_night.append(
+            {
+                "as_of": iso(night),
+                "days_observed": round((int(times.max()) - night.timestamp()) / DAY, 1),
+                "tables": figures([latest_scores]),
+                "place_tables": _figures_by_place([latest_scores]),
+                "gate": promoted.gate,
+                "reason": promoted.reason,
+                "train_seconds": run.summary["train"]["seconds"],
+                "store": published.root.url.rpartition("/")[0],
+            }
+        )
     return {
         "format": FORMAT,
         "tables": figures(scores),

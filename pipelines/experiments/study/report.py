@@ -20,7 +20,8 @@ Finished = dict[str, tuple[Variant, dict[str, np.ndarray]]]
 def write_report(settings: Settings) -> dict[str, str]:
     """Write the study's HTML page and its CSV file, and return their locations by label."""
     pages: dict[str, list[Summary]] = {}
-    every, missing = [], set()
+    every = []
+    missing = set()
     for dataset, each in datasets(settings).items():
         for experiment, variants in experiments(settings).items():
             finished: Finished = {}
@@ -30,7 +31,9 @@ def write_report(settings: Settings) -> dict[str, str]:
                     finished[label] = variant, dict(np.load(io.BytesIO(found[0])))
                 else:
                     missing.add(result)
-            for name in [experiment, *["cold"] * (experiment == "models")] if finished else []:
+            if not finished:
+                continue
+            for name in ["models", "cold"] if experiment == "models" else [experiment]:
                 rows = _rows(finished, "cold" if name == "cold" else "test")
                 table = {
                     "title": TITLES[name],
@@ -60,7 +63,8 @@ def to_csv(rows: list[Summary]) -> str:
 
 
 def _rows(finished: Finished, part: str) -> list[Summary]:
-    rows, reference = [], None
+    rows = []
+    reference = None
     for label, (variant, result) in finished.items():
         user = result[f"{part}_user"]
         if not len(user):
@@ -71,17 +75,19 @@ def _rows(finished: Finished, part: str) -> list[Summary]:
         figures["difference"] = figures["acc@10"] - reference
         spans = intervals({name: figures[name] for name in ("acc@10", "mrr", "difference")}, user)
         by_seed = hits["acc@10"].mean(1)
-        rows.append({
-            "variant": label,
-            "leaking": variant.model.get("leak", False),
-            "cases": len(user),
-            **{name: float(values.mean()) for name, values in figures.items()},
-            **{f"{name}_low": low for name, (low, _) in spans.items()},
-            **{f"{name}_high": high for name, (_, high) in spans.items()},
-            "seeds": len(by_seed),
-            "acc@10_seed_range": float(np.ptp(by_seed)),
-            **{key: result[key].item() for key in ("rate", "epoch", "seconds")},
-        })  # fmt: skip
+        rows.append(
+            {
+                "variant": label,
+                "leaking": variant.model.get("leak", False),
+                "cases": len(user),
+                **{name: float(values.mean()) for name, values in figures.items()},
+                **{f"{name}_low": low for name, (low, _) in spans.items()},
+                **{f"{name}_high": high for name, (_, high) in spans.items()},
+                "seeds": len(by_seed),
+                "acc@10_seed_range": float(np.ptp(by_seed)),
+                **{key: result[key].item() for key in ("rate", "epoch", "seconds")},
+            }
+        )
     return rows
 
 

@@ -126,7 +126,8 @@ class Trial:
             `test_user` and `cold_user`, the user [cases] of each case; and the learning `rate`, the
             best `epoch` and the mean `seconds` of training.
         """
-        task, rate = Task(self.variant.query_time), self._tuned_rate()
+        task = Task(self.variant.query_time)
+        rate = self._tuned_rate()
         fits = [self._fit(rate, seed) for seed in self.seeds]
         result: Summary = {
             "format": FORMAT,
@@ -134,7 +135,8 @@ class Trial:
             "epoch": best_epoch(fits[0][1]),
             "seconds": np.mean([sum(epoch.seconds for epoch in curve) for _, curve in fits]),
         }
-        test, cold = split_cases(self.histories, Part.TEST, task), cold_cases(self.histories, task)
+        test = split_cases(self.histories, Part.TEST, task)
+        cold = cold_cases(self.histories, task)
         for part, cases in {"test": test, "cold": cold}.items():
             result[part] = np.array([rank(model, cases)[0] if cases else [] for model, _ in fits])
             result[f"{part}_user"] = cases.histories.user[cases.queries.step]
@@ -142,7 +144,8 @@ class Trial:
 
     def _tuned_rate(self) -> float:
         """The learning rate with which the unchanged model has the best validation MRR."""
-        rates, seed = self.settings.study.rates, self.settings.train.seed
+        rates = self.settings.study.rates
+        seed = self.settings.train.seed
         if self.variant.name in HEURISTICS or len(rates) == 1:
             return rates[0]
         unchanged = Trial(self.settings, Variant(self.variant.name))
@@ -152,14 +155,13 @@ class Trial:
     def _fit(self, rate: float, seed: int) -> tuple[Model, list[Epoch]]:
         changes = {**self.variant.train, "learning_rate": rate, "seed": seed, "processes": 1}
         train: TrainSettings = self.settings.train.model_copy(update=changes)
-        checkpoint, task = StoredCheckpoint(self._file("pt", train)), Task(self.variant.query_time)
+        checkpoint = StoredCheckpoint(self._file("pt", train))
+        task = Task(self.variant.query_time)
         return fit_on_split(self.model, train, self.histories, task, checkpoint)
 
     def _file(self, ending: str, train: TrainSettings, *others: object) -> Location:
-        model, keys = (
-            settings_record("model", self.model),
-            (settings_record("train", train), *others),
-        )
+        model = settings_record("model", self.model)
+        keys = (settings_record("train", train), *others)
         fingerprint = self.run.summary_of(PrepareSummary).fingerprint
         known_by = fingerprint, model, self.variant.record, keys
         return self.run.store.root / "trials" / f"{digest(*known_by)}.{ending}"

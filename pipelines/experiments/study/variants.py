@@ -8,7 +8,8 @@ from pipelines.config.settings import Settings
 from pipelines.store.digests import Record
 
 SEEDED = ("st-clstm", "st-lstm", "lstm")
-UNITS, BATCHES = (32, 64, 128, 256, 512), (10, 32, 128)
+UNITS = (32, 64, 128, 256, 512)
+BATCHES = (10, 32, 128)
 TITLES = {
     "models": "Every model",
     "cold": "Cold start: users with fewer than 5 check-ins",
@@ -49,7 +50,8 @@ class Variant:
 
 def experiments(settings: Settings) -> dict[str, dict[str, Variant]]:
     """The chosen experiments' variants by label. The first of each is its reference."""
-    units, batch = settings.model.units or 128, settings.train.batch
+    units = settings.model.units or 128
+    batch = settings.train.batch
 
     def cell(**changes: Any) -> Variant:
         return Variant("st-clstm", changes)

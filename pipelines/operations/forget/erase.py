@@ -165,7 +165,8 @@ def _erase(settings: Settings, store: Store, erasures: Erasures, dry_run: bool) 
     for folder in _folders(store.runs):
         run = Run(store, folder.name)
         steps[f"run {run.id}"] = partial(erase_run, settings, run, erasures, dry_run)
-    removed, left = Counter[str](), dict[str, Exception]()
+    removed = Counter[str]()
+    left = dict[str, Exception]()
     for what, step in steps.items():
         try:
             removed.update(step())

@@ -27,7 +27,8 @@ def erase_published(
     Args:
         before_removal: Called once `latest.json` names the new files, before the old ones go.
     """
-    removed, used = Counter({"published rows": 0, "published nights changed": 0}), set()
+    removed = Counter({"published rows": 0, "published nights changed": 0})
+    used = set()
 
     def erased(night: Manifest) -> Manifest:
         tables = without_rows(root, night["tables"], rows_of(erasures), dry_run)
@@ -41,7 +42,7 @@ def erase_published(
 
     def change(latest: Manifest | None) -> Manifest:
         assert latest
-        history = []
+        history: list[Manifest] = []
         for entry in latest.get("history", []):
             with unless_damaged():  # A night that is damaged goes whole.
                 if night := read_earlier(root, entry):

@@ -30,7 +30,8 @@ def erase_raw(store: Store, erasures: Erasures, dry_run: bool) -> tuple[Counter[
             forgotten user is theirs, and loses all its rejected rows.
     """
     removed = Counter({"raw rows": 0, "rejected rows": 0, "records of dumps changed": 0})
-    found, raw = set[str](), store.root / "raw"
+    found = set[str]()
+    raw = store.root / "raw"
 
     def is_theirs(rows: pa.Table) -> np.ndarray:
         mask = erasures.among(rows["user_id"])

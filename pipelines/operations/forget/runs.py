@@ -17,13 +17,15 @@ from pipelines.stages import has_finished
 from pipelines.stages.report.stage import report
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
+from pipelines.store.manifests import Tables
 from pipelines.store.rewriting import drop_rows, without_rows
 from pipelines.store.summaries import Summary
 
 
 def erase_run(settings: Settings, run: Run, erasures: Erasures, dry_run: bool) -> Counter[str]:
     """Return the counts of what was removed."""
-    summary, removed = run.summary, Counter({"prepared rows": 0})
+    summary = run.summary
+    removed = Counter({"prepared rows": 0})
     if not dry_run:
         _remove_unfinished(run, summary)
     if run.has_only_reports:
@@ -106,9 +108,10 @@ def _clear_map(run: Run) -> None:
 
 def _erase_tables(run: Run, summary: Summary, erasures: Erasures) -> None:
     """Rewrite the run's own copy of its tables, and their entries in `summary`."""
-    made, folder = summary.get("recommend", {}), run.folder / "tables"
-    before = made.get("tables", {})
-    tables = {name: {**table, "files": []} for name, table in before.items()}
+    made = summary.get("recommend", {})
+    folder = run.folder / "tables"
+    before: Tables = made.get("tables", {})
+    tables: Tables = {name: {**table, "files": []} for name, table in before.items()}
     with unless_damaged():  # Then all of the copy goes.
         tables = without_rows(folder, before, rows_of(erasures))
     if tables != before:

@@ -27,7 +27,8 @@ def found_below(root: Location, user_ids: set[str]) -> set[str]:
 
 def found_in(files: Iterable[Location], user_ids: set[str]) -> set[str]:
     """Those of the ids that are in any of the files. It stops when it has found all."""
-    found, wanted = set[str](), pa.array(user_ids, pa.string())
+    found = set[str]()
+    wanted = pa.array(user_ids, pa.string())
     for file in files:
         ids = user_ids_in(file)
         found.update(ids.filter(pc.is_in(ids, wanted)).to_pylist())

@@ -57,7 +57,8 @@ def _refuse_if_ambiguous(user_id: str, stored: set[Stored], named: set[str]) -> 
 
 def _stored_spellings(store: Store, wanted: set[str]) -> dict[str, set[Stored]]:
     """The ids in the raw rows that clean to each of the wanted ones."""
-    found, plain = defaultdict[str, set[Stored]](set), pa.array(wanted, pa.string())
+    found = defaultdict[str, set[Stored]](set)
+    plain = pa.array(wanted, pa.string())
     for dump in list_dumps(store):
         for folder in (store.checkins, store.rejected):
             ids = user_ids_in(folder / f"{dump.id}.parquet")

@@ -105,7 +105,8 @@ def choose_columns(
         )
     if table.has_header:
         find_text_columns(columns, own, wanted)
-    zone, warnings = None, []
+    zone = None
+    warnings = []
     if not wanted.is_places:
         if max(columns.get(role, 0) for role in TIME_ROLES) < len(own.names):
             warnings += check_time(columns, own, wanted, settings)

@@ -22,7 +22,8 @@ _OF_A_PLACE = (
     r"|orig|dest|tienda|loja|filial"
 )
 _OF_AN_END = r"^end|dest|ziel|fin|fim|hasta|arriv|arrib|lleg|nach"
-_NORTH, _EAST = r"lat|breit|^y|north", r"lon|lng|länge|laenge|^x|east"
+_NORTH = r"lat|breit|^y|north"
+_EAST = r"lon|lng|länge|laenge|^x|east"
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ class Guesser:
 
         def overlap(pair: tuple[int, int]) -> int:
             first, second = (self.sample.columns[at] for at in pair)
-            shared, either = set(first) & set(second), set(first) | set(second)
+            shared = set(first) & set(second)
+            either = set(first) | set(second)
             differ = np.mean(np.array(first) != np.array(second)) > 0.3
             has_user = any(self.sample.is_named(at, _OF_A_USER) for at in pair)
             return len(shared) if differ and not has_user and 2 * len(shared) > len(either) else 0

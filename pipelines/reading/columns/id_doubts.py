@@ -57,7 +57,8 @@ def check_ids(
     if wanted.given.poi_id or place >= own:
         return []
 
-    name, is_vague = sample.names[place], plain(sample.names[place]) in _VAGUE
+    name = sample.names[place]
+    is_vague = plain(sample.names[place]) in _VAGUE
     if is_scattered:
         doubt = f"The rows with one value of {name} lie all over the map."
         rivals = [at for at in [*free, user] if _is_scattered(sample.columns[at], points) is False]

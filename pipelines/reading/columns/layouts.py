@@ -153,7 +153,8 @@ def from_content(sample: Sample, wanted: Wanted, below_header: bool = False) -> 
 
 def named_columns(sample: Sample, wanted: Wanted) -> dict[str, int]:
     """The positions of the columns that the user has named."""
-    columns, header = {}, sample.names
+    columns = {}
+    header = sample.names
     for role, name in wanted.given:
         if name is None:
             continue

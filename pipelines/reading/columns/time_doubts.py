@@ -71,13 +71,15 @@ def check_time(
     columns: dict[str, int], sample: Sample, wanted: Wanted, settings: IngestSettings
 ) -> list[str]:
     """Raise a question if another column may be the time. Returns warnings if none can be."""
-    at, is_named = columns.get("timestamp"), wanted.given.timestamp or wanted.given.date
+    at = columns.get("timestamp")
+    is_named = wanted.given.timestamp or wanted.given.date
     free = [other for other in range(len(sample.names)) if other not in columns.values()]
     if at is None or is_named:
         return []
     times = [other for other in free if sample.is_time(other)]
     rivals = [other for other in times if not sample.is_named(other, _OF_SOMETHING_ELSE)]
-    name, is_midnight = sample.names[at], sample.is_midnight(at)
+    name = sample.names[at]
+    is_midnight = sample.is_midnight(at)
     clocks = [c for c in free if sample.is_clock(c) and not sample.is_named(c, _OF_SOMETHING_ELSE)]
     is_constant = len(sample) >= FEWEST_ROWS and sample.distinct(at) == 1
 
@@ -99,7 +101,9 @@ def check_time(
         raise wanted.question("timestamp", doubt, sample, sorted([at, *times, *clocks]), guess)
     if is_midnight and len(sample) >= FEWEST_ROWS:
         return [f"its times ({name}) have no time of day, so `by_time` cannot learn from them."]
-    return [f"its first {len(sample):,} rows all have the same time ({name})."] * is_constant
+    if is_constant:
+        return [f"its first {len(sample):,} rows all have the same time ({name})."]
+    return []
 
 
 def settle_zone(

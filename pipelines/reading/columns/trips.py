@@ -140,7 +140,8 @@ class _File:
         self._check_end(start, end)
         unused = {column.position for column in self._at("end")} - set(start.values())
         first = self._choose(start, ignored=unused | set(end.values()))
-        of_start, sample = first.layout.columns, self.sample.with_constants(first.partitions)
+        of_start = first.layout.columns
+        sample = self.sample.with_constants(first.partitions)
         end = end | {role: of_start[role] for role in ("user_id", "zone") if role in of_start}
         if "timestamp" in end and sample.is_clock(end["timestamp"]):
             end["clock"] = end.pop("timestamp")
@@ -192,7 +193,8 @@ class _File:
         taken = {*start.values(), *end.values()}
         free = [at for at in range(len(self.sample.names)) if at not in taken]
         guesser = Guesser(self.sample, free, self.wanted.share_known)
-        missing, guesses = [], {}
+        missing = []
+        guesses = {}
         if "poi_id" not in end:
             missing.append("end_poi_id")
             guesses["end_poi_id"] = guesser.place()

@@ -20,7 +20,8 @@ from pipelines.reading.formats.splitting import BACKSLASHES, RowSplitter
 from pipelines.reading.tables import SAMPLE_ROWS, Block, NoRows, check_width, matches
 from pipelines.reading.values.place_text import TEXT_ROLES
 
-SAMPLE_LINES, MOST_TITLE_LINES = 300, 30
+SAMPLE_LINES = 300
+MOST_TITLE_LINES = 30
 SEPARATORS = "\t\x01,;| "
 csv.field_size_limit(max(csv.field_size_limit(), MOST_LINE_BYTES))
 
@@ -29,7 +30,9 @@ class DelimitedTable:
     """A text file with one separator. Files that were joined end to end may repeat the header."""
 
     def __init__(self, path: Path, encoding: str, separator: str | None, wanted: Wanted) -> None:
-        self._path, self._encoding, self._wanted = path, encoding, wanted
+        self._path = path
+        self._encoding = encoding
+        self._wanted = wanted
         self._beginning = next(line_blocks(path, encoding))
         lines = self._beginning[:SAMPLE_LINES].to_pylist()
         if sum("\0" in line for line in lines) > len(lines) / 4:
@@ -44,7 +47,8 @@ class DelimitedTable:
         header_at = _find_header(rows, wanted)
         below = [row for at, row in rows.items() if at > header_at]
         header, self._width = _fit_header(rows.get(header_at, []), below)
-        self.has_header, self._skip = bool(header), header_at + 1
+        self.has_header = bool(header)
+        self._skip = header_at + 1
         self.names = header or [str(number + 1) for number in range(self._width)]
         self._is_padded = any(f'{self._separator} "' in line for line in lines[: self._skip + 1])
         self.detected: dict[str, Any] = {
@@ -66,11 +70,14 @@ class DelimitedTable:
         return columns
 
     def blocks(self, columns: dict[str, int]) -> Iterator[Block]:
-        read, splitter = 0, self._splitter(self._width, columns)
+        read = 0
+        splitter = self._splitter(self._width, columns)
         for lines in line_blocks(self._path, self._encoding):
             numbers = np.arange(read + 1, read + len(lines) + 1)
             skip = max(self._skip - read, 0)
-            lines, numbers, read = lines[skip:], numbers[skip:], read + len(lines)
+            read += len(lines)
+            lines = lines[skip:]
+            numbers = numbers[skip:]
             block = splitter.clean_block(lines, numbers)
             headers = [] if block and _has_no_header(block) else list(self._headers(lines))
             if block and not headers:
@@ -80,7 +87,8 @@ class DelimitedTable:
             for at, header in headers:
                 yield from splitter.split(lines[begin:at], numbers[begin:at])
                 yield from splitter.finish()
-                splitter, begin = self._splitter_below(header, numbers[at], columns), at + 1
+                splitter = self._splitter_below(header, numbers[at], columns)
+                begin = at + 1
             yield from splitter.split(lines[begin:], numbers[begin:])
         yield from splitter.finish()
 
@@ -159,7 +167,7 @@ def _fit_header(header: list[str], below: list[list[str]]) -> tuple[list[str], i
     if header and width == len(header) + 1 and len(numbers) == len(rows) and rows[0][-1]:
         return ["", *header], width
     # Rows may all end in a spare separator, or the header may; any other difference is a fault.
-    surplus = [header, *below[:20]][width > len(header) :]
+    surplus = below[:20] if width > len(header) else [header, *below[:20]]
     if header and any(any(row[min(width, len(header)) :]) for row in surplus):
         width = len(header)
     return header[:width], width

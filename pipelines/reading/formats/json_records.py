@@ -60,7 +60,8 @@ class _JsonTable(ABC):
     has_header = True
 
     def __init__(self, path: Path, encoding: str, name: str) -> None:
-        self._path, self._encoding = path, encoding
+        self._path = path
+        self._encoding = encoding
         records = [record for _, _, record in next(self._batches(), []) if record]
         self.names = list({key: None for record in records for key in record})
         if not self.names:
@@ -100,7 +101,9 @@ class JsonLinesTable(_JsonTable):
         for lines in line_blocks(self._path, self._encoding):
             batch: Batch = []
             for number, line in enumerate(lines.to_pylist(), read + 1):
-                values = _values(line) or [None] * bool(line.strip())
+                if not line.strip():
+                    continue
+                values = _values(line) or [None]  # A broken line is one row with no fields.
                 batch += [(number, v if len(values) > 1 else line, _fields(v)) for v in values]
             read += len(lines)
             yield batch
@@ -110,7 +113,8 @@ class JsonDocumentTable(_JsonTable):
     """An array, an object that holds arrays (GeoJSON is one), or objects one after another."""
 
     def __init__(self, path: Path, encoding: str, wanted: Wanted) -> None:
-        self._path, self._encoding = path, encoding
+        self._path = path
+        self._encoding = encoding
         self._arrays = self._find_records(wanted)
         super().__init__(path, encoding, "JSON")
         self.detected["records"] = ", ".join(self._arrays)
@@ -126,7 +130,8 @@ class JsonDocumentTable(_JsonTable):
 
     def _find_records(self, wanted: Wanted) -> list[str]:
         """The paths, as ijson writes them, of the objects with the most usual field names."""
-        names, inside = defaultdict[str, set[str]](set), list[str]()
+        names = defaultdict[str, set[str]](set)
+        inside = list[str]()
         with self._stream() as stream:
             for count, (path, event, _) in enumerate(ijson.parse(stream, multiple_values=True)):
                 is_item = not path or f".{path}".endswith(".item")
@@ -172,7 +177,9 @@ def _beginning(path: Path, encoding: str) -> str:
 
 def _values(line: str) -> list[Any]:
     """The JSON values on a line; none if any part of it is broken."""
-    values, at, line = [], 0, line.strip()
+    values = []
+    at = 0
+    line = line.strip()
     try:
         while at < len(line) and BAD_BYTES not in line:
             value, at = _DECODER.raw_decode(line, at)
@@ -196,7 +203,8 @@ def _fields(value: Any) -> Record | None:
     """An object's fields by their dotted names. An array of categories gives all of them."""
     if not isinstance(value, dict):
         return None
-    fields, waiting = {}, [("", value)]
+    fields = {}
+    waiting = [("", value)]
     for prefix, each in waiting:
         for key, inner in each.items():
             if type(inner) is list and inner and "categor" in key.lower():

@@ -10,7 +10,8 @@ import pyarrow as pa
 from pipelines.errors import UserError
 from pipelines.io.text_files import detect_encoding
 
-BLOCK_BYTES, MOST_LINE_BYTES = 1 << 22, 1 << 20
+BLOCK_BYTES = 1 << 22
+MOST_LINE_BYTES = 1 << 20
 # Marks bytes that the encoding does not allow. Not U+FFFD, which real dumps hold as a character.
 BAD_BYTES = "\ufdd0"
 codecs.register_error("nextpoi", lambda error: (BAD_BYTES, error.end))

@@ -34,10 +34,12 @@ class ParquetTable:
             # Spark, Hive and Athena write instants as INT96, which Arrow reads as having no zone.
             self._instants = {c.path for c in file.schema if c.physical_type == "INT96"}
             first = next(file.iter_batches(SAMPLE_ROWS))
-        self._roots, self._first = {}, {}
+        self._roots = {}
+        self._first = {}
         for root, column in zip(first.schema.names, first.columns, strict=True):
             for name, leaf in _leaves(root, column):
-                self._roots[name], self._first[name] = root, leaf
+                self._roots[name] = root
+                self._first[name] = leaf
         self._binary = {name for name, leaf in self._first.items() if _is_binary(leaf)}
         self.names = list(self._first)
         self.detected: dict[str, Any] = {"format": "Parquet"}
@@ -52,7 +54,8 @@ class ParquetTable:
         return columns
 
     def blocks(self, columns: dict[str, int]) -> Iterator[Block]:
-        names, read = {role: self.names[at] for role, at in columns.items()}, 0
+        names = {role: self.names[at] for role, at in columns.items()}
+        read = 0
         roots = list({self._roots[name] for name in names.values()})
         with self._open() as file:
             for batch in file.iter_batches(ROWS_AT_ONCE, columns=roots):

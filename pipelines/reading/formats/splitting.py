@@ -32,11 +32,15 @@ class RowSplitter:
     def __init__(
         self, separator: str, width: int, columns: dict[str, int], is_padded: bool
     ) -> None:
-        self._separator, self._width, self._is_padded = separator, width, is_padded
-        self.columns, self._mark = columns, re.escape(separator)
+        self._separator = separator
+        self._width = width
+        self._is_padded = is_padded
+        self.columns = columns
+        self._mark = re.escape(separator)
         field = rf'(?:"(?:[^"]|"")*" *|[^"{self._mark}\n][^{self._mark}\n]*|)'
         self._any_width = rf"^{field}(?:{self._mark}{field})*\n$"
-        self._waiting, self._waiting_numbers = pa.array([], pa.string()), np.empty(0, np.int64)
+        self._waiting = pa.array([], pa.string())
+        self._waiting_numbers = np.empty(0, np.int64)
 
     def clean_block(self, lines: pa.StringArray, numbers: np.ndarray) -> Block | None:
         """The quick way, if every line is one whole row of standard CSV. Otherwise None."""
@@ -82,7 +86,8 @@ class RowSplitter:
         )
         unclosed = np.flatnonzero(~whole & (numbers > last - MOST_LINES_IN_A_ROW))
         cut = unclosed[0] if len(unclosed) else len(lines)
-        self._waiting, self._waiting_numbers = lines[cut:], numbers[cut:]
+        self._waiting = lines[cut:]
+        self._waiting_numbers = numbers[cut:]
         if cut:
             yield self._mixed_block(lines[:cut], numbers[:cut], whole[:cut])
 
@@ -93,7 +98,9 @@ class RowSplitter:
 
     def _mixed_block(self, lines: pa.StringArray, numbers: np.ndarray, whole: np.ndarray) -> Block:
         filled = ~matches(lines, rf'^[\s"{self._mark}]*$')
-        lines, numbers, whole = lines.filter(filled), numbers[filled], whole[filled]
+        lines = lines.filter(filled)
+        numbers = numbers[filled]
+        whole = whole[filled]
         written = lines
         # Files with these separators mostly have no quoting, so there a stray quote is just text.
         if self._separator not in ",; " and not whole.all():
@@ -124,7 +131,8 @@ class RowSplitter:
             whole |= mended
         if whole.all():
             return lines, numbers, whole
-        text, keep = lines.to_pylist(), np.ones(len(lines), bool)
+        text = lines.to_pylist()
+        keep = np.ones(len(lines), bool)
         stands_alone = whole & (self._widths(lines) == self._width)
         for first in np.flatnonzero(~whole).tolist():
             row = text[first]
@@ -135,7 +143,9 @@ class RowSplitter:
                 if text[last].count('"') % 2:
                     one = pa.array([row])
                     if matches(one, self._any_width)[0] and self._widths(one)[0] == self._width:
-                        text[first], whole[first], keep[first + 1 : last + 1] = row, True, False
+                        text[first] = row
+                        whole[first] = True
+                        keep[first + 1 : last + 1] = False
                     break
         return pa.array(text).filter(keep), numbers[keep], whole[keep]
 
@@ -143,7 +153,8 @@ class RowSplitter:
         self, lines: pa.StringArray, broken: np.ndarray, **dialect: Any
     ) -> tuple[pa.StringArray, np.ndarray]:
         """Rewrite as standard CSV the broken lines that another dialect reads, and say which."""
-        mended, rewritten = np.zeros(len(lines), bool), []
+        mended = np.zeros(len(lines), bool)
+        rewritten = []
         ids = [at for role, at in self.columns.items() if role.endswith("_id")]
         for at, line in zip(np.flatnonzero(broken), lines.filter(broken).to_pylist(), strict=True):
             try:

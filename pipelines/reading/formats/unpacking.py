@@ -18,9 +18,18 @@ from pipelines.reading.sources import why_passed_over
 
 MOST_LAYERS = 4
 # Real dumps pack about 10 to 1. The first 64 MB are free of the limit, for the sake of small files.
-MOST_RATIO, FREE_BYTES = 300, 64 << 20
-_DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile,
-            tarfile.TarError, pa.ArrowException)  # fmt: skip
+MOST_RATIO = 300
+FREE_BYTES = 64 << 20
+_DAMAGED = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    pa.ArrowException,
+)
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,

@@ -35,21 +35,25 @@ def read_location(
         texts = _split_pair(fields["lon_lat"])[::-1]
     else:
         return np.full(rows, np.nan), np.full(rows, np.nan), {}
-    (latitude, bad_latitude), (longitude, bad_longitude) = (
-        _degrees(texts[0], "ns"),
-        _degrees(texts[1], "ew"),
-    )
+    (latitude, bad_latitude) = _degrees(texts[0], "ns")
+    (longitude, bad_longitude) = _degrees(texts[1], "ew")
     if scale != 1:
-        latitude, longitude = latitude / scale, longitude / scale
-    no_latitude, no_longitude = np.isnan(latitude), np.isnan(longitude)
-    return latitude, longitude, {
-        "latitude is not a number": bad_latitude,
-        "longitude is not a number": bad_longitude,
-        LATITUDE_OUT_OF_RANGE: np.abs(latitude) > 90,
-        "longitude outside -180 to 180": np.abs(longitude) > 180,
-        "latitude is empty": no_latitude & ~no_longitude,
-        "longitude is empty": no_longitude & ~no_latitude,
-    }  # fmt: skip
+        latitude = latitude / scale
+        longitude = longitude / scale
+    no_latitude = np.isnan(latitude)
+    no_longitude = np.isnan(longitude)
+    return (
+        latitude,
+        longitude,
+        {
+            "latitude is not a number": bad_latitude,
+            "longitude is not a number": bad_longitude,
+            LATITUDE_OUT_OF_RANGE: np.abs(latitude) > 90,
+            "longitude outside -180 to 180": np.abs(longitude) > 180,
+            "latitude is empty": no_latitude & ~no_longitude,
+            "longitude is empty": no_longitude & ~no_latitude,
+        },
+    )
 
 
 def scale_of(names: dict[str, str], setting: float) -> float:

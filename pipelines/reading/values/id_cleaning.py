@@ -29,7 +29,8 @@ class IdCleaner:
 
     def clean(self, ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
         """The ids that were meant, with "" for a null, and the mask of those that were rounded."""
-        rounded, data = np.zeros(len(ids), bool), joined(ids).to_pybytes()
+        rounded = np.zeros(len(ids), bool)
+        data = joined(ids).to_pybytes()
         # Searching the bytes is far quicker than looking at each id, and mostly finds nothing.
         if any(mark in data for mark in _NULL_MARKS):
             ids = pc.if_else(pc.is_in(ids, pa.array(NULLS)), "", ids)

@@ -15,8 +15,10 @@ from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
 from pipelines.reading.questions import Question
 
-SECOND, DAY = 10**6, 86400 * 10**6
+SECOND = 10**6
+DAY = 86400 * 10**6
 NOT_A_TIME = np.datetime64("NaT", "us")
+_LAST_SHORT_YEAR = 68  # As in POSIX, the year 68 is 2068 and 69 is 1969.
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _UNITS = {"epoch_s": 1e6, "epoch_ms": 1e3, "epoch_us": 1.0, "epoch_ns": 1e-3}
 
@@ -27,7 +29,8 @@ _CLOCK = (
 _ZONE = r"\s*(?P<z>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<zH>\d\d?):?(?P<zM>\d\d)?)?(?: utc)?"
 _TIME = rf"(?:(?:t|_|,?\s+(?:at\s+)?){_CLOCK}{_ZONE})?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
-_MONTH, _DAY = r"(?P<name>[a-z]{3})[a-z]*\.?", r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?"
+_MONTH = r"(?P<name>[a-z]{3})[a-z]*\.?"
+_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?"
 _EITHER_WAY = r"(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?(?P<y>\d{4}|\d\d)"
 _SPELLINGS = {
     "year first": rf"(?P<y>\d{{4}})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?){_TIME}",
@@ -93,7 +96,8 @@ class TimeReader:
         return Times(times, naive, zones)
 
     def _by_patterns(self, text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-        times, naive = np.full(len(text), NOT_A_TIME), np.zeros(len(text), bool)
+        times = np.full(len(text), NOT_A_TIME)
+        naive = np.zeros(len(text), bool)
         left = np.arange(len(text))
         for name in [*_SPELLINGS, "number"]:
             if name == "number":
@@ -101,9 +105,12 @@ class TimeReader:
                 found, no_zone = _numbers(pc.replace_substring_regex(text, r"^20\d{10}$", ""))
             else:
                 found, no_zone = self._spelled(pc.extract_regex(text, f"^{_SPELLINGS[name]}$"))
-            times[left], naive[left], missing = found, no_zone, np.isnat(found)
+            times[left] = found
+            naive[left] = no_zone
+            missing = np.isnat(found)
             self.spellings += Counter({name: int((~missing).sum())})
-            left, text = left[missing], text.filter(missing)
+            left = left[missing]
+            text = text.filter(missing)
             if not len(left):
                 break
         return times, naive
@@ -114,7 +121,10 @@ class TimeReader:
         if self.settings.day_first is not None:
             return self.settings.day_first
         day_first = month_first = 0
-        example, firsts, seconds, short_years = None, set(), set(), set()
+        example = None
+        firsts = set()
+        seconds = set()
+        short_years = set()
         for text in self.whole_column():
             parts = pc.extract_regex(_tidy(text), f"^{_WEEKDAY}{_EITHER_WAY}")
             a, b, year = (_integers(parts, name) for name in "aby")
@@ -155,12 +165,12 @@ class TimeReader:
             month = (
                 1 + pc.index_in(_text(parts, "name"), pa.array(_MONTHS)).fill_null(-1).to_numpy()
             )
-        year = np.where(year < 100, 2000 + year - 100 * (year > 68), year)
+        year = np.where(year < 100, year + np.where(year > _LAST_SHORT_YEAR, 1900, 2000), year)
         twelve = _has(parts, "p")
         zone_hour, zone_minute = _integers(parts, "zH"), _integers(parts, "zM")
         valid = (hour < np.where(twelve, 13, 24)) & (minute < 60) & (second <= 60)
         valid &= (month >= 1) & (month <= 12) & (zone_hour <= 14) & (zone_minute < 60)
-        hour = np.where(twelve, hour % 12 + 12 * _is(parts, "p", "p"), hour)
+        hour = np.where(twelve, hour % 12 + np.where(_is(parts, "p", "p"), 12, 0), hour)
         months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
         days = months.astype("datetime64[D]") + (day - 1)
         valid &= days.astype("datetime64[M]") == months  # 30 February is not 2 March

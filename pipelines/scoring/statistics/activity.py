@@ -111,7 +111,8 @@ class ActivitySum:
 
 
 def _count(histories: Histories) -> Activity:
-    place, day = histories.place, histories.time // DAY
+    place = histories.place
+    day = histories.time // DAY
     pair = histories.user.astype(np.int64) * len(histories.places) + place
     is_last = ~pd.Index(pair).duplicated(keep="last")
 

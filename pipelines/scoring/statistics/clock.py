@@ -10,7 +10,8 @@ import numpy as np
 from models.data.histories import DAY, Histories
 
 # A time of day is common if this share of all check-ins, and this many, have it to the second.
-COMMON_SHARE, FEWEST_COMMON = 0.02, 20
+COMMON_SHARE = 0.02
+FEWEST_COMMON = 20
 # Daylight saving turns one placeholder into two. Times that are only rounded have more.
 MOST_PLACEHOLDERS = 2
 RECENT_SHARE = 0.25  # of the check-ins, which tell what the export is like today

@@ -12,8 +12,11 @@ from pipelines.store.figures.comparison import Comparison, compare
 
 # In days, of which the gaps in the data do not count. Another window replaces the usual one only
 # if it has clearly done better.
-USUAL_WINDOW, OTHER_WINDOWS = 90, (14, 30, 180, 365)
-TRIAL_NIGHTS, TRIAL_DAYS = 8, 7  # The windows are tried on this many nights, this many days apart.
+USUAL_WINDOW = 90
+OTHER_WINDOWS = (14, 30, 180, 365)
+# The windows are tried on this many nights, this many days apart.
+TRIAL_NIGHTS = 8
+TRIAL_DAYS = 7
 TRIAL_LENGTH = 10  # of the lists that are tried
 
 
@@ -72,7 +75,8 @@ def _trial_scores(
     histories: Histories, busy_days: np.ndarray, is_listable: np.ndarray
 ) -> dict[int, np.ndarray]:
     """For each window, the reciprocal rank of each new user's first check-in."""
-    day, places = histories.time // DAY, len(histories.places)
+    day = histories.time // DAY
+    places = len(histories.places)
     pair = histories.user.astype(np.int64) * places + histories.place
     next_visit = pd.Series(day).groupby(pair).shift(-1).fillna(np.inf).to_numpy()
     scores = {window: np.empty(0) for window in (USUAL_WINDOW, *OTHER_WINDOWS)}
@@ -81,7 +85,8 @@ def _trial_scores(
         targets = histories.place[histories.is_first & (night <= day) & (day < end)]
         end = night
         is_latest_by_then = (day < night) & (night <= next_visit) & is_listable[histories.place]
-        place, last_day = histories.place[is_latest_by_then], day[is_latest_by_then]
+        place = histories.place[is_latest_by_then]
+        last_day = day[is_latest_by_then]
         visited, place = np.unique(place, return_inverse=True)
         ever = np.bincount(place)
         for window in scores:

@@ -22,11 +22,20 @@ from pipelines.store.ledger import Doubt, Dump
 
 _ORIGIN = [("dump", pa.string()), ("file", pa.string()), ("line", pa.int64())]
 _VERSION = {"nextpoi.format": str(FORMAT)}
-CHECKINS = pa.schema([
-    ("user_id", pa.string()), ("poi_id", pa.string()), ("timestamp", pa.timestamp("us", "UTC")),
-    ("latitude", pa.float64()), ("longitude", pa.float64()), ("category", pa.string()), *_ORIGIN,
-    ("name", pa.string()), ("description", pa.string()),
-], _VERSION)  # fmt: skip
+CHECKINS = pa.schema(
+    [
+        ("user_id", pa.string()),
+        ("poi_id", pa.string()),
+        ("timestamp", pa.timestamp("us", "UTC")),
+        ("latitude", pa.float64()),
+        ("longitude", pa.float64()),
+        ("category", pa.string()),
+        *_ORIGIN,
+        ("name", pa.string()),
+        ("description", pa.string()),
+    ],
+    _VERSION,
+)
 REJECTED = pa.schema(
     [*_ORIGIN, ("text", pa.string()), ("reason", pa.string()), ("user_id", pa.string())], _VERSION
 )
@@ -67,7 +76,9 @@ def take_in(
         UserError: If the file cannot be read to its end.
         StillBeingWritten: If it is not as it was.
     """
-    name, tally, skipped = f"{dump.id}.parquet", Tally(), 0
+    name = f"{dump.id}.parquet"
+    tally = Tally()
+    skipped = 0
     check_has_locations(reader, settings)
     try:
         # The inner file is committed first, so rows are never accepted without their rejects.
@@ -103,23 +114,28 @@ def take_in(
         warnings.append(
             f"{away:,} starts and ends of its trips are at no place, and were rejected."
         )
-    return dump.model_copy(update={
-        "read": tally.read,
-        "accepted": tally.read - tally.reasons.total(),
-        "rejected": tally.reasons.total(),
-        "without_location": 0 if dump.error else tally.read - tally.reasons.total() - tally.located,
-        "reasons": dict(tally.reasons.most_common()),
-        "examples": tally.examples,
-        "detected": reader.detected(),
-        "warnings": warnings,
-    })  # fmt: skip
+    return dump.model_copy(
+        update={
+            "read": tally.read,
+            "accepted": tally.read - tally.reasons.total(),
+            "rejected": tally.reasons.total(),
+            "without_location": 0
+            if dump.error
+            else tally.read - tally.reasons.total() - tally.located,
+            "reasons": dict(tally.reasons.most_common()),
+            "examples": tally.examples,
+            "detected": reader.detected(),
+            "warnings": warnings,
+        }
+    )
 
 
 def _without(rows: Rows, erasures: Erasures, file: str) -> Rows:
     """The block without the rows of forgotten users, good or bad."""
     if not erasures.hashes:
         return rows
-    users, bad = rows.values["user_id"], ~rows.good
+    users = rows.values["user_id"]
+    bad = ~rows.good
     stays = ~erasures.among(users)
     if bad.any():
         stays[bad] = ~erasures.among_rejected(users.filter(bad), rows.text(bad))

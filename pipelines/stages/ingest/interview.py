@@ -29,7 +29,8 @@ def all_doubts(
     Args:
         open_with: Opens the file with some settings.
     """
-    doubts, guessed = [first], set[str]()
+    doubts = [first]
+    guessed = set[str]()
     while set(doubts[-1].guesses) - guessed:
         guessed |= set(doubts[-1].guesses)
         settings = _with_guesses(settings, doubts[-1].guesses)
@@ -54,7 +55,8 @@ def _with_guesses(settings: IngestSettings, guesses: Guesses) -> IngestSettings:
 
 def _try_first_rows(reader: CheckinReader, settings: IngestSettings) -> None:
     check_has_locations(reader, settings)
-    rows, tally = next(iter(reader)), Tally()
+    rows = next(iter(reader))
+    tally = Tally()
     tally.count(rows)
     if question := about_coordinates(tally, reader):
         raise question

@@ -50,10 +50,12 @@ class Landing:
     def __init__(
         self, settings: Settings, run: Run, earlier: list[Dump], passed_over: dict[str, str]
     ) -> None:
-        self._settings, self._run = settings, run
+        self._settings = settings
+        self._run = run
         erasures = Erasures.read(run.store.root, settings.ingest.ids_as_written)
         self._erasures = erasures.sparing(dump.file for dump in earlier)
-        self.known, self.passed_over = {dump.id: dump for dump in earlier}, passed_over
+        self.known = {dump.id: dump for dump in earlier}
+        self.passed_over = passed_over
         self.cleaned_ids: dict[str, set[str]] = {"user_id": set(), "poi_id": set()}
 
     def take_in(self, sources: list[Source]) -> Iterator[Dump]:
@@ -97,7 +99,9 @@ class Landing:
         return self._settings.ingest.reread and dump.read_with != self.read_with
 
     def _dumps_in(self, source: Source) -> list[Dump]:
-        url, (places, places_ids), dumps = source.location.url, self._places, []
+        url = source.location.url
+        (places, places_ids) = self._places
+        dumps = []
 
         def is_unchanged() -> bool:
             entry = source.location.stat()
@@ -133,7 +137,8 @@ class Landing:
         self, dump: Dump, path: Path, places: PlaceFile | None, is_unchanged: Callable[[], bool]
     ) -> Dump | None:
         """The dump's record; None for an empty part of a larger export."""
-        options, before = self._settings.ingest, self.known.get(dump.id)
+        options = self._settings.ingest
+        before = self.known.get(dump.id)
         if before and before.status == "accepted":
             dump = dump.model_copy(update={"rereads": before.rereads + 1})
 
@@ -195,7 +200,9 @@ class Landing:
         """The file of places, and its id, by which it is known if it lies among the dumps."""
         if not self._settings.pois:
             return None, set()
-        location, options, found = self._places_file, self._settings.ingest, {}
+        location = self._places_file
+        options = self._settings.ingest
+        found = {}
         try:
             with location.reading() as packed:
                 for name, path in unpack(packed, "", options.max_unpacked_gb):

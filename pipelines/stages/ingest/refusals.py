@@ -67,12 +67,14 @@ def check_has_locations(reader: CheckinReader, settings: IngestSettings) -> None
     """Raise a `Question` if neither the dump nor the file of places has columns of coordinates."""
     if reader.has_locations or settings.allow_no_coordinates:
         return
-    sample, setting = reader.chosen.sample, "ingest.columns"
+    sample = reader.chosen.sample
+    setting = "ingest.columns"
     unused = sorted(set.intersection(*(set(end.unused) for end in reader.ends)))
     guesses = _guess_locations(sample, unused, setting, len(reader.ends))
     mend = "Give the file of places with --pois, or name"
     if reader.places and not guesses:
-        sample, setting = reader.places.columns.sample, "ingest.poi_columns"
+        sample = reader.places.columns.sample
+        setting = "ingest.poi_columns"
         guesses = _guess_locations(sample, reader.places.columns.unused, setting, ends=1)
         mend = "Neither has the file of places. If that has them, name"
     raise Question(
@@ -125,7 +127,8 @@ def why_refused(tally: Tally, settings: IngestSettings, reader: CheckinReader) -
             f"{_SCALE if tally.scaled > count / 2 else mend}"
         )
     if reader.places and not reader.listed_share and not tally.located:
-        places, ids = reader.places.columns.sample, sorted(reader.first_poi_ids)[:3]
+        places = reader.places.columns.sample
+        ids = sorted(reader.first_poi_ids)[:3]
         return Question(
             f"None of its places, such as {', '.join(map(repr, ids))}, is in the column "
             f"{reader.places.columns.names['poi_id']} of the file of places. That file has: "

@@ -26,7 +26,8 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
 
     new = [dump for dump in met if dump.run_id == run.id and dump.status == "accepted"]
     refused = [dump for dump in met if dump.status == "refused"]
-    dumps, handled = new + refused, {dump.id for dump in new + refused}
+    dumps = new + refused
+    handled = {dump.id for dump in new + refused}
     known = [dump for dump in met if dump.id not in handled]
     for dump in known:
         passed_over[dump.file] = "withdrawn" if dump.status == "withdrawn" else "already taken in"

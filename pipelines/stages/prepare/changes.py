@@ -13,12 +13,16 @@ from pipelines.stages.prepare.distances import great_circle_km
 
 LOCATION = "location"
 # A clear run has this many people and days, and this share of all votes from its first to its last.
-FEWEST_PEOPLE, FEWEST_DAYS, LEAST_SHARE = 3, 3, 0.8
+FEWEST_PEOPLE = 3
+FEWEST_DAYS = 3
+LEAST_SHARE = 0.8
 # It also has this many votes or, at a quiet place, lasts this many days.
-ENOUGH_VOTES, ENOUGH_DAYS = 10, 30
+ENOUGH_VOTES = 10
+ENOUGH_DAYS = 30
 # Two locations agree within this distance. Where they come from phones, they also agree within this
 # many times the place's usual distance between two votes.
-SAME_SPOT_KM, SCATTER_FACTOR = 0.05, 4
+SAME_SPOT_KM = 0.05
+SCATTER_FACTOR = 4
 _KEY = ["poi_index", "attribute"]
 _VALUE = ["text", "latitude", "longitude"]
 
@@ -65,7 +69,8 @@ def _varying_attributes(checkins: DataFrame, texts: list[str]) -> DataFrame:
 
 def _votes(checkins: DataFrame, texts: list[str]) -> DataFrame:
     """Each person's first `value` of a day, with its `number` and the place's `tolerance_km`."""
-    no_text, no_degrees = F.lit(None).cast("string"), F.lit(None).cast("double")
+    no_text = F.lit(None).cast("string")
+    no_degrees = F.lit(None).cast("double")
     values = {LOCATION: (no_text, F.col("latitude"), F.col("longitude"))}
     values |= {name: (F.col(name), no_degrees, no_degrees) for name in texts}
     stated = [

@@ -19,7 +19,8 @@ from pipelines.store.summaries import PrepareSummary
 
 RULES = 1  # Raise it with any change to what this stage writes for the same raw rows.
 # Fewer check-ins are as quickly prepared afresh. More are too many for the driver to go through.
-FEWEST_CHECKINS, MOST_CHECKINS = 1_000_000, 100_000_000
+FEWEST_CHECKINS = 1_000_000
+MOST_CHECKINS = 100_000_000
 # With more of the check-ins than this belonging to the users who have new rows, it saves no time.
 LARGEST_ACTIVE_SHARE = 1 / 3
 MOST_UPDATES = 6  # in a row, so that a change to the time zones' rules reaches every row in a week

@@ -19,7 +19,8 @@ FEW_PAIRS = 10_000_000
 def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame:
     """Pairs of `user_index` and `poi_index` that name every user and every place of the k-core."""
     pairs = checkins.groupBy("user_index", "poi_index").agg(F.count("*").alias("visits"))
-    weight, before = F.lit(1) if settings.count_visitors else F.col("visits"), None
+    weight = F.lit(1) if settings.count_visitors else F.col("visits")
+    before = None
     while True:
         # Without the checkpoint, each round would plan and run all the rounds before it.
         pairs = pairs.localCheckpoint(eager=False)
@@ -47,6 +48,8 @@ def k_core_of(pairs: pa.Table, settings: PrepareSettings) -> pa.Table:
         stays = (of_place >= settings.min_poi_checkins) & (of_user >= settings.min_user_checkins)
         if stays.all():
             break
-        user, place, visits = user[stays], place[stays], visits[stays]
+        user = user[stays]
+        place = place[stays]
+        visits = visits[stays]
     enough = np.union1d(*(np.unique(each, return_index=True)[1] for each in (user, place)))
     return pa.table({"user_index": user[enough], "poi_index": place[enough]})

@@ -38,7 +38,8 @@ def steady_values(raw: DataFrame) -> DataFrame:
     for name in LOCATION_COLUMNS:
         extremes[name] = F.min(f"least_{name}"), F.max(f"most_{name}"), F.bool_or("lacks_location")
 
-    values, varies = [], F.lit(False)
+    values = []
+    varies = F.lit(False)
     for name, (least, most, is_ever_missing) in extremes.items():
         differs = F.isnotnull(least) & ((least < most) | is_ever_missing)
         values.append(F.when(~differs, least).alias(name))
@@ -119,7 +120,8 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     def median(values: Column) -> Column:
         return F.percentile(values, 0.5, F.col("count"))
 
-    longitude, eastward = F.col("longitude"), F.pmod("longitude", F.lit(360))
+    longitude = F.col("longitude")
+    eastward = F.pmod("longitude", F.lit(360))
     # Rows on both sides of the 180° meridian are close together when counted from 0 to 360.
     wraps = F.max(eastward) - F.min(eastward) < F.max(longitude) - F.min(longitude) - 1
     middle = F.when(wraps, F.pmod(median(eastward) + 180, F.lit(360)) - 180)

@@ -42,7 +42,8 @@ def intervals() -> dict[str, Column]:
 
     Both are 0 for a user's first check-in, and the distance is 0 if a location is unknown.
     """
-    order, micros = _in_order(), F.unix_micros("timestamp")
+    order = _in_order()
+    micros = F.unix_micros("timestamp")
     before = (F.lag(name).over(order) for name in ("latitude", "longitude"))
     km = great_circle_km(F.col("latitude"), F.col("longitude"), *before)
     return {

@@ -50,8 +50,10 @@ def prepare(
         ServiceError: If MLflow fails.
     """
     listed = LeftOut.read(settings.prepare)
-    opted_out, bots = listed.opted_out, listed.bots
-    erasures, friends = Erasures.read(run.store.root), None
+    opted_out = listed.opted_out
+    bots = listed.bots
+    erasures = Erasures.read(run.store.root)
+    friends = None
     if settings.friends:
         friends = read_pairs(settings.friends, ("user_id", "friend_id"), "friends", settings.ingest)
     ledger = list_dumps(run.store)
@@ -133,7 +135,8 @@ def _refuse_if_empty(summary: PrepareSummary, settings: Settings) -> None:
 
 def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime, Summary]:
     """Choose the cutoff, and count the rows: in all, and before the cutoff."""
-    now, second = datetime.now(UTC).replace(microsecond=0), F.unix_seconds("timestamp")
+    now = datetime.now(UTC).replace(microsecond=0)
+    second = F.unix_seconds("timestamp")
     if settings.as_of and settings.as_of > now + CLOCK_SLACK:
         raise UserError(
             f"The as-of time {iso(settings.as_of)} is in the future. Its tables would outrank "
@@ -182,7 +185,8 @@ def _digest(table: DataFrame) -> str | None:
 
 def _count(history: DataFrame, run: Run) -> Summary:
     """The summary's counts."""
-    kept, part = F.col("kept"), F.col("part")
+    kept = F.col("kept")
+    part = F.col("part")
     row = history.agg(
         F.count("*").alias("distinct_checkins"),
         F.count_if(kept).alias("checkins"),

@@ -25,9 +25,18 @@ from pipelines.store.prepared import count_kept
 
 KEY = ["user_id", "poi_id", "timestamp"]
 COLUMNS = [
-    *KEY, "latitude", "longitude", "category", "utc_offset_seconds", "user_index", "poi_index",
-    "position", "gap_hours", "distance_km", "part",
-]  # fmt: skip
+    *KEY,
+    "latitude",
+    "longitude",
+    "category",
+    "utc_offset_seconds",
+    "user_index",
+    "poi_index",
+    "position",
+    "gap_hours",
+    "distance_km",
+    "part",
+]
 
 
 def write_tables(
@@ -120,7 +129,8 @@ def described_places(checkins: NumberedCheckins, train_before: datetime | None) 
 
 def _vocabulary(facts: DataFrame, kind: str, pairs: DataFrame) -> DataFrame:
     """The table `users` or `pois`: each id with its attributes, `kept` and its index."""
-    key, index = f"{kind}_id", f"{kind}_index"
+    key = f"{kind}_id"
+    index = f"{kind}_index"
     kept = pairs.select(index).distinct().withColumn("kept", F.lit(True))
     table = facts.join(F.broadcast(kept), index, "left").fillna(False, "kept")
     columns = [name for name in facts.columns if name not in (key, index)]

@@ -53,7 +53,9 @@ class Tonight:
 
     def used_since(self, earlier: Earlier) -> DataFrame:
         """The rows that an earlier run did not use: those of new dumps, and the later ones."""
-        spark, store, prepared = self.raw.sparkSession, earlier.run.store, earlier.prepared
+        spark = self.raw.sparkSession
+        store = earlier.run.store
+        prepared = earlier.prepared
         rows = read_raw(spark, store, prepared.dumps).where(F.col("timestamp") >= prepared.cutoff)
         if new_dumps := sorted(set(self.dumps) - set(prepared.dumps)):
             rows = rows.union(read_raw(spark, store, new_dumps))
@@ -83,7 +85,8 @@ def write_prepared(
     warnings = []
     run.clear_prepared()
     if earlier:
-        raw, new = tonight.used(tonight.raw), tonight.used_since(earlier)
+        raw = tonight.used(tonight.raw)
+        new = tonight.used_since(earlier)
         try:
             if update := update_tables(earlier, raw, new, settings, run.prepared, tonight.span):
                 return HowPrepared(update)

@@ -53,7 +53,8 @@ def update_tables(
         UserError: If the earlier run's tables were not whole from start to end.
     """
     _require_whole(earlier)
-    spark, new = raw.sparkSession, new.select(KEY).localCheckpoint(eager=False)
+    spark = raw.sparkSession
+    new = new.select(KEY).localCheckpoint(eager=False)
     new_rows = new.toArrow()
     if not is_worth_updating(earlier, new_rows["user_id"]):
         return None
@@ -116,7 +117,8 @@ def _redo(rows: DataFrame, tonight: Vocabularies, folder: Location, span: tuple[
     users = _only(read_folder(spark, folder / "users"), "user_index", tonight.is_redone)
     places = _only(read_folder(spark, folder / "pois"), "poi_index", tonight.is_needed)
     user_count, place_count = int(tonight.is_redone.sum()), int(tonight.is_needed.sum())
-    user_ids, poi_ids = users.select("user_id", "user_index"), places.select("poi_id", "poi_index")
+    user_ids = users.select("user_id", "user_index")
+    poi_ids = places.select("poi_id", "poi_index")
     zones = sorted(tonight.pois["zone"].unique().to_pylist())
     with in_order(rows, user_ids, user_count, poi_ids, place_count) as ordered:
         checkins = NumberedCheckins(ordered, user_ids, poi_ids, None, user_count, place_count)

@@ -131,7 +131,8 @@ def _pairs(
         counts = rows.group_by(PAIR).aggregate([([], "count_all")])
         return counts.rename_columns({"count_all": "visits"})
 
-    pairs, of_active = [], [new]
+    pairs = []
+    of_active = [new]
     for files in files_by_task(history).values():
         rows = renumbering.apply(read_files(history, files, CHECKIN)).cast(new.schema)
         is_theirs = is_active[rows["user_index"].to_numpy()]
@@ -145,7 +146,8 @@ def _differs(old_pois: pa.Table, pois: pa.Table, renumbering: Renumbering) -> np
     """[earlier place] Whether its check-ins would have other values tonight."""
     differs = np.zeros(len(old_pois), bool)
     for name in _IN_CHECKINS:
-        before, now = old_pois[name], pois[name].take(renumbering.poi_index)
+        before = old_pois[name]
+        now = pois[name].take(renumbering.poi_index)
         only_one_is_null = pc.xor(before.is_null(), now.is_null())
         differs |= pc.coalesce(pc.not_equal(before, now), only_one_is_null).to_numpy()
     return differs

@@ -22,7 +22,8 @@ _OUTCOMES = {
 
 def reason(decision: Decision) -> str:
     """What became of the candidate, and what serves which table."""
-    candidate, serving = decision.candidate, decision.serving
+    candidate = decision.candidate
+    serving = decision.serving
     if decision.faults:
         detail = f": {' and '.join(decision.faults)}"
     else:
@@ -47,7 +48,8 @@ def reason(decision: Decision) -> str:
 
 def gate_note(candidate: Lineage) -> str:
     """Which model the gate's figures describe, on which check-ins, and what it could not judge."""
-    check, fit = candidate.check, candidate.fit
+    check = candidate.check
+    fit = candidate.fit
     if check.holdout:
         sentences = [
             f"The gate held out the check-ins from {iso(check.holdout)} on.",
@@ -69,7 +71,8 @@ def gate_note(candidate: Lineage) -> str:
 
 def gate_figures(candidate: Lineage) -> list[Figure]:
     """Every comparison that the gate asks for, with the reason for each that it did not get."""
-    check, measured = candidate.check, candidate.measured_model
+    check = candidate.check
+    measured = candidate.measured_model
     if check.holdout:
         figures = _figures(check.tables, measured, "the baseline")
     else:
@@ -86,7 +89,8 @@ def gate_figures(candidate: Lineage) -> list[Figure]:
 
 
 def _evidence(candidate: Lineage) -> str:
-    check, fit = candidate.check, candidate.fit
+    check = candidate.check
+    fit = candidate.fit
     if not check.is_own:
         return "on the verdict of an earlier release"
     if check.next.can_judge:

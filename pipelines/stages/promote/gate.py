@@ -53,7 +53,8 @@ def tables_behind(
     model is above that limit by half a margin. In between it stays as it is `so_far`, so it does
     not flip from night to night.
     """
-    limit, behind = 1 - limits.rule_tolerance, []
+    limit = 1 - limits.rule_tolerance
+    behind = []
     for name in dict.fromkeys([*tables, *so_far]):
         table = tables.get(name, Comparison())
         if table.is_clearly_below(limit) or (name in so_far and not table.is_likely_above(limit)):
@@ -62,7 +63,9 @@ def tables_behind(
 
 
 def _below_baseline(limits: PromoteSettings, candidate: Lineage) -> list[str]:
-    check, fit, limit = candidate.check, candidate.fit, 1 - limits.rule_tolerance
+    check = candidate.check
+    fit = candidate.fit
+    limit = 1 - limits.rule_tolerance
     if not check.next.can_judge:
         if fit.mrr >= fit.counting_mrr * limit:
             return []
@@ -87,7 +90,8 @@ def _below_baseline(limits: PromoteSettings, candidate: Lineage) -> list[str]:
 def _below_champion(
     limits: PromoteSettings, candidate: Lineage, champion: Lineage | None
 ) -> list[str]:
-    paired, limit = candidate.check.champion, 1 - limits.champion_tolerance
+    paired = candidate.check.champion
+    limit = 1 - limits.champion_tolerance
     if paired and candidate.is_warm:
         # A sound warm start has nearly its parent's lists, and rejecting one costs little. So its
         # `next` gets no benefit of the doubt, and every table counts.
@@ -117,7 +121,8 @@ def _below_version(name: str, table: Comparison, version: str) -> str:
 
 def _below_record(limits: PromoteSettings, candidate: Lineage, champion: Lineage) -> list[str]:
     """The rule for a champion that could not be measured on the candidate's cases."""
-    ours, theirs = candidate.check, champion.check
+    ours = candidate.check
+    theirs = champion.check
     if _is_clearly_worse(ours.next, theirs.next, limits.champion_tolerance):
         return [
             f"its `next` has {ours.next} of the baseline, which is under the champion's "

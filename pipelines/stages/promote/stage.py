@@ -15,7 +15,7 @@ from pipelines.store.lineage.rule import knew_a_forgotten_user
 from pipelines.store.lineage.sources import Situation
 from pipelines.store.manifests import read_latest
 from pipelines.store.registry import Registry
-from pipelines.store.summaries import PromoteSummary, ServingModel, TrainSummary
+from pipelines.store.summaries import NO_VERSION, PromoteSummary, ServingModel, TrainSummary
 
 
 def promote(settings: Settings, run: Run) -> PromoteSummary:
@@ -28,7 +28,8 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
         UserError: If the new version is no longer in MLflow, or the file of closed places cannot
             be read.
     """
-    trained, now = run.summary_of(TrainSummary), Situation.of(run)
+    trained = run.summary_of(TrainSummary)
+    now = Situation.of(run)
     registry = Registry(settings, run.store)
     if (candidate := registry.version(trained.version)) is None:
         raise UserError(f"Version {trained.version} is gone from MLflow. Run train again.")
@@ -45,14 +46,15 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
     )
     _carry_out(decision, registry, Visibility.of(settings.recommend))
 
-    serving, reason = decision.serving, explanation.reason(decision)
+    serving = decision.serving
+    reason = explanation.reason(decision)
     is_usual = decision.outcome in ("promoted", "late") and not decision.baseline_tables
     return PromoteSummary(
         decision=decision.outcome,
         reason=reason,
         serving=ServingModel(
             name=serving.recipe.model if serving else FALLBACK.name,
-            version=serving.version if serving else "rule",
+            version=serving.version if serving else NO_VERSION,
         ),
         gate=trained.tables or figures([]),
         gate_note=explanation.gate_note(decision.candidate),

@@ -1,8 +1,9 @@
 """The publish stage: upload, verify, and only then move `latest.json`."""
 
 import shutil
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import datetime
+from typing import cast
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
@@ -14,10 +15,19 @@ from pipelines.store.iceberg import catalog_mark, sync_catalog
 from pipelines.store.layout import Run
 from pipelines.store.lineage.rule import why_not_restore
 from pipelines.store.lineage.sources import Situation
-from pipelines.store.manifests import Manifest, is_whole, move_latest, read_latest, replaced
+from pipelines.store.manifests import (
+    FileEntry,
+    Manifest,
+    Tables,
+    is_whole,
+    move_latest,
+    read_latest,
+    replaced,
+)
 from pipelines.store.registry import Registry
 from pipelines.store.rewriting import NAME_DIGITS, write_manifest
 from pipelines.store.summaries import (
+    NO_VERSION,
     PrepareSummary,
     PromoteSummary,
     PublishSummary,
@@ -37,17 +47,20 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
     warnings = check_conditional_writes(run.store)
     root = run.store.published
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
+    prepared = run.summary_of(PrepareSummary)
+    serving = run.summary_of(PromoteSummary).serving
+    made = cast(Tables, run.summary_of(RecommendSummary).tables)
     manifest: Manifest = {
         "format": FORMAT,
         "run_id": run.id,
-        "as_of": run.summary_of(PrepareSummary).as_of,
-        "newest": run.summary_of(PrepareSummary).newest,
-        "model": asdict(run.summary_of(PromoteSummary).serving),
+        "as_of": prepared.as_of,
+        "newest": prepared.newest,
+        "model": {"name": serving.name, "version": serving.version},
         "store": run.store.id,
-        "erasures": run.summary_of(PrepareSummary).erasures,
+        "erasures": prepared.erasures,
         "tables": {
             name: {**table, "files": [_upload(run, file, folder) for file in table["files"]]}
-            for name, table in run.summary_of(RecommendSummary).tables.items()
+            for name, table in made.items()
         },
     }
     manifest = write_manifest(root, folder, manifest)
@@ -104,9 +117,12 @@ def _expire(settings: Settings, run: Run, spare_tables: bool) -> tuple[int, str 
 
 def _settle_champion(settings: Settings, run: Run) -> None:
     """Give the alias back to this night's model, if another run or a rollback has moved it."""
-    registry, number = Registry(settings, run.store), run.summary_of(PromoteSummary).serving.version
+    registry = Registry(settings, run.store)
+    number = run.summary_of(PromoteSummary).serving.version
     champion = registry.champion()
-    if number == "rule" or (champion and (champion.number == number or champion.as_of > run.as_of)):
+    if number == NO_VERSION or (
+        champion and (champion.number == number or champion.as_of > run.as_of)
+    ):
         return
     version = registry.version(number)
     if version and not why_not_restore(version.lineage, Situation.of(run)):
@@ -114,13 +130,15 @@ def _settle_champion(settings: Settings, run: Run) -> None:
         registry.set_champion(version)
 
 
-def _upload(run: Run, file: Manifest, folder: str) -> Manifest:
+def _upload(run: Run, file: FileEntry, folder: str) -> FileEntry:
     # The digest in the name keeps a repeated run from overwriting a file that is being read.
     name = file["path"].replace(".parquet", f"-{file['sha256'][:NAME_DIGITS]}.parquet")
-    root, published = run.store.published, {**file, "path": f"{folder}/{name}"}
+    root = run.store.published
+    published: FileEntry = {**file, "path": f"{folder}/{name}"}
     if is_whole(root, published):
         return published
-    source, target = run.folder / "tables" / file["path"], root / published["path"]
+    source = run.folder / "tables" / file["path"]
+    target = root / published["path"]
     with source.reading() as local, target.writing() as draft:
         shutil.copyfile(local, draft)
     if not is_whole(root, published):

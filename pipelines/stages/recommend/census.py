@@ -27,7 +27,8 @@ class Counts:
 
 def take_census(settings: Settings, run: Run, wanted: Iterable[float]) -> tuple[Prepared, Activity]:
     """A sample of the users with everybody's statistics at some cutoffs, and the daily activity."""
-    shards, cutoffs = read_shards(run.prepared), np.unique(list(wanted))
+    shards = read_shards(run.prepared)
+    cutoffs = np.unique(list(wanted))
     if settings.recommend.on_spark:
         counts = reduce_on_spark(
             settings,

@@ -18,7 +18,8 @@ def read_dismissed(settings: Settings) -> pd.DataFrame:
     Raises:
         UserError: If the file is missing or cannot be read.
     """
-    url, roles = settings.recommend.dismissed, ("user_id", "poi_id")
+    url = settings.recommend.dismissed
+    roles = ("user_id", "poi_id")
     if not url:
         return pd.DataFrame(columns=roles, dtype=object)
     return read_pairs(url, roles, "recommend.dismissed", settings.ingest).to_pandas()
@@ -29,7 +30,8 @@ def served_nights(store: Store) -> Iterator[Night]:
 
     Of several runs for one night, only the one that was published last is given.
     """
-    root, met = store.published, set[datetime]()
+    root = store.published
+    met = set[datetime]()
     latest = read_latest(root)
     for entry in [latest, *latest.get("history", [])] if latest else []:
         as_of = datetime.fromisoformat(entry["as_of"])

@@ -9,7 +9,8 @@ from pipelines.store.summaries import Summary
 
 def dormant_places(context: ServingContext, activity: Activity) -> list[Summary]:
     """The places that only their silence keeps from strangers' lists, the best known first."""
-    places, visitors = context.histories.places, context.place_stats.visitors
+    places = context.histories.places
+    visitors = context.place_stats.visitors
     found = np.flatnonzero(context.is_open & context.is_public & context.popularity.is_dormant)
     return [
         {

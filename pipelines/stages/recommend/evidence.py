@@ -35,7 +35,8 @@ def with_evidence(
         in_list = in_list * len(values) + code
     found = breaches(context.visibility, table, context.facts)
     listed, code = codes[LISTED[name]]
-    lists, commonest = pd.Series(code).groupby(in_list, sort=False), np.nan
+    lists = pd.Series(code).groupby(in_list, sort=False)
+    commonest = np.nan
     position = lists.cumcount().to_numpy() + 1
     if name == "next" and lists.ngroups >= FEWEST_LISTS and context.is_open.sum() > FEWEST_LISTS:
         whole = np.full((lists.ngroups, position.max()), -1)

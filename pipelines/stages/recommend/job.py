@@ -24,9 +24,9 @@ from pipelines.stages.recommend.samples import samples
 from pipelines.stages.recommend.threads import in_threads, threads_for
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
+from pipelines.store.manifests import FileEntry
 from pipelines.store.prepared import group_of
 from pipelines.store.rewriting import write_table
-from pipelines.store.summaries import Summary
 
 MOST_AFTER_ROWS = 1_600_000  # in one file, which is as many as one of `by_time` has by default
 FEWEST_USERS_A_CORE = 500
@@ -48,7 +48,7 @@ class Written:
     """
 
     number: int
-    files: dict[str, Summary]
+    files: dict[str, FileEntry]
     rows: dict[str, int]
     users: int
     from_model: int
@@ -91,7 +91,8 @@ class ScoringJob:
         return replace(written, further=tuple(further))
 
     def _write_lists(self, scorer: Scorer, moves: MoveLists | None, number: int) -> Written:
-        context, users = scorer.context, range(len(scorer.context.user_ids))
+        context = scorer.context
+        users = range(len(scorer.context.user_ids))
         tables = _tables_on_all_cores(scorer)
         if number == 0:
             (self.run.folder / "samples.json").write_json(samples(context, users, tables, moves))
@@ -150,7 +151,7 @@ def _pieces_of_after(
     return list(enumerate(np.split(np.arange(users), range(size, users, size)), first))
 
 
-def write_part(table: pa.Table, run: Run, name: str, number: int) -> Summary:
+def write_part(table: pa.Table, run: Run, name: str, number: int) -> FileEntry:
     """Write one Parquet file of a table, and return its entry for the manifest."""
     table = table.replace_schema_metadata({"nextpoi.format": str(FORMAT)})
     name = f"{name}/part-{number:05}.parquet"

@@ -40,7 +40,8 @@ def write_place_tables(job: ScoringJob, groups: int) -> list[Written]:
 def place_files(job: ScoringJob) -> list[FileWriter]:
     """What writes each file of `similar` and `after_place`, which need no user's lists."""
     named = job.settings.recommend.tables
-    similar, moves = SimilarPlaces(job.scorer.context), job.scorer.move_lists()
+    similar = SimilarPlaces(job.scorer.context)
+    moves = job.scorer.move_lists()
     files = []
     if "similar" in named:
         files += _files(job, PlaceTable("similar", similar.places, similar.table))

@@ -25,7 +25,8 @@ def samples(
         tables: Those users' rows, by the table's name.
         moves: With it, each user also has `after`: their list at their likeliest place, `at`.
     """
-    histories, last = context.histories, context.last_row[np.asarray(users)]
+    histories = context.histories
+    last = context.last_row[np.asarray(users)]
     counts = last - histories.start[last] + 1
     by_activity = np.argsort(counts, kind="stable")
     found = []
@@ -50,7 +51,8 @@ def _at_likeliest_place(moves: MoveLists, user: int) -> Summary:
     rows = [row for row in moves.after(np.array([user])).to_pylist() if row["from_poi_id"]]
     if not rows:
         return {}
-    poi_id, places = rows[0]["from_poi_id"], moves.context.histories.places
+    poi_id = rows[0]["from_poi_id"]
+    places = moves.context.histories.places
     place = places.position.get_loc(poi_id)
     name = None if places.name is None else places.name[place]
     return {

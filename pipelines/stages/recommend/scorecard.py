@@ -20,7 +20,7 @@ from pipelines.notification import notify
 from pipelines.reader import Night
 from pipelines.stages.recommend.controls import served_nights
 from pipelines.store.figures.falls import LASTING_NIGHTS, Fall, find_falls
-from pipelines.store.figures.scorecard import merged, read_scorecard, update_scorecard
+from pipelines.store.figures.scorecard import Row, merged, read_scorecard, update_scorecard
 from pipelines.store.layout import Run
 from pipelines.store.manifests import read_latest
 from pipelines.store.prepared import Prepared
@@ -63,7 +63,11 @@ def latest_night_accuracy(
     without_end = {"next": np.inf, "discover": np.inf}
     histories_alone = replace(prepared, place_stats=None)
     outcomes = Outcomes.after(night.as_of, histories_alone, window_days=without_end)
-    summary = {key: manifest[key] for key in ("run_id", "as_of", "model")}
+    summary: Summary = {
+        "run_id": manifest["run_id"],
+        "as_of": manifest["as_of"],
+        "model": manifest["model"],
+    }
     for name, targets in outcomes.targets.items():
         ranks = np.empty(0)
         if name in manifest["tables"]:
@@ -81,9 +85,10 @@ def keep_scorecard(
     Returns:
         Warnings: for each table in a lasting fall, and each night that could not be scored.
     """
-    stored, warnings = read_scorecard(run.store), []
+    stored = read_scorecard(run.store)
+    warnings = []
     trained, counts = run.summary_of(TrainSummary), run.summary_of(PrepareSummary)
-    rows: list[Summary] = []
+    rows: list[Row] = []
     if trained.trained and trained.holdout:
         days = (run.as_of - datetime.fromisoformat(trained.holdout)) / timedelta(days=1)
         for row in _rows(trained.tables, run.as_of, run.id, "gate", days):
@@ -130,7 +135,7 @@ def describe_fall(fall: Fall) -> str:
 
 
 def _due(
-    run: Run, stored: list[Summary], newest: datetime
+    run: Run, stored: list[Row], newest: datetime
 ) -> Iterator[tuple[Night, float, dict[str, int]]]:
     """The published nights that need scoring.
 
@@ -158,31 +163,35 @@ def _newest(night: Night) -> datetime:
     return datetime.fromisoformat(night.manifest.get("newest") or night.manifest["as_of"])
 
 
-def _published_rows(tables: Summary, night: Night, days: float) -> list[Summary]:
+def _published_rows(tables: Summary, night: Night, days: float) -> list[Row]:
     manifest = night.manifest
-    return [
-        {
-            **row,
-            "version": manifest["model"]["version"],
-            "served_by": manifest["tables"].get(row["table"], {}).get("served_by"),
-        }
-        for row in _rows(tables, night.as_of, manifest["run_id"], "published", days)
-    ]
+    served_by = {name: table.get("served_by") for name, table in manifest["tables"].items()}
+    rows = _rows(tables, night.as_of, manifest["run_id"], "published", days)
+    for row in rows:
+        row["version"] = manifest["model"]["version"]
+        row["served_by"] = served_by.get(row["table"])
+    return rows
 
 
-def _rows(tables: Summary, as_of: datetime, run_id: str, kind: str, days: float) -> list[Summary]:
+def _rows(tables: Summary, as_of: datetime, run_id: str, kind: str, days: float) -> list[Row]:
     """Rows of the scorecard, from the result of `figures`."""
     return [
-        {
-            "as_of": as_of,
-            "run_id": run_id,
-            "kind": kind,
-            "table": name,
-            "segment": segment,
-            "metric": table["metric"],
-            "days_observed": min(days, WINDOW_DAYS[name]),
-            **part,
-        }
+        Row(
+            as_of=as_of,
+            run_id=run_id,
+            kind=kind,
+            table=name,
+            segment=segment,
+            metric=table["metric"],
+            days_observed=min(days, WINDOW_DAYS[name]),
+            cases=part["cases"],
+            model=part["model"],
+            baseline=part["baseline"],
+            ratio=part["ratio"],
+            margin=part["margin"],
+            coverage=part.get("coverage"),
+            concentration=part.get("concentration"),
+        )
         for name, table in tables.items()
         for segment, part in {"all": table, **table["segments"]}.items()
     ]

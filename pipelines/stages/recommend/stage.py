@@ -43,6 +43,7 @@ from pipelines.store.manifests import TABLES, is_whole
 from pipelines.store.prepared import Prepared, read_group
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import (
+    NO_VERSION,
     PrepareSummary,
     PromoteSummary,
     RecommendSummary,
@@ -88,7 +89,9 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         made = _make_tables(settings, run, registry, dismissed, everyone)
     # The model, which has kept its description of every place, has left room for the scorecard.
     release_freed_memory()
-    context, written, tables = made.context, made.written, made.tables
+    context = made.context
+    written = made.written
+    tables = made.tables
     warnings = list(made.warnings)
 
     if context.clock.is_missing and "by_time" in tables:
@@ -97,10 +100,8 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     if settings.recommend.radius_km and np.isnan(context.histories.places.latitude).all():
         warnings.append("No place has coordinates, so recommend.radius_km has no effect.")
     checks.results += [result for each in written for result in each.checks]
-    listed, from_model = (
-        sum(each.users for each in written),
-        sum(each.from_model for each in written),
-    )
+    listed = sum(each.users for each in written)
+    from_model = sum(each.from_model for each in written)
 
     warnings += about_unmatched_lists(context.visibility, context.histories.places, dismissed)
     if listed < everyone:
@@ -168,7 +169,8 @@ def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]
     """The nights that count for rotation, and a warning for each one that is damaged."""
     if not settings.recommend.rotation:
         return (), []
-    nights, warnings = [], []
+    nights = []
+    warnings = []
     for night in recent_nights(list(served_nights(run.store)), run.as_of):
         if all(is_whole(night.root, f) for f in night.manifest["tables"]["discover"]["files"]):
             nights.append(night)
@@ -179,7 +181,7 @@ def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]
 
 def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
     number = run.summary_of(PromoteSummary).serving.version
-    if number == "rule":
+    if number == NO_VERSION:
         return FALLBACK
     if (version := registry.version(number)) is None:
         raise UserError(f"Version {number} is gone from MLflow. Run train again.")

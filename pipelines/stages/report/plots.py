@@ -11,7 +11,9 @@ from matplotlib import dates, ticker
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREY = "#2563a8", "#d9730d", "#9aa5b1"
+BLUE = "#2563a8"
+ORANGE = "#d9730d"
+GREY = "#9aa5b1"
 Series = Mapping[str, Sequence[tuple[Any, float]]]
 
 
@@ -64,14 +66,25 @@ def trend(
 
     Both series have a row for each night, with `as_of`, `ratio` and `margin`.
     """
-    axes, nights = _axes("", "ratio to the baseline", (3.6, 2.7)), []
+    axes = _axes("", "ratio to the baseline", (3.6, 2.7))
+    nights = []
     for label, rows, colour in (("gate", gate, ORANGE), ("published", published, BLUE)):
         if known := [row for row in rows if row["ratio"] is not None]:
             at, ratio, margin = (
                 [row[key] for row in known] for key in ("as_of", "ratio", "margin")
             )
-            axes.errorbar(at, ratio, margin, fmt="o-", label=label, color=colour, ms=4, lw=1.2,
-                          elinewidth=0.6, capsize=2)  # fmt: skip
+            axes.errorbar(
+                at,
+                ratio,
+                margin,
+                fmt="o-",
+                label=label,
+                color=colour,
+                ms=4,
+                lw=1.2,
+                elinewidth=0.6,
+                capsize=2,
+            )
             nights += at
     if not nights:
         return None
@@ -117,7 +130,9 @@ def user_map(history: list[list[float]], listed: list[dict[str, Any]]) -> str | 
     if not history:
         return None
     north, east = np.transpose(history + [[row["latitude"], row["longitude"]] for row in listed])
-    axes, east, past = _map(north, (4.6, 4.2)), _unwrapped(east), len(history)
+    axes = _map(north, (4.6, 4.2))
+    east = _unwrapped(east)
+    past = len(history)
     axes.scatter(east[:past], north[:past], 14, GREY, alpha=0.5, lw=0, label="history")
     axes.scatter(east[past:], north[past:], 70, "none", edgecolors=BLUE, label="listed")
     axes.scatter(east[past - 1], north[past - 1], 70, ORANGE, marker="*", label="last check-in")

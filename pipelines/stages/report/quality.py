@@ -27,12 +27,14 @@ def facts(run: Run) -> Summary:
     stages = {name: summary[name] for name in STAGES if name in summary}
     met = {dump["id"] for dump in stages.get("ingest", {}).get("dumps", [])}
     dumps = [d for d in list_dumps(run.store) if d.status == "accepted" or d.id in met]
-    reasons, examples = Counter[str](), defaultdict[str, list[Summary]](list)
+    reasons = Counter[str]()
+    examples = defaultdict[str, list[Summary]](list)
     for dump in reversed(dumps):
         reasons.update(dump.reasons)
         for reason, rows in dump.examples.items():
             examples[reason] += [{**row, "file": dump.file} for row in rows]
-    prepared, stopped = stages.get("prepare", {}), failure(summary)
+    prepared = stages.get("prepare", {})
+    stopped = failure(summary)
     warnings = [warning for stage in stages.values() for warning in stage.get("warnings", [])]
     funnel = [("Read", sum(d.read for d in dumps)), ("Accepted", sum(d.accepted for d in dumps))]
     funnel += [(label, prepared[key]) for key, label in _PREPARED_STEPS.items() if key in prepared]

@@ -6,7 +6,7 @@ from pipelines.errors import UserError
 from pipelines.evaluation.tables import METRICS
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
-from pipelines.store.figures.scorecard import read_scorecard, series
+from pipelines.store.figures.scorecard import Row, read_scorecard, series
 from pipelines.store.layout import Run
 from pipelines.store.summaries import RecommendSummary, Summary, TrainSummary
 
@@ -15,10 +15,11 @@ TREND_NIGHTS = 60
 
 def page(run: Run, links: dict[str, str]) -> bytes:
     """Render `recommendations.html` for a run that has tables. `links` maps labels to URLs."""
-    summary, epochs = run.summary, run.summary_of(TrainSummary).curve
+    summary = run.summary
+    epochs = run.summary_of(TrainSummary).curve
     curve = [(n, e["validation_mrr"]) for n, e in enumerate(epochs, 1)]
     curve = [point for point in curve if point[1] is not None]
-    scorecard: list[Summary] = []
+    scorecard: list[Row] = []
     with suppress(UserError):  # The recommend stage has warned of it.
         scorecard = [row for row in read_scorecard(run.store) if row["as_of"] <= run.as_of]
     trends = {
@@ -43,7 +44,7 @@ def page(run: Run, links: dict[str, str]) -> bytes:
     )
 
 
-def _latest_scored_night(scorecard: list[Summary]) -> Summary | None:
+def _latest_scored_night(scorecard: list[Row]) -> Summary | None:
     """The newest published night in the scorecard, with its rows nested as in `figures`."""
     rows = [row for row in scorecard if row["kind"] == "published"]
     if not rows:
@@ -59,6 +60,6 @@ def _latest_scored_night(scorecard: list[Summary]) -> Summary | None:
     }
     return {
         "as_of": rows[-1]["as_of"],
-        "days": max(table["days_observed"] or 0 for table in tables.values()),
+        "days": max(row["days_observed"] or 0 for row in night.values()),
         "tables": tables,
     }

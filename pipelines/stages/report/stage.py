@@ -9,7 +9,8 @@ from pipelines.store.summaries import ReportSummary, TrainSummary
 
 def report(settings: Settings, run: Run) -> ReportSummary:
     """Write `quality.html` and `quality.json`, and `recommendations.html` if there are tables."""
-    summary, facts = run.summary, quality.facts(run)
+    summary = run.summary
+    facts = quality.facts(run)
     links = {"Data quality": "quality.html"}
     if has_finished(summary, "recommend"):
         links["Recommendations"] = "recommendations.html"

@@ -29,7 +29,8 @@ from pipelines.stages.train.data import TrainingData, read_training_data
 from pipelines.store.prepared import read_shards
 
 # A test case is ranked among the k-core's places, so the more they are, the fewer are taken.
-MOST_TEST_PAIRS, FEWEST_TEST_CASES = 30_000_000, 300
+MOST_TEST_PAIRS = 30_000_000
+FEWEST_TEST_CASES = 300
 PLAN_FILE = "plan.pickle"  # in the folder that torchrun's processes are given
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 _ON_LOOPBACK = {

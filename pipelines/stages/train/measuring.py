@@ -23,7 +23,8 @@ from pipelines.store.lineage.record import ChampionCheck, Check, Lineage
 from pipelines.store.prepared import Prepared
 from pipelines.store.summaries import TrainingPlan
 
-PROBES, PROBED_PLACES = 200, 10_000  # queries of each kind, and the most places that each scores
+PROBES = 200  # queries of each kind, on which the scores are checked for being finite
+PROBED_PLACES = 10_000  # the most places that each of them scores
 WARM_CHECK_USERS = 2000  # the most on whom a warm start is measured
 
 
@@ -130,7 +131,8 @@ def scores_are_finite(model: Model, cases: Cases) -> bool:
     """Whether all weights are finite, and no score is NaN or +inf for some of the cases' users."""
     if isinstance(model, Network) and not all(w.isfinite().all() for w in model.parameters()):
         return False
-    probes, catalogue = cases.queries[:PROBES], np.flatnonzero(cases.allowed)
+    probes = cases.queries[:PROBES]
+    catalogue = np.flatnonzero(cases.allowed)
     catalogue = catalogue[:: 1 + len(catalogue) // PROBED_PLACES]
     return all(
         bool((block.values < np.inf).all())

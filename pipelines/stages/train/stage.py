@@ -46,7 +46,8 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
         )
     device = pick_device(settings.train.device, settings.train.processes)
-    prepared, now = run.summary_of(PrepareSummary), Situation.of(run)
+    prepared = run.summary_of(PrepareSummary)
+    now = Situation.of(run)
     if (plan := prepared.plan) is None:
         raise Outdated("This run was prepared without a plan for its training.")
     registry = Registry(settings, run.store)

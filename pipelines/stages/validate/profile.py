@@ -11,9 +11,11 @@ from pipelines.stages import has_finished
 from pipelines.store.layout import Run
 from pipelines.store.summaries import PrepareSummary, Summary
 
-FASTEST_KMH, SHORTEST_FLIGHT_KM = 1000, 10
+FASTEST_KMH = 1000
+SHORTEST_FLIGHT_KM = 10
 SCATTERED_KM = 100
-BURST_CHECKINS, BURST_SECONDS = 10, 300
+BURST_CHECKINS = 10
+BURST_SECONDS = 300
 USUAL = timedelta(days=28)  # what new check-ins are compared with
 FEWEST_FOR_DRIFT = 200  # check-ins: with fewer, chance alone looks like drift
 CLOCK_DRIFT = timedelta(minutes=10)  # how far ahead a sound clock may be
@@ -33,7 +35,8 @@ def profile(raw: DataFrame, run: Run) -> Summary:
         coordinates are `scattered`, and users who are often `bursting` with check-ins or
         `too_fast`.
     """
-    spark, prepared = raw.sparkSession, run.summary_of(PrepareSummary)
+    spark = raw.sparkSession
+    prepared = run.summary_of(PrepareSummary)
     history, pois = read_table(spark, run, "history"), read_table(spark, run, "pois")
     previous = _previous(run)
     since = previous.cutoff if previous else run.as_of
@@ -44,7 +47,8 @@ def profile(raw: DataFrame, run: Run) -> Summary:
     worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select(*shown)
     users = read_table(spark, run, "users")
     bursts = _in_bursts(history).localCheckpoint(eager=False)
-    in_bursts, fast_steps = bursts.count(), total["too_fast"].get(1, 0)
+    in_bursts = bursts.count()
+    fast_steps = total["too_fast"].get(1, 0)
     bots, bursting = _suspects(bursts, users) if in_bursts else (0, [])
     fast, too_fast = _suspects(history.where(_is_too_fast()), users) if fast_steps else (0, [])
     figures = {
@@ -101,8 +105,11 @@ def _previous(run: Run) -> PrepareSummary | None:
 
 def _histograms(history: DataFrame, since: datetime) -> dict[str, dict[str, Histogram]]:
     """Histograms by name and period: `new` from `since` on, `usual` just before, and `old`."""
-    time, hours, km = F.col("timestamp"), F.col("gap_hours"), F.col("distance_km")
-    second, follows = F.unix_seconds(time), F.col("position") > 0
+    time = F.col("timestamp")
+    hours = F.col("gap_hours")
+    km = F.col("distance_km")
+    second = F.unix_seconds(time)
+    follows = F.col("position") > 0
     bins = {
         "day": F.floor(second / 86400),
         "hour": F.pmod(F.floor((second + F.col("utc_offset_seconds")) / 3600), F.lit(24)),
@@ -139,7 +146,8 @@ def _changes(
     changes |= dict.fromkeys(["size_ratio", "volume_ratio", "new_user_share", "new_poi_share"])
     if not previous:
         return changes
-    since, as_of = previous.cutoff, now.cutoff
+    since = previous.cutoff
+    as_of = now.cutoff
     changes["size_ratio"] = now.distinct_checkins / previous.distinct_checkins
     new, usual = (sum(counts["day"][period].values()) for period in ("new", "usual"))
     # The rate of check-ins varies with the hour, so much less than a day cannot be compared.
@@ -175,11 +183,13 @@ def _map(history: DataFrame, checkins: int) -> list[list[float]]:
 
 def _in_bursts(history: DataFrame) -> DataFrame:
     """The `user_index` of each check-in that is the last of a burst."""
-    position, micros = F.col("position"), F.unix_micros("timestamp")
+    position = F.col("position")
+    micros = F.unix_micros("timestamp")
     micros_before = micros - F.rint(F.col("gap_hours") * 3.6e9).cast("long")
     # A burst is a row of quick steps. These are few, so only they are sorted.
     is_quick = (position > 0) & (F.col("gap_hours") <= (BURST_SECONDS + 1) / 3600)
-    order, steps_back = Window.partitionBy("user_index").orderBy("position"), BURST_CHECKINS - 2
+    order = Window.partitionBy("user_index").orderBy("position")
+    steps_back = BURST_CHECKINS - 2
     began = F.lag(F.floor(micros_before / 1e6), steps_back).over(order)
     is_unbroken = F.lag(position, steps_back).over(order) == position - steps_back
     is_burst = is_unbroken & (F.unix_seconds("timestamp") - began <= BURST_SECONDS)

@@ -23,7 +23,8 @@ def validate(settings: Settings, run: Run) -> ValidateSummary:
     Raises:
         UserError: If a blocking check fails.
     """
-    checks, counts = Checks(settings, run), run.summary_of(PrepareSummary)
+    checks = Checks(settings, run)
+    counts = run.summary_of(PrepareSummary)
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, counts.dumps)
         prepared = with_evidence(read_table(spark, run, "checkins"), counts.pois)
@@ -75,7 +76,8 @@ def with_evidence(checkins: DataFrame, places: int = 0) -> DataFrame:
 
     in_order = Window.partitionBy("user_index").orderBy("timestamp", "_place")
     user = in_order.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
-    second, is_test = F.unix_seconds("timestamp"), F.col("_is_test")
+    second = F.unix_seconds("timestamp")
+    is_test = F.col("_is_test")
     first_test = F.min(F.when(is_test, second)).over(user)
     last_training = F.max(F.when(~is_test, second)).over(user)
     evidence = {

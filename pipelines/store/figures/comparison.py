@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 import numpy as np
 from pydantic import TypeAdapter
 
 FEWEST_CASES = 30  # With fewer, a margin is itself too unsure to decide anything.
+Z_95 = 1.96  # standard errors in a 95% margin
+DIGITS = 6  # after the point, in a stored figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +82,17 @@ class TableFigures(Comparison):
     concentration: float | None = None
 
 
-def compare(model: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
+class Compared(TypedDict):
+    """The fields of `Comparison` as plain values, ready to be written as JSON."""
+
+    cases: int
+    model: float | None
+    baseline: float | None
+    ratio: float | None
+    margin: float | None
+
+
+def compare(model: np.ndarray, baseline: np.ndarray) -> Compared:
     """The means of two scores [cases], their ratio, and its 95% margin from the paired cases.
 
     A figure that is not defined is None.
@@ -91,11 +103,17 @@ def compare(model: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
     ratio = margin = None
     if baseline.any():
         error = np.std(model - baseline) / np.sqrt(len(model))
-        ratio, margin = (round(float(x / baseline.mean()), 6) for x in (model.mean(), 1.96 * error))
-    means = {"model": mean_or_none(model), "baseline": mean_or_none(baseline)}
-    return {"cases": len(model), **means, "ratio": ratio, "margin": margin}
+        ratio = round(float(model.mean() / baseline.mean()), DIGITS)
+        margin = round(float(Z_95 * error / baseline.mean()), DIGITS)
+    return Compared(
+        cases=len(model),
+        model=mean_or_none(model),
+        baseline=mean_or_none(baseline),
+        ratio=ratio,
+        margin=margin,
+    )
 
 
 def mean_or_none(values: Sequence[float] | np.ndarray) -> float | None:
     """The mean as it is stored, or None if there are no values."""
-    return round(float(np.mean(values)), 6) if len(values) else None
+    return round(float(np.mean(values)), DIGITS) if len(values) else None

@@ -9,9 +9,8 @@ from statistics import fmean
 
 from pipelines.errors import UserError
 from pipelines.store.figures.comparison import Comparison
-from pipelines.store.figures.scorecard import can_judge, read_scorecard, series
+from pipelines.store.figures.scorecard import Row, can_judge, read_scorecard, series
 from pipelines.store.layout import Store
-from pipelines.store.summaries import Summary
 
 LASTING_NIGHTS = 3
 
@@ -41,7 +40,7 @@ def falls_before(store: Store, night: datetime, tolerance: float) -> list[Fall]:
     return []
 
 
-def find_falls(scorecard: Sequence[Summary], tolerance: float) -> list[Fall]:
+def find_falls(scorecard: Sequence[Row], tolerance: float) -> list[Fall]:
     """The tables that are in a lasting fall.
 
     Each of the last `LASTING_NIGHTS` nights must be below the baseline, and their mean by more than
@@ -71,19 +70,19 @@ def find_falls(scorecard: Sequence[Summary], tolerance: float) -> list[Fall]:
     return falls
 
 
-def _latest_nights_below(nights: list[Summary]) -> list[Summary]:
+def _latest_nights_below(nights: list[Row]) -> list[Row]:
     """The model's nights since the last one on which it reached its baseline."""
-    below: list[Summary] = []
+    below: list[Row] = []
     for night in nights:
         if can_judge(night) and night.get("served_by") != "baseline":
-            below = [*below, night] if night["ratio"] < 1 else []
+            below = [*below, night] if (night["ratio"] or 0) < 1 else []
     return below
 
 
-def _mean_of_last(nights: list[Summary]) -> Comparison:
+def _mean_of_last(nights: list[Row]) -> Comparison:
     last = nights[-LASTING_NIGHTS:]
     return Comparison(
         cases=sum(night["cases"] for night in last),
-        ratio=fmean(night["ratio"] for night in last),
-        margin=hypot(*(night["margin"] for night in last)) / len(last),
+        ratio=fmean(night["ratio"] or 0 for night in last),
+        margin=hypot(*(night["margin"] or 0 for night in last)) / len(last),
     )

@@ -2,16 +2,17 @@
 
 import io
 from collections.abc import Sequence
+from datetime import datetime
+from typing import NotRequired, TypedDict
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.buffers import copy_to_arrow
-from pipelines.store.figures.comparison import Comparison
+from pipelines.store.figures.comparison import Compared, Comparison
 from pipelines.store.layout import Store
 from pipelines.store.manifests import MOST_TRIES
-from pipelines.store.summaries import Summary
 
 FORMAT = 1
 SCHEMA = pa.schema(
@@ -32,10 +33,30 @@ SCHEMA = pa.schema(
     ],
     {"nextpoi.format": str(FORMAT)},
 )
-_KEY = ("as_of", "kind", "table", "segment")
 
 
-def read_scorecard(store: Store) -> list[Summary]:
+class Row(TypedDict):
+    """One row, with the columns of `SCHEMA`."""
+
+    as_of: datetime
+    run_id: str
+    kind: str
+    table: str
+    segment: str
+    metric: str
+    days_observed: float
+    cases: int
+    model: float | None
+    baseline: float | None
+    ratio: float | None
+    margin: float | None
+    coverage: NotRequired[float | None]
+    concentration: NotRequired[float | None]
+    version: NotRequired[str | None]
+    served_by: NotRequired[str | None]
+
+
+def read_scorecard(store: Store) -> list[Row]:
     """Every row, oldest night first.
 
     Raises:
@@ -44,7 +65,7 @@ def read_scorecard(store: Store) -> list[Summary]:
     return _read(store)[0]
 
 
-def update_scorecard(store: Store, rows: list[Summary]) -> None:
+def update_scorecard(store: Store, rows: list[Row]) -> None:
     """Add rows, replacing those of the same night, kind, table and segment.
 
     Raises:
@@ -59,25 +80,27 @@ def update_scorecard(store: Store, rows: list[Summary]) -> None:
     raise ServiceError(f"{store.scorecard} changed {MOST_TRIES} times under this run. Run again.")
 
 
-def merged(stored: list[Summary], rows: list[Summary]) -> list[Summary]:
+def merged(stored: list[Row], rows: list[Row]) -> list[Row]:
     """The scorecard as it is after `update_scorecard`."""
-    by_key = {tuple(row[name] for name in _KEY): row for row in [*stored, *rows]}
+    by_key = {
+        (row["as_of"], row["kind"], row["table"], row["segment"]): row for row in [*stored, *rows]
+    }
     return [by_key[key] for key in sorted(by_key)]
 
 
-def series(rows: Sequence[Summary], kind: str, table: str) -> list[Summary]:
+def series(rows: Sequence[Row], kind: str, table: str) -> list[Row]:
     """One table's rows of one kind for all users, without the nights that have no ratio."""
     wanted = kind, table, "all"
     rows = [row for row in rows if (row["kind"], row["table"], row["segment"]) == wanted]
     return [row for row in rows if row["ratio"] is not None]
 
 
-def can_judge(table: Summary) -> bool:
+def can_judge(table: Row | Compared) -> bool:
     """Whether a table's figures rest on enough cases to decide anything."""
     return Comparison(cases=table["cases"], ratio=table["ratio"]).can_judge
 
 
-def _read(store: Store) -> tuple[list[Summary], str | None]:
+def _read(store: Store) -> tuple[list[Row], str | None]:
     if (found := store.scorecard.read_version()) is None:
         return [], None
     try:

@@ -42,7 +42,8 @@ def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> list[str]:
         if night := latest if entry is latest else read_earlier(store.published, entry):
             nights.setdefault(location.url, night)
             if not entry.get("rolled_back"):
-                tags.setdefault(_TAG + entry["as_of"][:10], location.url)
+                date, _, _ = entry["as_of"].partition("T")
+                tags.setdefault(_TAG + date, location.url)
         else:
             damaged.append(entry)
     for name in TABLES:
@@ -108,7 +109,8 @@ def _commit(
     """
     (current, _), *earlier = nights.items()
     known = {_night_of(snapshot) for snapshot in table.snapshots()}
-    missing, damaged = {}, []
+    missing = {}
+    damaged = []
     for url, night in reversed(earlier):
         if url in known:
             continue
@@ -153,7 +155,8 @@ def _expire(table: Table, retained: set[str]) -> None:
         lists = {each.manifest_list for each in snapshots}
         return lists | {m.manifest_path for each in snapshots for m in each.manifests(table.io)}
 
-    ids, unused = [each.snapshot_id for each in expired], metadata_of(expired)
+    ids = [each.snapshot_id for each in expired]
+    unused = metadata_of(expired)
     before_change()
     # Someone's own tag or branch cannot keep a night whose files are removed.
     if holding := {name: ref for name, ref in table.refs().items() if ref.snapshot_id in ids}:

@@ -20,7 +20,8 @@ RETRY_AFTER = timedelta(days=7)
 
 def why_tainted(lineage: Lineage, now: Situation) -> str | None:
     """Whether the version has learnt from data that has been taken back. That is never undone."""
-    name, sources = f"version {lineage.version}", lineage.sources
+    name = f"version {lineage.version}"
+    sources = lineage.sources
     if knew_a_forgotten_user(lineage, now):
         return f"Someone was forgotten after {name} was trained."
     if sources.opted_out != now.opted_out:
@@ -68,7 +69,8 @@ def why_not_continue(
     """Whether tonight's training may be a warm start from the version."""
     if reason := why_not_serve(lineage, now):
         return reason
-    recipe, days = Recipe.of(settings), settings.train.full_every_days
+    recipe = Recipe.of(settings)
+    days = settings.train.full_every_days
     if days is None:
         if lineage.recipe.inputs is None:
             return "An earlier release trained the champion."

@@ -32,7 +32,8 @@ _FIT = TypeAdapter(Fit)
 
 def to_tags(lineage: Lineage) -> dict[str, str]:
     """The tags of a new version."""
-    sources, check = lineage.sources, lineage.check
+    sources = lineage.sources
+    check = lineage.check
     tags = {
         "lineage_format": str(FORMAT),
         FINGERPRINT: lineage.fingerprint,

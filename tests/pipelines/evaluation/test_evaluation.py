@@ -22,10 +22,15 @@ NOW, MORNING = int(NIGHT.timestamp()), NIGHT.replace(hour=6)
 # Each check-in is a user, a place, and the seconds after the night.
 CHECKINS = [
     *(("ann", place, -DAY + n) for n, place in enumerate([0, 0, 0, 1, 1])),
-    ("ann", 1, 4 * HOUR), ("ann", 2, 5 * HOUR), ("ann", 3, 29 * DAY), ("ann", 4, 30 * DAY),
-    ("bob", 2, -DAY), ("bob", 3, -HOUR), ("bob", 0, 7 * DAY),
+    ("ann", 1, 4 * HOUR),
+    ("ann", 2, 5 * HOUR),
+    ("ann", 3, 29 * DAY),
+    ("ann", 4, 30 * DAY),
+    ("bob", 2, -DAY),
+    ("bob", 3, -HOUR),
+    ("bob", 0, 7 * DAY),
     ("new", 0, 0),
-]  # fmt: skip
+]
 
 
 @pytest.fixture

@@ -47,38 +47,47 @@ QUESTIONS = {
     "a load time named timestamp": (as_csv(timestamp=LOADED, seen=ISO), column(TIME, "seen")),
     "a varying load time": (as_csv(timestamp=later, visit_time=ISO), column(TIME, "visit_time")),
     "a product for each row": (
-        as_csv("poi_id", item_id="{v.n}", shop_id="{v.poi}"), column("poi_id", "shop_id"),
+        as_csv("poi_id", item_id="{v.n}", shop_id="{v.poi}"),
+        column("poi_id", "shop_id"),
     ),
     "a product sold everywhere": (
-        as_csv("poi_id", item_id=lambda v: v.n % 3, code="{v.poi}"), column("poi_id", "code"),
+        as_csv("poi_id", item_id=lambda v: v.n % 3, code="{v.poi}"),
+        column("poi_id", "code"),
     ),
     "a row's own id": (
-        as_csv("user_id", uid="r{v.n}", device_id="{v.user}"), column("user_id", "device_id"),
+        as_csv("user_id", uid="r{v.n}", device_id="{v.user}"),
+        column("user_id", "device_id"),
     ),
     "two points": (
-        as_csv(SPOT, home="POINT (1 2)", at="POINT ({v.lon} {v.lat})"), column("lon_lat", "at"),
+        as_csv(SPOT, home="POINT (1 2)", at="POINT ({v.lon} {v.lat})"),
+        column("lon_lat", "at"),
     ),
     "X and Y": (
-        as_csv(SPOT, X="{v.lon}", Y="{v.lat}"), column("latitude", "Y") | column("longitude", "X"),
+        as_csv(SPOT, X="{v.lon}", Y="{v.lat}"),
+        column("latitude", "Y") | column("longitude", "X"),
     ),
     "offsets, and times that are local": (
-        as_csv(timestamp=WALL, tz_offset=minutes), column("zone", "tz_offset"),
+        as_csv(timestamp=WALL, tz_offset=minutes),
+        column("zone", "tz_offset"),
     ),
     "offsets, and times that are UTC": (
-        as_csv(timestamp="{v.utc:%F %T}", tz_offset=minutes), {"ingest.timezone": "UTC"},
+        as_csv(timestamp="{v.utc:%F %T}", tz_offset=minutes),
+        {"ingest.timezone": "UTC"},
     ),
     "CST": (as_csv(timestamp="{v.local:%F %T %Z}"), {"ingest.timezone": "America/Chicago"}),
     "digits with a short year": (
-        as_csv(timestamp="{v.utc:%y%m%d%H%M%S}"), {"ingest.time_format": "%y%m%d%H%M%S"},
+        as_csv(timestamp="{v.utc:%y%m%d%H%M%S}"),
+        {"ingest.time_format": "%y%m%d%H%M%S"},
     ),
     "a short year first": (
-        as_csv(timestamp="{v.utc:%y/%m/%d %R}"), {"ingest.time_format": "%y/%m/%d %H:%M"},
+        as_csv(timestamp="{v.utc:%y/%m/%d %R}"),
+        {"ingest.time_format": "%y/%m/%d %H:%M"},
     ),
     "E7 under plain names": (
         as_csv(latitude=lambda v: round(v.lat * 1e7), longitude=lambda v: round(v.lon * 1e7)),
         {"ingest.coordinate_scale": "1e7"},
     ),
-}  # fmt: skip
+}
 BEYOND_GUESSING = {"offsets, and times that are UTC"}
 CLEAR = {
     "a visit's date and time": as_csv(TIME, visit_date="{v.utc:%F}", visit_time="{v.utc:%T}"),

@@ -19,11 +19,17 @@ from tests.servers import http_server
 def nights(*ratios, table="next"):
     return [
         {
-            "as_of": datetime(2024, 5, day, tzinfo=UTC), "run_id": f"r{day}", "kind": "published",
-            "table": table, "segment": "all", "cases": 500, "ratio": ratio, "margin": 0.05,
+            "as_of": datetime(2024, 5, day, tzinfo=UTC),
+            "run_id": f"r{day}",
+            "kind": "published",
+            "table": table,
+            "segment": "all",
+            "cases": 500,
+            "ratio": ratio,
+            "margin": 0.05,
         }
         for day, ratio in enumerate(ratios, 1)
-    ]  # fmt: skip
+    ]
 
 
 def test_a_night_is_scored_again_in_place_and_damage_is_named(tmp_path):
