@@ -335,7 +335,7 @@ class StudySettings(Section):
 
 class BacktestSettings(Section):
     nights: Annotated[list[UtcTime], NoDecode, BeforeValidator(as_list)] = Field(
-        [], description="The cutoffs to replay. Three recent ones, a week apart, if none are named."
+        [], description="The cutoffs to replay. Unset: three recent ones, eight busy days apart."
     )
     folder: str | None = Field(
         None, description="The local folder of backtests and tuning. `<store>-backtest` if unset."

@@ -5,8 +5,8 @@ their history. A share of its recent popularity is added, so that a place with f
 sound list too. The sum falls with the distance.
 
 The constants were chosen on nights before those of the published figures. More popularity and less
-distance predict better, but give every place the same list. So these are the best constants at
-which the ten most listed places filled under half of the top-10 rows.
+distance predict better, but give every place the same list. So these give up some accuracy for
+variety. docs/accuracy.md says how much of the table the ten most listed places fill.
 """
 
 from dataclasses import dataclass
