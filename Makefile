@@ -20,20 +20,23 @@ run: $(READY)
 up: $(READY)
 	@exec $(BIN)/python -m infra.up
 
-# Most tests use one core, so two halves run at once. Each prints when it has ended.
-FIRST_HALF := models tests/dags tests/infra tests/models
+# Each test file goes whole to one of two workers, so its fixtures are made once.
+PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
 test: lint
-	@$(MAKE) --jobs=2 --keep-going --output-sync --no-print-directory test-first-half test-second-half
+	$(PYTEST) -m "not slow"
+
+# For a CI that runs the tests on two machines.
+FIRST_HALF := models tests/dags tests/infra tests/models
 
 test-first-half: $(READY)
-	$(BIN)/pytest -m "not slow" $(FIRST_HALF)
+	$(PYTEST) -m "not slow" $(FIRST_HALF)
 
 test-second-half: $(READY)
-	$(BIN)/pytest -m "not slow" $(addprefix --ignore=,$(FIRST_HALF)) tests pipelines
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(FIRST_HALF)) tests pipelines
 
 quick: $(READY)
-	$(BIN)/pytest -q -m "not slow and not stack"
+	$(PYTEST) -q -m "not slow and not stack"
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -5,6 +6,7 @@ import uuid
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 import pipelines  # noqa: F401  (turns telemetry off)
 from tests.made import SMALL_CITY, settings_for
@@ -23,15 +25,35 @@ os.environ |= {
 }
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries' millions of objects never become garbage, so they are not looked through."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Packed bytes hold the time, and every worker must give a test the same name."""
+    return argname if isinstance(val, bytes) else None
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if {"spark", "finished_store"} & set(getattr(item, "fixturenames", ())):
             item.add_marker("stack")
+    # The short files come last, so that the workers end together.
+    long_files = {item.path for item in items if item.get_closest_marker("stack")}
+    items.sort(key=lambda item: item.path not in long_files)
 
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    """One JVM for every test."""
+    """One JVM for all tests of a worker."""
     from pipelines.spark.session import spark_session
 
     with spark_session(settings_for(tmp_path_factory.mktemp("spark"))) as session:
@@ -73,14 +95,22 @@ def postgresql():
 
 
 @pytest.fixture(scope="session")
-def finished_store(spark, tmp_path_factory):
-    """A folder with the small city, and a store after one whole night. Tests must not change it."""
+def finished_store(spark, tmp_path_factory, worker_id):
+    """A folder with the small city, and a store after one whole night. Tests must not change it.
+
+    The first worker that needs it makes it for all.
+    """
     from pipelines.runner import run_all
     from tests.made import FIRST_NIGHT
 
-    folder = tmp_path_factory.mktemp("finished")
-    SMALL_CITY.write(folder / "landing/city.csv")
-    return folder, run_all(settings_for(folder, {"as_of": FIRST_NIGHT})).id
+    own = tmp_path_factory.getbasetemp()
+    shared = own if worker_id == "master" else own.parent
+    folder, run_id = shared / "finished", shared / "finished.run-id"
+    with FileLock(shared / "finished.lock"):
+        if not run_id.exists():
+            SMALL_CITY.write(folder / "landing/city.csv")
+            run_id.write_text(run_all(settings_for(folder, {"as_of": FIRST_NIGHT})).id)
+    return folder, run_id.read_text()
 
 
 @pytest.fixture
@@ -91,3 +121,14 @@ def night(finished_store, tmp_path):
     folder, run_id = finished_store
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     return Run.open(settings_for(tmp_path), run_id)
+
+
+@pytest.fixture(autouse=True)
+def undrawn_plots(request, monkeypatch):
+    """Drawing a night's plots takes seconds. They are only laid out, unless a test asks.
+
+    Those of the finished night, and of any other fixture that several tests share, are drawn.
+    """
+    marked = request.node.get_closest_marker
+    if marked("stack") and not marked("draws"):
+        monkeypatch.setattr("pipelines.stages.report.plots._uri", lambda _: "data:,")

@@ -95,6 +95,7 @@ def test_order_later_rows_and_the_hosts_zone_change_nothing(night, tmp_path, spa
         pd.testing.assert_frame_equal(table(other, name), table(night, name), check_exact=True)
 
 
+@pytest.mark.draws
 def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, tmp_path):
     first, hostile = table(night), "<script>alert(1)</script>"
     late = f"newcomer,{hostile},2024-05-30T01:00:00Z,35.7,139.7\n"

@@ -1,13 +1,19 @@
-"""The released code, taken from git's history, and what it writes."""
+"""The released code, taken from git's history, and what it writes.
 
+Both take minutes to make and never change, so they are kept in pytest's cache folder.
+`pytest --cache-clear` has them made anew, as they are in every fresh clone.
+"""
+
+import hashlib
 import os
 import shutil
 import subprocess
 import sys
-from functools import cache
+from functools import partial
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 from tests.made import ROOT
 
@@ -15,20 +21,33 @@ FORMAT_1 = "2032c265b268faf37aeb849cb2115845b3b82dda"
 FORMAT_3 = "068d4b2debb4e5e2ab07121a4b6533c7f97d2c1e"
 
 
+def made_once(config, name, make):
+    """A folder in the cache, which `make` has filled for these libraries and these scripts."""
+    inputs = [ROOT / "requirements.txt", *sorted(Path(__file__).parent.glob("write_*.py"))]
+    stamp = hashlib.sha256(b"".join([bytes(ROOT), *map(Path.read_bytes, inputs)])).hexdigest()
+    folder = config.cache.mkdir("released") / name
+    done = folder.with_suffix(".done")
+    with FileLock(folder.with_suffix(".lock")):
+        if not done.exists() or done.read_text() != stamp:
+            done.unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir()
+            make(folder)
+            done.write_text(stamp)
+    return folder
+
+
 @pytest.fixture(scope="session")
-def code_of(tmp_path_factory):
+def code_of(pytestconfig):
     """Gives the folder with a commit's files."""
 
-    @cache
-    def unpack(commit):
-        folder = tmp_path_factory.mktemp("released-code")
+    def unpack(commit, folder):
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
         if archive.returncode:
             pytest.fail(f"Commit {commit} is not in this clone. Run `git fetch --unshallow`.")
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        return folder
 
-    return unpack
+    return lambda commit: made_once(pytestconfig, commit, partial(unpack, commit))
 
 
 @pytest.fixture(params=[FORMAT_1, FORMAT_3], ids=["format 1", "format 3"])
@@ -43,11 +62,10 @@ def run_with(code, script, folder):
 
 
 @pytest.fixture(scope="session")
-def released_files(code_of, tmp_path_factory):
+def released_files(code_of, pytestconfig):
     """What `write_format_1.py` wrote. Tests must not change it."""
-    folder = tmp_path_factory.mktemp("released-files")
-    run_with(code_of(FORMAT_1), "write_format_1.py", folder)
-    return folder
+    write = partial(run_with, code_of(FORMAT_1), "write_format_1.py")
+    return made_once(pytestconfig, "format-1", write)
 
 
 @pytest.fixture
@@ -58,11 +76,16 @@ def released(released_files, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def format_3_files(code_of, tmp_path_factory):
+def format_3_files(code_of, pytestconfig):
     """The folder that `write_format_3.py` wrote into, and a backup of it."""
-    folder = tmp_path_factory.mktemp("format-3")
-    run_with(code_of(FORMAT_3), "write_format_3.py", folder)
-    return folder, shutil.copytree(folder, folder.with_name(f"{folder.name}-backup"))
+
+    def write(root):
+        (root / "written").mkdir()
+        run_with(code_of(FORMAT_3), "write_format_3.py", root / "written")
+        shutil.copytree(root / "written", root / "backup")
+
+    root = made_once(pytestconfig, "format-3", write)
+    return root / "written", root / "backup"
 
 
 @pytest.fixture

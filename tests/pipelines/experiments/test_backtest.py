@@ -44,6 +44,7 @@ def mrr_of_moves(night, rows):
     return np.mean(gains)
 
 
+@pytest.mark.draws
 def test_a_backtest_scores_what_was_published_resumes_and_leaves_the_store(
     night, tmp_path, capsys, monkeypatch
 ):

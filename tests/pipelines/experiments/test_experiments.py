@@ -44,6 +44,7 @@ def test_cases_that_would_be_trained_on_are_refused(tmp_path):
         evaluate(settings_for(tmp_path), benchmark=benchmark)
 
 
+@pytest.mark.draws
 def test_a_study_reports_labels_the_leak_and_resumes(spark, tmp_path, monkeypatch):
     dataset = f"1+1<b>={SMALL_CITY.write(tmp_path / 'city.csv')}"
     changes = {

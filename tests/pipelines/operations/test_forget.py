@@ -93,7 +93,6 @@ class Killed(BaseException):
 
 
 def test_it_can_be_killed_before_any_write_and_run_again(night, tmp_path, monkeypatch):
-    monkeypatch.setattr("pipelines.stages.report.plots._uri", lambda _: "")
     user = json.loads((night.folder.path / "samples.json").read_text())[0]["user_id"]
     settings, writing, allowed = settings_for(tmp_path, AT_ONCE), DiskLocation.writing, []
 

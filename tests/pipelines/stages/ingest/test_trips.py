@@ -254,7 +254,7 @@ def test_the_share_that_found_its_place_is_printed(landing, caplog):
     half.write_text("id,category,rating\n" + "".join(f"{poi},Bar,5\n" for poi in range(701, 705)))
     (warning,) = landing.ingest(as_csv(), pois=str(half))["warnings"]
     assert "only 50% of its check-ins found their place" in warning
-    assert "50.0% of its check-ins" in caplog.text and "not used ['rating']" in caplog.text
+    assert "50.0% of its check-ins" in caplog.text and "Not used there: 'rating'" in caplog.text
     assert (landing.rows(), landing.frame()["category"].count()) == (TRUE_ROWS, 20)
 
 

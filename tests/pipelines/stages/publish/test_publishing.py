@@ -95,8 +95,10 @@ def test_a_fault_after_the_first_upload_leaves_the_previous_night(
     publish(night)
 
     def relay(request):
-        puts.extend([request.path] * (request.command == "PUT"))
-        is_hit = request.command == "PUT" and len(puts) > 1
+        is_upload = request.command == "PUT" and request.path.endswith(".parquet")
+        if is_upload:
+            puts.append(request.path)
+        is_hit = is_upload and len(puts) > 1
         if is_hit and fault == "lost connection":
             request.rfile.read(100)
             return None
