@@ -36,7 +36,7 @@ test-second-half: $(READY)
 	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(FIRST_HALF)) tests pipelines
 
 quick: $(READY)
-	$(PYTEST) -q -m "not slow and not stack"
+	$(PYTEST) -q -m "not slow and not stack and not lengthy"
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow

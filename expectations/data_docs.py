@@ -5,6 +5,7 @@ import html
 import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from functools import cache
 from typing import Any
 from urllib.parse import quote
 
@@ -37,7 +38,7 @@ def render(outcome: Any) -> str:
     for each in outcome.results:
         # The templates do not escape the values that they show.
         each.result, each.exception_info = _escaped(each.result), _escaped(each.exception_info)
-    page = DefaultJinjaPageView().render(ValidationResultsPageRenderer().render(outcome))
+    page = _view().render(ValidationResultsPageRenderer().render(outcome))
     body = page[page.index("<body") :]
     body = re.sub(r"<script\b.*?</script>|<(img|link)\b[^>]*>|<!--.*?-->", "", body, flags=re.S)
     return _HEAD + re.sub(r'\shref="[^"#][^"]*"', "", body)
@@ -47,6 +48,12 @@ def index(pages: Iterable[str]) -> str:
     """The HTML page that links to the Data Docs pages with these file names."""
     links = (f'<li><a href="{quote(page)}">{html.escape(page)}</a></li>' for page in pages)
     return f"{_HEAD}<body><h1>Data Docs</h1><ul>{''.join(links)}</ul></body></html>"
+
+
+@cache
+def _view() -> Any:
+    """One for all pages, since each compiles the templates anew."""
+    return DefaultJinjaPageView()
 
 
 def _escaped(value: Any) -> Any:

@@ -27,6 +27,8 @@ JAVA_OPTIONS = (
     "-XX:+UseParallelGC "
     # Or loading Spark's classes would set off several full collections of the garbage.
     "-XX:MetaspaceSize=256m "
+    # With only the quick compiler the default is 48 MB, which Spark's compiled code overflows.
+    "-XX:ReservedCodeCacheSize=240m "
     # Far above the usual counts, so that the optimising compiler spends its time on the code
     # that handles rows, and not on Spark's planner.
     "-XX:Tier4InvocationThreshold=100000 -XX:Tier4MinInvocationThreshold=20000 "

@@ -9,6 +9,8 @@ import pytest
 
 from tests.made import ROOT
 
+pytestmark = pytest.mark.lengthy
+
 
 @pytest.mark.parametrize("is_writable", [True, False])
 def test_kernels_compile_with_and_without_a_cache_folder(tmp_path, is_writable):

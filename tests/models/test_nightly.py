@@ -24,6 +24,7 @@ from models.training.loop import WarmStart
 from pipelines.experiments.synthetic import City
 from tests.made import make_places, prepared_of
 
+pytestmark = pytest.mark.lengthy
 ROWS = City(users=200, pois=3000, checkins=12_000, days=60).table().to_pandas()
 PLACE = pd.factorize(ROWS["poi_id"])[0]
 SPOTS = ROWS.groupby(PLACE)[["latitude", "longitude"]].first().to_numpy()

@@ -121,6 +121,13 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
         (run.folder.path / f"{name}.html").read_text() for name in ("quality", "recommendations")
     ]
     assert "&lt;script&gt;" in pages[0]
+    assert "It is text in utf-8, separated by commas" in pages[0]
+    assert "of the baseline on <code>next</code>" in pages[1]
+    full, warm = ((each.folder / "quality.json").read_json()["funnel"][-1] for each in (night, run))
+    assert full["rows"] == night.summary["prepare"]["distinct_checkins"]
+    learnt = history["timestamp"] < summary["train"]["holdout"]
+    assert warm["rows"] == (learnt & (history["timestamp"] >= FIRST_NIGHT)).sum()
+    assert "new to version 1" in warm["step"]
     assert not any(re.search(r'<script|(src|href)="http', page) for page in pages)
 
     assert rollback(settings)["run_id"] == night.id

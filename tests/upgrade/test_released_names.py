@@ -62,6 +62,7 @@ def test_every_released_name_imports(released_code, tmp_path, monkeypatch):
         ("from pipelines.reader import latest; from pipelines.store import layout", None),
     ],
 )
+@pytest.mark.lengthy
 def test_an_old_name_warns_its_caller_and_a_current_one_does_not(statement, warning):
     command = [sys.executable, "-W", "always", "-c", statement]
     said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stderr

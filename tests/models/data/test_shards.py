@@ -57,6 +57,7 @@ def test_a_sample_of_cases_holds_only_the_shards_it_needs():
 
 
 @pytest.mark.parametrize("name", ["st-clstm-head", "st-clstm"])
+@pytest.mark.lengthy
 def test_training_learns_as_much_and_never_holds_all_shards(name, monkeypatch):
     monkeypatch.setattr("models.training.loop.FEWEST_UPDATES", 1)  # or it would dwell on each shard
     alive, most = weakref.WeakValueDictionary(), []

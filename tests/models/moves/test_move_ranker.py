@@ -122,6 +122,7 @@ def test_the_inputs_are_as_named_and_nothing_from_the_night_on_changes_them():
         assert inputs.candidate.shape[2] == len(FEATURE_NAMES[f"{queries.kind}_candidate"])
 
 
+@pytest.mark.lengthy
 def test_training_asks_for_each_move_on_a_night_before_it(monkeypatch):
     asked = []
 
@@ -150,6 +151,7 @@ def wanderers():
 
 
 @pytest.mark.parametrize("name", RANKED)
+@pytest.mark.lengthy
 def test_it_learns_a_pattern_that_counting_cannot_see(name):
     histories, follows = wanderers()
     ranker = fitted(histories, name)
@@ -182,6 +184,7 @@ def test_too_few_moves_or_a_diverged_training_give_no_ranker(monkeypatch):
     assert fitted(CITY) is not None
 
 
+@pytest.mark.lengthy
 def test_it_is_saved_inherited_and_refused_if_a_later_release_wrote_it(tmp_path):
     def network():
         return catalog.build(ModelSettings(units=8), Vocabulary.of(CITY), Task(night=0))

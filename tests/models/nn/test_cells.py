@@ -73,6 +73,7 @@ class TestCell:
         torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.lengthy
 def test_the_step_for_a_gpu_compiles_into_one_graph():
     cell, x, dt, dd, state = made(True)
     step = torch.compile(compiled.packed_step, backend="aot_eager", fullgraph=True, dynamic=True)

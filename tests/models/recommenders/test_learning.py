@@ -12,6 +12,7 @@ from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from tests.made import START, make_histories, make_places
 
+pytestmark = pytest.mark.lengthy
 SHAPE = (80, 60)
 
 

@@ -23,6 +23,7 @@ from tests.made import SMALL_CITY, settings_for
 
 
 @pytest.mark.parametrize("on_s3", [False, True])
+@pytest.mark.lengthy
 def test_two_holders_never_overlap(request, tmp_path, on_s3):
     store, events = locate(request.getfixturevalue("bucket") if on_s3 else tmp_path), []
 
@@ -154,3 +155,4 @@ def test_a_stage_that_loses_its_lease_starts_again_once(tmp_path, monkeypatch, s
         run_stage("ingest", settings, run)
     assert len(tries) == 2
     assert [dump.status for dump in list_dumps(run.store)] == (["accepted"] if stalls == 1 else [])
+    assert ("error" in run.summary["ingest"]) == (stalls == 2)

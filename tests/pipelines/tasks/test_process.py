@@ -10,6 +10,8 @@ from pipelines.io.locations import locate
 from pipelines.store.leases import lease
 from tests.servers import http_server
 
+pytestmark = pytest.mark.lengthy
+
 
 def start(task, store, **more):
     pipe = subprocess.PIPE

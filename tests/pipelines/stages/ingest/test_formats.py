@@ -217,6 +217,7 @@ def test_one_workbook_may_hold_both_check_ins_and_places(landing):
     assert landing.rows() == TRUE_ROWS
 
 
+@pytest.mark.lengthy
 def test_a_json_array_is_never_whole_in_memory(landing, monkeypatch):
     monkeypatch.setattr("pipelines.reading.formats.json_records.RECORDS_AT_ONCE", 50)
     landing.ingest(FILES["JSON array"])  # This imports all that is needed.

@@ -121,6 +121,7 @@ ROWS = st.tuples(IDS, IDS, st.integers(START, START + 10**7), st.sampled_from([1
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.lists(ROWS, max_size=25), st.sampled_from(",;\t"), st.sampled_from(["utf-8", "utf-16"]))
+@pytest.mark.lengthy
 def test_no_row_is_lost_or_doubled(new_landing, rows, separator, encoding):
     rows, landing, text = [("u", "p", START, 1.5), *rows], new_landing(), io.StringIO()
     csv.writer(text, delimiter=separator).writerows(

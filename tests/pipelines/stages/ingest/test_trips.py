@@ -199,6 +199,7 @@ def test_swapping_the_coordinates_of_trips_keeps_both_ends(landing):
     assert landing.rows() == [(*row[:3], 35.6, 139.7) for row in BOTH]
 
 
+@pytest.mark.lengthy
 def test_files_with_one_header_are_asked_about_once_and_for_everything(landing):
     for month in range(1, 17):
         rows = trips(SPANISH)
@@ -278,6 +279,7 @@ def test_no_coordinates_are_refused_until_the_setting_allows_it(landing, content
     assert (summary["accepted"], summary["warnings"]) == (40, [])
 
 
+@pytest.mark.lengthy
 def test_guadalajara_takes_two_tries(landing):
     files = {
         "input": str(real_data("mibici-trips.csv.gz")),

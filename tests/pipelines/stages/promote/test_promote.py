@@ -40,8 +40,8 @@ def figure(run, against, name="next"):
 def test_a_model_that_is_broken_on_discover_does_not_reach_that_table(night, tmp_path, monkeypatch):
     scores = RankedNetwork.score_shortlist
 
-    def worst_first(self, histories, place_stats, queries, *others):
-        for block in scores(self, histories, place_stats, queries, *others):
+    def worst_first(self, histories, place_stats, queries, catalogue, k):
+        for block in scores(self, histories, place_stats, queries, catalogue, k):
             values = block.values.numpy()
             is_new = (queries.kind[block.queries] == Kind.NEW)[:, None] & np.isfinite(values)
             values[is_new] = -50 - values[is_new]
