@@ -85,7 +85,8 @@ def main() -> None:
             (*earlier, last) = offers(model, data, outcomes, rotation)
             now, before = (rows.query("rank <= 10")[PAIR] for rows in (last, earlier[-1]))
             fresh[name].append(1 - len(now.merge(before)) / len(now))
-            evaluations[name] = each = Evaluation(outcomes, RecommendSettings(rotation=rotation))
+            each = Evaluation(outcomes, RecommendSettings(rotation=rotation))
+            evaluations[name] = each
             each.context = replace(each.context, exposure=exposure_of(earlier))
         scores = {name: each.of_model(model) for name, each in evaluations.items()}
         for name, tables in scores.items():

@@ -57,7 +57,8 @@ def main() -> None:
         histories = Prepared.load(run.prepared).histories
         histories = histories.select(histories.kept)
         test = split_cases(histories, Part.TEST, Task(), CASES)
-        given, found = Path(folder, "given.npz"), Path(folder, "found.json")
+        given = Path(folder, "given.npz")
+        found = Path(folder, "found.json")
         is_training = histories.part == Part.TRAIN
         np.savez(
             given,

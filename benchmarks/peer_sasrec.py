@@ -24,8 +24,11 @@ class Watch(lightning.Callback):
     curve: ClassVar[list[tuple[float, float]]] = []  # RecTools trains with a copy of the callback
 
     def __init__(self, given: Any) -> None:
-        self.place, self.start, self.step = given["place"], given["start"], given["step"]
-        self.seconds = self.began = 0.0
+        self.place = given["place"]
+        self.start = given["start"]
+        self.step = given["step"]
+        self.seconds = 0.0
+        self.began = 0.0
 
     def on_train_epoch_start(self, *_: Any) -> None:
         self.began = time.perf_counter()

@@ -91,7 +91,8 @@ class Nextpoi(BaseOperator):
                 f"This worker has no {python}. Install nextpoi there, or run "
                 "`nextpoi airflow` again from where it is installed."
             )
-        self.process = process = deployment.start_process(stderr=subprocess.PIPE)
+        process = deployment.start_process(stderr=subprocess.PIPE)
+        self.process = process
         assert process.stdout
         relay = threading.Thread(target=self._log_lines, args=(process.stderr,), daemon=True)
         relay.start()

@@ -37,7 +37,8 @@ def render(outcome: Any) -> str:
     }
     for each in outcome.results:
         # The templates do not escape the values that they show.
-        each.result, each.exception_info = _escaped(each.result), _escaped(each.exception_info)
+        each.result = _escaped(each.result)
+        each.exception_info = _escaped(each.exception_info)
     page = _view().render(ValidationResultsPageRenderer().render(outcome))
     body = page[page.index("<body") :]
     body = re.sub(r"<script\b.*?</script>|<(img|link)\b[^>]*>|<!--.*?-->", "", body, flags=re.S)

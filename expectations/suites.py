@@ -80,9 +80,12 @@ def _check(entry: dict[str, Any], values: Mapping[str, Any]) -> Check:
         key: values.get(value[1:], value) if isinstance(value, str) and value[:1] == "$" else value
         for key, value in entry.items()
     }
-    name, kind, severity = given.pop("name"), given.pop("type"), given.pop("severity", "blocking")
+    name = given.pop("name")
+    kind = given.pop("type")
+    severity = given.pop("severity", "blocking")
     advice = given.pop("advice", "Mend the data, or change this check in quality.expectations.")
-    says, effect = str(given.pop("says", "")), str(given.pop("effect", ""))
+    says = str(given.pop("says", ""))
+    effect = str(given.pop("effect", ""))
     if severity not in SEVERITIES:
         raise SuiteError(f"The severity of {name!r} must be one of {', '.join(SEVERITIES)}.")
     try:

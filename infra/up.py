@@ -117,7 +117,8 @@ def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
     tracking = start("mlflow")
     servers.append(stack.enter_context(s3_server(folder, *s3)))
     migrate_airflow(settings, folder / "migrate.log")
-    api, _ = start("api-server"), start("dag-processor")
+    api = start("api-server")
+    start("dag-processor")
     api.wait_until(lambda: answers(f"{airflow}/api/v2/monitor/health"))
     tracking.wait_until(lambda: answers(f"{mlflow}/health"))
     start("scheduler")  # last, since it may have a run to start at once

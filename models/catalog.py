@@ -1,7 +1,7 @@
 """Every model by its name: building one, saving it to a file, and loading it."""
 
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import torch
 
@@ -78,7 +78,8 @@ def load(path: Path) -> Model:
         raise TrainingError(f"The model has format {saved['format']}. Upgrade nextpoi to load it.")
     if "rule" in saved:
         return Heuristic(saved["rule"])
-    known, task = saved["vocabulary"], saved["task"]
+    known = saved["vocabulary"]
+    task = saved["task"]
     network = build(
         ModelSettings(**saved["settings"]),
         Vocabulary(known["places"], known["categories"], known["users"]),
@@ -97,7 +98,13 @@ def _counting_as_data(blend: CountingBlend | None) -> dict[str, float] | None:
     return {"share": blend.share, "unknown_share": blend.unknown_share} if blend else None
 
 
-def _moves_as_data(ranker: MoveRanker | None) -> dict[str, Any] | None:
+class _SavedMoves(TypedDict):
+    format: int
+    features: dict[str, list[str]]
+    weights: dict[str, torch.Tensor]
+
+
+def _moves_as_data(ranker: MoveRanker | None) -> _SavedMoves | None:
     if ranker is None or ranker.network is None:
         return None
     return {
@@ -107,7 +114,7 @@ def _moves_as_data(ranker: MoveRanker | None) -> dict[str, Any] | None:
     }
 
 
-def _moves_from_data(saved: dict[str, Any] | None, settings: ModelSettings) -> MoveRanker | None:
+def _moves_from_data(saved: _SavedMoves | None, settings: ModelSettings) -> MoveRanker | None:
     if saved is None:
         return None
     if saved["format"] > MOVES_FORMAT:

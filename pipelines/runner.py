@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import ModuleType
-from typing import Any
+from typing import Any, TypedDict
 
 import psutil
 
@@ -89,7 +89,8 @@ def _refuse_if_outdated(name: str, run: Run, erasures: Erasures) -> None:
 
 def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: Summary) -> Summary:
     order = list(STAGES)
-    earlier, outdated = order[: order.index(name)], order[order.index(name) :]
+    earlier = order[: order.index(name)]
+    outdated = order[order.index(name) :]
     summary = {key: value for key, value in run.summary.items() if key not in outdated}
     if name != "report":
         if unfinished := [stage for stage in earlier if not has_finished(summary, stage)]:
@@ -113,13 +114,13 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
         result = {**getattr(error, "summary", {}), "error": explain(error)}
         with suppress(Exception):  # a store that cannot be written must not hide the cause
             result = _redacted(result, erasures, run)
-            run.save({**run.summary, name: result | cost, "status": "failed"})
+            run.save({**run.summary, name: {**result, **cost}, "status": "failed"})
         raise
-    run.save({**run.summary, name: result | cost})
+    run.save({**run.summary, name: {**result, **cost}})
     for warning in result.get("warnings", []):
         log.warning("warning: %s", warning)
     log.info("%s: done in %.1f s, peak memory %s MB", name, cost["seconds"], cost["peak_memory_mb"])
-    return result | cost
+    return {**result, **cost}
 
 
 def _redacted(result: Summary, erasures: Erasures, run: Run) -> Summary:
@@ -218,10 +219,15 @@ def _importing_later_stages() -> Iterator[None]:
         sys.setswitchinterval(interval)
 
 
+class _Cost(TypedDict):
+    seconds: float
+    peak_memory_mb: int
+
+
 @contextmanager
-def _measured() -> Iterator[Summary]:
+def _measured() -> Iterator[_Cost]:
     """Wall time, and the peak resident memory of this process and its children, such as the JVM."""
-    cost: Summary = {"seconds": 0.0, "peak_memory_mb": 0}
+    cost = _Cost(seconds=0.0, peak_memory_mb=0)
     started = time.perf_counter()
     done = threading.Event()
     process = psutil.Process()

@@ -24,7 +24,8 @@ class Sampler:
         weight = np.bincount(token[histories.place], minlength=token.max() + 1) ** POWER
         cell = np.zeros(len(weight), np.int64)
         cell[token] = 1 + histories.places.cells[:, -1]
-        weight[0] = cell[0] = 0
+        weight[0] = 0
+        cell[0] = 0
         return Sampler(weight / weight.sum(), cell)
 
     def frequent(self, shape: int | tuple[int, ...], random: np.random.Generator) -> np.ndarray:

@@ -29,7 +29,8 @@ def _entries(
     entry = np.full(len(row), -1)
     for pair in range(len(row)):
         if row[pair] >= 0:
-            begin, end = starts[row[pair]], starts[row[pair] + 1]
+            begin = starts[row[pair]]
+            end = starts[row[pair] + 1]
             at = begin + np.searchsorted(columns[begin:end], column[pair])
             if at < end and columns[at] == column[pair]:
                 entry[pair] = at

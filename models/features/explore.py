@@ -112,7 +112,9 @@ def _decays(out: np.ndarray, points: np.ndarray, origin: np.ndarray, radii: tupl
     x = points[0]
     y = points[1]
     z = points[2]
-    a, b, c = origin[0], origin[1], origin[2]
+    a = origin[0]
+    b = origin[1]
+    c = origin[2]
     for column in range(len(squared)):
         total = (x[column] - a) ** 2 + (y[column] - b) ** 2 + (z[column] - c) ** 2
         squared[column] = total if total == total else UNKNOWN_KM**2
@@ -140,7 +142,8 @@ def _fill(
     scratch: np.ndarray,
 ) -> None:
     # By group, of which there are never more than places.
-    weight, log = scratch[0], scratch[1]
+    weight = scratch[0]
+    log = scratch[1]
     floor = np.float32(np.log(UNFAMILIAR))
     for at, query in enumerate(queries):
         row = at % len(places)
@@ -159,7 +162,8 @@ def _fill(
             for column in range(len(feature)):
                 feature[column] = floor + log[theirs[column]]
             for pair in pairs:
-                weight[groups[own_place[pair], kind]] = log[groups[own_place[pair], kind]] = 0
+                weight[groups[own_place[pair], kind]] = 0
+                log[groups[own_place[pair], kind]] = 0
 
         visited = scratch[0]
         for pair in pairs:

@@ -164,7 +164,8 @@ class VisitGraph:
 @kernel(inline="always")
 def end_before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) -> int:
     """The position after the last of a group's sorted times that lies before the cutoff."""
-    low, high = starts[group], starts[group + 1]
+    low = starts[group]
+    high = starts[group + 1]
     if low == high or time[high - 1] < cutoff:
         return high
     while low < high:
@@ -233,7 +234,8 @@ def _votes(
         others = 0
         for candidate in only[at]:
             entry(candidate, at)
-        first, last = own_starts[query], own_starts[query + 1]
+        first = own_starts[query]
+        last = own_starts[query + 1]
         all_slow = slow[first:last].sum() + 0.3
         all_fast = fast[first:last].sum() + 0.3
         for pair in range(first, last):

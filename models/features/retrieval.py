@@ -139,7 +139,8 @@ def _shortlists(
     log_weight = np.full(shape, -np.inf, np.float32)
     count = np.zeros(len(queries), np.int64)
     # By position in the catalogue: 1 if this query has taken it, and if its user has been there.
-    taken, visited = scratch[0], scratch[1]
+    taken = scratch[0]
+    visited = scratch[1]
 
     def take(at: int, positions: np.ndarray, most: int) -> None:
         """Add the first positions that are new to the user, skipping those that are there."""
@@ -158,10 +159,12 @@ def _shortlists(
             visited[column_of[place]] = 1
         take(at, popular, POPULAR)
         take(at, nearest[at], 2 * NEAREST)
-        low, high = vote_starts[at], vote_starts[at + 1]
+        low = vote_starts[at]
+        high = vote_starts[at + 1]
         take(at, column_of[voted[low:high][np.argsort(-votes[low:high])]], VOTED)
 
-        low, high = own_starts[query], own_starts[query + 1]
+        low = own_starts[query]
+        high = own_starts[query + 1]
         for size in range(len(CELLS)):
             own = cells[own_place[low:high], size]
             order = np.argsort(own)
@@ -175,7 +178,8 @@ def _shortlists(
                     total = 0.0
             for pair in np.argsort(-familiar)[: CELLS[size, 0]]:
                 if familiar[pair] > 0:
-                    begin, end = cell_starts[size, own[pair]], cell_starts[size, own[pair] + 1]
+                    begin = cell_starts[size, own[pair]]
+                    end = cell_starts[size, own[pair] + 1]
                     take(at, by_cell[size, begin:end], CELLS[size, 1])
         log_weight[at, : count[at]] = 0
 

@@ -97,7 +97,8 @@ USER_FACTS = {
 }
 NAMES = [*VISIT_SUMS, *PLACE_FACTS]
 USER_NAMES = [*VISIT_SUMS, *USER_FACTS]
-COLUMN, USER_COLUMN = column_numbers(NAMES), column_numbers(USER_NAMES)
+COLUMN = column_numbers(NAMES)
+USER_COLUMN = column_numbers(USER_NAMES)
 SUMS, FACTS, FEATURES, USER_FEATURES = map(len, (VISIT_SUMS, PLACE_FACTS, NAMES, USER_NAMES))
 VISITS = COLUMN.visits
 FAST = COLUMN.visits_fast
@@ -228,7 +229,8 @@ def _compute(
                 found += 1
             slot = slot_of[visited]
             total = sums[slot]
-            medium, slow = _DECAY[step - row, _MEDIUM], _DECAY[step - row, _SLOW]
+            medium = _DECAY[step - row, _MEDIUM]
+            slow = _DECAY[step - row, _SLOW]
             days = (time[step] - time[row]) / DAY
             new_day = row == latest[slot] or local[row] // DAY != local[earliest[slot]] // DAY
             earliest[slot] = row

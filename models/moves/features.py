@@ -104,7 +104,8 @@ def describe(
         squash(_WEIGHT_UNITS * candidates.weight[..., None]),
         squash(counts[:, _STATISTICS_AT]).take(row, axis=0),
     ]
-    history = arrival = None
+    history = None
+    arrival = None
     if origin is not None:
         of_query.append(_statistics(snapshot, origin))
         of_candidate.append(squash(_route(snapshot, origin, place, _hours(counts)[row])))

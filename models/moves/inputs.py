@@ -62,7 +62,8 @@ class MoveInputs:
         )
 
     def __getitem__(self, rows: np.ndarray) -> "MoveInputs":
-        history = lane = None
+        history = None
+        lane = None
         if self.history and self.lane is not None:
             lanes, lane = np.unique(self.lane[rows], return_inverse=True)
             history = self.history[lanes]

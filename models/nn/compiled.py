@@ -83,7 +83,8 @@ def step(
         f_short = 1 - i * short
         f_long = 1 - i
     else:
-        f_short = f_long = sigmoid(gates[3])
+        f_long = sigmoid(gates[3])
+        f_short = f_long
     return o * tanh(f_short * c + i * short * g), f_long * c + i * long * g
 
 

@@ -198,7 +198,9 @@ def _backward(
     d_xs = d_x[step].reshape(lanes, -1, units)
     d_rs = d_product[step].reshape(lanes, -1, units)
     for lane in range(lanes):
-        dt, dd, carry = given[step, lane, 0], given[step, lane, 1], given[step, lane, 2]
+        dt = given[step, lane, 0]
+        dd = given[step, lane, 1]
+        carry = given[step, lane, 2]
         _gates(a, xs[lane], rs[lane], given[step, lane], w, is_open, cs[step, lane])
         d = d_xs[lane]
         d_r = d_rs[lane]

@@ -95,7 +95,8 @@ class Trainer:
         vocabulary = Vocabulary.of(training)
         if warm:  # A sample of the users may lack some of the places that the parent has learnt.
             vocabulary = vocabulary.keeping(warm.parent.vocabulary, training[0].places)
-        self.network = network = build(vocabulary)
+        network = build(vocabulary)
+        self.network = network
         if warm:
             inherit(network, warm.parent)
         network.to(self.device)

@@ -96,7 +96,8 @@ class RowAdam(torch.optim.Optimizer):
             state = self.state[weight]
             if not state:
                 state.update(count=0, moments=weight.new_zeros(len(weight), 2, weight.shape[1]))
-            state["count"] = count = state["count"] + 1
+            count = state["count"] + 1
+            state["count"] = count
             size = group["lr"] * (1 - BETAS[1] ** count) ** 0.5 / (1 - BETAS[0] ** count)
             rows = weight.grad._indices()[0].numpy()
             gradients = weight.grad._values().contiguous()

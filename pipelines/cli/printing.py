@@ -1,29 +1,36 @@
 """Results as text for a terminal."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipelines.reader import Night
+from pipelines.store.figures.comparison import Compared, TableResults
 from pipelines.store.layout import Run
+from pipelines.store.manifests import TableRow
 from pipelines.store.summaries import PromoteSummary, PublishSummary, Summary, TrainSummary
 from pipelines.terminal import columns, printable
+
+if TYPE_CHECKING:  # These modules take seconds to import.
+    from pipelines.experiments.backtest.replay import BacktestResult
+    from pipelines.experiments.tune import TuningResult
+    from pipelines.stages.recommend.samples import Sample
 
 FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
 SAMPLE_ROWS = 5  # of a list, after a run
 
 
-def user_list(rows: list[Summary]) -> str:
+def user_list(rows: list[TableRow]) -> str:
     """Format one user's rows of a published table. There must be at least one row."""
     return _list(rows, ["slot_start", "from_poi_id", "rank", "poi_id", "name", "category"])
 
 
-def place_list(rows: list[Summary]) -> str:
+def place_list(rows: list[TableRow]) -> str:
     """Format one place's rows of `similar` or `audience`. There must be at least one row."""
     place = columns([[rows[0][key] for key in ("poi_id", "name", "category") if rows[0][key]]])
     listed = ["rank", "user_id", "similar_poi_id", "similar_name", "similar_category"]
     return f"{place}\n{_list(rows, listed)}"
 
 
-def _list(rows: list[Summary], first: list[str]) -> str:
+def _list(rows: list[TableRow], first: list[str]) -> str:
     """Of the columns `first`, those that no row has a value for are left out."""
     names = [name for name in first if any(row.get(name) is not None for row in rows)]
     names += ["score", "distance_km", "source", "reason"]
@@ -50,14 +57,14 @@ def evaluation(result: Summary) -> str:
     return f"{columns(rows)}\n\nThe top 20 lists cover {result['coverage@20']:.0%} of the places."
 
 
-def beside_baseline(tables: Summary) -> str:
+def beside_baseline(tables: TableResults) -> str:
     """Format the result of `pipelines.evaluation.tables.figures`, a line for each table."""
     names = ["metric", "cases", "model", "baseline"]
     rows = [[table, *map(row.get, names), _ratio(row)] for table, row in tables.items()]
     return columns([["table", *names, "ratio"], *rows])
 
 
-def backtest(result: Summary) -> str:
+def backtest(result: "BacktestResult") -> str:
     """Format the result of `pipelines.experiments.backtest.replay.backtest`."""
     nights = [
         [night["as_of"], *map(_ratio, night["tables"].values())] for night in result["nights"]
@@ -67,7 +74,7 @@ def backtest(result: Summary) -> str:
     return f"{by_night}\n\n{overall}\n\nReport  {result['report']}"
 
 
-def tuning(result: Summary) -> str:
+def tuning(result: "TuningResult") -> str:
     """Format the result of `pipelines.experiments.tune.tune`."""
     rows = [
         ["Trials", result["trials"]],
@@ -100,12 +107,12 @@ def closing_words(run: Run) -> str:
     return "\n\n".join([*blocks, *run.summary_of(PublishSummary).warnings, columns(places)])
 
 
-def _next_places(sample: Summary) -> str:
+def _next_places(sample: "Sample") -> str:
     heading = f"{printable(sample['user_id'])}, {sample['checkins']:,} check-ins"
     return f"{heading}\n{user_list(sample['next'][:SAMPLE_ROWS])}"
 
 
-def _after_a_checkin(sample: Summary) -> str:
+def _after_a_checkin(sample: "Sample") -> str:
     place = ", ".join(printable(value) for value in sample["at"].values() if value)
     rows = [{**row, "from_poi_id": None} for row in sample["after"][:SAMPLE_ROWS]]
     return f"{printable(sample['user_id'])}, after a check-in at {place}\n{user_list(rows)}"
@@ -116,5 +123,5 @@ def night_heading(night: Night) -> str:
     return f"As of {night.manifest['as_of']}, by {model['name']} (version {model['version']})"
 
 
-def _ratio(row: Summary) -> str:
+def _ratio(row: Compared) -> str:
     return "" if row["ratio"] is None else f"{row['ratio']:.3f} ± {row['margin']:.3f}"

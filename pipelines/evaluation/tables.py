@@ -24,8 +24,7 @@ from pipelines.reader import Night
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
-from pipelines.store.figures.comparison import compare, mean_or_none
-from pipelines.store.summaries import Summary
+from pipelines.store.figures.comparison import TableResults, compare, mean_or_none
 
 METRICS: dict[str, str] = {name: measure.metric for name, measure in GATED.items()}
 # Each group of users, with the fewest check-ins before the night that its members have.
@@ -161,14 +160,14 @@ def score_by_place(
     return _table_scores(by_case, baseline.to_numpy(), np.empty(0), listed, context)
 
 
-def figures(nights: Sequence[NightScores], tables: Collection[str] = GATED) -> Summary:
+def figures(nights: Sequence[NightScores], tables: Collection[str] = GATED) -> TableResults:
     """These tables' figures over the cases of all the nights, ready to be written as JSON.
 
     A table has its `metric` and the keys of `compare`. One by user also has those for each of the
     `segments`, and the nights' mean `coverage` and `concentration`. A table that no night has gets
     0 cases.
     """
-    found: Summary = {}
+    found: TableResults = {}
     for name in tables:
         scores = [night[name] for night in nights if name in night]
         model = np.concatenate([[], *(each.model for each in scores)])
@@ -178,14 +177,12 @@ def figures(nights: Sequence[NightScores], tables: Collection[str] = GATED) -> S
             continue
         checkins = np.concatenate([[], *(each.checkins for each in scores)])
         segment = np.searchsorted(list(SEGMENTS.values()), checkins, "right") - 1
-        found[name] |= {
-            "segments": {
-                label: compare(model[segment == number], baseline[segment == number])
-                for number, label in enumerate(SEGMENTS)
-            },
-            "coverage": mean_or_none([each.coverage for each in scores]),
-            "concentration": mean_or_none([each.concentration for each in scores]),
+        found[name]["segments"] = {
+            label: compare(model[segment == number], baseline[segment == number])
+            for number, label in enumerate(SEGMENTS)
         }
+        found[name]["coverage"] = mean_or_none([each.coverage for each in scores])
+        found[name]["concentration"] = mean_or_none([each.concentration for each in scores])
     return found
 
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, TypedDict
 from urllib.parse import quote
 
 import numpy as np
@@ -33,11 +33,10 @@ from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.io.locations import locate
 from pipelines.spark.session import kept_open
 from pipelines.stages.recommend.controls import read_dismissed
-from pipelines.store.figures.comparison import compare
+from pipelines.store.figures.comparison import Compared, compare
 from pipelines.store.formats import iso
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
-from pipelines.store.summaries import Summary
 
 log = logging.getLogger(__name__)
 SPACE: dict[str, BaseDistribution] = {
@@ -91,15 +90,33 @@ class Period:
         return [night.of_model(model) for night in self.nights]
 
 
-def tune(settings: Settings, output: str) -> Summary:
+class TuningResult(TypedDict):
+    """What a search has found.
+
+    Attributes:
+        best: The best trial's values, by the setting's name.
+        gain: Their score over that of the present settings, on the nights `confirmed_on`.
+        tables: The same comparison for each table.
+        improved: Whether the gain is beyond its margin, so that the file `output` has the values.
+    """
+
+    trials: int
+    tuned_on: list[str]
+    confirmed_on: list[str]
+    best: dict[str, float]
+    gain: float
+    margin: float
+    tables: dict[str, Compared]
+    improved: bool
+    verdict: str
+    output: str
+
+
+def tune(settings: Settings, output: str) -> TuningResult:
     """Run or resume the search, and write the settings to use as a TOML file.
 
     The file has the best trial's values only if they gain on the later nights by more than the
     margin. Otherwise it keeps the present ones.
-
-    Returns:
-        The `best` trial's values, their `gain` over the present settings on the later nights with
-        its `margin`, the same for each of the `tables`, and a `verdict` in words.
 
     Raises:
         UserError: If the model has nothing to tune, or the check-ins span too few days.
@@ -115,7 +132,9 @@ def tune(settings: Settings, output: str) -> Summary:
         nights = choose_nights(times, NIGHTS, settings.airflow.schedule)
         if len(nights) < 2:
             raise UserError("The check-ins span too few days to tune on. Give more data.")
-        earlier, later = nights[: len(nights) // 2], nights[len(nights) // 2 :]
+        half = len(nights) // 2
+        earlier = nights[:half]
+        later = nights[half:]
         searching = Period.of(workspace, earlier, later[0])
         confirming = Period.of(workspace, later, settings.as_of)
     study = _search(settings, workspace, searching, f"before {iso(later[0])}", deadline)
@@ -187,7 +206,9 @@ def _search(
     return study
 
 
-def _gain(tuned: list[NightScores], present: list[NightScores]) -> tuple[Summary, float, float]:
+def _gain(
+    tuned: list[NightScores], present: list[NightScores]
+) -> tuple[dict[str, Compared], float, float]:
     """Each table's comparison, the geometric mean of their ratios, and a margin for that mean.
 
     The margin is the mean of the tables' margins, which holds however their errors are related.

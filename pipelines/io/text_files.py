@@ -29,7 +29,9 @@ def detect_encoding(path: Path) -> str | None:
         if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         file.seek(0)
-        good = bad = in_runs = 0
+        good = 0
+        bad = 0
+        in_runs = 0
         while (chunk := file.read(CHUNK) + file.readline(CHUNK)) and good + bad < 100_000:
             if not chunk.isascii():
                 text = chunk.decode("utf-8", "surrogateescape")

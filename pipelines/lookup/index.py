@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -16,15 +16,21 @@ from pipelines.io.base import Entry, Location
 from pipelines.io.disk import DiskLocation
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import REPORTS_ONLY
-from pipelines.store.manifests import PLACE_TABLES, TABLES, USER_TABLES
+from pipelines.store.manifests import PLACE_TABLES, TABLES, USER_TABLES, TableRow
 from pipelines.store.move_lookup import look_up_one
-from pipelines.store.summaries import Summary
 
 # The most search results, check-ins and places sent.
 MATCHES = 12
 RECENT = 500
 BACKDROP = 4000
 _PLACE = ["poi_id", "name", "category", "latitude", "longitude", "checkins"]
+
+
+class After(TypedDict):
+    """The place that a user is `at`, and the `rows` of their list there."""
+
+    at: TableRow
+    rows: list[TableRow]
 
 
 class RunIndex:
@@ -91,7 +97,7 @@ class RunIndex:
         at = sorted({int(share * len(self._users)) for share in (0.1, 0.4, 0.7)})
         return self._matches(self._users.take(at) if len(self._users) else self._users, "user")
 
-    def find(self, text: str) -> list[Summary]:
+    def find(self, text: str) -> list[TableRow]:
         """Users and places whose id or name holds the text: exact ids first, then the busiest."""
         exact = []
         similar = []
@@ -109,7 +115,7 @@ class RunIndex:
             similar += self._matches(rows.filter(pc.and_not(holds, is_it))[: MATCHES // 2], kind)
         return exact + similar
 
-    def user(self, user_id: str) -> Summary:
+    def user(self, user_id: str) -> TableRow:
         """A user's count of `checkins`, their recent `history`, newest first, and their `lists`.
 
         If the run has lists for moves, `after` is the answer for the user's likeliest place.
@@ -128,19 +134,19 @@ class RunIndex:
             answer["after"] = self.after(user_id, origins[0] if origins else history[0]["poi_id"])
         return answer
 
-    def place(self, poi_id: str) -> Summary:
+    def place(self, poi_id: str) -> TableRow:
         """A place's attributes and its `lists`."""
         return {**self._place(poi_id), "lists": self._of(PLACE_TABLES, poi_id)}
 
-    def after(self, user_id: str, poi_id: str) -> Summary:
-        """The place `at`, and the `rows` of the lookup for a user who has just checked in there."""
+    def after(self, user_id: str, poi_id: str) -> After:
+        """The lookup for a user who has just checked in at a place."""
         self._user(user_id)
         lists = self._rows("after", user_id), self._rows("after_place", poi_id)
         if lists[0] is None and lists[1] is None:
             raise UserError("This run has no table `after`. Add it to recommend.tables.")
         return {"at": self._place(poi_id), "rows": look_up_one(user_id, poi_id, *lists).to_pylist()}
 
-    def backdrop(self, box: str) -> list[Summary]:
+    def backdrop(self, box: str) -> list[TableRow]:
         """The busiest places in a box, given as `west,south,east,north` in degrees."""
         try:
             west, south, east, north = map(float, box.split(","))
@@ -152,19 +158,19 @@ class RunIndex:
         )
         return self._places.take(inside.nonzero()[0][:BACKDROP]).to_pylist()
 
-    def _user(self, user_id: str) -> Summary:
+    def _user(self, user_id: str) -> TableRow:
         found = self._matches(self._users.filter(pc.field("user_id") == user_id), "user")
         if not found:
             raise UserError(f"This run has no user {user_id!r}. Ids are exactly as in the dumps.")
         return found[0]
 
-    def _place(self, poi_id: str) -> Summary:
+    def _place(self, poi_id: str) -> TableRow:
         found = self._matches(self._places.filter(pc.field("poi_id") == poi_id), "place")
         if not found:
             raise UserError(f"This run has no place {poi_id!r}. Ids are exactly as in the dumps.")
         return found[0]
 
-    def _of(self, tables: tuple[str, ...], key: str) -> dict[str, list[Summary]]:
+    def _of(self, tables: tuple[str, ...], key: str) -> dict[str, list[TableRow]]:
         found = {name: self._rows(name, key) for name in tables}
         return {name: self._remembered(rows) for name, rows in found.items() if rows is not None}
 
@@ -174,10 +180,10 @@ class RunIndex:
             return None
         return self._lists[table].to_table(filter=pc.field(TABLES[table][0]) == key)
 
-    def _matches(self, rows: pa.Table, kind: str) -> list[Summary]:
+    def _matches(self, rows: pa.Table, kind: str) -> list[TableRow]:
         return [{**row, "kind": kind} for row in self._remembered(rows)]
 
-    def _remembered(self, rows: pa.Table) -> list[Summary]:
+    def _remembered(self, rows: pa.Table) -> list[TableRow]:
         """Without those whom a `forget` that is still running has yet to take out."""
         return [row for row in rows.to_pylist() if row.get("user_id", "") not in self._erasures]
 

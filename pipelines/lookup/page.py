@@ -19,7 +19,8 @@ def with_lookup(page: str, policy: str, settings: AirflowSettings) -> tuple[str,
         policy: The page's Content-Security-Policy, ending with its `img-src`. It gains the two
             scripts, requests to this server, and images from the tile server if there is one.
     """
-    own, leaflet = resources.files("pipelines.lookup"), resources.files("xstatic.pkg.leaflet")
+    own = resources.files("pipelines.lookup")
+    leaflet = resources.files("xstatic.pkg.leaflet")
     nonce = secrets.token_urlsafe()
     tiles = settings.map_tiles or ""
     styles = [leaflet / "data/leaflet.css", own / "lookup.css"]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 from pipelines.config.settings import IngestSettings
 from pipelines.reading.columns.layouts import LOCATION_ROLES, Wanted
 from pipelines.reading.columns.trips import choose_ends
+from pipelines.reading.description import Detected
 from pipelines.reading.formats.detection import open_table
 from pipelines.reading.instants import InstantReader
 from pipelines.reading.place_file import PlaceFile
@@ -59,7 +59,8 @@ class CheckinReader:
         self.table = open_table(path, settings, Wanted(settings.columns, "ingest.columns"))
         share_known = places.share_known if places else None
         self.ends = choose_ends(self.table, settings, partitions, share_known)
-        self.chosen = chosen = self.ends[0]
+        chosen = self.ends[0]
+        self.chosen = chosen
         self._instants = [InstantReader(end, settings) for end in self.ends]
         self._scale = scale_of(chosen.names, settings.coordinate_scale)
         self.cleaners = {
@@ -69,7 +70,8 @@ class CheckinReader:
         first_ids = (chosen.sample.columns[end.layout.columns["poi_id"]] for end in self.ends)
         self.first_poi_ids = set().union(*first_ids) - {""}
         self.places = places.joined_to(self.first_poi_ids, settings) if places else None
-        self._good_rows = self._listed_rows = 0
+        self._good_rows = 0
+        self._listed_rows = 0
 
     @property
     def has_locations(self) -> bool:
@@ -101,9 +103,9 @@ class CheckinReader:
             for block in end.blocks():
                 yield self._rows(block, instants)
 
-    def detected(self) -> dict[str, Any]:
+    def detected(self) -> Detected:
         """How the rows so far were read, with every guess that was made."""
-        found = {
+        found: Detected = {
             "layout": self.chosen.layout.name,
             **self.table.detected,
             "columns": self.names,

@@ -1,7 +1,7 @@
 """How a file was read, in words, from the `detected` part of a dump's record."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypedDict
 
 _SEPARATORS = {
     "\t": "tabs",
@@ -25,7 +25,33 @@ _ROLES = {
 _SPELLINGS = {"number": "as numbers", "digits only": "as digits only"}
 
 
-def how_it_was_read(detected: Mapping[str, Any]) -> list[str]:
+class Detected(TypedDict, total=False):
+    """How a file was read, with every guess that was made. A key that does not apply is absent."""
+
+    layout: str
+    columns: dict[str, str]  # by role
+    # The format
+    format: str
+    encoding: str
+    separator: str
+    header_line: int
+    records: str  # the JSON arrays that hold them
+    sheets: str
+    other_sheets: str
+    # The times
+    times: str  # their spellings
+    day_first: bool
+    timezone: str
+    start_date: str
+    # The file of places. The keys after the first are found only inside it.
+    places: "Detected"
+    unused_columns: list[str]
+    read: int
+    unusable: int
+    found_share: float  # of the check-ins, those whose place it lists
+
+
+def how_it_was_read(detected: Detected) -> list[str]:
     """Sentences about the format, the columns, the times and the file of places.
 
     >>> text = {"format": "text", "encoding": "utf-8", "separator": ";", "header_line": 1}
@@ -46,7 +72,7 @@ def how_it_was_read(detected: Mapping[str, Any]) -> list[str]:
     return sentences
 
 
-def _format(detected: Mapping[str, Any]) -> str:
+def _format(detected: Detected) -> str:
     kind = "a spreadsheet" if detected["format"] == "spreadsheet" else detected["format"]
     parts = [
         f"It is {kind} in {detected['encoding']}" if "encoding" in detected else f"It is {kind}"
@@ -79,7 +105,7 @@ def _columns(names: Mapping[str, str]) -> str:
     return _listed(described)
 
 
-def _times(detected: Mapping[str, Any]) -> list[str]:
+def _times(detected: Detected) -> list[str]:
     sentences = []
     if spellings := detected.get("times"):
         written = _listed(map(_spelling, spellings.split(", ")))
@@ -100,7 +126,7 @@ def _spelling(name: str) -> str:
     return f"as {name}" if is_setting else _SPELLINGS.get(name, f"with the {name}")
 
 
-def _places(places: Mapping[str, Any]) -> list[str]:
+def _places(places: Detected) -> list[str]:
     sentences = []
     if "found_share" in places:  # The records of earlier releases lack it.
         sentences.append(

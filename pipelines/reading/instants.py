@@ -1,7 +1,6 @@
 """From the fields of a block to UTC instants: joining a date to its clock, and applying zones."""
 
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +8,7 @@ import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
 from pipelines.reading.columns.choosing import ChosenColumns
+from pipelines.reading.description import Detected
 from pipelines.reading.questions import Question
 from pipelines.reading.tables import Block
 from pipelines.reading.values.coordinates import is_known
@@ -75,9 +75,9 @@ class InstantReader:
     def assumes_utc(self) -> bool:
         return self._has_naive_times and self._zone is None
 
-    def detected(self) -> dict[str, Any]:
+    def detected(self) -> Detected:
         """How the times so far were read, with every guess that was made."""
-        found: dict[str, Any] = {"times": ", ".join(self._times.spellings)}
+        found: Detected = {"times": ", ".join(self._times.spellings)}
         if "year last" in self._times.spellings:
             found["day_first"] = self._times.day_first
         if self._has_naive_times:

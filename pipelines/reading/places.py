@@ -1,7 +1,6 @@
 """A separate file of places, joined to check-ins by POI id."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +12,7 @@ from pipelines.io.ids import clean_id
 from pipelines.reading.column_names import words
 from pipelines.reading.columns.choosing import ChosenColumns
 from pipelines.reading.columns.layouts import LOCATION_ROLES
+from pipelines.reading.description import Detected
 from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner
 from pipelines.reading.values.place_text import read_text
@@ -39,7 +39,7 @@ class PlaceList:
     latitude: np.ndarray
     longitude: np.ndarray
     text: pa.Table  # with a column for each of `TEXT_ROLES`
-    summary: dict[str, Any]
+    summary: Detected
     columns: ChosenColumns
 
     @staticmethod

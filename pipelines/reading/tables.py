@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.errors import UserError
+from pipelines.reading.description import Detected
 
 MOST_COLUMNS = 2000
 SAMPLE_ROWS = 2000
@@ -49,7 +50,7 @@ class Table(Protocol):
 
     names: list[str]  # of its columns; without a header, their numbers from 1
     has_header: bool
-    detected: dict[str, Any]  # what was found out about the format, for the dump's record
+    detected: Detected  # what was found out about the format, for the dump's record
 
     def sample(self) -> list[list[str]]:
         """The fields of up to `SAMPLE_ROWS` well-formed rows from the start, column by column."""

@@ -170,7 +170,8 @@ def _top_allowed_places(
     """The top places and their log-probabilities, each [queries, k], after applying filters."""
     rules = context.rules
     is_heuristic = isinstance(model, Heuristic)
-    depth = k = min(rules.k, int(context.is_open.sum()))
+    k = min(rules.k, int(context.is_open.sum()))
+    depth = k
     place = np.full((len(queries), k), -1)
     log_p = np.zeros((len(queries), k), np.float32)
     if is_heuristic:

@@ -74,7 +74,8 @@ class Scorer:
             middles += offsets - histories.utc_offset[last, None]
         no_slots = np.empty((len(user), 0), np.int64)
         if "by_time" not in self.context.rules.tables:
-            starts = middles = no_slots
+            starts = no_slots
+            middles = no_slots
         if self.context.clock.is_missing:  # Each slot then gets the list of `next`, below.
             middles = no_slots
         times = np.column_stack([np.full((len(user), 2), int(self.as_of.timestamp())), middles])

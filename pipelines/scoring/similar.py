@@ -186,7 +186,8 @@ def _similar(
                 found += 1
         visits = by_place[place_starts[anchor] : place_starts[anchor + 1]]
         for visit in visits[time[visits] < cutoff][-VISITORS:]:
-            begin, end = person_starts[person[visit]], person_starts[person[visit] + 1]
+            begin = person_starts[person[visit]]
+            end = person_starts[person[visit] + 1]
             for beside in range(max(begin, visit - BESIDE), min(end, visit + BESIDE + 1)):
                 other = place[beside]
                 if time[beside] >= cutoff or not is_allowed[other]:

@@ -46,7 +46,8 @@ def shut_down() -> int:
     gateway.shutdown()
     gateway.proc.stdin.close()
     code = gateway.proc.wait()
-    SparkContext._gateway = SparkContext._jvm = None
+    SparkContext._gateway = None
+    SparkContext._jvm = None
     return code
 
 

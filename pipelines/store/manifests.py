@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from typing import NotRequired, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 from pipelines.config.tables import SPECS
 from pipelines.errors import ServiceError, UserError
@@ -36,6 +36,7 @@ class TableEntry(TypedDict):
 
 
 Tables = dict[str, TableEntry]  # by name
+TableRow = dict[str, Any]  # by column; each table has its own columns
 
 
 class ModelEntry(TypedDict):

@@ -30,7 +30,8 @@ def _give_way() -> None:
 
 def main() -> None:
     # Libraries and child processes get neither of the two pipes.
-    pipe, answers = os.fdopen(os.dup(0), "rb", 0), os.fdopen(os.dup(1), "w")
+    pipe = os.fdopen(os.dup(0), "rb", 0)
+    answers = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     requests = queue.SimpleQueue[bytes]()

@@ -10,7 +10,7 @@ from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain, is_final
 from pipelines.notification import notify
-from pipelines.operations.forget.receipt import receipt_text
+from pipelines.operations.forget.receipt import Receipt, receipt_text
 from pipelines.reader import latest
 from pipelines.runner import conclude, run_stage
 from pipelines.store.layout import Run, safe_run_id
@@ -78,7 +78,7 @@ def backtest(dag_run: DagRun) -> Summary:
     return {"tables": result["tables"], "report": result["report"]}
 
 
-def forget(dag_run: DagRun) -> Summary:
+def forget(dag_run: DagRun) -> Receipt:
     """Erase the users that the form names, and return the receipt."""
     from pipelines.operations.forget.erase import forget as erase
 

@@ -3,17 +3,27 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypedDict
 from urllib.parse import quote
 
 from pipelines.config.settings import AirflowSettings
 from pipelines.errors import ServiceError, UserError
 
-# A connection is a dict of Airflow's fields: conn_type, host, port, schema, login, password, extra.
-# One that Airflow did not find holds only its name, as `missing`.
-Connection = Mapping[str, Any]
 Variables = dict[str, str | None]  # None removes a variable.
 _DATABASES = {"postgres": "postgresql", "mysql": "mysql"}
+
+
+class Connection(TypedDict, total=False):
+    """The fields of an Airflow Connection. One that was not found has its name as `missing`."""
+
+    conn_type: str | None
+    host: str | None
+    port: int | None
+    schema: str | None
+    login: str | None
+    password: str | None
+    extra: dict[str, Any] | None
+    missing: str
 
 
 def connection_names(settings: AirflowSettings) -> dict[str, str]:
@@ -73,10 +83,12 @@ def _s3(connection: Connection) -> Variables:
 
 def _mlflow(connection: Connection) -> Variables:
     """A server's host and login, a password alone as its token, or else a database."""
-    kind, host, port, schema, login, password = (
-        connection.get(key) or ""
-        for key in ("conn_type", "host", "port", "schema", "login", "password")
-    )
+    kind = connection.get("conn_type") or ""
+    host = connection.get("host")
+    port = connection.get("port")
+    schema = connection.get("schema") or ""
+    login = connection.get("login") or ""
+    password = connection.get("password") or ""
     if not host:
         raise UserError("airflow.mlflow_connection has no Host. Enter MLflow's address there.")
     scheme, _, address = host.rpartition("://")

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict
 
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
@@ -19,8 +19,17 @@ _MLFLOW_LINK = re.compile(r'<a href="[^"]*">MLflow</a>')
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def serve(dag_run: DagRun, page: str, query: Mapping[str, str]) -> dict[str, Any]:
-    """The arguments of FastAPI's `Response` for a page.
+class Response(TypedDict, total=False):
+    """The arguments of FastAPI's `Response`."""
+
+    content: str
+    status_code: int
+    headers: dict[str, str]
+    media_type: str
+
+
+def serve(dag_run: DagRun, page: str, query: Mapping[str, str]) -> Response:
+    """The answer to a request for a page.
 
     Raises:
         UserError: If the run has no such page.
@@ -51,7 +60,7 @@ def serve(dag_run: DagRun, page: str, query: Mapping[str, str]) -> dict[str, Any
     )
 
 
-def _response(page: str, content: str, policy: str = _POLICY) -> dict[str, Any]:
+def _response(page: str, content: str, policy: str = _POLICY) -> Response:
     headers = {
         "Content-Security-Policy": policy,
         "X-Content-Type-Options": "nosniff",

@@ -36,10 +36,19 @@ _HEADING = """\
 # `nextpoi airflow` has written this file. To change a setting in it, run that command again.
 # It needs only Airflow: the work is done in nextpoi's own Python environment.
 """
-_PATHS = (
-    "input store publish pois friends prepare.opted_out prepare.bots recommend.closed_places "
-    "recommend.dismissed quality.expectations backtest.folder"
-)
+_PATHS = [
+    "input",
+    "store",
+    "publish",
+    "pois",
+    "friends",
+    "prepare.opted_out",
+    "prepare.bots",
+    "recommend.closed_places",
+    "recommend.dismissed",
+    "quality.expectations",
+    "backtest.folder",
+]
 
 
 def process_setup(settings: Settings, variables: Mapping[str, str]) -> dict[str, Any]:
@@ -126,7 +135,7 @@ def _variables(config: str | None, given: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _check_paths(settings: Settings) -> None:
-    for key in _PATHS.split():
+    for key in _PATHS:
         value: Any = settings
         for part in key.split("."):
             value = getattr(value, part)

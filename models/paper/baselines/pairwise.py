@@ -59,7 +59,8 @@ def dot(states: Tensor, vectors: Tensor) -> Tensor:
 
 def km_from_last(corpus: Corpus, queries: Queries, tokens: np.ndarray) -> np.ndarray:
     """[query, candidate]: km from the user's latest check-in; 0 where a location is unknown."""
-    last, there = corpus.points[corpus.visited(queries.step)], corpus.points[tokens]
+    last = corpus.points[corpus.visited(queries.step)]
+    there = corpus.points[tokens]
     chord = torch.cdist(
         torch.from_numpy(last[:, None] if len(there) > 1 else last[None]), torch.from_numpy(there)
     ).reshape(len(queries), -1)

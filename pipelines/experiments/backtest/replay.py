@@ -2,6 +2,7 @@
 
 import logging
 from datetime import datetime, timedelta
+from typing import Literal, NotRequired, TypedDict
 
 from filelock import FileLock, Timeout
 
@@ -18,6 +19,7 @@ from pipelines.runner import run_all
 from pipelines.stages.recommend.controls import read_dismissed
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
+from pipelines.store.figures.comparison import TableResults
 from pipelines.store.formats import FORMAT, iso
 from pipelines.store.layout import Run, backtest_location
 from pipelines.store.manifests import read_latest
@@ -27,14 +29,33 @@ log = logging.getLogger(__name__)
 NIGHTS = 3
 
 
-def backtest(settings: Settings, name: str = "latest") -> Summary:
+class ReplayedNight(TypedDict):
+    """One night's published tables beside their baselines, and what the gate had made of them."""
+
+    as_of: str
+    days_observed: float
+    tables: TableResults
+    place_tables: TableResults
+    gate: TableResults
+    reason: str
+    train_seconds: float
+    store: str
+
+
+class BacktestResult(TypedDict):
+    """The figures over the cases of all `nights`, and the location of the page as `report`."""
+
+    format: int
+    tables: TableResults
+    place_tables: TableResults
+    nights: list[ReplayedNight]
+    report: NotRequired[str]
+
+
+def backtest(settings: Settings, name: str = "latest") -> BacktestResult:
     """Replay `backtest.nights`, or recent nights, and write the page `<name>.html`.
 
     A night that an earlier attempt finished is not run again.
-
-    Returns:
-        The figures of the `tables` and the `place_tables` over all nights, the same for each of the
-        `nights` beside its `gate`, and the location of the `report`.
 
     Raises:
         UserError: If the input cannot be read, a night fails, or the same backtest is running.
@@ -50,7 +71,7 @@ def backtest(settings: Settings, name: str = "latest") -> Summary:
     return {**result, "report": page.url}
 
 
-def _replay(workspace: Workspace) -> Summary:
+def _replay(workspace: Workspace) -> BacktestResult:
     settings = workspace.settings
     checkins = workspace.checkins(settings.as_of)
     times = checkins.histories.time
@@ -59,7 +80,7 @@ def _replay(workspace: Workspace) -> Summary:
     nights = nights or choose_nights(times, NIGHTS, settings.airflow.schedule)
     dismissed = read_dismissed(settings)
     scores = []
-    by_night = []
+    by_night: list[ReplayedNight] = []
     for number, night in enumerate(nights, 1):
         log.info("backtest: night %d of %d, as of %s", number, len(nights), iso(night))
         published, run = _run_night(workspace, night)
@@ -88,7 +109,7 @@ def _replay(workspace: Workspace) -> Summary:
     }
 
 
-def _figures_by_place(nights: list[NightScores]) -> Summary:
+def _figures_by_place(nights: list[NightScores]) -> TableResults:
     scored = {name for night in nights for name in night}
     return figures(nights, [name for name in MEASURES if name in scored and name not in GATED])
 
@@ -119,8 +140,8 @@ def _run_night(workspace: Workspace, night: datetime) -> tuple[Night, Run]:
     return published, Run(store, published.manifest["run_id"])
 
 
-def _page(result: Summary, inputs: list[str]) -> bytes:
-    def series(key: str, table: str) -> list[Summary]:
+def _page(result: BacktestResult, inputs: list[str]) -> bytes:
+    def series(key: Literal["tables", "gate"], table: str) -> list[Summary]:
         nights = [(night["as_of"], night[key][table]) for night in result["nights"]]
         return [{**row, "as_of": datetime.fromisoformat(as_of)} for as_of, row in nights]
 

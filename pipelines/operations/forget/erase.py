@@ -17,6 +17,7 @@ from pipelines.operations.forget.backtests import (
 )
 from pipelines.operations.forget.published import erase_published
 from pipelines.operations.forget.raw import erase_raw, sparing_shared_files
+from pipelines.operations.forget.receipt import Receipt
 from pipelines.operations.forget.runs import erase_run
 from pipelines.operations.forget.search import found_below, with_checkins
 from pipelines.operations.forget.spellings import spellings_of
@@ -27,7 +28,6 @@ from pipelines.store.iceberg import require_catalog, sync_catalog
 from pipelines.store.layout import Run, Store
 from pipelines.store.leases import lease
 from pipelines.store.manifests import read_latest
-from pipelines.store.summaries import Summary
 
 OUT_OF_REACH = [
     "The files in the landing folder, and your own files of users. Delete them there.",
@@ -56,7 +56,7 @@ _MOST_POSITIONS = 20
 
 def forget(
     settings: Settings, user_ids: list[str], file: str | None = None, dry_run: bool = False
-) -> Summary:
+) -> Receipt:
     """Erase users from the store and the published tables, and keep them out for good.
 
     It waits for running stages to end, and new ones wait for it. An id that is nowhere in the store
@@ -64,11 +64,6 @@ def forget(
 
     Args:
         file: A file with the ids of further users.
-
-    Returns:
-        A receipt, which names nobody: how many `users` were asked for and `found`, the positions of
-        those `not_found`, `warnings` about them and about backtests elsewhere, what was
-        `removed`, what becomes of the `models`, and what is `out_of_reach`.
 
     Raises:
         UserError: If no user is named, an id could mean two people, there is no store, or the

@@ -1,10 +1,35 @@
 """The receipt of an erasure, for a terminal or a task's log."""
 
-from pipelines.store.summaries import Summary
+from typing import TypedDict
+
 from pipelines.terminal import columns
 
 
-def receipt_text(result: Summary) -> str:
+class Receipt(TypedDict):
+    """The record of an erasure. It names nobody.
+
+    Attributes:
+        users: How many users were asked for.
+        found: How many of them had check-ins.
+        not_found: The positions of the others in the order given, from 1.
+        warnings: About those, and about backtests on other disks.
+        removed: How many of each kind of thing were removed.
+        models: What becomes of the models, in words.
+        out_of_reach: Where copies may remain.
+    """
+
+    at: str
+    dry_run: bool
+    users: int
+    found: int
+    not_found: list[int]
+    warnings: list[str]
+    removed: dict[str, int]
+    models: str
+    out_of_reach: list[str]
+
+
+def receipt_text(result: Receipt) -> str:
     """Format the result of `pipelines.operations.forget.erase.forget`."""
     done = "Dry run: nothing was changed. This would be removed" if result["dry_run"] else "Removed"
     warnings = result.get("warnings", [])

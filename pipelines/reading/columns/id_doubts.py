@@ -31,7 +31,8 @@ def check_ids(
 
     Only the first `own` columns of the sample are the file's. The others come from its folders.
     """
-    user, place = columns["user_id"], columns["poi_id"]
+    user = columns["user_id"]
+    place = columns["poi_id"]
     free = [at for at in range(own) if at not in columns.values() and sample.could_be_id(at)]
     points = _points(columns, sample)
 

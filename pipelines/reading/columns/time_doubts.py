@@ -28,7 +28,8 @@ def settle_time(columns: dict[str, int], sample: Sample, wanted: Wanted) -> None
     """Leave one way to tell the time in `columns`: a timestamp, or a clock with its date or day."""
     free = [at for at in range(len(sample.names)) if at not in columns.values()]
     plausible = [at for at in free if not sample.is_named(at, _OF_SOMETHING_ELSE)]
-    whole, clock = columns.get("timestamp"), columns.get("clock")
+    whole = columns.get("timestamp")
+    clock = columns.get("clock")
     if whole is not None and sample.is_clock(whole):
         columns["clock"] = columns.pop("timestamp")
     elif whole is not None and clock is not None and not wanted.given.timestamp:

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from pipelines.errors import UserError
 from pipelines.reading.column_names import column_named, plain
 from pipelines.reading.columns.layouts import Wanted, header_score
+from pipelines.reading.description import Detected
 from pipelines.reading.formats.lines import MOST_LINE_BYTES, line_blocks
 from pipelines.reading.formats.splitting import BACKSLASHES, RowSplitter
 from pipelines.reading.tables import SAMPLE_ROWS, Block, NoRows, check_width, matches
@@ -51,12 +52,13 @@ class DelimitedTable:
         self._skip = header_at + 1
         self.names = header or [str(number + 1) for number in range(self._width)]
         self._is_padded = any(f'{self._separator} "' in line for line in lines[: self._skip + 1])
-        self.detected: dict[str, Any] = {
+        self.detected: Detected = {
             "format": "text",
             "encoding": encoding,
             "separator": self._separator,
-            **({"header_line": self._skip} if header else {}),
         }
+        if header:
+            self.detected["header_line"] = self._skip
 
     def sample(self) -> list[list[str]]:
         lines = self._beginning[self._skip : self._skip + SAMPLE_ROWS]
@@ -102,7 +104,8 @@ class DelimitedTable:
 
     def _splitter_below(self, header: list[str], line: int, columns: dict[str, int]) -> RowSplitter:
         """Find the same columns under a further header, by their names or else by their roles."""
-        names, own = list(map(plain, header)), list(map(plain, self.names))
+        names = list(map(plain, header))
+        own = list(map(plain, self.names))
         if [name for name in names if name] == [name for name in own if name]:
             return self._splitter(self._width, columns)
         moved = {}

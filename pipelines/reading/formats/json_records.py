@@ -21,6 +21,7 @@ import pyarrow as pa
 
 from pipelines.errors import UserError
 from pipelines.reading.columns.layouts import Wanted, header_score
+from pipelines.reading.description import Detected
 from pipelines.reading.formats.lines import BAD_BYTES, MOST_LINE_BYTES, line_blocks
 from pipelines.reading.tables import (
     MOST_COLUMNS,
@@ -68,7 +69,7 @@ class _JsonTable(ABC):
             raise NoRows("It is JSON with no records")
         check_width(len(self.names))
         self._first = records[:SAMPLE_ROWS]
-        self.detected: dict[str, Any] = {"format": name, "encoding": encoding}
+        self.detected: Detected = {"format": name, "encoding": encoding}
 
     @abstractmethod
     def _batches(self) -> Iterator[Batch]:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
+from pipelines.reading.description import Detected
 from pipelines.reading.tables import SAMPLE_ROWS, Block, NoRows, check_width
 
 ROWS_AT_ONCE = 65_536
@@ -42,7 +42,7 @@ class ParquetTable:
                 self._first[name] = leaf
         self._binary = {name for name, leaf in self._first.items() if _is_binary(leaf)}
         self.names = list(self._first)
-        self.detected: dict[str, Any] = {"format": "Parquet"}
+        self.detected: Detected = {"format": "Parquet"}
 
     def sample(self) -> list[list[str]]:
         columns = []

@@ -12,6 +12,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from pipelines.errors import UserError
 from pipelines.reading.column_names import columns_named
 from pipelines.reading.columns.layouts import Wanted, header_score
+from pipelines.reading.description import Detected
 from pipelines.reading.formats.delimited import MOST_TITLE_LINES, DelimitedTable
 from pipelines.reading.tables import NoRows
 
@@ -44,7 +45,7 @@ class WorkbookTable(DelimitedTable):
             ) from None
         self._copy.flush()
         super().__init__(Path(self._copy.name), "utf-8", ",", wanted)
-        self.detected = {"format": "spreadsheet", "sheets": ", ".join(sheets)}
+        self.detected: Detected = {"format": "spreadsheet", "sheets": ", ".join(sheets)}
         if others := [name for name in fitness if 0 <= fitness[name] < best]:
             self.detected["other_sheets"] = ", ".join(others)
 

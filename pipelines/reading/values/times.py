@@ -120,7 +120,8 @@ class TimeReader:
         """Whether 03/04/2012 is in April, going by the setting or else by the whole file."""
         if self.settings.day_first is not None:
             return self.settings.day_first
-        day_first = month_first = 0
+        day_first = 0
+        month_first = 0
         example = None
         firsts = set()
         seconds = set()
@@ -167,7 +168,8 @@ class TimeReader:
             )
         year = np.where(year < 100, year + np.where(year > _LAST_SHORT_YEAR, 1900, 2000), year)
         twelve = _has(parts, "p")
-        zone_hour, zone_minute = _integers(parts, "zH"), _integers(parts, "zM")
+        zone_hour = _integers(parts, "zH")
+        zone_minute = _integers(parts, "zM")
         valid = (hour < np.where(twelve, 13, 24)) & (minute < 60) & (second <= 60)
         valid &= (month >= 1) & (month <= 12) & (zone_hour <= 14) & (zone_minute < 60)
         hour = np.where(twelve, hour % 12 + np.where(_is(parts, "p", "p"), 12, 0), hour)

@@ -75,7 +75,8 @@ class Activity:
         visited = np.flatnonzero(np.diff(starts))
         end = starts[visited + 1]
         begin = np.maximum(starts[visited], end - RATE_DAYS)
-        first_day, last_day = self.checkins.indices[begin], self.checkins.indices[end - 1]
+        first_day = self.checkins.indices[begin]
+        last_day = self.checkins.indices[end - 1]
         days_in_use = last_day - first_day + 1
 
         own_before = np.append(0, np.cumsum(self.checkins.data))

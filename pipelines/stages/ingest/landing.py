@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 from pipelines.config.loading import flatten
 from pipelines.config.settings import IngestSettings, Settings
@@ -19,7 +20,7 @@ from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.column_names import plain
 from pipelines.reading.columns.choosing import partition_role
 from pipelines.reading.columns.layouts import Wanted
-from pipelines.reading.description import how_it_was_read
+from pipelines.reading.description import Detected, how_it_was_read
 from pipelines.reading.formats.detection import open_table
 from pipelines.reading.formats.unpacking import CannotUnpack, unpack
 from pipelines.reading.place_file import PlaceFile
@@ -220,5 +221,5 @@ class Landing:
 
 def _log_reading(dump: Dump) -> None:
     log.info("%s: %s rows accepted, %s rejected", dump.file, dump.accepted, dump.rejected)
-    for sentence in how_it_was_read(dump.detected):
+    for sentence in how_it_was_read(cast(Detected, dump.detected)):
         log.info("  %s", sentence)

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from typing import TypedDict
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -32,6 +33,15 @@ from pipelines.store.prepared import count_kept, count_rows
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
 CLOCK_SLACK = timedelta(days=1)  # A cutoff that is given may be this far ahead of the clock.
+
+
+class _RawCounts(TypedDict):
+    """The fields of `PrepareSummary` that describe the raw rows."""
+
+    rows: int
+    rows_before_as_of: int
+    oldest: str
+    newest: str
 
 
 def prepare(
@@ -69,28 +79,33 @@ def prepare(
                     "Check that the file is whole, and spells ids as the dumps do."
                 )
         left_out = opted_out + bots + _not_yet_erased(raw, erasures)
-        as_of, counts = _survey(without_users(raw, left_out), settings, run.store)
-        oldest = datetime.fromisoformat(counts["oldest"])
+        as_of, raw_counts = _survey(without_users(raw, left_out), settings, run.store)
+        oldest = datetime.fromisoformat(raw_counts["oldest"])
         tonight = Tonight(raw, dumps, left_out, oldest, as_of, cached)
         rules = None if train_before else rules_digest(settings, listed, erasures.requests)
         earlier = find_earlier(run, rules, as_of, ledger) if rules else None
         written = write_prepared(tonight, earlier, settings, run, train_before)
-        counts |= written.update
         warnings += written.warnings
         history = read_table(spark, run, "history")
-        counts |= _count(history, run)
+        counts = _count(history, run)
+        text_digest = None
         if settings.model.text:
-            counts["text_digest"] = _digest(read_table(spark, run, "pois").select("poi_id", *TEXTS))
+            text_digest = _digest(read_table(spark, run, "pois").select("poi_id", *TEXTS))
+        friends_digest = None
         if friends is not None:
-            counts["friends_digest"] = _digest(write_friendships(spark, friends, run.prepared))
-            if not counts["friends_digest"]:
+            friends_digest = _digest(write_friendships(spark, friends, run.prepared))
+            if not friends_digest:
                 warnings.append(
                     f"No two users of the data are friends in {settings.friends}. Check that "
                     "the file spells ids as the dumps do."
                 )
         summary = PrepareSummary(
             as_of=iso(as_of),
+            **raw_counts,
             **counts,
+            **written.update,
+            text_digest=text_digest,
+            friends_digest=friends_digest,
             opted_out_users=len(opted_out),
             opted_out_digest=opt_out_digest(opted_out, erasures.requests),
             erasures=erasures.requests,
@@ -133,7 +148,7 @@ def _refuse_if_empty(summary: PrepareSummary, settings: Settings) -> None:
         )
 
 
-def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime, Summary]:
+def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime, _RawCounts]:
     """Choose the cutoff, and count the rows: in all, and before the cutoff."""
     now = datetime.now(UTC).replace(microsecond=0)
     second = F.unix_seconds("timestamp")

@@ -15,9 +15,8 @@ from pipelines.spark.tables import read_raw
 from pipelines.stages.prepare.earlier import Earlier
 from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
 from pipelines.stages.prepare.tables import write_tables
-from pipelines.stages.prepare.update import update_tables
+from pipelines.stages.prepare.update import Update, update_tables
 from pipelines.store.layout import Run
-from pipelines.store.summaries import Summary
 
 
 @dataclass(frozen=True)
@@ -64,13 +63,9 @@ class Tonight:
 
 @dataclass(frozen=True)
 class HowPrepared:
-    """How the tables were made.
+    """How the tables were made."""
 
-    Attributes:
-        update: The keys of the stage's summary that describe an update, if there was one.
-    """
-
-    update: Summary = field(default_factory=dict)
+    update: Update = field(default_factory=Update)
     warnings: list[str] = field(default_factory=list)
 
 

@@ -5,6 +5,7 @@ The other users' rows are copied with Arrow, which is several times quicker than
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -23,11 +24,19 @@ from pipelines.stages.prepare.places import with_zones
 from pipelines.stages.prepare.tables import KEY, described_places, write_checkins
 from pipelines.stages.prepare.vocabularies import Vocabularies, updated_vocabularies
 from pipelines.store.prepared import count_rows, files_by_task, read_files
-from pipelines.store.summaries import PrepareSummary, Summary
+from pipelines.store.summaries import PrepareSummary
 
 COPIED_AT_ONCE = 2  # files
 # A dictionary of any other column's values would only cost time.
 REPEATING = ["user_id", "user_index", "category", "zone", "utc_offset_seconds", "part"]
+
+
+class Update(TypedDict, total=False):
+    """The fields of `PrepareSummary` that describe an update. Tables made afresh have none."""
+
+    updated_from: str
+    updates: int
+    users_redone: int
 
 
 def update_tables(
@@ -37,7 +46,7 @@ def update_tables(
     settings: Settings,
     folder: Location,
     span: tuple[int, int],
-) -> Summary | None:
+) -> Update | None:
     """Write `users`, `pois`, `history` and `checkins` into an empty folder.
 
     Args:
@@ -46,8 +55,8 @@ def update_tables(
         span: The epoch second of the first check-in, and the one after the last.
 
     Returns:
-        The keys of the stage's summary that say how the tables were made. None, with nothing
-        written, if the users with new rows have too many of the check-ins for this to pay.
+        None, with nothing written, if the users with new rows have too many of the check-ins for
+        an update to pay.
 
     Raises:
         UserError: If the earlier run's tables were not whole from start to end.
@@ -116,7 +125,8 @@ def _redo(rows: DataFrame, tonight: Vocabularies, folder: Location, span: tuple[
     spark = rows.sparkSession
     users = _only(read_folder(spark, folder / "users"), "user_index", tonight.is_redone)
     places = _only(read_folder(spark, folder / "pois"), "poi_index", tonight.is_needed)
-    user_count, place_count = int(tonight.is_redone.sum()), int(tonight.is_needed.sum())
+    user_count = int(tonight.is_redone.sum())
+    place_count = int(tonight.is_needed.sum())
     user_ids = users.select("user_id", "user_index")
     poi_ids = places.select("poi_id", "poi_index")
     zones = sorted(tonight.pois["zone"].unique().to_pylist())

@@ -69,7 +69,8 @@ def updated_vocabularies(
         described: The columns of `pois` but for `kept` and the index, for the places of those rows.
         zone: The time zone if no place has a location.
     """
-    old_users, old_pois = read_vocabulary(earlier, "user"), read_vocabulary(earlier, "poi")
+    old_users = read_vocabulary(earlier, "user")
+    old_pois = read_vocabulary(earlier, "poi")
     user_ids = pa.chunked_array([*old_users["user_id"].chunks, *new["user_id"].chunks]).unique()
     user_ids = user_ids.sort()
     pois = old_pois.filter(pc.invert(pc.is_in(old_pois["poi_id"], described["poi_id"])))

@@ -1,13 +1,24 @@
 """The list of dormant places, for the recommendations page."""
 
+from typing import TypedDict
+
 import numpy as np
 
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.statistics.activity import Activity
-from pipelines.store.summaries import Summary
 
 
-def dormant_places(context: ServingContext, activity: Activity) -> list[Summary]:
+class DormantPlace(TypedDict):
+    """An entry of a run's `dormant.json`. `last_visit` is a date."""
+
+    poi_id: str
+    name: str | None
+    category: str | None
+    visitors: int
+    last_visit: str
+
+
+def dormant_places(context: ServingContext, activity: Activity) -> list[DormantPlace]:
     """The places that only their silence keeps from strangers' lists, the best known first."""
     places = context.histories.places
     visitors = context.place_stats.visitors

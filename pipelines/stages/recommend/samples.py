@@ -1,15 +1,41 @@
 """A few users' histories and lists, for the recommendations page."""
 
+from typing import NotRequired, TypedDict
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.context import ServingContext
-from pipelines.store.summaries import Summary
+from pipelines.store.manifests import TableRow
 
 ACTIVITY = (0.9, 0.6, 0.3)  # quantiles of the number of check-ins
 RECENT = 300
+
+
+class NamedPlace(TypedDict):
+    poi_id: str
+    name: str | None
+    category: str | None
+
+
+class Sample(TypedDict):
+    """An entry of a run's `samples.json`.
+
+    Attributes:
+        history: The latitude and longitude of the user's recent check-ins, oldest first.
+        at: The place where the user is likeliest to be, if the run has lists for moves.
+        after: Their list for that place.
+    """
+
+    user_id: str
+    checkins: int
+    history: list[list[float]]
+    next: list[TableRow]
+    discover: list[TableRow]
+    at: NotRequired[NamedPlace]
+    after: NotRequired[list[TableRow]]
 
 
 def samples(
@@ -17,7 +43,7 @@ def samples(
     users: range,
     tables: dict[str, pa.Table],
     moves: MoveLists | None = None,
-) -> list[Summary]:
+) -> list[Sample]:
     """The recent locations and the lists of a very active, an average and a quiet user.
 
     Args:
@@ -36,26 +62,27 @@ def samples(
         spots = np.column_stack(
             [histories.places.latitude[place], histories.places.longitude[place]]
         )
-        lists = {
-            name: tables[name].filter(pc.field("user_id") == user_id).to_pylist()
-            for name in ("next", "discover")
-        }
+        is_theirs = pc.field("user_id") == user_id
+        sample = Sample(
+            user_id=user_id,
+            checkins=int(counts[at]),
+            history=spots[~np.isnan(spots[:, 0])].tolist(),
+            next=tables["next"].filter(is_theirs).to_pylist(),
+            discover=tables["discover"].filter(is_theirs).to_pylist(),
+        )
         if moves:
-            lists |= _at_likeliest_place(moves, users[at])
-        history = spots[~np.isnan(spots[:, 0])].tolist()
-        found.append({"user_id": user_id, "checkins": int(counts[at]), "history": history, **lists})
+            _add_likeliest_place(sample, moves, users[at])
+        found.append(sample)
     return found
 
 
-def _at_likeliest_place(moves: MoveLists, user: int) -> Summary:
+def _add_likeliest_place(sample: Sample, moves: MoveLists, user: int) -> None:
     rows = [row for row in moves.after(np.array([user])).to_pylist() if row["from_poi_id"]]
     if not rows:
-        return {}
+        return
     poi_id = rows[0]["from_poi_id"]
     places = moves.context.histories.places
     place = places.position.get_loc(poi_id)
     name = None if places.name is None else places.name[place]
-    return {
-        "at": {"poi_id": poi_id, "name": name, "category": places.category[place]},
-        "after": [row for row in rows if row["from_poi_id"] == poi_id],
-    }
+    sample["at"] = NamedPlace(poi_id=poi_id, name=name, category=places.category[place])
+    sample["after"] = [row for row in rows if row["from_poi_id"] == poi_id]

@@ -19,6 +19,7 @@ from pipelines.io.base import Location
 from pipelines.notification import notify
 from pipelines.reader import Night
 from pipelines.stages.recommend.controls import served_nights
+from pipelines.store.figures.comparison import TableResults
 from pipelines.store.figures.falls import LASTING_NIGHTS, Fall, find_falls
 from pipelines.store.figures.scorecard import Row, merged, read_scorecard, update_scorecard
 from pipelines.store.layout import Run
@@ -87,7 +88,8 @@ def keep_scorecard(
     """
     stored = read_scorecard(run.store)
     warnings = []
-    trained, counts = run.summary_of(TrainSummary), run.summary_of(PrepareSummary)
+    trained = run.summary_of(TrainSummary)
+    counts = run.summary_of(PrepareSummary)
     rows: list[Row] = []
     if trained.trained and trained.holdout:
         days = (run.as_of - datetime.fromisoformat(trained.holdout)) / timedelta(days=1)
@@ -163,7 +165,7 @@ def _newest(night: Night) -> datetime:
     return datetime.fromisoformat(night.manifest.get("newest") or night.manifest["as_of"])
 
 
-def _published_rows(tables: Summary, night: Night, days: float) -> list[Row]:
+def _published_rows(tables: TableResults, night: Night, days: float) -> list[Row]:
     manifest = night.manifest
     served_by = {name: table.get("served_by") for name, table in manifest["tables"].items()}
     rows = _rows(tables, night.as_of, manifest["run_id"], "published", days)
@@ -173,7 +175,7 @@ def _published_rows(tables: Summary, night: Night, days: float) -> list[Row]:
     return rows
 
 
-def _rows(tables: Summary, as_of: datetime, run_id: str, kind: str, days: float) -> list[Row]:
+def _rows(tables: TableResults, as_of: datetime, run_id: str, kind: str, days: float) -> list[Row]:
     """Rows of the scorecard, from the result of `figures`."""
     return [
         Row(

@@ -39,7 +39,7 @@ from pipelines.stages.recommend.scorecard import (
 )
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
 from pipelines.store.layout import Run
-from pipelines.store.manifests import TABLES, is_whole
+from pipelines.store.manifests import TABLES, Tables, is_whole
 from pipelines.store.prepared import Prepared, read_group
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import (
@@ -47,7 +47,6 @@ from pipelines.store.summaries import (
     PrepareSummary,
     PromoteSummary,
     RecommendSummary,
-    Summary,
     TrainSummary,
 )
 
@@ -66,7 +65,7 @@ class _Made:
         sample: The users on whom earlier nights are scored, who are also those of `context`.
     """
 
-    tables: Summary
+    tables: Tables
     written: list[Written]
     sample: Prepared
     context: ServingContext
@@ -120,7 +119,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     summary = RecommendSummary(
         users=listed,
         model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
-        tables=tables,
+        tables={name: dict(table) for name, table in tables.items()},
         reality=reality,
         held_back=context.held_back(),
         dormant_places=made.dormant_places,
@@ -152,7 +151,7 @@ def _make_tables(
 
     (run.folder / "tables").delete()
     written = [each for found in _write(job, everyone) for each in (found, *found.further)]
-    tables: Summary = {
+    tables: Tables = {
         name: {
             "rows": sum(each.rows.get(name, 0) for each in written),
             "served_by": "baseline" if scorer.maker(name) == FALLBACK else "model",

@@ -11,6 +11,8 @@ from matplotlib import dates, ticker
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from pipelines.store.manifests import TableRow
+
 BLUE = "#2563a8"
 ORANGE = "#d9730d"
 GREY = "#9aa5b1"
@@ -119,7 +121,7 @@ def density_map(cells: list[list[float]]) -> str:
     return _uri(axes)
 
 
-def user_map(history: list[list[float]], listed: list[dict[str, Any]]) -> str | None:
+def user_map(history: list[list[float]], listed: list[TableRow]) -> str | None:
     """A map of a user's check-ins and listed places, or None if no check-in has a location.
 
     Args:

@@ -82,7 +82,8 @@ def _on_held_out_days(
     since = max(holdout, champion.lineage.learnt_until)
     if since > holdout:
         scores = scores_at(since, {"measured": fitted.measured, "champion": champion.model})
-    measured, theirs = scores["measured"], scores["champion"]
+    measured = scores["measured"]
+    theirs = scores["champion"]
     paired = ChampionCheck(
         version=champion.lineage.version,
         since=since,

@@ -13,7 +13,7 @@ from models.evaluation.protocols import measure
 from models.recommenders.heuristics import Heuristic
 from models.settings import BASELINES, HEURISTICS
 from models.training.devices import pick_device, torch_threads, unusable_gpu
-from models.training.loop import best_epoch
+from models.training.loop import Epoch, best_epoch
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
@@ -53,7 +53,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
     registry = Registry(settings, run.store)
     mlflow_run = registry.open_run(run.id, _parameters(settings, prepared))
     warnings = list(registry.warnings)
-    curve: list[Summary] = []
+    curve: list[Epoch] = []
     trained_checkins = 0
     try:
         alike = registry.all_trained_on(_fingerprint(settings, prepared))
@@ -76,7 +76,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
 
             champion = parent or _champion(now, registry)
             lineage = _measured_record(settings, run, plan, fitted, parent, champion)
-            curve = [asdict(epoch) for epoch in fitted.curve]
+            curve = fitted.curve
             _log_figures(registry, mlflow_run, curve, lineage)
             version = registry.register(mlflow_run, fitted.final, to_tags(lineage))
             fits.checkpoints.delete()
@@ -97,7 +97,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         trained=not reused,
         **asdict(version.lineage.fit),
         trained_checkins=trained_checkins,
-        curve=curve,
+        curve=[asdict(epoch) for epoch in curve],
         full_because=None if reused else plan.full_because,
         device=None if reused else str(device),
         holdout=iso(check.holdout) if check.holdout else None,
@@ -160,11 +160,9 @@ def _measured_record(
     )
 
 
-def _log_figures(
-    registry: Registry, mlflow_run: str, curve: list[Summary], lineage: Lineage
-) -> None:
+def _log_figures(registry: Registry, mlflow_run: str, curve: list[Epoch], lineage: Lineage) -> None:
     for step, epoch in enumerate(curve, 1):
-        registry.log(mlflow_run, epoch, step)
+        registry.log(mlflow_run, asdict(epoch), step)
     registry.log(mlflow_run, {**asdict(lineage.fit), "gate": asdict(lineage.check)["tables"]})
 
 

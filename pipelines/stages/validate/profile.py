@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
+from typing import TypedDict
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -9,7 +10,8 @@ from pyspark.sql import functions as F
 from pipelines.spark.tables import for_join, read_table
 from pipelines.stages import has_finished
 from pipelines.store.layout import Run
-from pipelines.store.summaries import PrepareSummary, Summary
+from pipelines.store.manifests import TableRow
+from pipelines.store.summaries import PrepareSummary
 
 FASTEST_KMH = 1000
 SHORTEST_FLIGHT_KM = 10
@@ -27,17 +29,38 @@ MOST_NAMED = 1000  # users or places
 Histogram = dict[float, int]
 
 
-def profile(raw: DataFrame, run: Run) -> Summary:
-    """Describe a run's data, as it is stored in `profile.json`.
+class Suspect(TypedDict):
+    """A user, with the `count` of their odd check-ins among all of their `checkins`."""
 
-    Returns:
-        `figures` for the checks. For the report: `histograms`, the cells of the `map`, places whose
-        coordinates are `scattered`, and users who are often `bursting` with check-ins or
-        `too_fast`.
+    user_id: str
+    count: int
+    checkins: int
+
+
+class Profile(TypedDict):
+    """A run's `profile.json`. The checks read `figures`, and the report reads the rest.
+
+    Attributes:
+        scattered: The places whose coordinates are far apart.
+        bursting: The users who often check in many times within minutes.
+        too_fast: The users who often move faster than a plane.
+        map: The latitude, longitude and count of check-ins of each cell.
     """
+
+    figures: dict[str, int | float | None]
+    histograms: dict[str, list[tuple[float, int]]]
+    scattered: list[TableRow]
+    bursting: list[Suspect]
+    too_fast: list[Suspect]
+    map: list[list[float]]
+
+
+def profile(raw: DataFrame, run: Run) -> Profile:
+    """Describe a run's data."""
     spark = raw.sparkSession
     prepared = run.summary_of(PrepareSummary)
-    history, pois = read_table(spark, run, "history"), read_table(spark, run, "pois")
+    history = read_table(spark, run, "history")
+    pois = read_table(spark, run, "pois")
     previous = _previous(run)
     since = previous.cutoff if previous else run.as_of
     counts = _histograms(history, since)
@@ -202,12 +225,13 @@ def _is_too_fast() -> Column:
     return (km > SHORTEST_FLIGHT_KM) & (km > FASTEST_KMH * F.col("gap_hours"))
 
 
-def _suspects(odd: DataFrame, users: DataFrame) -> tuple[int, list[Summary]]:
-    """How many users often have odd check-ins, and the worst with their `count` and `checkins`."""
+def _suspects(odd: DataFrame, users: DataFrame) -> tuple[int, list[Suspect]]:
+    """How many users often have odd check-ins, and the worst of them."""
     counts = users.join(odd.groupBy("user_index").count(), "user_index")
     counts = counts.where(F.col("count") > SUSPECT_SHARE * F.col("checkins"))
     counts = counts.select("user_id", "count", "checkins")
-    worst = [row.asDict() for row in counts.orderBy(F.desc("count"), "user_id").take(MOST_NAMED)]
+    rows = counts.orderBy(F.desc("count"), "user_id").take(MOST_NAMED)
+    worst = [Suspect(user_id=user, count=count, checkins=total) for user, count, total in rows]
     return len(worst) if len(worst) < MOST_NAMED else counts.count(), worst
 
 

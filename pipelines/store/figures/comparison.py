@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, TypedDict
+from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -92,6 +92,18 @@ class Compared(TypedDict):
     margin: float | None
 
 
+class TableResult(Compared):
+    """The fields of `TableFigures` as plain values. Only a table by user has the last three."""
+
+    metric: str
+    segments: NotRequired[dict[str, Compared]]
+    coverage: NotRequired[float | None]
+    concentration: NotRequired[float | None]
+
+
+TableResults = dict[str, TableResult]  # by the table's name
+
+
 def compare(model: np.ndarray, baseline: np.ndarray) -> Compared:
     """The means of two scores [cases], their ratio, and its 95% margin from the paired cases.
 
@@ -100,7 +112,8 @@ def compare(model: np.ndarray, baseline: np.ndarray) -> Compared:
     >>> compare(np.array([1, 0.5, 0.5, 0]), np.array([0.5, 0.5, 0, 0]))
     {'cases': 4, 'model': 0.5, 'baseline': 0.25, 'ratio': 2.0, 'margin': 0.98}
     """
-    ratio = margin = None
+    ratio = None
+    margin = None
     if baseline.any():
         error = np.std(model - baseline) / np.sqrt(len(model))
         ratio = round(float(model.mean() / baseline.mean()), DIGITS)
