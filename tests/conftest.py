@@ -89,7 +89,8 @@ def postgresql():
 
     # Not pytest's own folder: PostgreSQL's user could not enter that.
     with tempfile.TemporaryDirectory() as name:
-        folder, (port,) = Path(name), free_ports(1)
+        folder = Path(name)
+        (port,) = free_ports(1)
         folder.chmod(0o755)
         with postgres_server(folder, port, "a-password"):
             yield f"postgresql://nextpoi:a-password@127.0.0.1:{port}/mlflow"
@@ -106,7 +107,8 @@ def finished_store(spark, tmp_path_factory, worker_id):
 
     own = tmp_path_factory.getbasetemp()
     shared = own if worker_id == "master" else own.parent
-    folder, run_id = shared / "finished", shared / "finished.run-id"
+    folder = shared / "finished"
+    run_id = shared / "finished.run-id"
     with FileLock(shared / "finished.lock"):
         if not run_id.exists():
             SMALL_CITY.write(folder / "landing/city.csv")

@@ -25,6 +25,9 @@ RECENT = 500
 BACKDROP = 4000
 _PLACE = ["poi_id", "name", "category", "latitude", "longitude", "checkins"]
 
+# A user or a place: its columns, which differ between releases, with what is asked for added.
+Record = dict[str, Any]
+
 
 class After(TypedDict):
     """The place that a user is `at`, and the `rows` of their list there."""
@@ -66,7 +69,8 @@ class RunIndex:
             for name, table in tables.items()
             if table["files"]
         }
-        users, places = (_dataset(folder, prepared(name)).to_table() for name in ("users", "pois"))
+        users = _dataset(folder, prepared("users")).to_table()
+        places = _dataset(folder, prepared("pois")).to_table()
         if not len(places):
             raise UserError("Every user of this run has been forgotten. Open a later run.")
         if "name" not in places.column_names:  # Earlier releases kept none.
@@ -115,7 +119,7 @@ class RunIndex:
             similar += self._matches(rows.filter(pc.and_not(holds, is_it))[: MATCHES // 2], kind)
         return exact + similar
 
-    def user(self, user_id: str) -> TableRow:
+    def user(self, user_id: str) -> Record:
         """A user's count of `checkins`, their recent `history`, newest first, and their `lists`.
 
         If the run has lists for moves, `after` is the answer for the user's likeliest place.
@@ -134,17 +138,19 @@ class RunIndex:
             answer["after"] = self.after(user_id, origins[0] if origins else history[0]["poi_id"])
         return answer
 
-    def place(self, poi_id: str) -> TableRow:
+    def place(self, poi_id: str) -> Record:
         """A place's attributes and its `lists`."""
         return {**self._place(poi_id), "lists": self._of(PLACE_TABLES, poi_id)}
 
     def after(self, user_id: str, poi_id: str) -> After:
         """The lookup for a user who has just checked in at a place."""
         self._user(user_id)
-        lists = self._rows("after", user_id), self._rows("after_place", poi_id)
-        if lists[0] is None and lists[1] is None:
+        of_user = self._rows("after", user_id)
+        of_place = self._rows("after_place", poi_id)
+        if of_user is None and of_place is None:
             raise UserError("This run has no table `after`. Add it to recommend.tables.")
-        return {"at": self._place(poi_id), "rows": look_up_one(user_id, poi_id, *lists).to_pylist()}
+        place = self._place(poi_id)
+        return {"at": place, "rows": look_up_one(user_id, poi_id, of_user, of_place).to_pylist()}
 
     def backdrop(self, box: str) -> list[TableRow]:
         """The busiest places in a box, given as `west,south,east,north` in degrees."""
