@@ -78,7 +78,7 @@ def trained(past: Histories, night: int, variant: Variant, seed: int) -> Network
 
 def metrics(
     checkins: Prepared, nights: list[datetime], names: list[str], seed: int
-) -> dict[str, list[float]]:
+) -> dict[str, np.ndarray]:
     """For each variant, the metric of each of `TABLES`."""
     torch.set_num_threads(1)
     evaluations = [Evaluation(Outcomes.after(n, checkins), RecommendSettings()) for n in nights]
@@ -89,7 +89,7 @@ def metrics(
         model = trained(checkins.before(night).histories, night, VARIANTS[name], seed)
         seconds = time.perf_counter() - started
         tables = figures([evaluation.of_model(model) for evaluation in evaluations])
-        found[name] = [tables[table]["model"] for table in TABLES]
+        found[name] = np.array([tables[table]["model"] for table in TABLES], float)
         print(
             f"{nights[0]:%F}, seed {seed}, {name}: {found[name]}, {seconds:.0f} s", file=sys.stderr
         )

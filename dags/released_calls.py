@@ -5,7 +5,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from airflow.sdk import Param
 from airflow.sdk.exceptions import AirflowFailException
@@ -15,7 +15,7 @@ from dags.operators import connections_of
 from pipelines.config.settings import Settings
 from pipelines.errors import explain, is_final
 from pipelines.tasks.actions import DagRun
-from pipelines.tasks.connections import connected
+from pipelines.tasks.connections import Connection, connected
 from pipelines.tasks.form import form_fields
 
 
@@ -35,8 +35,10 @@ def no_retry_of_mistakes() -> Iterator[None]:
 
 @contextmanager
 def in_task() -> Iterator[None]:
-    with no_retry_of_mistakes(), connected(connections_of(current_deployment())):
-        yield
+    with no_retry_of_mistakes():
+        connections = cast(dict[str, Connection], connections_of(current_deployment()))
+        with connected(connections):
+            yield
 
 
 def settings_of(dag_run: Any) -> Settings:

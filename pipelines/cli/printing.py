@@ -77,7 +77,7 @@ def backtest(result: "BacktestResult") -> str:
 def tuning(result: "TuningResult") -> str:
     """Format the result of `pipelines.experiments.tune.tune`."""
     rows = [
-        ["Trials", result["trials"]],
+        ["Trials", str(result["trials"])],
         ["Tuned on", ", ".join(result["tuned_on"])],
         ["Confirmed on", ", ".join(result["confirmed_on"])],
         *([f"Best {key}", f"{value:.3g}"] for key, value in result["best"].items()),

@@ -191,8 +191,8 @@ def _rows(tables: TableResults, as_of: datetime, run_id: str, kind: str, days: f
             baseline=part["baseline"],
             ratio=part["ratio"],
             margin=part["margin"],
-            coverage=part.get("coverage"),
-            concentration=part.get("concentration"),
+            coverage=table.get("coverage") if segment == "all" else None,
+            concentration=table.get("concentration") if segment == "all" else None,
         )
         for name, table in tables.items()
         for segment, part in {"all": table, **table["segments"]}.items()
