@@ -64,16 +64,14 @@ def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
     ports = settings.services
     secret = credentials()
     servers = []
-    s3 = ports.s3_port, secret["s3_key"], secret["s3_secret"]
-    airflow, mlflow = (
-        f"http://{LOOPBACK}:{port}" for port in (ports.airflow_port, ports.mlflow_port)
-    )
+    airflow = f"http://{LOOPBACK}:{ports.airflow_port}"
+    mlflow = f"http://{LOOPBACK}:{ports.mlflow_port}"
     logins = write_private(folder / "logins.json", json.dumps({"admin": secret["login"]}))
     # The user's own cloud profile must not be mixed with the local server's keys.
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         del os.environ[name]
     for_readers = {
-        **s3_variables(*s3),
+        **s3_variables(ports.s3_port, secret["s3_key"], secret["s3_secret"]),
         "NEXTPOI_TRACKING__URI": mlflow,
         "MLFLOW_TRACKING_USERNAME": MLFLOW_USER,
         "MLFLOW_TRACKING_PASSWORD": secret["login"],
@@ -115,7 +113,8 @@ def _start(settings: Settings, folder: Path, stack: ExitStack) -> list[Server]:
         return servers[-1]
 
     tracking = start("mlflow")
-    servers.append(stack.enter_context(s3_server(folder, *s3)))
+    s3 = s3_server(folder, ports.s3_port, secret["s3_key"], secret["s3_secret"])
+    servers.append(stack.enter_context(s3))
     migrate_airflow(settings, folder / "migrate.log")
     api = start("api-server")
     start("dag-processor")

@@ -53,7 +53,8 @@ class Sampler:
         """
         own = np.concatenate([targets, self.nearby(targets, random)], axis=1)
         shared = self.frequent(count, random)
-        return own, shared, _corrections(own, shared, self.chance, self.cell, self._by_cell[2])
+        _, _, cell_sizes = self._by_cell
+        return own, shared, _corrections(own, shared, self.chance, self.cell, cell_sizes)
 
     @cached_property
     def _cumulative(self) -> np.ndarray:

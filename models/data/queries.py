@@ -93,12 +93,13 @@ def examples_by_row(
         drawn = [make(histories, task.night, random) for make in (_next, _discover, _by_time)]
         step = step[random.random(len(step)) < STEP_SHARE]
     drawn.append((next_queries(histories, step, histories.time[step + 1], task), step + 1))
-    step, time, kind, row = (
-        np.concatenate(column)
-        for column in zip(*((q.step, q.time, q.kind, row) for q, row in drawn), strict=True)
+    queries = Queries(
+        np.concatenate([part.step for part, _ in drawn]),
+        np.concatenate([part.time for part, _ in drawn]),
+        np.concatenate([part.kind for part, _ in drawn]),
     )
-    queries = Queries(step, time, kind)
-    order = np.argsort(step, kind="stable")
+    row = np.concatenate([rows for _, rows in drawn])
+    order = np.argsort(queries.step, kind="stable")
     order = order[queries.start[order] >= since] if since else order
     if len(order) > (most := max(len(histories), MAX_QUERIES)):
         order = order[random.random(len(order)) < most / len(order)]

@@ -6,6 +6,7 @@ never change a name or what it means.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,23 @@ AREA_VISITORS = COLUMN.area_visitors
 TREND_DAYS = tuple(days for name, (_, days) in COUNTERS.items() if name.startswith("trend"))
 OLD_VISITOR_WEIGHT = 0.1  # what a visitor of any time adds to a place's appeal
 NEVER = np.iinfo(np.int64).max
+
+
+class _ByTime(NamedTuple):
+    """The entries that have a new visitor, oldest first."""
+
+    time: np.ndarray
+    place: np.ndarray
+    new_visitors: np.ndarray
+
+
+class _ByArea(NamedTuple):
+    """The same entries by cell, and oldest first in each."""
+
+    starts: np.ndarray  # [cell + 1]: where each cell begins
+    time: np.ndarray
+    place: np.ndarray
+    visitors_before: np.ndarray  # [entry + 1]: the new visitors of all the entries before it
 
 
 @dataclass(frozen=True)
@@ -119,7 +137,6 @@ class PlaceStatistics:
 
     def statistics(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """[pair, NAMES] for the pairs of `place` [pair] and `cutoff` [pair]."""
-        area_starts, area_time, _, area_visitors = self._by_area
         return _statistics(
             place.astype(np.int64),
             cutoff,
@@ -129,9 +146,9 @@ class PlaceStatistics:
             self.totals,
             self.opened,
             self._area,
-            area_starts,
-            area_time,
-            area_visitors,
+            self._by_area.starts,
+            self._by_area.time,
+            self._by_area.visitors_before,
         )
 
     def visits_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
@@ -151,10 +168,10 @@ class PlaceStatistics:
         """
         everywhere, start, nearby = self._pools(near, cutoff)
         draws = random.random((len(near), count))
-        drawn = self._by_time[1][(draws * everywhere[:, None]).astype(np.int64)]
+        drawn = self._by_time.place[(draws * everywhere[:, None]).astype(np.int64)]
         some = nearby > 0
         at = start[some, None] + (draws[some, ::2] * nearby[some, None]).astype(np.int64)
-        drawn[some, ::2] = self._by_area[2][at]
+        drawn[some, ::2] = self._by_area.place[at]
         return drawn
 
     def chance(self, near: np.ndarray, cutoff: np.ndarray, place: np.ndarray) -> np.ndarray:
@@ -176,10 +193,10 @@ class PlaceStatistics:
 
     def _pools(self, near: np.ndarray, cutoff: np.ndarray) -> tuple[np.ndarray, ...]:
         """How many entries `sample` has in all; where those of the cell begin; how many it has."""
-        starts, time, *_ = self._by_area
+        starts = self._by_area.starts
         area = self._area[near]
-        nearby = _count_before(starts, time, area, cutoff)
-        return np.searchsorted(self._by_time[0], cutoff), starts[area], nearby
+        nearby = _count_before(starts, self._by_area.time, area, cutoff)
+        return np.searchsorted(self._by_time.time, cutoff), starts[area], nearby
 
     @cached_property
     def _area(self) -> np.ndarray:
@@ -203,18 +220,17 @@ class PlaceStatistics:
         return _starts_of(self.place[at], len(self.places)), self.time[at]
 
     @cached_property
-    def _by_time(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _by_time(self) -> _ByTime:
         at = np.flatnonzero(self._new_visitors)
         at = at[np.argsort(self.time[at], kind="stable")]
-        return self.time[at], self.place[at], self._new_visitors[at]
+        return _ByTime(self.time[at], self.place[at], self._new_visitors[at])
 
     @cached_property
-    def _by_area(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Where each cell begins, the entries' times and places, and the visitors before each."""
+    def _by_area(self) -> _ByArea:
         time, place, visitors = self._by_time
         order = np.argsort(self._area[place], kind="stable")
         starts = np.searchsorted(self._area[place[order]], np.arange(self._area.max() + 2))
-        return starts, time[order], place[order], np.append(0, np.cumsum(visitors[order]))
+        return _ByArea(starts, time[order], place[order], np.append(0, np.cumsum(visitors[order])))
 
 
 def appeal_of(statistics: np.ndarray) -> np.ndarray:

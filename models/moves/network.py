@@ -33,7 +33,8 @@ class Head(nn.Module):
     def __init__(self, kind: ListKind, units: int) -> None:
         super().__init__()
         self.groups = f"{kind}_query", f"{kind}_candidate"
-        of_query, of_candidate = (len(FEATURE_NAMES[group]) for group in self.groups)
+        of_query = len(FEATURE_NAMES[f"{kind}_query"])
+        of_candidate = len(FEATURE_NAMES[f"{kind}_candidate"])
         self.register_buffer("query_mean", torch.zeros(of_query))
         self.register_buffer("candidate_mean", torch.zeros(of_candidate))
         self.dropout = nn.Dropout(DROPOUT)
@@ -101,7 +102,8 @@ class MoveNetwork(nn.Module):
     def __init__(self, settings: ModelSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.units = 0 if settings.name == "head" else max(1, settings.sizes[1] // 2)
+        _, units = settings.sizes
+        self.units = 0 if settings.name == "head" else max(1, units // 2)
         smaller = settings.model_copy(update={"units": self.units})
         self.cell = make_cell(smaller, len(FEATURE_NAMES["step"])) if self.units else None
         self.heads = {

@@ -23,7 +23,7 @@ Cell = SpatioTemporalCell | StandardCell
 def make_cell(settings: ModelSettings, inputs: int) -> Cell:
     """The cell of the model `settings.name`, for inputs x of that many values."""
     name = settings.name.removesuffix("-head")
-    units = settings.sizes[1]
+    _, units = settings.sizes
     if name in ("st-clstm", "st-lstm"):
         return SpatioTemporalCell(inputs, units, name == "st-clstm", settings.closed_gates)
     return StandardCell(name, inputs, units)

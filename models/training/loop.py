@@ -109,7 +109,8 @@ class Trainer:
                 "Raise prepare.min_user_checkins, or give more data."
             )
         self.new_since = warm.since if warm else None
-        self.averaged, self.best = (copy.deepcopy(network).eval() for _ in range(2))
+        self.averaged = copy.deepcopy(network).eval()
+        self.best = copy.deepcopy(network).eval()
         self.curve: list[Epoch] = []
         self.updates = 0
         self.process = 0

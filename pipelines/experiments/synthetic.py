@@ -14,7 +14,8 @@ CENTRE = (35.68, 139.70)
 UTC_OFFSET_HOURS = 9
 CATEGORIES = ["Café", "Office", "Restaurant", "Gym", "Bar", "Park", "Shop", "Home"]
 HOME, WORK, ANYWHERE = range(3)
-# Weekend or not, category, district, local hour, how often, and the chance of a favourite.
+# The columns of ROUTINES. The hour is local, and loyalty is the chance of going to a favourite.
+_IS_FOR_WEEKEND, _CATEGORY, _DISTRICT, _HOUR, _HOW_OFTEN, _LOYALTY = range(6)
 ROUTINES = np.array([
     (0, 0, HOME, 7.7, 2, 0.8), (0, 1, WORK, 9, 3, 0.97), (0, 2, WORK, 12.5, 2.5, 0.6),
     (0, 3, HOME, 18, 1, 0.95), (0, 4, WORK, 20, 1, 0.5), (0, 7, HOME, 22, 1.5, 1),
@@ -60,12 +61,14 @@ class City:
             - random.integers(self.days, size=len(user))
         )
         routine = np.zeros(len(user), int)
-        is_for_weekend, _, _, _, how_often, _ = ROUTINES.T
         for weekend in (False, True):
-            weight = np.where(is_for_weekend == weekend, how_often, 0)
+            weight = np.where(ROUTINES[:, _IS_FOR_WEEKEND] == weekend, ROUTINES[:, _HOW_OFTEN], 0)
             rows = is_weekend(day * DAY) == weekend
             routine[rows] = random.choice(len(ROUTINES), rows.sum(), p=weight / weight.sum())
-        _, kind, where, hour, _, loyalty = (column[routine] for column in ROUTINES.T)
+        kind = ROUTINES[routine, _CATEGORY]
+        where = ROUTINES[routine, _DISTRICT]
+        hour = ROUTINES[routine, _HOUR]
+        loyalty = ROUTINES[routine, _LOYALTY]
 
         haunts = (districts * random.random((self.users, 3)) ** 1.5).astype(int)
         is_favourite = random.random(len(user)) < loyalty

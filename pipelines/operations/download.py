@@ -53,7 +53,8 @@ def download(name: str, folder: Path, url: str | None = None) -> Path:
     if target.exists():
         return target
     folder.mkdir(parents=True, exist_ok=True)
-    partial, stamp = (folder / f".{target.name}.{ending}" for ending in ("part", "stamp"))
+    partial = folder / f".{target.name}.part"
+    stamp = folder / f".{target.name}.stamp"
     try:
         if not _fetch(url, partial, stamp):
             stamp.unlink(missing_ok=True)

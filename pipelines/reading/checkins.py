@@ -132,9 +132,8 @@ class CheckinReader:
     def _rows(self, block: Block, instants: InstantReader) -> Rows:
         fields = block.trimmed
         count = len(block.lines)
-        (user, rounded_user), (poi, rounded_poi) = (
-            cleaner.clean(fields[role]) for role, cleaner in self.cleaners.items()
-        )
+        user, rounded_user = self.cleaners["user_id"].clean(fields["user_id"])
+        poi, rounded_poi = self.cleaners["poi_id"].clean(fields["poi_id"])
         latitude, longitude, location_faults = read_location(fields, count, self._scale)
         text = read_text(fields, count)
         place = self.places.rows_of(poi) if self.places else np.full(count, -1)

@@ -146,7 +146,10 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
 
     A place must pass with the category that it has now, and with the one that its row gives.
     """
-    is_unknown, is_closed, is_exposed, is_dormant = np.zeros((4, len(rows)), bool)
+    is_unknown = np.zeros(len(rows), bool)
+    is_closed = np.zeros(len(rows), bool)
+    is_exposed = np.zeros(len(rows), bool)
+    is_dormant = np.zeros(len(rows), bool)
     for column in set(_PLACE_COLUMNS) & set(rows.column_names):
         ids, code = coded(rows[column])
         place = facts.places.get_indexer(ids)
@@ -193,12 +196,19 @@ def coded(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
     return encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy()
 
 
+def _positions(column: pa.ChunkedArray, known: pd.Index) -> np.ndarray:
+    """Where each row's id is among the known ids, or -1 where it is not."""
+    ids, code = coded(column)
+    return known.get_indexer(ids)[code]
+
+
 def _reveals_move(policy: Visibility, rows: pa.Table, facts: Facts) -> np.ndarray:
     """A row that other people's moves count towards says so in its reason."""
     reveals = pc.is_in(rows["reason"], pa.array(ABOUT_OTHERS)).to_numpy().copy()
     if facts.moves is not None:
         moves = rows.select(["from_poi_id", "poi_id"]).filter(reveals)
-        origin, place = (facts.places.get_indexer(ids)[at] for ids, at in map(coded, moves.columns))
+        origin = _positions(moves["from_poi_id"], facts.places)
+        place = _positions(moves["poi_id"], facts.places)
         reveals[reveals] = ~policy.is_crowd(values_at(facts.moves, origin, place))
     return reveals
 
@@ -210,8 +220,7 @@ def _has_visited(rows: pa.Table, asked: np.ndarray, place: np.ndarray, facts: Fa
     """
     has_visited = np.zeros(asked.sum(), bool)
     if "user_id" in rows.column_names:
-        ids, code = coded(rows["user_id"].filter(asked))
-        user = facts.users.get_indexer(ids)[code]
+        user = _positions(rows["user_id"].filter(asked), facts.users)
         if (is_known := user >= 0).any():
             has_visited[is_known] = facts.visits[user[is_known], place[asked][is_known]] > 0
     return has_visited

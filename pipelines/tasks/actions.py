@@ -83,8 +83,10 @@ def forget(dag_run: DagRun) -> Receipt:
     from pipelines.operations.forget.erase import forget as erase
 
     values = dict(dag_run.conf)
-    users, file, dry_run = (values.pop(name, None) for name in ("users", "file", "dry_run"))
-    receipt = erase(settings_from(values), users or [], file, bool(dry_run))
+    users = values.pop("users", None) or []
+    file = values.pop("file", None)
+    dry_run = bool(values.pop("dry_run", None))
+    receipt = erase(settings_from(values), users, file, dry_run)
     log.info("%s", receipt_text(receipt))
     return receipt
 

@@ -41,7 +41,8 @@ def choose_nights(times: np.ndarray, count: int, schedule: str) -> list[datetime
 
 def check_nights(nights: list[datetime], times: np.ndarray) -> None:
     """Raise a UserError if one of the nights has no check-in before it, or none after it."""
-    first, last = (datetime.fromtimestamp(int(each), UTC) for each in (times.min(), times.max()))
+    first = datetime.fromtimestamp(int(times.min()), UTC)
+    last = datetime.fromtimestamp(int(times.max()), UTC)
     for night in nights:
         if not first < night <= last:
             raise UserError(

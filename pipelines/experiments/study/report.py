@@ -42,7 +42,8 @@ def write_report(settings: Settings) -> dict[str, str]:
                 }
                 pages.setdefault(dataset, []).append(table)
                 every += [{"dataset": dataset, "experiment": name, **row} for row in rows]
-    page, table_file = (locate(settings.store) / f"study/report.{kind}" for kind in ("html", "csv"))
+    page = locate(settings.store) / "study/report.html"
+    table_file = locate(settings.store) / "study/report.csv"
     page.write_bytes(render("study.html", datasets=pages, missing=len(missing)))
     table_file.write_bytes(to_csv(every).encode())
     return {"Report": page.url, "CSV": table_file.url}

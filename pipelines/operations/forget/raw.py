@@ -81,9 +81,8 @@ def _their_rejects(rows: pa.Table, erasures: Erasures) -> np.ndarray:
 
 def _is_shared(store: Store, dump: Dump, erasures: Erasures) -> bool:
     """Whether a dump has a row of another user, or mostly rows that do not name a forgotten one."""
-    checkins, rejected = (
-        folder / f"{dump.id}.parquet" for folder in (store.checkins, store.rejected)
-    )
+    checkins = store.checkins / f"{dump.id}.parquet"
+    rejected = store.rejected / f"{dump.id}.parquet"
     if not all(erasures.among(user_ids_in(file)).all() for file in (checkins, rejected)):
         return True
     if len(user_ids_in(checkins)) or rejected.stat() is None:

@@ -178,8 +178,12 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
         # Otherwise a manual run could never replace the tables of a scheduled one, whose cutoff
         # is later than its newest check-in.
         as_of = min(max(as_of, datetime.fromisoformat(latest["as_of"])), now)
-    oldest, newest = (iso(datetime.fromtimestamp(each, UTC)) for each in (oldest, newest))
-    return as_of, {"rows": rows, "rows_before_as_of": used, "oldest": oldest, "newest": newest}
+    return as_of, {
+        "rows": rows,
+        "rows_before_as_of": used,
+        "oldest": iso(datetime.fromtimestamp(oldest, UTC)),
+        "newest": iso(datetime.fromtimestamp(newest, UTC)),
+    }
 
 
 def _plan(settings: Settings, store: Store, now: Situation, history: DataFrame) -> TrainingPlan:

@@ -117,7 +117,8 @@ def _with_commonest_zone(pois: pa.Table, otherwise: str) -> pa.Table:
     """Give the places with no location the zone of most others."""
     is_located = pois["latitude"].is_valid()
     counts = pois["zone"].filter(is_located).value_counts()
-    names, votes = (each.to_numpy(zero_copy_only=False) for each in counts.flatten())
+    names = counts.field("values").to_numpy(zero_copy_only=False)
+    votes = counts.field("counts").to_numpy()
     commonest = commonest_zone(names, votes, otherwise)
     zone = pc.if_else(is_located, pois["zone"], commonest)
     return pois.set_column(pois.schema.get_field_index("zone"), "zone", zone)

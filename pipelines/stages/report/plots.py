@@ -72,13 +72,11 @@ def trend(
     nights = []
     for label, rows, colour in (("gate", gate, ORANGE), ("published", published, BLUE)):
         if known := [row for row in rows if row["ratio"] is not None]:
-            at, ratio, margin = (
-                [row[key] for row in known] for key in ("as_of", "ratio", "margin")
-            )
+            at = [row["as_of"] for row in known]
             axes.errorbar(
                 at,
-                ratio,
-                margin,
+                [row["ratio"] for row in known],
+                yerr=[row["margin"] for row in known],
                 fmt="o-",
                 label=label,
                 color=colour,
