@@ -117,11 +117,11 @@ class NightlyData:
         self._lean_on_counting(network)
         return network, curve
 
-    def add_moves(self, network: Network, settings: TrainSettings) -> None:
-        """Give a trained network its move ranker."""
+    def add_moves(self, fitted: Network, settings: TrainSettings) -> None:
+        """Give a fitted network its move ranker."""
         movers = self.movers or self.shards[0]
-        network.moves = fit_moves(
-            network.settings, settings, movers, self.scope.place_stats, self.scope.since
+        fitted.moves = fit_moves(
+            fitted.settings, settings, movers, self.scope.place_stats, self.scope.since
         )
 
     def fine_tune(
