@@ -57,7 +57,7 @@ def gate_note(candidate: Lineage) -> str:
         ]
         for name, table in check.tables.items():
             if table.why_not_judged:
-                sentences.append(f"They were too little to judge `{name}`. {table.why_not_judged}")
+                sentences.append(f"`{name}` could not be judged. {table.why_not_judged}")
     else:
         sentences = [f"No days were held out. {check.no_holdout_because or _NOT_RECORDED}"]
     if not check.next.can_judge:

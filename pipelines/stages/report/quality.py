@@ -79,7 +79,7 @@ def _last_step(in_k_core: int, trained: Summary) -> tuple[str, int]:
             rows,
         )
     if trained["model"] in RANKED:
-        return "Trained on: those of the last train.recent_days, in a large city a sample", rows
+        return "Trained on: the recent ones (train.recent_days), sampled if very many", rows
     return "Trained on: those that pass the k-core filter", rows
 
 

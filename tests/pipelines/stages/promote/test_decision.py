@@ -133,7 +133,7 @@ def test_the_note_names_the_model_and_the_one_cause_of_a_missing_figure():
         "version 2."
     )
     assert gate_note(candidate(tables(by_time=table(1, cases=12)))).endswith(
-        "the first fit of version 2. They were too little to judge `by_time`. It has 12 cases, and "
+        "the first fit of version 2. `by_time` could not be judged. It has 12 cases, and "
         "30 are needed."
     )
     assert gate_note(candidate({}, check={"no_holdout_because": "train.holdout_days is 0."})) == (
