@@ -8,6 +8,7 @@ import csv
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,8 @@ _ID_WORD = "user|friend|poi|place|venue|item|node|uid|id|source|target|src|dst|f
 _ID_NAME = rf"({_ID_WORD}|followee)+[12ab]?"
 _MOST_HEADER_PAIRS = 5  # A header may be among this many first rows of a file of pairs.
 _MOST_HEADER_LINES = 10  # The same for a list.
+
+_csv_rows = partial(csv.reader, skipinitialspace=True)
 
 
 def read_ids(location: Location, role: str, setting: str) -> list[str]:
@@ -142,19 +145,18 @@ def _columns_of(table: Table, roles: tuple[str, ...], as_written: bool) -> list[
 def _listed_ids(path: Path, role: str) -> list[str]:
     """The ids of a text file. It is read by line, since a list has no separator to be found."""
     try:
-        lines = [line for line in decoded(path).split("\n") if line.strip(' \t,;"')]
+        lines = decoded(path).split("\n")
     except UnicodeError:
         raise UserError("It is not readable text. Save it as UTF-8.") from None
     if any("\0" in line for line in lines):
         raise UserError("It is not a text file. List one id to a line.")
-    for at, line in enumerate(lines[:_MOST_HEADER_LINES]):
+    filled = [(at, line) for at, line in enumerate(lines) if line.strip(' \t,;"')]
+    for at, line in filled[:_MOST_HEADER_LINES]:
         separator = max(",;\t|", key=line.count)
-        rows = csv.reader(lines[at:], delimiter=separator, skipinitialspace=True)
-        column = column_named(role, next(rows))
+        column = column_named(role, next(_csv_rows([line], delimiter=separator)))
         if column is not None:
-            fields = (row[column].strip() for row in rows if len(row) > column)
-            return list(filter(None, fields))
-    ids = [line.strip(" \t,;") for line in lines]
+            return _ids_below_header(lines, at, separator, column)
+    ids = [line.strip(" \t,;") for _, line in filled]
     for line in ids:
         if re.search(r"[,;\t]", line) and not line.startswith(("#", '"')):
             raise UserError(
@@ -162,6 +164,30 @@ def _listed_ids(path: Path, role: str) -> list[str]:
                 f"List one id to a line, or add a header that names the column {role}."
             )
     return [next(csv.reader([line]))[0].strip() for line in ids]
+
+
+def _ids_below_header(lines: list[str], header_at: int, separator: str, column: int) -> list[str]:
+    """The ids of one column. A stray quote is refused, since it would hide the rows after it."""
+    # The empty line at the end shows a quote that is left open in the last row.
+    lines = [f"{line}\n" for line in [*lines, ""]]
+    rows = _csv_rows(lines[header_at:], delimiter=separator)
+    ids = []
+    start = header_at
+    try:
+        for row in rows:
+            end = header_at + rows.line_num
+            if end - start > 1:
+                # Only a note in proper quotes may run over several lines. Anything else raises.
+                next(_csv_rows(lines[start:end], delimiter=separator, strict=True))
+            written = row[column].strip() if len(row) > column else ""
+            if "\n" in written:
+                raise UserError(f"Line {start + 1}: the id has a line break. Mend or remove it.")
+            if written and start > header_at:
+                ids.append(written)
+            start = end
+    except csv.Error:
+        raise UserError(f"Line {start + 1}: unclosed quote. Mend or remove it.") from None
+    return ids
 
 
 def _is_header(names: Iterable[str]) -> bool:

@@ -58,6 +58,38 @@ def test_a_list_is_read_in_any_format(tmp_path, write):
     assert read_ids(locate(tmp_path / "ids"), "user_id", "x") == ["007", "101", "101.0", "ann lee"]
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        'user_id,note\nann,"asked\nby phone"\nbob,mail\n',
+        'user_id,note\nann,"asked\n"\nbob,mail',
+        'user_id,"asked\nby"\nann,phone\nbob,mail\n',
+        'Opt-outs\n\nnote,user_id\n"late" at night,"ann" \n"",""\n5" screen,bob\n',
+        '"ann\nbob\n',
+    ],
+)
+def test_quotes_and_notes_of_several_lines_hide_no_id(tmp_path, content):
+    (tmp_path / "ids").write_text(content)
+    assert read_ids(locate(tmp_path / "ids"), "user_id", "x") == ["ann", "bob"]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ('ann,"asked\nbob,mail\n', "Line 3: unclosed quote"),
+        ('ann,"asked\nbob,mail\ncy,"phoned\n', "Line 3: unclosed quote"),
+        ('ann,asked\n\n"bob,mail', "Line 5: unclosed quote"),
+        ('ann,"asked\n' + "bob,mail\n" * 20_000, "Line 3: unclosed quote"),
+        ('"ann\nbob",mail\n', "Line 3: the id has a line break"),
+    ],
+    ids=["one quote", "two quotes", "in the last row", "in a long file", "around two ids"],
+)
+def test_a_quote_that_would_hide_ids_is_refused(tmp_path, rows, cause):
+    (tmp_path / "ids").write_text("Opt-outs\nuser_id,note\n" + rows)
+    with pytest.raises(UserError, match=cause):
+        read_ids(locate(tmp_path / "ids"), "user_id", "x")
+
+
 def test_a_list_whose_ids_cannot_be_found_is_refused(tmp_path):
     pd.DataFrame({"who": ["ann"]}).to_parquet(tmp_path / "unnamed")
     with zipfile.ZipFile(tmp_path / "packed", "w") as archive:
