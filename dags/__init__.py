@@ -5,5 +5,3 @@ There is one definition of each. Airflow imports it from this package, or gets i
 file here may import only Airflow, the standard library and its neighbours, and no two may give the
 same name to different things.
 """
-
-import models  # noqa: F401  (it makes the released names importable)

@@ -2,10 +2,9 @@
 
 import os
 
-from models import cache, released_names
+from models import cache
 
 # Set before torch loads. OpenMP's threads otherwise spin while they wait, which makes training
 # many times slower whenever another process wants a core.
 os.environ.setdefault("GOMP_SPINCOUNT", "2000")
 cache.direct_numba()
-released_names.install()

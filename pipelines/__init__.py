@@ -2,7 +2,7 @@
 
 import os
 
-import models  # noqa: F401  (it makes the released names of both packages importable)
+import models  # noqa: F401  (it configures OpenMP and numba before either is loaded)
 
 # Set before any of these libraries is imported: nothing calls home unless the user says so.
 os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")

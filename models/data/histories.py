@@ -175,11 +175,6 @@ class Histories:
         rest = self.utc_offset[rows], gap, distance, self.part[rows], self.kept[rows]
         return Histories(self.places, user, place, time, *rest, self.users)
 
-    def by_user(self) -> "Histories":
-        """The same rows, with the users in the order of their numbers."""
-        order = np.argsort(self.user, kind="stable")
-        return replace(self, **{name: getattr(self, name)[order] for name in _BY_ROW})
-
     def renumbered(self) -> tuple["Histories", np.ndarray]:
         """The same rows with their users numbered from 0, and [user] the number that each had."""
         before, user = np.unique(self.user, return_inverse=True)

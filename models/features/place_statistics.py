@@ -28,11 +28,9 @@ COLUMN = column_numbers(NAMES)
 STATISTICS = len(NAMES)
 VISITS = COLUMN.visits
 VISITORS = COLUMN.visitors
-TRENDS = COLUMN.trend_2_days
 AGE_DAYS = COLUMN.age_days
 IDLE_DAYS = COLUMN.idle_days
 AREA_VISITORS = COLUMN.area_visitors
-TREND_DAYS = tuple(days for name, (_, days) in COUNTERS.items() if name.startswith("trend"))
 OLD_VISITOR_WEIGHT = 0.1  # what a visitor of any time adds to a place's appeal
 NEVER = np.iinfo(np.int64).max
 

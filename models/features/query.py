@@ -24,8 +24,6 @@ QUERY_NAMES = [
     *("hours_waited", "minutes_waited", "latest_gap_hours"),
     *(f"user_{name}" for name in revisit.USER_NAMES),
 ]
-CLOCK_FEATURES = len(CLOCK_NAMES)
-QUERY_FEATURES = len(QUERY_NAMES)
 
 
 def query_features(corpus: Corpus, queries: Queries, revisits: RevisitCandidates) -> np.ndarray:

@@ -14,7 +14,6 @@ from models.features.explore import ExploreCandidates, explore_features
 from models.features.place_statistics import STATISTICS, VISITORS
 from models.features.query import QUERY_NAMES, STEP_NAMES, query_features
 from models.features.revisit import MEDIUM, SLOW, RevisitCandidates, revisit_candidates
-from models.features.tally import EARLIEST
 
 # Every group of features that the default model reads. A saved model holds a copy.
 FEATURE_NAMES = {
@@ -41,9 +40,6 @@ REVISIT_SAMPLE = 10
 EXPLORE = 0
 UNKNOWN_PLACE = 1
 OUTCOMES = 2
-# A place has an embedding because it is in the k-core, which counts later check-ins too. Using
-# the embedding from its first visit on would tell training which places are going to be busy.
-VISITS_BEFORE_EMBEDDING = EARLIEST
 LEAST_APPEAL = 0.01  # so that retrieval may draw any place
 
 
@@ -179,7 +175,11 @@ class RankerExamples:
 
 
 def tokens(corpus: Corpus, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
-    """Each place's row in the embedding table; 0 while it has had too few visits to use one."""
+    """Each place's row in the embedding table; 0 while it has had too few visits to use one.
+
+    A place has an embedding because it is in the k-core, which counts later check-ins too. Using
+    the embedding from its first visit on would tell training which places are going to be busy.
+    """
     return np.where(corpus.place_stats.established[place] < cutoff, corpus.token[place], 0)
 
 

@@ -50,11 +50,6 @@ def code_of(pytestconfig):
     return lambda commit: made_once(pytestconfig, commit, partial(unpack, commit))
 
 
-@pytest.fixture(params=[FORMAT_1, FORMAT_3], ids=["format 1", "format 3"])
-def released_code(code_of, request):
-    return code_of(request.param)
-
-
 def run_with(code, script, folder):
     variables = {**os.environ, "PYTHONPATH": str(code)}
     command = [sys.executable, Path(__file__).with_name(script), folder]

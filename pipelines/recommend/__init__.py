@@ -1,0 +1,1 @@
+"""Only for stored models of format 1. The stage is `pipelines.stages.recommend`."""
