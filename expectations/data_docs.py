@@ -23,7 +23,7 @@ td, th { border-bottom: 1px solid #dde2e8; padding: .3rem .6rem; text-align: lef
 .fa-check-circle::before { content: "passed"; color: #1a7f4b; font-style: normal }
 .fa-times::before, .fa-exclamation-triangle::before, .fa-times-circle::before {
   content: "failed"; color: #b3261e; font-style: normal; font-weight: bold }
-.navbar, .breadcrumb, .modal, footer, button, .col-lg-2, [data-toggle] { display: none }
+.navbar, .breadcrumb, .modal, footer, button, .col-lg-2, a[data-toggle] { display: none }
 h5, h6 { font-size: 1rem; margin: 1rem 0 .2rem }
 </style></head>"""
 

@@ -6,6 +6,7 @@ import pytest
 
 from expectations.suites import SuiteError, load_suites
 from expectations.validation import run_suite
+from tests.browser import chromium, needs_chromium
 
 pytestmark = pytest.mark.stack
 VALUES = {"min_user_checkins": 10, "min_poi_checkins": 10, "k": 2}
@@ -103,6 +104,19 @@ def test_a_users_file_adds_and_changes_checks_and_data_stays_text():
     ]
     assert "&lt;b onclick=x&gt;" in page
     assert not re.search(r"<b onclick|<script|(src|href)=.http", page)
+
+
+@needs_chromium
+def test_a_browser_shows_the_failed_check_and_what_was_observed():
+    row = {"user_id": "u", "poi_id": "p", "timestamp": 1, "latitude": 1.0, "longitude": 1.0}
+    _, html = outcome("raw", pd.DataFrame([row, row | {"latitude": 91.5}]))
+    with chromium() as browser:
+        page = browser.new_page()
+        page.set_content(html)
+        visible = page.inner_text("body")
+        failed = page.locator("tr:has(.fa-times)").first
+        assert failed.locator(".fa-times").is_visible()
+    assert all(text in visible for text in ("less than or equal to 90.0", "91.5", "50% unexpected"))
 
 
 @pytest.mark.parametrize(

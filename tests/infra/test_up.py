@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -18,21 +17,16 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 import requests
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from pyarrow.fs import S3FileSystem
 from pyiceberg.catalog import load_catalog
 
 from infra.processes import free_ports, serving
+from tests.browser import chromium, needs_chromium
 from tests.made import FIRST_NIGHT, QUICK, ROOT, SMALL_CITY, needs_s3_server
 
 pytestmark = pytest.mark.stack
 UP = [sys.executable, "-m", "infra.up"]
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-]
 
 
 def variables(ports, **more):
@@ -100,11 +94,10 @@ def finished(up, dag_id):
     pytest.fail(f"{dag_id} did not end")
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+@needs_chromium
 @needs_s3_server
 def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
-    with services("sqlite") as up, sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
+    with services("sqlite") as up, chromium() as browser:
         page = browser.new_page(viewport={"width": 1500, "height": 1100}, locale="en-US")
         page.set_default_timeout(90_000)
         expect.set_options(timeout=60_000)
