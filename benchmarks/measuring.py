@@ -14,10 +14,10 @@ import numpy as np
 import psutil
 
 from models.data.histories import Histories, Places, intervals
-from pipelines.cli.printing import columns
 from pipelines.config.loading import flatten
 from pipelines.experiments.synthetic import CENTRE, City
 from pipelines.stages import STAGES
+from pipelines.terminal import columns
 
 ROOT = Path(__file__).parent.parent
 

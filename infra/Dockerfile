@@ -1,8 +1,9 @@
 # One image for every service. On Linux, PyPI's torch brings its CUDA libraries.
+# Triton needs the C compiler to build the cell's kernels for a GPU.
 FROM python:3.11-slim-bookworm
 
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends openjdk-17-jre-headless procps \
+    && apt-get install -y --no-install-recommends gcc libc6-dev openjdk-17-jre-headless procps \
     && rm -rf /var/lib/apt/lists/*
 
 WORKDIR /opt/nextpoi

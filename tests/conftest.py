@@ -23,6 +23,8 @@ os.environ |= {
     "AWS_MAX_ATTEMPTS": "1",
     "OMP_NUM_THREADS": "1",
 }
+if not shutil.which("nvidia-smi"):
+    os.environ["TRITON_INTERPRET"] = "1"  # The GPU's kernels then run on the CPU, with NumPy.
 
 
 @pytest.hookimpl(wrapper=True)

@@ -2,7 +2,7 @@
 
 PyTorch's own fake tensors hold no values, so no night can run on them. Here a mark on a tensor's
 storage stands for the device. As on a real GPU, mixing devices raises, as does `numpy()`, and
-autocast computes in bfloat16. Nothing here shows that a CUDA kernel or Triton works.
+autocast computes in bfloat16. Triton finds no driver, so the cell takes the path of a failed build.
 
 Run as a module, it takes a store's run through train, promote, recommend and publish.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, _pop_mode_temporarily
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 GPU = torch.device("cuda", 0)
@@ -90,40 +90,23 @@ class FakeCuda(TorchFunctionMode):
 
 
 def install():
-    """Put this process on the fake GPU for good. Returns the list of graphs that get compiled."""
-    from models.nn import compiled
+    """Put this process on the fake GPU for good."""
     from models.training import devices
-
-    graphs = []
-
-    def backend(graph, _):
-        graphs.append(graph)
-        return graph.forward
-
-    real_step = compiled.compile_step(backend)
-
-    def step(*given):
-        assert all(map(is_on_gpu, given))
-        with _pop_mode_temporarily():  # Or the compiler would trace this file too.
-            return marked(real_step(*given))
 
     def run_on_gpu(thread, run=threading.Thread.run):
         with FakeCuda():
             run(thread)
 
     real_autocast = torch.autocast
-    compiled._compiled = lambda: step
     devices.pick_device = lambda name, processes=1: torch.device("cpu") if name == "cpu" else GPU
     torch.cuda.is_bf16_supported = lambda **_: True
     torch.autocast = lambda _, *args, **kwargs: real_autocast("cpu", *args, **kwargs)
-    torch._dynamo.config.fail_on_recompile_limit_hit = True
     threading.Thread.run = run_on_gpu  # A mode holds only in the thread that has entered it.
     FakeCuda().__enter__()
-    return graphs
 
 
 if __name__ == "__main__":
-    compiled_graphs = install()
+    install()
 
     from pipelines.runner import Run, run_stage
     from tests.made import settings_for
@@ -133,4 +116,4 @@ if __name__ == "__main__":
         before = calls["gpu"]
         run_stage(stage, settings, Run.open(settings, sys.argv[2]))
         calls[stage] = calls["gpu"] - before
-    print(json.dumps({**calls, "graphs": len(compiled_graphs)}))
+    print(json.dumps(calls))

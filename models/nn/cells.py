@@ -1,6 +1,6 @@
 """ST-LSTM and ST-CLSTM, from Zhao et al., "Where to Go Next" (2018), under the paper's names.
 
-This is the reference, to be read beside the paper. `fused.py` and `compiled.py` are its tuned
+This is the reference, to be read beside the paper. `fused.py` and `fused_gpu.py` are its tuned
 equals, for the CPU and for a GPU.
 """
 

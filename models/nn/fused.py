@@ -27,13 +27,26 @@ def unroll(
     cell: SpatioTemporalCell, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State
 ) -> State:
     """As `SpatioTemporalCell.unroll`."""
+    return _Unroll.apply(*kernel_inputs(cell, x, dt, dd, carry, state))
+
+
+def kernel_inputs(
+    cell: SpatioTemporalCell, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State
+) -> tuple[Tensor, ...]:
+    """The arguments of `unroll`, packed as the kernels of either device read them.
+
+    Returns:
+        The products with x [time, lane, gate × unit] for T1, T2, D1, D2, i, g, o and perhaps f;
+        W_h; the six weights of Δt and Δd [6, unit]; h; c; Δt, Δd and `carry` [time, lane, 3]; and
+        whether each of the first four gates is open.
+    """
     layers = (cell.W_xt1, cell.W_xt2, cell.W_xd1, cell.W_xd2, cell.W_x)
     weight = torch.cat([a.weight for a in layers])
     bias = torch.cat([a.bias for a in layers])
     from_x = linear(x, weight, bias).float()
     w = torch.stack([cell.w_t1, cell.w_t2, cell.w_d1, cell.w_d2, cell.w_to, cell.w_do])
     given = torch.stack([dt, dd, carry], dim=-1)
-    return _Unroll.apply(from_x, cell.W_h.weight, w, *state, given, cell.open_gates)
+    return from_x, cell.W_h.weight, w, *state, given, cell.open_gates
 
 
 class _Unroll(torch.autograd.Function):

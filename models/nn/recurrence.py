@@ -1,7 +1,9 @@
 """Run a cell along histories, and give its output for each query."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from models.data.histories import HOUR, Histories
 from models.data.queries import Queries
-from models.nn import compiled, fused
+from models.nn import fused
 from models.nn.cells import SpatioTemporalCell, State
 from models.nn.standard_cells import StandardCell
 from models.nn.tensors import to_device
@@ -31,9 +33,27 @@ def make_cell(settings: ModelSettings, inputs: int) -> Cell:
 
 def unroll(cell: Cell, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State) -> State:
     """As `SpatioTemporalCell.unroll`, on the quickest path for this cell and device."""
-    if isinstance(cell, SpatioTemporalCell):
-        return (fused if dt.is_cpu else compiled).unroll(cell, x, dt, dd, carry, state)
-    return cell.unroll(x, dt, dd, carry, state)
+    if not isinstance(cell, SpatioTemporalCell):
+        return cell.unroll(x, dt, dd, carry, state)
+    path = fused.unroll if x.is_cpu else gpu_path(cell.units, cell.coupled, x.device)
+    return path(cell, x, dt, dd, carry, state)
+
+
+@cache
+def gpu_path(units: int, coupled: bool, device: torch.device) -> Callable[..., State]:
+    """The GPU's tuned `unroll`, or the reference if its kernels cannot be built on this machine."""
+    try:
+        from models.nn import fused_gpu  # A CPU build of PyTorch comes without Triton.
+
+        fused_gpu.build(units, coupled, device)
+    except Exception as error:  # Triton, the C compiler and the driver each have their own.
+        print(
+            "The cell runs step by step, which is slower: Triton could not build its kernels. It "
+            f"needs a C compiler and Python's headers. {type(error).__name__}: {error}",
+            file=sys.stderr,
+        )
+        return SpatioTemporalCell.unroll
+    return fused_gpu.unroll
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from models.nn import compiled, fused
+from models.nn import fused, fused_gpu
 from models.nn.cells import SpatioTemporalCell
 
-STEPS, LANES, INPUTS, UNITS = 7, 3, 5, 4
+STEPS, LANES, INPUTS, UNITS = 4, 3, 5, 6
+GPU = "cuda" if torch.cuda.is_available() else "cpu"  # There, Triton interprets its kernels.
 
 
 def made(coupled, closed=()):
@@ -55,14 +56,15 @@ class TestCell:
                 np.testing.assert_allclose(hs[t, lane].detach(), h, atol=1e-5)
                 np.testing.assert_allclose(cs[t, lane].detach(), c, atol=1e-5)
 
-    @pytest.mark.parametrize("tuned", [fused.unroll, compiled.unroll])
-    def test_the_tuned_paths_have_equal_outputs_and_gradients(self, coupled, closed, tuned):
+    @pytest.mark.parametrize(
+        ("tuned", "device"), [(fused.unroll, "cpu"), (fused_gpu.unroll, GPU)], ids=["CPU", "GPU"]
+    )
+    def test_a_tuned_path_has_equal_outputs_and_gradients(self, coupled, closed, tuned, device):
         cell, x, dt, dd, state = made(coupled, closed)
-        carry, direction = (
-            (torch.rand(STEPS, LANES) > 0.2).float(),
-            torch.randn(2, STEPS, LANES, UNITS),
-        )
-        leaves = [each.clone().requires_grad_() for each in (x, *state)]
+        carry = (torch.rand(STEPS, LANES) > 0.2).float()
+        direction = torch.randn(2, STEPS, LANES, UNITS)
+        cell, dt, dd, carry, direction = (a.to(device) for a in (cell, dt, dd, carry, direction))
+        leaves = [each.to(device, copy=True).requires_grad_() for each in (x, *state)]
         results = []
         for unroll in (SpatioTemporalCell.unroll, tuned):
             out = torch.stack(unroll(cell, leaves[0], dt, dd, carry, leaves[1:]))
@@ -71,14 +73,6 @@ class TestCell:
                 [out, *torch.autograd.grad((out * direction).sum(), wanted, materialize_grads=True)]
             )
         torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
-
-
-@pytest.mark.lengthy
-def test_the_step_for_a_gpu_compiles_into_one_graph():
-    cell, x, dt, dd, state = made(True)
-    step = torch.compile(compiled.packed_step, backend="aot_eager", fullgraph=True, dynamic=True)
-    given = x, dt, dd, torch.ones(STEPS, LANES), state
-    torch.testing.assert_close(compiled.unroll(cell, *given, step), cell.unroll(*given))
 
 
 def test_the_projection_touches_only_the_short_term_interval_weights():

@@ -1,4 +1,4 @@
-"""A night of the default model on `tests/fake_cuda.py`, since no test has a GPU."""
+"""A night of the default model on `tests/fake_cuda.py`, since CI has no GPU."""
 
 import json
 import subprocess
@@ -25,14 +25,18 @@ def test_the_fake_gpu_keeps_the_rules_of_a_real_one():
             there.numpy()
 
 
-def test_a_night_runs_on_the_gpu_with_few_compilations(night, tmp_path):
+def test_a_night_runs_on_a_gpu_for_which_no_kernel_can_be_built(night, tmp_path, monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     run, changes = copy_of(night, "gpu"), json.dumps({"train.learning_rate": 0.0031})
     command = [sys.executable, "-m", "tests.fake_cuda", tmp_path, run.id, changes]
-    counts = json.loads(subprocess.check_output(command, cwd=ROOT))
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    counts = json.loads(done.stdout)
     trained = run.summary["train"]
     assert trained["device"] == "cuda:0"
     assert min(counts["train"], counts["recommend"]) > 100
-    assert 0 < counts["graphs"] <= 3  # PyTorch gives up at 8.
+    assert done.stderr.count("Triton could not build its kernels") == 1
     assert trained["test"]["mrr"] == pytest.approx(night.summary["train"]["test"]["mrr"], rel=0.1)
     published = latest(run.store.published.url).manifest
     assert (published["run_id"], published["model"]["version"]) == (run.id, trained["version"])
