@@ -10,29 +10,18 @@ from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.store.digests import digest
 from pipelines.store.layout import Store
-from pipelines.store.manifests import read_latest
 
 _WRONG_VERSION = f'"{"0" * 32}"'
 
 
-def check_conditional_writes(store: Store) -> list[str]:
-    """Warnings about the servers of a store that has published already, and must keep running.
-
-    Raises:
-        UserError: If such a server is found before anything is published.
-    """
-    warnings = []
+def check_conditional_writes(store: Store) -> None:
+    """Raise a UserError if the server of the store or of its tables ignores a condition."""
     for root in (store.root, store.published):
-        if isinstance(root, DiskLocation) or _has_passed(store, root):
-            continue
-        problem = (
-            f"The S3 server of {root} ignores If-Match or If-None-Match, so one run could "
-            "overwrite another's work unnoticed. Use a server that honours them, or a folder."
-        )
-        if read_latest(store.published) is None:
-            raise UserError(problem)
-        warnings.append(problem)
-    return warnings
+        if not isinstance(root, DiskLocation) and not _has_passed(store, root):
+            raise UserError(
+                f"The S3 server of {root} ignores If-Match or If-None-Match, so one run could "
+                "overwrite another's work unnoticed. Use a server that honours them, or a folder."
+            )
 
 
 def _has_passed(store: Store, root: Location) -> bool:

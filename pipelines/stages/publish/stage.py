@@ -44,7 +44,8 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         ServiceError: If an uploaded file does not match its checksum, or MLflow or the Iceberg
             catalog fails. Running the stage again completes what is missing.
     """
-    warnings = check_conditional_writes(run.store)
+    check_conditional_writes(run.store)
+    warnings = []
     root = run.store.published
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
     prepared = run.summary_of(PrepareSummary)

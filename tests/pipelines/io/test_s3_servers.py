@@ -24,7 +24,7 @@ def publish(night, folder, where, day, changes=None):
 
 
 @pytest.mark.parametrize("ignored", ["If-Match", "If-None-Match"])
-def test_a_server_that_ignores_a_condition_is_noticed(
+def test_a_server_that_ignores_a_condition_is_refused(
     night, tmp_path, bucket, s3_endpoint, monkeypatch, ignored
 ):
     publish(night, tmp_path, f"{bucket}/in-use", 1)
@@ -33,9 +33,9 @@ def test_a_server_that_ignores_a_condition_is_noticed(
         with pytest.raises(UserError, match="ignores If-Match or If-None-Match"):
             publish(night, tmp_path, f"{bucket}/new", 2)
         assert locate(f"{bucket}/new").files() == []
-        (warning,) = publish(night, tmp_path, f"{bucket}/in-use", 3)["warnings"]
-        assert "ignores If-Match" in warning
-        assert latest(f"{bucket}/in-use").manifest["run_id"] == "day-3"
+        with pytest.raises(UserError, match="ignores If-Match or If-None-Match"):
+            publish(night, tmp_path, f"{bucket}/in-use", 3)
+        assert latest(f"{bucket}/in-use").manifest["run_id"] == "day-1"
 
 
 def test_a_good_server_is_probed_once(night, tmp_path, bucket, s3_endpoint, monkeypatch):
