@@ -28,6 +28,7 @@ from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.rotation import NIGHTS, exposure_of
+from pipelines.store.exclusions import Exclusions
 from pipelines.store.figures.comparison import compare
 from pipelines.store.layout import Store
 from pipelines.store.prepared import Prepared
@@ -75,7 +76,7 @@ def main() -> None:
         outcomes = Outcomes.after(night.as_of, data)
         off = RecommendSettings()
         best = night.read("discover").to_pandas().query("rank == 1")[PAIR]
-        evaluations = {"dismissed": Evaluation(outcomes, off, dismissed=best)}
+        evaluations = {"dismissed": Evaluation(outcomes, off, excluded=Exclusions(dismissed=best))}
         for cap in CAPS if (evaluations["dismissed"].context.category_code >= 0).any() else ():
             evaluations[f"cap {cap}"] = Evaluation(
                 outcomes, RecommendSettings(max_per_category=cap)

@@ -4,8 +4,9 @@
 Removes their rows from the store and from every published night, and keeps them out of later runs.
 **This cannot be undone.** The task's log and its return value hold a receipt.
 
-Airflow keeps what you type into this form. To keep the ids out of its database, put them into a
-file that the workers can read, or delete this DAG run afterwards.
+Airflow keeps what you type into this form, and every Viewer can read it. Its Audit Log still has it
+after the run is deleted. To keep the ids out of Airflow, put them into a file in the store's
+folder, give its path as **File of users**, and delete the file afterwards.
 """
 
 from datetime import timedelta

@@ -2,6 +2,8 @@
 
 A process of nextpoi's own environment makes the pages. It starts with the first request, and ends
 with the API server. Installing the package registers this plugin.
+
+Whoever may read a DAG's runs sees their totals. Only whoever may trigger it sees people.
 """
 
 import asyncio
@@ -11,7 +13,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 from urllib.parse import urlsplit
 
 from airflow.configuration import conf
@@ -20,6 +22,7 @@ from airflow.plugins_manager import AirflowPlugin
 from dags.deployment import current_deployment
 
 WAIT_SECONDS = 30  # A request is then told to try again, while the work on its page goes on.
+DAG_IDS = ("nextpoi_nightly", "nextpoi_backtest", "nextpoi_study")
 HUNG_SECONDS = 600  # A process that has not answered by then is replaced.
 
 
@@ -41,16 +44,31 @@ class Pages:
     @cached_property
     def _app(self) -> Any:
         from airflow.api_fastapi.auth.managers.models.resource_details import DagAccessEntity
-        from airflow.api_fastapi.core_api.security import requires_access_dag
-        from fastapi import Depends, FastAPI, Request, Response
+        from airflow.api_fastapi.core_api.security import GetUserDep, requires_access_dag
+        from fastapi import Depends, FastAPI, HTTPException, Request, Response
 
         may_read = Depends(requires_access_dag("GET", DagAccessEntity.RUN))
         app = FastAPI(openapi_url=None, dependencies=[may_read])
 
+        def may_trigger(request: Request, user: GetUserDep) -> bool:
+            try:
+                requires_access_dag("POST", DagAccessEntity.RUN)(request, user)
+            except HTTPException:
+                return False
+            return True
+
         @app.get("/{dag_id}/{run_id}/{page:path}")
-        async def serve(dag_id: str, run_id: str, page: str, request: Request) -> Response:
+        async def serve(
+            dag_id: str,
+            run_id: str,
+            page: str,
+            request: Request,
+            sees_people: Annotated[bool, Depends(may_trigger)],
+        ) -> Response:
             headers = {"X-Content-Type-Options": "nosniff"}
-            work = self._thread.submit(self._page, dag_id, run_id, page, dict(request.query_params))
+            query = dict(request.query_params)
+            asked = {"dag_id": dag_id, "run_id": run_id, "page": page, "query": query}
+            work = self._thread.submit(self._page, asked | {"sees_people": sees_people})
             try:
                 answer = await asyncio.wait_for(asyncio.wrap_future(work), WAIT_SECONDS)
             except asyncio.TimeoutError:  # noqa: UP041  (Airflow's Python may be 3.10.)
@@ -62,13 +80,13 @@ class Pages:
 
         return app
 
-    def _page(self, dag_id: str, run_id: str, page: str, query: dict[str, str]) -> dict[str, Any]:
+    def _page(self, asked: dict[str, Any]) -> dict[str, Any]:
         from airflow.models import DagRun
 
-        runs = DagRun.find(dag_id=dag_id, run_id=run_id) if dag_id.startswith("nextpoi") else []
+        is_ours = asked["dag_id"] in DAG_IDS
+        runs = DagRun.find(dag_id=asked["dag_id"], run_id=asked["run_id"]) if is_ours else []
         if not runs:
-            return {"error": "This is no run of nextpoi, so it has no such page."}
-        asked = {"run_id": run_id, "page": page, "query": query}
+            return {"error": "This run has no page of nextpoi."}
         return self._ask({"task": "page", "conf": runs[0].conf or {}, **asked})
 
     def _ask(self, request: dict[str, Any]) -> dict[str, Any]:

@@ -26,6 +26,7 @@ class Check:
     Attributes:
         says: A template for `str.format` that puts the result into words. See `docs/quality.md`.
         effect: What a failure means for the lists, and for whose.
+        notifies: Whether the operator is told of a failure that does not block.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Check:
     expectation: Any
     says: str = ""
     effect: str = ""
+    notifies: bool = False
 
 
 def load_suites(own: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, list[Check]]:
@@ -86,6 +88,7 @@ def _check(entry: dict[str, Any], values: Mapping[str, Any]) -> Check:
     advice = given.pop("advice", "Mend the data, or change this check in quality.expectations.")
     says = str(given.pop("says", ""))
     effect = str(given.pop("effect", ""))
+    notifies = bool(given.pop("notifies", False))
     if severity not in SEVERITIES:
         raise SuiteError(f"The severity of {name!r} must be one of {', '.join(SEVERITIES)}.")
     try:
@@ -93,4 +96,4 @@ def _check(entry: dict[str, Any], values: Mapping[str, Any]) -> Check:
     except Exception as error:
         cause = " ".join(str(error.__cause__ or error).split())
         raise SuiteError(f"{name!r} is not a valid expectation: {cause}. Correct it.") from None
-    return Check(name, severity, advice, expectation, says, effect)
+    return Check(name, severity, advice, expectation, says, effect, notifies)

@@ -97,10 +97,14 @@ def airflow() -> str:
     return shutil.which("airflow", path=Path(sys.executable).parent) or "airflow"
 
 
+def synthetic_city_file(ends: date | None) -> Path:
+    return state_folder() / ("synthetic-city-recent.csv" if ends else "synthetic-city.csv")
+
+
 def _synthetic_city(ends: date | None) -> Path:
     from pipelines.experiments.synthetic import City
 
-    path = state_folder() / ("synthetic-city-recent.csv" if ends else "synthetic-city.csv")
+    path = synthetic_city_file(ends)
     if path.exists() and "name" not in path.read_text().partition("\n")[0]:
         # An earlier release wrote it without names. The same check-ins are written again.
         ends = ends and date.fromtimestamp(path.stat().st_mtime)

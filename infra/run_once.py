@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import redirect_stdout
 
-from infra.environment import migrate_airflow, state_folder, use_local_airflow
+from infra.environment import migrate_airflow, state_folder, synthetic_city_file, use_local_airflow
 from pipelines.cli.parsing import guarded, show_progress
 from pipelines.cli.printing import closing_words
 from pipelines.errors import UserError
@@ -36,7 +36,8 @@ def main() -> None:
         raise UserError(
             f"The run stopped at {stage}. {cause}\nReport: {run.folder / 'quality.html'}"
         )
-    print(f"\n{closing_words(run)}")
+    is_synthetic = settings.input == [str(synthetic_city_file(None))]
+    print(f"\n{closing_words(run, with_samples=is_synthetic or sys.stdout.isatty())}")
 
 
 if __name__ == "__main__":

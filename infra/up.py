@@ -48,6 +48,9 @@ def main() -> None:
         print(f"Starting. The servers' logs are in {folder}", file=sys.stderr)
         publish = {"publish": f"s3://{BUCKET}/{{input}}"}
         settings = use_local_airflow(folder / "airflow", date.today(), publish)
+        os.environ.setdefault(
+            "NEXTPOI_AIRFLOW__FORM_FOLDERS", "*"
+        )  # Its one user owns the machine.
         if not settings.iceberg.uri:
             os.environ["NEXTPOI_ICEBERG__URI"] = f"sqlite:///{folder}/catalogs/{{input}}.db"
             settings = load_settings()

@@ -13,7 +13,14 @@ from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.buffers import copy_to_arrow
 from pipelines.io.locations import locate
-from pipelines.store.manifests import TABLES, USER_TABLES, FileEntry, Manifest, read_latest
+from pipelines.store.manifests import (
+    DISMISSED_TABLE,
+    TABLES,
+    USER_TABLES,
+    FileEntry,
+    Manifest,
+    read_latest,
+)
 
 __all__ = ["Night", "UserError", "latest"]
 
@@ -64,7 +71,8 @@ class Night:
         """Where a user who has just checked in at a place goes on to, as rows of `after`.
 
         It is the list for that pair if there is one. Otherwise it is the sum of the user's list
-        for "anywhere else" and the place's list, and has no rows if neither is known.
+        for "anywhere else" and the place's list, and has no rows if neither is known. Places
+        that the user has dismissed are dropped.
 
         Raises:
             UserError: If the night has neither `after` nor `after_place`, or as `parts` does.
@@ -79,7 +87,8 @@ class Night:
             )
         after = self.read("after", user_id) if "after" in tables else None
         shared = self.read("after_place", from_poi_id=poi_id) if "after_place" in tables else None
-        return look_up_one(user_id, poi_id, after, shared)
+        dismissed = self.read(DISMISSED_TABLE, user_id) if DISMISSED_TABLE in tables else None
+        return look_up_one(user_id, poi_id, after, shared, dismissed)
 
     def parts(
         self,
@@ -119,7 +128,7 @@ class Night:
         for listed in files:
             content = self._content(table, listed)
             schema = pq.read_schema(content)
-            if "name" not in schema.names:  # Earlier releases did not write this column.
+            if table in TABLES and "name" not in schema.names:  # Earlier releases lack it.
                 schema = schema.append(pa.field("name", pa.string()))
             yield pq.read_table(content, columns=columns, schema=schema, filters=only or None)
 

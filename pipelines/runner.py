@@ -21,7 +21,7 @@ from pipelines.stages import IMPORTING, STAGES, failure, has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id
 from pipelines.store.leases import lease
-from pipelines.store.ledger import list_dumps
+from pipelines.store.ledger import list_dumps, naming_damaged_files
 from pipelines.store.lineage.sources import has_lost_a_dump
 from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
 
@@ -105,7 +105,8 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
     try:
         with _measured() as cost:
             stage = getattr(_imported(STAGES[name]), name)
-            typed: StageSummary = stage(settings, run, **options)
+            with naming_damaged_files(run.store):
+                typed: StageSummary = stage(settings, run, **options)
             result = typed.to_dict()
             result = _redacted(result, erasures, run) if name == "ingest" else result
     except (Outdated, LeaseLost):
@@ -155,7 +156,7 @@ def run_all(settings: Settings) -> Run:
 def conclude(
     settings: Settings, run_id: str, cause: str | None = None, link: str | None = None
 ) -> str | None:
-    """Write the reports, and notify the operator if the run failed.
+    """Write the reports, and notify the operator if the run failed or has alerts.
 
     The notification is sent even when the store cannot be written.
 
@@ -167,10 +168,13 @@ def conclude(
         The cause of the failure, or None if the run succeeded.
     """
     report = None
+    alerts = []
     try:
         run = Run.open(settings, run_id)
         if stopped := failure(run.summary):
             cause = cause or f"{stopped[0]}: {stopped[1]}"
+        stages = filter(None, map(run.summary.get, STAGES))
+        alerts = [alert for stage in stages for alert in stage.get("alerts", [])]
         report = run_stage("report", settings, run)["quality"]
         log.info("quality report: %s", report)
     except Exception as error:
@@ -178,6 +182,8 @@ def conclude(
         cause = cause or f"report: {explain(error)}"
     if cause:
         notify(settings, run_id, cause, link or report)
+    elif alerts:
+        notify(settings, run_id, "\n".join(alerts), link or report, "needs attention")
     return cause
 
 

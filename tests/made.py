@@ -17,6 +17,7 @@ from pipelines.experiments.synthetic import City
 from pipelines.runner import run_stage
 from pipelines.stages import has_finished
 from pipelines.store.erasures import Erasures
+from pipelines.store.exclusions import Exclusions
 from pipelines.store.formats import iso, now
 from pipelines.store.lineage.sources import opt_out_digest
 from pipelines.store.prepared import Prepared
@@ -140,3 +141,7 @@ def prepared_of(checkins, places):
     gaps = intervals(known, user, place, time, np.arange(len(user)))
     rows = Histories(known, user, place, time, zeros, *gaps, zeros.astype(np.int8), zeros == 0)
     return Prepared(rows, ids, np.full(places, "UTC", object))
+
+
+def excluding(pairs=None, closed=()):
+    return Exclusions(closed_places=list(closed), **({} if pairs is None else {"dismissed": pairs}))

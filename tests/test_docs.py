@@ -49,10 +49,18 @@ def test_every_way_to_read_the_tables_gives_the_same_rows(night, spark):
         pd.testing.assert_frame_equal(names["rows"], latest(where).read().to_pandas())
 
 
-def test_the_lookup_in_sql_gives_what_the_reader_gives(night):
+def test_the_lookup_in_sql_gives_what_the_reader_gives(night, tmp_path):
+    best = latest(night.store.published.url).read("after_place").to_pandas().query("rank == 1")
+    pairs = best[["poi_id"]].merge(
+        pd.DataFrame({"user_id": ["user-00007", "someone new"]}), "cross"
+    )
+    pairs.to_csv(tmp_path / "dismissed.csv", index=False)
+    settings = settings_for(tmp_path, {"recommend.dismissed": str(tmp_path / "dismissed.csv")})
+    for stage in ("recommend", "publish"):
+        run_stage(stage, settings, night)
     published = latest(night.store.published.url)
     database = duckdb.connect()
-    for name in ("after", "after_place"):
+    for name in ("after", "after_place", "dismissed"):
         database.register(name, published.read(name))
     (query,) = snippets("tables.md", "sql")
     own = set(published.read("after", "user-00007")["from_poi_id"].drop_null().to_pylist())

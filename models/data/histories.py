@@ -53,6 +53,7 @@ class Places:
     kept: np.ndarray  # whether it is in the k-core: it passed the filter of `prepare`
     name: np.ndarray | None = None  # text, or None; the whole is None if no place has one
     description: np.ndarray | None = None  # likewise
+    all_categories: np.ndarray | None = None  # likewise: every credible one, in one text
 
     def __len__(self) -> int:
         return len(self.ids)

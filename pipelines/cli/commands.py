@@ -1,6 +1,7 @@
 """What each command does. Heavy libraries are imported only by the commands that need them."""
 
 import shlex
+import sys
 import tempfile
 from argparse import Namespace
 from pathlib import Path
@@ -18,7 +19,7 @@ from pipelines.operations.forget.receipt import receipt_text
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
 from pipelines.store import ledger
-from pipelines.store.erasures import copy_erasures
+from pipelines.store.exclusions import copy_exclusions
 from pipelines.store.layout import Run, Store, published_location
 from pipelines.store.manifests import PLACE_TABLES, TABLES
 
@@ -26,7 +27,11 @@ from pipelines.store.manifests import PLACE_TABLES, TABLES
 def run(settings: Settings, arguments: Namespace) -> None:
     """Run every stage, without a scheduler."""
     done = run_all(settings)
-    print(to_json(done.summary) if arguments.json else printing.closing_words(done))
+    print(
+        to_json(done.summary)
+        if arguments.json
+        else printing.closing_words(done, sys.stdout.isatty())
+    )
 
 
 def ingest(settings: Settings, arguments: Namespace) -> None:
@@ -76,7 +81,7 @@ def evaluate(settings: Settings, arguments: Namespace) -> None:
     with tempfile.TemporaryDirectory(prefix="nextpoi-") as scratch:
         # A configured store holds other dumps, and this input must not end up in it.
         if not getattr(arguments, "setting:store"):
-            copy_erasures(locate(settings.store), locate(scratch))
+            copy_exclusions(locate(settings.store), locate(scratch))
             settings = settings.model_copy(update={"store": scratch, "publish": None})
         result = train_and_score(settings, arguments.query_time, benchmark)
     print(to_json(result) if arguments.json else printing.evaluation(result))
@@ -135,6 +140,22 @@ def forget(settings: Settings, arguments: Namespace) -> None:
 
     result = erase(settings, arguments.users, arguments.file, arguments.dry_run)
     print(to_json(result) if arguments.json else receipt_text(result))
+
+
+def opt_in(settings: Settings, arguments: Namespace) -> None:
+    """Let users who have opted out back in."""
+    from pipelines.operations.exclusions import opt_in as let_in
+
+    let_in(settings, arguments.user_ids)
+    print("Done. The next run trains on their check-ins, and makes lists for them.")
+
+
+def accept_list(settings: Settings, arguments: Namespace) -> None:
+    """Take the file of bots, closed places or dismissed pairs as it is, although it has shrunk."""
+    from pipelines.operations.exclusions import accept_list as accept
+
+    entries = accept(settings, arguments.setting)
+    print(f"Done. Entries of {arguments.setting} from now on: {entries:,}.")
 
 
 def dumps(settings: Settings, arguments: Namespace) -> None:

@@ -66,6 +66,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--set": {"action": "append", "default": [], "metavar": "KEY=VALUE", "help": "one setting"},
     "user": {"help": "a user's id, or a place's for the tables similar, audience and after_place"},
     "users": {"nargs": "*", "metavar": "USER", "help": "users' ids"},
+    "user_ids": {"nargs": "+", "metavar": "USER", "help": "users' ids"},
+    "setting": {"choices": ["prepare.bots", "recommend.closed_places", "recommend.dismissed"]},
     "--file": {"metavar": "FILE", "help": "a file of users' ids, one to a line"},
     "--dry-run": {"action": "store_true", "help": "only count what would be removed"},
     "name": {"choices": DUMPS},
@@ -82,6 +84,8 @@ COMMANDS = {
     commands.show: "user --at --table --store --publish --json",
     commands.rollback: "--to --store --publish",
     commands.forget: "users --file --dry-run --store --publish --json",
+    commands.opt_in: "user_ids --store",
+    commands.accept_list: "setting --store",
     commands.dumps: "action dump --store --json",
     commands.airflow: "--dags-folder --plugins-folder --input --pois --store --publish --json",
     commands.download: "name --into --url",
@@ -137,7 +141,7 @@ def _parser() -> argparse.ArgumentParser:
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
     for command, flags in COMMANDS.items():
         each = choices.add_parser(
-            command.__name__, help=command.__doc__, description=command.__doc__
+            command.__name__.replace("_", "-"), help=command.__doc__, description=command.__doc__
         )
         each.set_defaults(command=command)
         for flag in [*flags.split(), "--config", "--set"]:

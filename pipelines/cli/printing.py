@@ -87,10 +87,14 @@ def tuning(result: "TuningResult") -> str:
     return f"{columns(rows)}\n\n{result['verdict']}"
 
 
-def closing_words(run: Run) -> str:
-    """The text shown after a successful run: sample lists, metrics and the outputs' locations."""
+def closing_words(run: Run, with_samples: bool) -> str:
+    """The text shown after a successful run: sample lists, metrics and the outputs' locations.
+
+    Args:
+        with_samples: They show people's ids and habits, which must not end up in a log.
+    """
     trained = run.summary_of(TrainSummary)
-    samples = (run.folder / "samples.json").read_json()
+    samples = (run.folder / "samples.json").read_json() if with_samples else []
     blocks = [_next_places(user) for user in samples if user["next"]]
     if mover := next((user for user in samples if user.get("after")), None):
         blocks.append(_after_a_checkin(mover))

@@ -19,7 +19,6 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from models.list_syntax import as_list, as_words
 from models.settings import ModelName, ModelSettings, TrainSettings
-from pipelines.config.sensitive import SENSITIVE_CATEGORIES
 from pipelines.config.tables import SPECS, TableName
 
 
@@ -245,8 +244,11 @@ class RecommendSettings(Section):
     min_visitors: int = Field(
         3, ge=1, description="A place or a move of fewer people is shown only to those people."
     )
-    sensitive_categories: Texts = Field(
-        SENSITIVE_CATEGORIES, description="A place of these is shown only to its own visitors."
+    also_sensitive: Texts = Field(
+        [], description="Further categories whose places are shown only to their own visitors."
+    )
+    sensitive_categories: Annotated[list[str] | None, NoDecode, BeforeValidator(as_list)] = Field(
+        None, description="If set, these replace the categories that are sensitive by default."
     )
     exact: bool = Field(False, description="Score every place, even in a large catalogue.")
     on_spark: bool = Field(False, description="Spread scoring over Spark's executors.")
@@ -294,6 +296,10 @@ class AirflowSettings(Section):
     train_queue: str = Field("nextpoi_train", description="The queue of the training task.")
     train_hours: float = Field(6, gt=0, description="The training task's timeout.")
     task_hours: float = Field(2, gt=0, description="Every other task's timeout.")
+    form_folders: Texts = Field(
+        [],
+        description="Folders that a DAG's form may use beside the deployment's own; `*` for all.",
+    )
     s3_connection: str | None = Field(
         None, description="The Airflow Connection that holds the S3 keys, region and endpoint."
     )

@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
+from pipelines.store.manifests import DISMISSED_TABLE
 from pipelines.store.move_lookup import PAIR, look_up
 
 _ROWS = pa.schema(
@@ -33,25 +34,32 @@ def looked_up_in(night: Night, moves: pd.DataFrame) -> pa.Table:
         return [part.filter(wanted) for part in night.parts(table, columns=schema.names)]
 
     after = read("after", _ROWS, theirs)
-    return _answers(moves, after, read("after_place", _PLACE_ROWS, from_there))
+    has_dismissed = DISMISSED_TABLE in night.manifest["tables"]
+    dismissed = night.read(DISMISSED_TABLE).to_pandas() if has_dismissed else None
+    return _answers(moves, after, read("after_place", _PLACE_ROWS, from_there), dismissed)
 
 
 def looked_up_with(lists: MoveLists, moves: pd.DataFrame) -> pa.Table:
     """The same from the tables that `lists` would make. Only the lists that are asked are made."""
     if moves.empty:
-        return _answers(moves, [], [])
+        return _answers(moves, [], [], None)
     origin = lists.context.histories.places.position.get_indexer(moves["from_poi_id"])
     asked = pd.MultiIndex.from_arrays([moves["user"], origin])
     after = lists.after(np.unique(moves["user"]), only=asked)
     after_place = lists.after_place(lists.places[np.isin(lists.places, origin)])
-    return _answers(moves, [after], [after_place])
+    return _answers(moves, [after], [after_place], lists.context.dismissed)
 
 
-def _answers(moves: pd.DataFrame, after: list[pa.Table], after_place: list[pa.Table]) -> pa.Table:
+def _answers(
+    moves: pd.DataFrame,
+    after: list[pa.Table],
+    after_place: list[pa.Table],
+    dismissed: pd.DataFrame | None,
+) -> pa.Table:
     def frame(parts: list[pa.Table], schema: pa.Schema) -> pd.DataFrame:
         parts = [schema.empty_table(), *(part.select(schema.names) for part in parts)]
         return pa.concat_tables(parts).to_pandas()
 
     asked = moves[PAIR].drop_duplicates()
-    rows = look_up(asked, frame(after, _ROWS), frame(after_place, _PLACE_ROWS))
+    rows = look_up(asked, frame(after, _ROWS), frame(after_place, _PLACE_ROWS), dismissed)
     return pa.Table.from_pandas(rows, _ROWS)

@@ -24,6 +24,7 @@ from pipelines.reader import Night
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
+from pipelines.store.exclusions import Exclusions
 from pipelines.store.figures.comparison import TableResults, compare, mean_or_none
 
 METRICS: dict[str, str] = {name: measure.metric for name, measure in GATED.items()}
@@ -70,14 +71,14 @@ class Evaluation:
         outcomes: Outcomes,
         rules: RecommendSettings,
         most_users: int = MOST_USERS,
-        dismissed: pd.DataFrame | None = None,
+        excluded: Exclusions | None = None,
     ) -> None:
         self._everyone = outcomes
         self._outcomes = outcomes.sample(most_users)
         past = outcomes.past
         rules = rules.model_copy(update={"tables": list(outcomes.targets)})
         self.context = ServingContext.of(
-            past.histories, past.user_ids, rules, past.place_stats, dismissed
+            past.histories, past.user_ids, rules, past.place_stats, excluded
         )
 
     def of_published(self, night: Night, by_place: bool = False) -> NightScores:

@@ -31,8 +31,8 @@ from pipelines.evaluation.tables import METRICS, Evaluation, NightScores, figure
 from pipelines.experiments.backtest.nights import choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.io.locations import locate
+from pipelines.reading.exclusions import read_exclusions
 from pipelines.spark.session import kept_open
-from pipelines.stages.recommend.controls import read_dismissed
 from pipelines.store.figures.comparison import Compared, compare
 from pipelines.store.formats import iso
 from pipelines.store.layout import Store
@@ -64,11 +64,11 @@ class Period:
         """Prepare the nights. No check-in from `end` on is read, not even as a target."""
         checkins = workspace.checkins(end, nights[0])
         rules = workspace.settings.recommend
-        dismissed = read_dismissed(workspace.settings)
+        excluded = read_exclusions(workspace.settings)
         return Period(
             checkins.before(nights[0].timestamp()).histories,
             Task(night=int(nights[0].timestamp()) % DAY),
-            [Evaluation(Outcomes.after(n, checkins), rules, dismissed=dismissed) for n in nights],
+            [Evaluation(Outcomes.after(n, checkins), rules, excluded=excluded) for n in nights],
         )
 
     def score(self, settings: Settings, changes: Mapping[str, Any]) -> list[NightScores]:

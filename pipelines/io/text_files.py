@@ -1,51 +1,47 @@
 """Users' text files, in whatever encoding they were saved."""
 
-import codecs
 import re
+from functools import partial
+from itertools import islice
 from pathlib import Path
+
+import chardet
 
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 
-CHUNK = 1 << 22
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+ENCODINGS = [
+    *("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp874"),
+    *("cp932", "gb18030", "cp949", "big5hkscs"),
 ]
+BLOCK = 1 << 18
+MOST_BLOCKS = 4  # with other letters than ASCII's, that are looked at
 
 
 def detect_encoding(path: Path) -> str | None:
-    """The encoding, or None for a code page that cannot be told from others."""
+    """The encoding, or None if the file is no text."""
+    found = chardet.detect(
+        _sample(path), include_encodings=ENCODINGS, compat_names=False, no_match_encoding=None
+    )
+    return found["encoding"]
+
+
+def _sample(path: Path) -> bytes:
+    """The words of a file. Among a table's ids and numbers, a few names would count for nothing."""
     with path.open("rb") as file:
-        head = file.read(4096)
-        for mark, name in _MARKS:
-            if head.startswith(mark):
-                return name
-        even = head[::2].count(0)
-        odd = head[1::2].count(0)
-        if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
-            return "utf-16-be" if even > odd else "utf-16-le"
+        head = file.read(1000)
+        if b"\0" in head[:100]:  # Its characters have several bytes, so it cannot be cut up.
+            return head
         file.seek(0)
-        good = 0
-        bad = 0
-        in_runs = 0
-        while (chunk := file.read(CHUNK) + file.readline(CHUNK)) and good + bad < 100_000:
-            if not chunk.isascii():
-                text = chunk.decode("utf-8", "surrogateescape")
-                broken = len(text) - len(chunk.decode("utf-8", "ignore"))
-                bad += broken
-                good += len(text) - broken - len(chunk.decode("ascii", "ignore"))
-                if broken:
-                    in_runs += sum(
-                        map(len, re.findall(rb"(?:[\x80-\xff]{3,}|[\x81\x8d-\x90\x9d])", chunk))
-                    )
-    if bad <= good:
-        return "utf-8"
-    # Western text has an accent here and there. Whole words of high bytes are another script.
-    return "cp1252" if in_runs < bad / 4 else None
+        blocks = (each for each in iter(partial(file.read, BLOCK), b"") if not each.isascii())
+        text = b"".join(islice(blocks, MOST_BLOCKS)).removeprefix(b"\xef\xbb\xbf")
+    words = list(dict.fromkeys(re.split(rb"[\0-\x1f,;\"0-9:]+", text)))
+    accented = [word for word in words if not word.isascii()]
+    # A name that was cut within a letter costs its own row, and must not decide for the others.
+    whole = [word for word in accented if word.decode(errors="ignore").encode() == word]
+    header = [word for word in words[:8] if word.isascii() and accented]
+    return b" ".join(header + (whole if 2 * len(whole) >= len(accented) else accented))
 
 
 def read_text(location: Location, setting: str) -> str:

@@ -16,7 +16,7 @@ from pipelines.io.base import Entry, Location
 from pipelines.io.disk import DiskLocation
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import REPORTS_ONLY
-from pipelines.store.manifests import PLACE_TABLES, TABLES, USER_TABLES, TableRow
+from pipelines.store.manifests import DISMISSED_TABLE, PLACE_TABLES, TABLES, USER_TABLES, TableRow
 from pipelines.store.move_lookup import look_up_one
 
 # The most search results, check-ins and places sent.
@@ -150,7 +150,8 @@ class RunIndex:
         if of_user is None and of_place is None:
             raise UserError("This run has no table `after`. Add it to recommend.tables.")
         place = self._place(poi_id)
-        return {"at": place, "rows": look_up_one(user_id, poi_id, of_user, of_place).to_pylist()}
+        rows = look_up_one(user_id, poi_id, of_user, of_place, self._rows(DISMISSED_TABLE, user_id))
+        return {"at": place, "rows": rows.to_pylist()}
 
     def backdrop(self, box: str) -> list[TableRow]:
         """The busiest places in a box, given as `west,south,east,north` in degrees."""
@@ -184,7 +185,8 @@ class RunIndex:
         """The lists of one user or place in a table, or None if the run lacks the table."""
         if table not in self._lists:
             return None
-        return self._lists[table].to_table(filter=pc.field(TABLES[table][0]) == key)
+        column = TABLES[table][0] if table in TABLES else "user_id"
+        return self._lists[table].to_table(filter=pc.field(column) == key)
 
     def _matches(self, rows: pa.Table, kind: str) -> list[TableRow]:
         return [{**row, "kind": kind} for row in self._remembered(rows)]

@@ -13,36 +13,33 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from scipy import sparse
 
-from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.operations.moves_made import people_by_move
 from pipelines.scoring.visibility import Facts, Visibility, breaches, coded
 from pipelines.stages import has_finished
-from pipelines.stages.left_out import LeftOut
-from pipelines.stages.recommend.controls import read_dismissed
 from pipelines.stages.recommend.unmatched import about_sensitive_categories
 from pipelines.store.erasures import Erasures
-from pipelines.store.layout import Run, Store
+from pipelines.store.exclusions import Exclusions
+from pipelines.store.layout import Store
 from pipelines.store.ledger import list_dumps
+from pipelines.store.prepared import count_rows, read_vocabulary
 from pipelines.store.rewriting import Unwanted
 
 log = logging.getLogger(__name__)
 _PAIR = pa.schema({"user_id": pa.string(), "poi_id": pa.string()})
 
 
-def hidden_today(settings: Settings, store: Store, as_of: datetime) -> Unwanted:
+def hidden_today(store: Store, policy: Visibility, listed: Exclusions, as_of: datetime) -> Unwanted:
     """Finds the rows of users who are left out, and those that break today's visibility policy.
 
     Args:
         as_of: The night's cutoff. As in scoring, only earlier check-ins count as visits.
 
     Raises:
-        UserError: If a file that the settings name cannot be read, or the store has no check-ins.
+        UserError: If the store has no check-ins.
     """
-    policy = Visibility.of(settings.recommend)
     erasures = Erasures.read(store.root)
-    listed = LeftOut.read(settings.prepare)
     left_out = pa.array(listed.opted_out + listed.bots, pa.string())
 
     def is_left_out(rows: pa.Table) -> np.ndarray:
@@ -57,7 +54,9 @@ def hidden_today(settings: Settings, store: Store, as_of: datetime) -> Unwanted:
             "The store has no check-ins from before that night, so none of its rows may be shown. "
             "Ingest or readmit a dump first, and check prepare.opted_out and prepare.bots."
         )
-    facts = _facts(visits, store, read_dismissed(settings))
+    places = _described_places(store)
+    policy = policy.hiding(places.index[policy.is_sensitive(places["all_categories"].to_numpy())])
+    facts = _facts(visits, places["category"].to_dict(), listed.dismissed)
     if any(facts.category):  # Without a prepared run, only the rows give the categories.
         for warning in about_sensitive_categories(policy, facts.category):
             log.warning("warning: %s", warning)
@@ -91,10 +90,9 @@ def _visits(store: Store, before: datetime) -> pa.Table:
     return pa.concat_tables(pairs).group_by(_PAIR.names).aggregate([])
 
 
-def _facts(visits: pa.Table, store: Store, dismissed: pd.DataFrame) -> Facts:
+def _facts(visits: pa.Table, described: dict[str, str | None], dismissed: pd.DataFrame) -> Facts:
     users, user = coded(visits["user_id"])
     places, place = coded(visits["poi_id"])
-    described = _categories(store)
     return Facts(
         places=pd.Index(places),
         category=np.array([described.get(each) for each in places], object),
@@ -107,16 +105,14 @@ def _facts(visits: pa.Table, store: Store, dismissed: pd.DataFrame) -> Facts:
     )
 
 
-def _categories(store: Store) -> dict[str, str | None]:
-    """Each place's category in the latest night that is prepared, if its run is still there."""
-    prepared = [summary for summary in store.summaries() if has_finished(summary, "prepare")]
-    prepared.sort(key=lambda summary: summary["prepare"]["as_of"])
-    for summary in reversed(prepared):
-        folder = Run(store, summary["run_id"]).prepared / "pois"
-        if files := [entry.path for entry in folder.files() if entry.path.startswith("part-")]:
-            rows = pa.concat_tables(_read(folder / path, ["poi_id", "category"]) for path in files)
-            return dict(zip(rows["poi_id"].to_pylist(), rows["category"].to_pylist(), strict=True))
-    return {}
+def _described_places(store: Store) -> pd.DataFrame:
+    """By id, the places' categories in the latest prepared night whose run is still there."""
+    columns = ["poi_id", "category", "all_categories"]
+    for run in store.latest_first():
+        if has_finished(run.summary, "prepare") and count_rows(run.prepared / "pois"):
+            rows = read_vocabulary(run.prepared, "poi", columns).to_pandas()
+            return rows.reindex(columns=columns).set_index("poi_id")
+    return pd.DataFrame(columns=columns).set_index("poi_id")
 
 
 def _read(file: Location, columns: list[str]) -> pa.Table:

@@ -9,18 +9,19 @@ from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
 from pipelines.operations.hidden_rows import hidden_today
 from pipelines.reader import latest
-from pipelines.scoring.visibility import POLICY_FILE, Visibility
-from pipelines.stages.left_out import LeftOut
+from pipelines.reading.exclusions import read_exclusions
+from pipelines.scoring.visibility import POLICY_FILE
+from pipelines.stages.recommend.controls import dismissed_table, latest_policy
 from pipelines.store.erasures import Erasures
 from pipelines.store.iceberg import catalog_mark, require_catalog, sync_catalog
 from pipelines.store.layout import Store, published_location, safe_run_id
 from pipelines.store.leases import lease
-from pipelines.store.ledger import list_dumps
+from pipelines.store.ledger import list_dumps, naming_damaged_files
 from pipelines.store.lineage.rule import why_not_restore
 from pipelines.store.lineage.sources import Situation, opt_out_digest
-from pipelines.store.manifests import Manifest, is_whole, move_latest, replaced
+from pipelines.store.manifests import DISMISSED_TABLE, Manifest, is_whole, move_latest, replaced
 from pipelines.store.registry import Registry, Version
-from pipelines.store.rewriting import without_rows, write_manifest
+from pipelines.store.rewriting import without_rows, write_anew, write_manifest
 from pipelines.store.summaries import NO_VERSION
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,7 @@ def rollback(settings: Settings, to: str | None = None) -> Manifest:
     """
     latest(published_location(settings).url)  # Its error is the one to give for a wrong location.
     store = Store.open(settings)
-    with lease(store.root, "champion"):
+    with lease(store.root, "champion"), naming_damaged_files(store):
         current = latest(store.published.url).manifest
         registry = Registry(settings, store)
         require_catalog(settings, current)
@@ -68,10 +69,16 @@ def _go_back(
             f"Files of run {entry['run_id']} are missing or changed. Name another with --to."
         )
     _model_of(target, settings, store, registry)  # Its errors must come before any change.
-    hidden = hidden_today(settings, store, datetime.fromisoformat(target["as_of"]))
-    tables = without_rows(store.published, target["tables"], hidden)
+    excluded = read_exclusions(settings, remember=True)
+    policy = latest_policy(settings, store, excluded)
+    hidden = hidden_today(store, policy, excluded, datetime.fromisoformat(target["as_of"]))
+    lists = {name: table for name, table in target["tables"].items() if name != DISMISSED_TABLE}
+    tables = without_rows(store.published, lists, hidden)
+    folder = target["manifest"].rpartition("/")[0]
+    if (pairs := dismissed_table(settings, store, excluded)) is not None:
+        file = write_anew(store.published, f"{folder}/{DISMISSED_TABLE}/part-00000.parquet", pairs)
+        tables[DISMISSED_TABLE] = {"rows": len(pairs), "files": [file]}
     if tables != target["tables"]:
-        folder = target["manifest"].rpartition("/")[0]
         target = write_manifest(store.published, folder, {**target, "tables": tables})
 
     def change(found: Manifest | None) -> Manifest:
@@ -92,7 +99,7 @@ def _complete(settings: Settings, store: Store, registry: Registry, restored: Ma
         standing = replace(champion.lineage.standing, is_rolled_back=True)
         registry.set_standing(champion.number, standing)
     if version:
-        policy = Visibility.of(settings.recommend)
+        policy = latest_policy(settings, store, read_exclusions(settings))
         registry.put_beside_weights(version, POLICY_FILE, policy.model_dump_json())
         standing = replace(version.lineage.standing, is_rolled_back=False)
         registry.set_standing(version.number, standing)
@@ -126,7 +133,7 @@ def _model_of(
         )
     now = Situation(
         as_of=datetime.fromisoformat(night["as_of"]),
-        opted_out=opt_out_digest(LeftOut.read(settings.prepare).opted_out, erasures),
+        opted_out=opt_out_digest(read_exclusions(settings).opted_out, erasures),
         erasures=erasures,
         dumps=list_dumps(store),
     )

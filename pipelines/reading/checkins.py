@@ -1,7 +1,8 @@
 """The one reader of check-ins: a file of any format becomes typed rows, good or with a reason."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,10 @@ from pipelines.reading.description import Detected
 from pipelines.reading.formats.detection import open_table
 from pipelines.reading.instants import InstantReader
 from pipelines.reading.place_file import PlaceFile
+from pipelines.reading.quiet_night import QuietNight
 from pipelines.reading.tables import Block
 from pipelines.reading.values.coordinates import read_location, scale_of
-from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner
+from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner, without_placeholders
 from pipelines.reading.values.place_text import read_text
 
 MOST_ID_BYTES = 1000
@@ -61,7 +63,8 @@ class CheckinReader:
         self.ends = choose_ends(self.table, settings, partitions, share_known)
         chosen = self.ends[0]
         self.chosen = chosen
-        self._instants = [InstantReader(end, settings) for end in self.ends]
+        self.night = QuietNight()
+        self._instants = [InstantReader(end, settings, self.night) for end in self.ends]
         self._scale = scale_of(chosen.names, settings.coordinate_scale)
         self.cleaners = {
             role: IdCleaner(settings.ids_as_written, chosen.sample, chosen.layout.columns[role])
@@ -70,6 +73,7 @@ class CheckinReader:
         first_ids = (chosen.sample.columns[end.layout.columns["poi_id"]] for end in self.ends)
         self.first_poi_ids = set().union(*first_ids) - {""}
         self.places = places.joined_to(self.first_poi_ids, settings) if places else None
+        self._ids_as_written = settings.ids_as_written
         self._good_rows = 0
         self._listed_rows = 0
 
@@ -80,9 +84,14 @@ class CheckinReader:
         return has_own or bool(self.places and self.places.has_locations)
 
     @property
-    def assumes_utc(self) -> bool:
-        """Whether some times so far had no zone, and nothing told which they are in."""
-        return self._instants[0].assumes_utc
+    def assumed_zone(self) -> str | None:
+        """The zone of the times for which neither the file nor a setting gives one."""
+        return self._instants[0].assumed_zone
+
+    @assumed_zone.setter
+    def assumed_zone(self, zone: str | None) -> None:
+        for instants in self._instants:
+            instants.assumed_zone = zone
 
     @property
     def listed_share(self) -> float:
@@ -99,9 +108,15 @@ class CheckinReader:
         return names
 
     def __iter__(self) -> Iterator[Rows]:
+        starts = deque[np.ndarray]()  # the times of each block, if the rows are trips
         for end, instants in zip(self.ends, self._instants, strict=True):
             for block in end.blocks():
-                yield self._rows(block, instants)
+                rows = self._rows(block, instants)
+                if end is not self.chosen:
+                    rows = _after(starts.popleft(), rows)
+                elif len(self.ends) > 1:
+                    starts.append(rows.values["timestamp"].to_numpy())
+                yield rows
 
     def detected(self) -> Detected:
         """How the rows so far were read, with every guess that was made."""
@@ -119,8 +134,6 @@ class CheckinReader:
         """What the user should know about the rows so far."""
         of_times = [warning for instants in self._instants for warning in instants.warnings()]
         warnings = self.chosen.warnings + list(dict.fromkeys(of_times))
-        if self.places:
-            warnings += self.places.warnings()
         if self.places and self._good_rows and self.listed_share < LEAST_LISTED_SHARE:
             warnings.append(
                 f"only {self.listed_share:.0%} of its check-ins found their place in the file of "
@@ -134,6 +147,8 @@ class CheckinReader:
         count = len(block.lines)
         user, rounded_user = self.cleaners["user_id"].clean(fields["user_id"])
         poi, rounded_poi = self.cleaners["poi_id"].clean(fields["poi_id"])
+        if not self._ids_as_written:
+            user, poi = map(without_placeholders, (user, poi))
         latitude, longitude, location_faults = read_location(fields, count, self._scale)
         text = read_text(fields, count)
         place = self.places.rows_of(poi) if self.places else np.full(count, -1)
@@ -147,9 +162,9 @@ class CheckinReader:
         good = np.ones(count, bool)
         for reason, rows in {
             **block.faults,
+            ROUNDED_ID: rounded_user | rounded_poi,
             "user id is empty": user_bytes == 0,
             NO_STATION if len(self.ends) > 1 else "POI id is empty": poi_bytes == 0,
-            ROUNDED_ID: rounded_user | rounded_poi,
             f"id longer than {MOST_ID_BYTES} bytes": longest > MOST_ID_BYTES,
             **time_faults,
             **location_faults,
@@ -190,3 +205,11 @@ class CheckinReader:
         is_one_row = pc.less(pc.list_value_length(fields), 2 * len(self.table.names) - 1)
         is_user = pc.and_(is_one_row, pc.is_in(first, user.filter(good).unique()))
         return pc.replace_with_mask(user, pa.array(is_broken), pc.if_else(is_user, first, None))
+
+
+def _after(starts: np.ndarray, ends: Rows) -> Rows:
+    """An end at the very time of its start is put a microsecond later, which keeps their order."""
+    time = ends.values["timestamp"].to_numpy()
+    later = pa.array(time + (time == starts).astype("m8[us]"), pa.timestamp("us", "UTC"))
+    at = ends.values.column_names.index("timestamp")
+    return replace(ends, values=ends.values.set_column(at, "timestamp", later))

@@ -1,5 +1,6 @@
 """How a file was read, in words, from the `detected` part of a dump's record."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import TypedDict
 
@@ -99,7 +100,7 @@ def _columns(names: Mapping[str, str]) -> str:
     described = []
     for role, name in names.items():
         whose = "the end's" if role.startswith("end_") else "the"
-        what = role.removeprefix("end_")
+        what = role.removeprefix("end_").partition(" ")[0]
         column = name if name.isdecimal() else repr(name)
         described.append(f"{column} for {whose} {_ROLES.get(what, what)}")
     return _listed(described)
@@ -114,7 +115,7 @@ def _times(detected: Detected) -> list[str]:
             written += f", and with the {order}"
         sentences.append(f"Its times are written {written}.")
     if zone := detected.get("timezone"):
-        where = "each place's own" if zone == "local" else zone
+        where = re.sub("^local", "each place's own", zone)
         sentences.append(f"Those with no zone are in {where}.")
     if start := detected.get("start_date"):
         sentences.append(f"Its days are counted from {start}.")

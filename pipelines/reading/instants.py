@@ -10,6 +10,7 @@ from pipelines.config.settings import IngestSettings
 from pipelines.reading.columns.choosing import ChosenColumns
 from pipelines.reading.description import Detected
 from pipelines.reading.questions import Question
+from pipelines.reading.quiet_night import QuietNight
 from pipelines.reading.tables import Block
 from pipelines.reading.values.coordinates import is_known
 from pipelines.reading.values.time_zones import AMBIGUOUS, read_zone, to_utc
@@ -17,6 +18,9 @@ from pipelines.reading.values.times import NOT_A_TIME, TimeReader
 from pipelines.zones import zones_at
 
 UNREADABLE_TIME = "unreadable time"
+_ASSUMED = "as earlier files or the quiet night show; see ingest.timezone"
+NO_ZONE = "time with no zone, where nearly all have one"
+FEW_WITHOUT_ZONE = 0.05  # of a block's times
 EARLIEST = np.datetime64("1971-01-01")
 LATEST = np.datetime64("2200-01-01")
 # A number that gives a time before this is more likely a date in digits, or has another epoch.
@@ -24,9 +28,15 @@ EARLIEST_EPOCH = np.datetime64("1997-01-01")
 
 
 class InstantReader:
-    """Reads the times of one file, and remembers what it had to assume."""
+    """Reads the times of one file, and remembers what it had to assume.
 
-    def __init__(self, chosen: ChosenColumns, settings: IngestSettings) -> None:
+    Attributes:
+        assumed_zone: That of the times for which nothing gives one. They are read as UTC if None.
+    """
+
+    def __init__(self, chosen: ChosenColumns, settings: IngestSettings, night: QuietNight) -> None:
+        self.assumed_zone: str | None = None
+        self._night = night
         self._settings = settings
         self._zone = chosen.layout.timezone
         self._times = TimeReader(settings, lambda: map(self._text, chosen.blocks()))
@@ -68,20 +78,23 @@ class InstantReader:
                     time[rows] = NOT_A_TIME
                     unknown_zone[rows] = True
                 naive &= ~rows
+        faults["unknown time zone"] = unknown_zone
+        if self._zone is None:
+            if naive.sum() <= FEW_WITHOUT_ZONE * in_range.sum():  # as in a line that is cut off
+                return time, faults | {NO_ZONE: naive & (time != time.astype("M8[D]"))}
+            self._night.add(time[naive], latitude[naive], longitude[naive])
         self._apply_default_zone(time, naive, latitude, longitude)
-        return time, {**faults, "unknown time zone": unknown_zone}
-
-    @property
-    def assumes_utc(self) -> bool:
-        return self._has_naive_times and self._zone is None
+        return time, faults
 
     def detected(self) -> Detected:
         """How the times so far were read, with every guess that was made."""
         found: Detected = {"times": ", ".join(self._times.spellings)}
         if "year last" in self._times.spellings:
             found["day_first"] = self._times.day_first
-        if self._has_naive_times:
-            found["timezone"] = self._zone or "UTC (assumed; see ingest.timezone)"
+        if self._has_naive_times and self._zone:
+            found["timezone"] = self._zone
+        elif self._night.has_clock:
+            found["timezone"] = f"{self.assumed_zone or 'UTC'} ({_ASSUMED})"
         if self._has_day_numbers:
             is_given = "start_date" in self._settings.model_fields_set
             note = "" if is_given else " (assumed; see ingest.start_date)"
@@ -152,10 +165,11 @@ class InstantReader:
         self, time: np.ndarray, naive: np.ndarray, latitude: np.ndarray, longitude: np.ndarray
     ) -> None:
         self._has_naive_times |= bool(naive.any())
-        if self._zone in (None, "UTC") or not naive.any():
+        default = self._zone or self.assumed_zone
+        if default in (None, "UTC") or not naive.any():
             return
-        zones = pa.repeat(self._zone, len(time))
-        if self._zone == "local":
+        zones = pa.repeat(default, len(time))
+        if default == "local":
             known = is_known(latitude, longitude)
             zones = pa.array(zones_at(np.where(known, latitude, np.nan), longitude), pa.string())
             if known.any():  # A row with no location takes the zone of most rows around it.

@@ -9,26 +9,12 @@ import pyarrow.compute as pc
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
 from pipelines.io.ids import clean_id
-from pipelines.reading.column_names import words
 from pipelines.reading.columns.choosing import ChosenColumns
 from pipelines.reading.columns.layouts import LOCATION_ROLES
 from pipelines.reading.description import Detected
 from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner
 from pipelines.reading.values.place_text import read_text
-
-_KIND_WORDS = {
-    "type",
-    "types",
-    "kind",
-    "class",
-    "cat",
-    "category",
-    "amenity",
-    "tag",
-    "tags",
-    "sector",
-}
 
 
 @dataclass(frozen=True)
@@ -95,19 +81,6 @@ class PlaceList:
     @property
     def has_locations(self) -> bool:
         return bool(LOCATION_ROLES & set(self.columns.layout.columns))
-
-    def warnings(self) -> list[str]:
-        """A category that is not read leaves sensitive places unprotected."""
-        sample = self.columns.sample
-        kinds = [at for at in self.columns.unused if words(sample.names[at]) & _KIND_WORDS]
-        kinds = [at for at in kinds if sample.distinct(at) > 1]
-        if "category" in self.columns.layout.columns or not kinds:
-            return []
-        return [
-            "no category was read from the file of places, so no place is protected as sensitive. "
-            f"If one of {sample.offer(kinds)} is the category, add "
-            "--set ingest.poi_columns.category=NAME --set ingest.reread=true."
-        ]
 
     def rows_of(self, poi: pa.Array) -> np.ndarray:
         """The position of each id's place, or -1 if it is not listed."""

@@ -30,6 +30,7 @@ from pipelines.reading.values.sample import Sample
 
 _ID_WORD = "user|friend|poi|place|venue|item|node|uid|id|source|target|src|dst|from|to|follower"
 _ID_NAME = rf"({_ID_WORD}|followee)+[12ab]?"
+_WEB_PAGE = re.compile(rb"(?i)\A\W*<(!doctype|\?xml|html|head|body|title|h1|error)\b")
 _MOST_HEADER_PAIRS = 5  # A header may be among this many first rows of a file of pairs.
 _MOST_HEADER_LINES = 10  # The same for a list.
 
@@ -37,19 +38,11 @@ _csv_rows = partial(csv.reader, skipinitialspace=True)
 
 
 def read_ids(location: Location, role: str, setting: str) -> list[str]:
-    """Read ids one to a line, or the `role` column of a table with a header. They come sorted.
-
-    An id such as `101.0` is also given as `101`, since the store may have it either way.
+    """Read ids one to a line, or the `role` column of a table, as written and in their order.
 
     Raises:
         UserError: If the file that `setting` names is missing, or could be misread.
     """
-    ids = read_written_ids(location, role, setting)
-    return sorted({*ids, *filter(None, map(clean_id, ids))})
-
-
-def read_written_ids(location: Location, role: str, setting: str) -> list[str]:
-    """The same file's ids as it spells them, in its order. It raises what `read_ids` raises."""
     rows = _read(location, (role,), setting, IngestSettings(ids_as_written=True))
     ids = list(dict.fromkeys(rows[role].to_pylist()))
     if rounded := [each for each in ids if clean_id(each) is None]:
@@ -103,6 +96,11 @@ def _read(
 def _read_file(path: Path, roles: tuple[str, ...], setting: str, as_written: bool) -> pa.Table:
     schema = pa.schema(dict.fromkeys(roles, pa.string()))
     pieces = [schema.empty_table()]
+    with path.open("rb") as file:
+        if _WEB_PAGE.search(file.read(1000).replace(b"\0", b"")):
+            raise UserError(
+                "It is a web page, such as an error page. Check the export that wrote it."
+            )
     if len(roles) == 1 and is_plain_text(path):
         return pa.table([_listed_ids(path, roles[0])], schema=schema)
     with suppress(NoRows):

@@ -1,6 +1,7 @@
 """From what the user names to the files that are dumps."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -14,12 +15,13 @@ _PASSED_OVER = {
     "hidden": r"(^|/)(\.|_|~\$)|(^|/)(thumbs\.db|desktop\.ini)$",
     "not data": r"(^|/|[_ .-])(read[_ -]?me|licen[cs]e|citation)[^/]*$"
     r"|\.(md|rst|pdf|html?|docx?|md5|sha\d*|crc|log)$",
-    "a manifest": r"(manifest(\.json)?|-manifest\.csv|\.metadata|_\$folder\$)$",
+    "a manifest": r"(manifest(\.json)?|-manifest\.csv|\.metadata(\.json)?|_\$folder\$)$",
     "unfinished": r"(\.(part|partial|filepart|tmp|temp|crdownload|download|upload|uploading"
     r"|inprogress|incomplete|swp)|\._copying_|~)$",
 }
 
 
+_TABLE_LOG = re.compile(r"/(_delta_log|\.hoodie|metadata(?=/[^/]+\.metadata\.json$))/")
 # How Spark, Hive, Athena, Redshift, Snowflake and BigQuery name the parts of one export.
 _PART = r"part[-_.]?\d+|\d{6}_\d+|\d{8}_\d{6}_\d{5}_\w{5}|data_\d+(_\d+)*\.|\d{12}(\.|$)"
 
@@ -75,6 +77,28 @@ def find_sources(inputs: list[str], ours: list[Location]) -> tuple[list[Source],
             elif not location.url.startswith(inside):
                 sources[location] = Source(location, entry.stamp)
     return list(sources.values()), passed_over
+
+
+def check_no_table_format(paths: Iterable[str]) -> None:
+    """Refuse the folder of a Delta, Hudi or Iceberg table that may hold files of deleted rows.
+
+    Args:
+        paths: The files of the input that are no dumps.
+    """
+    for path in paths:
+        if not (found := _TABLE_LOG.search(path)):
+            continue
+        # A Delta table has no such file if its whole log is there, and has only added files.
+        is_commit = found[1] == "_delta_log" and path.endswith(".json")
+        first = locate(f"{path[: found.end()]}{0:020}.json")
+        if found[1] == "_delta_log" and first.stat():
+            log = locate(path).read_bytes() if is_commit else None
+            if not re.search(rb'"remove"\s*:|"deletionVector"\s*:\s*\{', log or b""):
+                continue
+        raise UserError(
+            f"{path[: found.start()]} is a Delta, Hudi or Iceberg table, whose folder keeps the "
+            "rows that were deleted or updated. Export the table as plain Parquet."
+        )
 
 
 def _listing(

@@ -1,10 +1,12 @@
-"""Matching the categories that settings name against a place's text, which may hold several."""
+"""Finding categories in a place's text, which may hold several."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+
+from pipelines.config.sensitive import HARMLESS, SENSITIVE, SENSITIVE_WORDS
 
 Parts = tuple[str, ...]
 # Between the items of a list, however an export writes one, and the levels of a hierarchy. In
@@ -24,9 +26,21 @@ def has_any(texts: np.ndarray, names: Iterable[str]) -> np.ndarray:
     [True, True, False, False]
     """
     wanted = set(map(_parts, names))
-    code, distinct = pd.factorize(texts)
-    found = [bool(_matches(text, wanted)) for text in distinct]
-    return np.array([*found, False])[code]  # The code of None is -1, which takes the last entry.
+    return _by_text(texts, lambda text: bool(_matches(text, wanted)))
+
+
+def has_sensitive_words(texts: np.ndarray) -> np.ndarray:
+    """[text] Whether each text has a category that is sensitive by default. A text may be None.
+
+    >>> has_sensitive_words(np.array(["amenity=hospital", "animal_hospital", "gaybars"])).tolist()
+    [True, False, True]
+    """
+
+    def is_sensitive(category: str) -> bool:
+        found = SENSITIVE.search(re.sub(r"[ '-]", "", category)) or SENSITIVE_WORDS.search(category)
+        return bool(found) and not HARMLESS.search(category)
+
+    return _by_text(texts, lambda text: any(map(is_sensitive, _parts(text))))
 
 
 def unmatched(texts: np.ndarray, names: Sequence[str]) -> list[str]:
@@ -39,6 +53,11 @@ def unmatched(texts: np.ndarray, names: Sequence[str]) -> list[str]:
 def fold(text: str) -> str:
     """The text without what may differ between two spellings of one category."""
     return " ".join(text.replace("\u2019", "'").casefold().split())
+
+
+def _by_text(texts: np.ndarray, test: Callable[[str], bool]) -> np.ndarray:
+    code, distinct = pd.factorize(texts)
+    return np.array([*map(test, distinct), False])[code]  # The code of None is -1.
 
 
 def _matches(text: str, wanted: set[Parts]) -> set[Parts]:

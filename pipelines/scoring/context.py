@@ -19,15 +19,16 @@ from pipelines.errors import UserError
 from pipelines.scoring.categories import fold
 from pipelines.scoring.statistics.activity import Activity
 from pipelines.scoring.statistics.clock import Clock
+from pipelines.scoring.statistics.homes import Residents
 from pipelines.scoring.statistics.popularity import Popularity
 from pipelines.scoring.visibility import Facts, Visibility
+from pipelines.store.exclusions import Exclusions
 
 # These cached properties take seconds for millions of places, so all groups of users share them.
 _SAME_FOR_ALL_USERS = (
     "is_offered",
     "is_public",
     "is_closed",
-    "is_sensitive",
     "category_code",
     "moves",
     "snapshot",
@@ -44,10 +45,10 @@ class ServingContext:
         rules: The settings that define the filters and the length of a list.
         is_open: [places] True if the place is not closed and its category is allowed.
         place_stats: The statistics of all users, of whom `histories` may hold only some.
+        visibility: The policy on who may be shown which place.
         dismissed: Pairs of `user_id` and `poi_id` that are never listed.
         exposure: For rotation, how much each pair of `user_id` and `poi_id` was offered lately,
             in the column `exposure`. One night at the top of `discover` counts 1.
-        visibility: The policy on who may be shown which place.
         clock: What the data's times of day are worth.
         today: What is popular and what is dormant now. None for the popularity of all time.
     """
@@ -57,9 +58,9 @@ class ServingContext:
     rules: RecommendSettings
     is_open: np.ndarray
     place_stats: PlaceStatistics
+    visibility: Visibility
     dismissed: pd.DataFrame | None = None
     exposure: pd.DataFrame | None = None
-    visibility: Visibility = field(default_factory=lambda: Visibility.of(RecommendSettings()))
     clock: Clock = field(default_factory=Clock)
     today: Popularity | None = None
 
@@ -69,16 +70,22 @@ class ServingContext:
         user_ids: np.ndarray,
         rules: RecommendSettings,
         place_stats: PlaceStatistics | None = None,
-        dismissed: pd.DataFrame | None = None,
+        excluded: Exclusions | None = None,
         visibility: Visibility | None = None,
+        residents: Residents | None = None,
     ) -> "ServingContext":
-        """Build the context. By default, `visibility` is the policy that `rules` set.
+        """Build the context.
+
+        Args:
+            visibility: By default the policy that `rules` and `excluded` set.
+            residents: Those of all users. By default they are counted in `histories`.
 
         Raises:
-            UserError: If the file of closed places cannot be read, or the filters leave no place.
+            UserError: If the filters leave no place.
         """
         places = histories.places
-        visibility = visibility or Visibility.of(rules)
+        excluded = excluded or Exclusions()
+        visibility = visibility or Visibility.of(rules, excluded.closed_places)
         is_open = visibility.is_open(places.position, places.category)
         if not is_open.any():
             raise UserError(
@@ -86,14 +93,20 @@ class ServingContext:
                 "recommend.exclude_categories and recommend.closed_places."
             )
         place_stats = place_stats or PlaceStatistics.of(histories)
+        everywhere = np.arange(len(places))
+        checkins = place_stats.visits_before(everywhere, np.full(len(places), place_stats.end))
+        is_private = (residents or Residents.of(histories)).is_home(checkins)
+        if places.all_categories is not None:
+            is_private |= visibility.is_sensitive(places.all_categories)
+        is_private &= visibility.is_public(places.position, places.category, place_stats.visitors)
         return ServingContext(
             histories,
             user_ids,
             rules,
             is_open,
             place_stats,
-            dismissed,
-            visibility=visibility,
+            visibility.hiding(places.ids[is_private]),
+            excluded.dismissed,
             clock=Clock.of(histories),
         )
 
@@ -128,17 +141,15 @@ class ServingContext:
     @cached_property
     def is_public(self) -> np.ndarray:
         """[places] True if showing it to someone who has not been there gives nobody away."""
-        return self.visibility.is_public(self.histories.places.category, self.place_stats.visitors)
+        places = self.histories.places
+        return self.visibility.is_public(
+            places.position, places.category, self.place_stats.visitors
+        )
 
     @cached_property
     def is_closed(self) -> np.ndarray:
         """[places] True if `recommend.closed_places` names it."""
         return self.visibility.is_closed(self.histories.places.position)
-
-    @cached_property
-    def is_sensitive(self) -> np.ndarray:
-        """[places] True if any of its categories is one of `recommend.sensitive_categories`."""
-        return self.visibility.is_sensitive(self.histories.places.category)
 
     @cached_property
     def facts(self) -> Facts:
@@ -171,10 +182,10 @@ class ServingContext:
         )
 
     def held_back(self) -> dict[str, int]:
-        """By category, the open places that only their category keeps from strangers' lists."""
+        """By category, the open places that are private although they have enough visitors."""
         has_visitors = self.visibility.is_crowd(self.place_stats.visitors)
-        categories = self.histories.places.category[self.is_sensitive & self.is_open & has_visitors]
-        return dict(Counter(categories).most_common())
+        categories = self.histories.places.category[~self.is_public & self.is_open & has_visitors]
+        return dict(Counter(each or "no category" for each in categories).most_common())
 
     @cached_property
     def last_row(self) -> np.ndarray:

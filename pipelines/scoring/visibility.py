@@ -5,7 +5,7 @@ Scoring, the checks of the tables, rollback and a model's `predict` all ask it.
 | A place that | Is shown to |
 |---|---|
 | is closed, or whose category is filtered out | nobody |
-| has few visitors, or a sensitive category | those who have been there |
+| has few visitors or a sensitive category, or is a home | those who have been there |
 | is dormant, as `activity.py` defines it | those who have been there |
 | a user has dismissed | not that user |
 
@@ -14,6 +14,7 @@ from it, and a rare or sensitive one has a list only for those who have been the
 categories say where people may be sent, and not where they may be.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -26,42 +27,48 @@ from scipy import sparse
 
 from models.data.sparse import values_at
 from pipelines.config.settings import RecommendSettings
-from pipelines.io.locations import locate
-from pipelines.scoring.categories import has_any
+from pipelines.scoring.categories import has_any, has_sensitive_words
 from pipelines.scoring.move_reasons import ABOUT_OTHERS
 
-POLICY_FILE = "visibility.json"  # beside a model's weights in MLflow
+POLICY_FILE = "visibility.json"  # in a run's folder, and beside a model's weights in MLflow
 # Each column of a published table that names a place, with the column of that place's category.
 _PLACE_COLUMNS = {"poi_id": "category", "similar_poi_id": "similar_category"}
 
 
 class Visibility(BaseModel):
-    """The settings of the policy. They hold no user's id, so they can be stored with a model."""
+    """The settings of the policy. They hold no user's id, so they can be stored with a model.
+
+    Attributes:
+        by_words: Whether the default words make a category sensitive, beside the named ones.
+        private_places: Those that are private for a cause that their `category` does not show.
+    """
 
     model_config = ConfigDict(frozen=True)
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     min_visitors: int
     sensitive_categories: tuple[str, ...]
+    by_words: bool = False
     categories: tuple[str, ...]
     exclude_categories: tuple[str, ...]
     closed_places: tuple[str, ...]
+    private_places: tuple[str, ...] = ()
 
     @staticmethod
-    def of(rules: RecommendSettings) -> "Visibility":
-        """Raise a UserError if the file of closed places cannot be read."""
-        # A model that is loaded from MLflow has its policy with it, and needs no file readers.
-        from pipelines.reading.side_files import read_ids
-
-        url = rules.closed_places
-        closed = read_ids(locate(url), "poi_id", "recommend.closed_places") if url else []
+    def of(rules: RecommendSettings, closed_places: Sequence[str]) -> "Visibility":
         return Visibility(
             min_visitors=rules.min_visitors,
-            sensitive_categories=tuple(rules.sensitive_categories),
+            sensitive_categories=(*(rules.sensitive_categories or ()), *rules.also_sensitive),
+            by_words=rules.sensitive_categories is None,
             categories=tuple(rules.categories),
             exclude_categories=tuple(rules.exclude_categories),
-            closed_places=tuple(closed),
+            closed_places=tuple(closed_places),
         )
+
+    def hiding(self, ids: Iterable[str]) -> "Visibility":
+        """The same policy with further private places."""
+        private = tuple(sorted({*self.private_places, *ids}))
+        return self.model_copy(update={"private_places": private})
 
     def is_closed(self, ids: pd.Index) -> np.ndarray:
         """[places] Whether each is on the list of closed places."""
@@ -76,18 +83,20 @@ class Visibility(BaseModel):
 
     def is_sensitive(self, category: np.ndarray) -> np.ndarray:
         """[places] Whether any of its categories is sensitive."""
-        return has_any(category, self.sensitive_categories)
+        is_named = has_any(category, self.sensitive_categories)
+        return is_named | has_sensitive_words(category) if self.by_words else is_named
 
     def is_crowd(self, people: np.ndarray) -> np.ndarray:
         """Whether each number of people is too large to give one of them away."""
         return people >= self.min_visitors
 
-    def is_public(self, category: np.ndarray, visitors: np.ndarray) -> np.ndarray:
+    def is_public(self, ids: pd.Index, category: np.ndarray, visitors: np.ndarray) -> np.ndarray:
         """[places] Whether each, if it is open, may be shown to someone who has not been there.
 
         A place with few visitors may be someone's home, whatever its category says.
         """
-        return self.is_crowd(visitors) & ~self.is_sensitive(category)
+        is_private = ids.isin(self.private_places) | self.is_sensitive(category)
+        return self.is_crowd(visitors) & ~is_private
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,8 +167,9 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
             any_row = np.empty(len(ids), int)
             any_row[code] = np.arange(len(rows))
             categories.append(rows[_PLACE_COLUMNS[column]].take(any_row).to_numpy())
+        visitors = facts.visitors[place]
         is_open = np.all([policy.is_open(pd.Index(ids), each) for each in categories], axis=0)
-        is_public = np.all([policy.is_public(c, facts.visitors[place]) for c in categories], axis=0)
+        is_public = np.all([policy.is_public(pd.Index(ids), c, visitors) for c in categories], 0)
 
         is_known = (place >= 0)[code]
         is_private = is_known & ~is_public[code]
@@ -174,7 +184,7 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
         ids, code = coded(rows["from_poi_id"])
         origin = facts.places.get_indexer(ids)
         is_known = (origin >= 0)[code]
-        is_public = policy.is_public(facts.category[origin], facts.visitors[origin])
+        is_public = policy.is_public(pd.Index(ids), facts.category[origin], facts.visitors[origin])
         is_private = is_known & ~is_public[code]
         is_unknown |= ~is_known & pd.notna(ids)[code]
         is_closed |= policy.is_closed(pd.Index(ids))[code]

@@ -7,10 +7,11 @@ from pipelines.spark.session import spark_glob
 from pipelines.store.layout import Run, Store
 
 MOST_BROADCAST = 2_000_000  # A table of more users or places is not sent whole to every executor.
-# Given, since the files of earlier releases lack the last two columns.
+# Given, since the files of earlier releases lack the last three columns.
 _RAW = """
     user_id string, poi_id string, timestamp timestamp, latitude double, longitude double,
-    category string, dump string, file string, line long, name string, description string
+    category string, dump string, file string, line long, name string, description string,
+    subcategory string
 """
 
 

@@ -79,7 +79,14 @@ class Checks:
             )
         warnings = [str(r) for r in worst.values() if r.is_bad and not r.blocks]
         checks = [asdict(result) for result in worst.values()]
-        summary = replace(summary, checks=checks, warnings=summary.warnings + warnings)
+        loud = {(s, c.name) for s, suite in self._suites.items() for c in suite if c.notifies}
+        alerts = [str(r) for key, r in worst.items() if r.is_bad and key in loud]
+        summary = replace(
+            summary,
+            checks=checks,
+            warnings=summary.warnings + warnings,
+            alerts=summary.alerts + alerts,
+        )
         if blocking := [str(result) for result in worst.values() if result.blocks]:
             raise UserError("\n".join(blocking), summary.to_dict())
         return summary

@@ -3,17 +3,14 @@
 Such a folder may be on one worker's own disk. The note lets `forget` say so from any other.
 """
 
-import logging
 import socket
 import uuid
 from dataclasses import asdict, dataclass
 
-from pipelines.errors import ServiceError, UserError, explain
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
 from pipelines.store.formats import FORMAT, check_format
 
-log = logging.getLogger(__name__)
 _NOTES = "backtests"
 _ID_FILE = ".folder-id"  # Two workers may each have a folder of the same path.
 
@@ -41,14 +38,11 @@ class BacktestFolder:
 
 
 def note_backtest_folder(store: Location, folder: Location) -> None:
-    """Note a folder in a store, if that exists. A backtest needs no right to write to the store."""
+    """Note a folder in a store, if that exists, before any check-in is copied there."""
     (folder / _ID_FILE).replace(uuid.uuid4().hex.encode(), None)
     noted = BacktestFolder(str(_id_of(folder)), folder.url, socket.gethostname())
-    try:
-        if (store / "store.json").stat() and not noted.note_in(store).stat():
-            noted.note_in(store).write_json({"format": FORMAT, **asdict(noted)})
-    except (OSError, ServiceError, UserError) as error:
-        log.warning("warning: `forget` will not know of %s. %s", folder, explain(error))
+    if (store / "store.json").stat() and not noted.note_in(store).stat():
+        noted.note_in(store).write_json({"format": FORMAT, **asdict(noted)})
 
 
 def backtest_folders(store: Location) -> list[BacktestFolder]:

@@ -27,6 +27,7 @@ _SECTIONS = {
 }
 
 # These are now unset by default. Unset, they are hashed as the default that format 1 had.
+# That value means something else now, so it is hashed in a list.
 _FORMER_DEFAULTS = {"patience": 2, "full_every_days": 0}
 
 
@@ -46,7 +47,9 @@ def settings_record(section: str, settings: BaseModel) -> Record:
     """
     label, names = _SECTIONS[section]
     values = {name: getattr(settings, name) for name in names.split()}
-    values |= {name: was for name, was in _FORMER_DEFAULTS.items() if values.get(name, was) is None}
+    for name, was in _FORMER_DEFAULTS.items():
+        if name in values and values[name] in (None, was):
+            values[name] = was if values[name] is None else [was]
     added = settings.model_dump(exclude=set(values), exclude_defaults=True)
     return Record(label, values | dict(sorted(added.items())))
 

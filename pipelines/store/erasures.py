@@ -74,6 +74,12 @@ class Erasures:
         found = pa.array([each for each in distinct if each in self], pa.string())
         return np.asarray(pc.is_in(user_ids, found), bool)
 
+    def among_written(self, user_ids: pa.ChunkedArray) -> np.ndarray:
+        """As `among`, for ids that ingest has not cleaned."""
+        distinct = pc.unique(user_ids).to_pylist() if self.hashes else []
+        found = pa.array(filter(self._is_spelt, distinct), pa.string())
+        return np.asarray(pc.is_in(user_ids, found), bool)
+
     def among_rejected(self, user_ids: pa.Array, texts: pa.Array) -> np.ndarray:
         """[row] Whether each rejected row is theirs. If its user is null, its text decides."""
         is_theirs = self.among(user_ids).copy()
@@ -147,12 +153,6 @@ def record_erasures(
     if after != before and not (store / FILE).replace(to_json(content).encode(), version):
         raise ServiceError(f"{store / FILE} was changed meanwhile. Run the command again.")
     return after
-
-
-def copy_erasures(store: Location, other: Location) -> None:
-    """Make a store that is derived from `store`, such as a backtest's, keep the same people out."""
-    if found := (store / FILE).read_version():
-        (other / FILE).write_bytes(found[0])
 
 
 def _read(location: Location) -> tuple[Erasures, str | None]:

@@ -80,6 +80,12 @@ class Store:
         found = filter(None, ((self.runs / path).read_json() for path in paths))
         return sorted(found, key=lambda summary: summary["started"])
 
+    def latest_first(self) -> list["Run"]:
+        """The kept runs that have been prepared, by their cutoff."""
+        prepared = [each for each in self.summaries() if "as_of" in each.get("prepare", {})]
+        prepared.sort(key=lambda summary: summary["prepare"]["as_of"])
+        return [Run(self, summary["run_id"]) for summary in reversed(prepared)]
+
 
 @dataclass(frozen=True)
 class Run:

@@ -3,12 +3,15 @@
 A record is written after the dump's rows, and later stages read only recorded dumps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal
 
+import pyarrow.parquet as pq
 from pydantic import BaseModel, Field
 
-from pipelines.errors import UserError
+from pipelines.errors import UserError, is_expected
+from pipelines.io.damage import unless_damaged
 from pipelines.store.formats import FORMAT, check_format, now
 from pipelines.store.layout import Store
 
@@ -87,7 +90,7 @@ def withdraw(store: Store, name: str) -> Dump:
     """
     dump = _find(store, name).model_copy(update={"status": "withdrawn"})
     record(store, dump)
-    _remove_rows(store, dump)
+    remove_rows(store, dump)
     return dump
 
 
@@ -100,14 +103,37 @@ def readmit(store: Store, name: str) -> Dump:
     dump = _find(store, name)
     if dump.status == "accepted":
         raise UserError(f"{dump.file} is in the store. To read it anew, withdraw it first.")
-    _remove_rows(store, dump)
+    remove_rows(store, dump)
     (store.dumps / f"{dump.id}.json").delete()
     return dump
 
 
-def _remove_rows(store: Store, dump: Dump) -> None:
+def remove_rows(store: Store, dump: Dump) -> None:
     for folder in (store.checkins, store.rejected):
         (folder / f"{dump.id}.parquet").delete()
+
+
+@contextmanager
+def naming_damaged_files(store: Store) -> Iterator[None]:
+    """Turn an obscure error into a UserError with the way back, if a raw file is damaged."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, FileNotFoundError) or not is_expected(error):
+            _check_raw_files(store)
+        raise
+
+
+def _check_raw_files(store: Store) -> None:
+    for dump in (each for each in list_dumps(store) if each.status == "accepted"):
+        file = store.checkins / f"{dump.id}.parquet"
+        with unless_damaged(), file.opening() as opened:
+            pq.read_metadata(opened)
+            continue
+        raise UserError(
+            f"{file} is gone or damaged. Restore it from a backup. Or run `nextpoi dumps withdraw "
+            f"{dump.id}` and `nextpoi dumps readmit {dump.id}`, and ingest {dump.file} again."
+        )
 
 
 def _find(store: Store, name: str) -> Dump:

@@ -74,6 +74,9 @@ TABLES = {name: table.keys for name, table in SPECS.items()}
 USER_TABLES = tuple(name for name, table in SPECS.items() if table.is_by_user)
 PLACE_TABLES = tuple(name for name, table in SPECS.items() if table.is_by_place)
 LISTED = {name: table.listed for name, table in SPECS.items()}
+# The pairs that the lookup drops. It has no lists, and so no specification.
+DISMISSED_TABLE = "dismissed"
+PUBLISHED = (*TABLES, DISMISSED_TABLE)
 # The keys of `latest.json` that a night's own manifest lacks. `catalog` says that an Iceberg
 # catalog follows it, and `rolling_back` that the champion and the catalog may lag behind.
 POINTER_KEYS = ("history", "catalog", "rolling_back")

@@ -30,7 +30,8 @@ _ARRAYS = {
 }
 _COLUMNS = [*_ARRAYS, "position"]
 GROUP_COLUMNS = [*_COLUMNS, "user_id"]
-_PLACE_COLUMNS = ["poi_id", "latitude", "longitude", "category", "kept", "name", "description"]
+_OPTIONAL_TEXTS = ["name", "description", "all_categories"]
+_PLACE_COLUMNS = ["poi_id", "latitude", "longitude", "category", "kept", *_OPTIONAL_TEXTS]
 SHARD_ROWS = 1_000_000
 
 
@@ -269,7 +270,7 @@ def _batches(
 
 
 def _places(pois: pa.Table, ids: np.ndarray) -> Places:
-    given = [name for name in ("name", "description") if name in pois.column_names]
+    given = [name for name in _OPTIONAL_TEXTS if name in pois.column_names]
     return Places(
         ids=ids,
         latitude=pois["latitude"].to_numpy(),

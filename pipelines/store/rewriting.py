@@ -67,7 +67,9 @@ def without_rows(
             left = stored.filter(~unwanted(stored))
             rows -= len(stored) - len(left)
             if len(left) < len(stored) and not dry_run:
-                file = _write_anew(root, file["path"], _ranked(left, name))
+                file = write_anew(
+                    root, file["path"], _ranked(left, name) if name in TABLES else left
+                )
             files.append(file)
         result[name] = {**table, "rows": rows, "files": files}
     return result
@@ -111,7 +113,8 @@ def _write_encoded(content: pa.Buffer, table: pa.Table, file: Location) -> FileC
     return entry
 
 
-def _write_anew(root: Location, path: str, table: pa.Table) -> FileEntry:
+def write_anew(root: Location, path: str, table: pa.Table) -> FileEntry:
+    """Write a published file at `path`, but with the digest of its content in its name."""
     content = _encoded(table)
     digest = hashlib.sha256(content).hexdigest()[:NAME_DIGITS]
     path = re.sub(rf"(-[0-9a-f]{{{NAME_DIGITS}}})?\.parquet$", f"-{digest}.parquet", path)

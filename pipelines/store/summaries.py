@@ -21,9 +21,14 @@ NO_VERSION = "rule"  # is stored in place of a version's number when the fallbac
 
 @dataclass(frozen=True, kw_only=True)
 class StageSummary:
-    """The result of a stage that finished. `stage` is its key in `summary.json`."""
+    """The result of a stage that finished. `stage` is its key in `summary.json`.
+
+    `alerts` are those of its warnings that the operator is notified of.
+    """
 
     stage: ClassVar[str]
+
+    alerts: list[str] = field(default_factory=list)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
@@ -118,7 +123,7 @@ class PrepareSummary(StageSummary):
         validation_checkins: Check-ins of the k-core in the validation part.
         test_checkins: Check-ins of the k-core in the test part.
         fingerprint: A hash of the table `history`, in hexadecimal.
-        opted_out_users: How many ids the opt-out file holds.
+        opted_out_users: How many ids have opted out.
         opted_out_digest: A hash of those ids, and of `erasures`.
         dumps: The ids of the dumps that were read.
         dumps_read: The same, as a model's record keeps it.

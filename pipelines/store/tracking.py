@@ -68,7 +68,15 @@ def _own_database(store: Store) -> str:
             # Built aside: MLflow cannot go on from a schema that a crash left half made.
             with DiskLocation(str(database)).writing() as draft:
                 MlflowClient(f"sqlite:///{quote(str(draft))}").search_experiments()
-        _follow_a_move(database, artifacts)
+        try:
+            _follow_a_move(database, artifacts)
+        except sqlite3.DatabaseError as error:
+            if not re.search("malformed|not a database|no such table", str(error)):
+                raise
+            raise UserError(
+                f"{database} is damaged ({error}). Restore it from a backup, or delete {folder}: "
+                "the next run then trains anew."
+            ) from None
     return f"sqlite:///{quote(str(database))}"
 
 

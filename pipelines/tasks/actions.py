@@ -17,6 +17,7 @@ from pipelines.store.layout import Run, safe_run_id
 from pipelines.store.summaries import Summary
 from pipelines.tasks.connections import Connection, connected
 from pipelines.tasks.form import settings_from
+from pipelines.tasks.form_limits import check_within
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +87,11 @@ def forget(dag_run: DagRun) -> Receipt:
     users = values.pop("users", None) or []
     file = values.pop("file", None)
     dry_run = bool(values.pop("dry_run", None))
-    receipt = erase(settings_from(values), users, file, dry_run)
+    settings = settings_from(values)
+    check_within(
+        settings, "the file of users", filter(None, [file]), [settings.store, *settings.input]
+    )
+    receipt = erase(settings, users, file, dry_run)
     log.info("%s", receipt_text(receipt))
     return receipt
 

@@ -7,12 +7,15 @@ from models.settings import RANKED, RECURRENT
 from pipelines.config.loading import fields, load_settings, parse_assignments
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.tasks.form_limits import check_limits
 
-# These hold secrets, choose what code runs, or belong to the deployment.
+# These belong to the deployment: they hold secrets, run code, destroy data or switch checks off.
 NOT_FROM_THE_FORM = (
     "airflow.",
     "iceberg.",
     "notify.",
+    "quality.",
+    "retention.",
     "services.",
     "spark.master",
     "spark.options",
@@ -55,8 +58,10 @@ def forget_fields() -> dict[str, dict[str, Any]]:
     """As `form_fields`, for a request to erase people."""
     dry_run = {"title": "Dry run", "description": "Only count what would go.", "type": "boolean"}
     return {
-        "users": _optional("Users", "One id to a line.", _LIST),
-        "file": _optional("File of users", "A path or an S3 URL.", {"type": "string"}),
+        "users": _optional("Users", "One id to a line. Airflow's Audit Log keeps them.", _LIST),
+        "file": _optional(
+            "File of users", "Its full path or S3 URL, in the store's folder.", {"type": "string"}
+        ),
         "dry_run": {"default": False, **dry_run},
         **form_fields("input", "store", "publish"),
     }
@@ -97,7 +102,9 @@ def settings_from(values: Mapping[str, Any]) -> Settings:
             value = [each for each in value if each.strip()]
         if value:
             chosen[setting] = value
-    return load_settings(overrides=chosen)
+    wanted = load_settings(overrides=chosen)
+    check_limits(load_settings(), wanted, load_settings(overrides={"input": wanted.input}))
+    return wanted
 
 
 def _optional(title: str, description: str, schema: dict[str, Any]) -> dict[str, Any]:

@@ -26,6 +26,8 @@ class Request(TypedDict):
     link: NotRequired[str]
     will_retry: NotRequired[bool]
     page: NotRequired[str]
+    dag_id: NotRequired[str]
+    sees_people: NotRequired[bool]
     query: NotRequired[dict[str, str]]
     dataset: NotRequired[str]
     variant: NotRequired[str]
@@ -66,7 +68,9 @@ def _perform(request: Request) -> Any:
             case "page":
                 from pipelines.tasks.pages import serve
 
-                return serve(dag_run, request["page"], request["query"])
+                dag_id = request.get("dag_id")
+                sees_people = request.get("sees_people", False)
+                return serve(dag_run, dag_id, request["page"], request["query"], sees_people)
             case "backtest":
                 return actions.backtest(dag_run)
             case "forget":

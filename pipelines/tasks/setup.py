@@ -17,6 +17,7 @@ from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.tasks.connections import connection_names
 from pipelines.tasks.form import forms
+from pipelines.tasks.form_limits import ANYWHERE
 
 _BLANK = "WRITTEN: dict[str, Any] = {}"
 _SCHEDULING = {"schedule", "train_pool", "train_queue", "train_hours", "task_hours"}
@@ -48,6 +49,7 @@ _PATHS = [
     "recommend.dismissed",
     "quality.expectations",
     "backtest.folder",
+    "airflow.form_folders",
 ]
 
 
@@ -140,7 +142,7 @@ def _check_paths(settings: Settings) -> None:
         for part in key.split("."):
             value = getattr(value, part)
         for path in value if isinstance(value, list) else filter(None, [value]):
-            if not (os.path.isabs(path) or "://" in path):
+            if not (os.path.isabs(path) or "://" in path or path == ANYWHERE):
                 raise UserError(
                     f"{key} is {path!r}, and Airflow's tasks run in another folder. "
                     "Give it as an absolute path or an s3:// URL."

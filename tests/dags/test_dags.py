@@ -5,7 +5,6 @@ import subprocess
 import sys
 import textwrap
 from datetime import UTC, datetime
-from types import SimpleNamespace
 
 import pytest
 
@@ -53,16 +52,15 @@ def test_the_nightly_dag_is_safe_to_leave_alone():
 
 
 def test_a_run_takes_its_settings_from_the_form_and_its_time_from_the_schedule():
-    from dags.operators import settings_of
+    from pipelines.tasks.actions import DagRun
 
     night = datetime(2024, 5, 1, 3, tzinfo=UTC)
-    conf = {"input": ["a", " "], "k": 5, "pois": None, "settings": ["train.seed=7", ""]}
+    conf = {"input": ["landing/a", " "], "k": 5, "pois": None, "settings": ["train.seed=7", ""]}
     manual, scheduled = (
-        settings_of(SimpleNamespace(conf=conf, run_type=kind, logical_date=night))
-        for kind in ("manual", "scheduled")
+        DagRun("r", conf, kind, night).settings() for kind in ("manual", "scheduled")
     )
     assert (manual.input, manual.recommend.k, manual.train.seed, manual.as_of) == (
-        ["a"],
+        ["landing/a"],
         5,
         7,
         None,
@@ -99,8 +97,8 @@ def test_make_run_fails_on_a_bad_dump_and_says_why(tmp_path):
 
 
 @pytest.mark.slow
-def test_make_run_prints_recommendations(tmp_path):
+def test_make_run_prints_no_user_of_a_dump_into_a_log(tmp_path):
     done = make_run(tmp_path, SMALL_CITY.write(tmp_path / "my city.csv"))
     assert done.returncode == 0, done.stderr
-    assert "usually on weekday" in done.stdout
+    assert "latest.json" in done.stdout and "user-0" not in done.stdout + done.stderr
     assert not re.search("WARN|Warning|log4j|log level", done.stdout + done.stderr)

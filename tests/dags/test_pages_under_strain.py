@@ -3,11 +3,12 @@
 import asyncio
 import sys
 from types import SimpleNamespace
+from typing import Annotated
 
 import anyio
 import httpx
 import pytest
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
 
 pytestmark = pytest.mark.stack
 # Stands for nextpoi's process. It never answers for one page.
@@ -30,7 +31,10 @@ def plugin(tmp_path, monkeypatch):
     monkeypatch.setattr(deployment, "WRITTEN", installed_deployment() | command)
     monkeypatch.setattr("airflow.models.DagRun.find", lambda **_: [SimpleNamespace(conf={})])
     login = "airflow.api_fastapi.core_api.security.requires_access_dag"
-    monkeypatch.setattr(login, lambda *_: lambda: None)
+    monkeypatch.setattr(login, lambda *_: lambda request=None, user=None: None)
+    monkeypatch.setattr(
+        "airflow.api_fastapi.core_api.security.GetUserDep", Annotated[None, Depends(lambda: None)]
+    )
     return nextpoi_plugin
 
 

@@ -10,12 +10,11 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
-from pipelines.operations.forget.published import erase_published
+from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import conclude, run_all, run_stage
 from pipelines.stages import STAGES
-from pipelines.store.erasures import Erasures
 from pipelines.store.registry import Registry
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.servers import http_server
@@ -240,7 +239,11 @@ def test_the_tables_are_chosen_and_the_controls_reach_them(night, tmp_path, caps
     )
     for stage in ("recommend", "publish", "report"):
         run_stage(stage, settings, run)
-    assert list(latest(run.store.published.url).manifest["tables"]) == ["discover", "audience"]
+    assert list(latest(run.store.published.url).manifest["tables"]) == [
+        "discover",
+        "audience",
+        "dismissed",
+    ]
     after, audience = table(run, "discover"), table(run, "audience")
     assert after.merge(dismissed).empty and audience.merge(dismissed).empty
     tops = (rows.query("rank == 1")[["user_id", "poi_id"]] for rows in (before, after))
@@ -249,7 +252,21 @@ def test_the_tables_are_chosen_and_the_controls_reach_them(night, tmp_path, caps
     first = audience.iloc[0]
     assert main(["show", first["poi_id"], "--table=audience", "--store", run.store.root.url]) == 0
     assert re.search(rf"{first['name']}.*\n.*\n1 +{first['user_id']}", capsys.readouterr().out)
-    erase_published(run.store.published, Erasures().adding([first["user_id"]]), 0, False)
+    forget(settings_for(tmp_path, {"retention.forget_wait_seconds": 0}), [first["user_id"]])
     left = table(run, "audience")
     assert left["user_id"].tolist() == [u for u in audience["user_id"] if u != first["user_id"]]
     assert left["rank"].tolist() == (left.groupby("poi_id").cumcount() + 1).tolist()
+
+
+def test_a_model_is_reused_only_under_the_same_tables_filters_and_patience(night, tmp_path):
+    def trained(changes):
+        run = copy_of(night, f"again-{time.time_ns()}")
+        return run_stage("train", settings_for(tmp_path, changes), run)
+
+    assert not trained({"recommend.k": 5})["trained"]
+    assert trained({"recommend.tables": "next"})["trained"]
+    assert trained({"train.patience": 2})["trained"]
+    only_parks = trained({"recommend.categories": "Park"})
+    usual = night.summary["train"]["tables"]["next"]
+    for side in ("model", "baseline"):
+        assert only_parks["tables"]["next"][side] < usual[side] / 2

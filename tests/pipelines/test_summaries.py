@@ -21,7 +21,7 @@ def test_unknown_keys_are_ignored_and_missing_ones_take_their_default(tmp_path):
     promoted = run.summary_of(PromoteSummary)
     assert promoted.serving == ServingModel(name="rnn", version="1")
     defaults = {"gate": {}, "gate_note": "", "figures": [], "baseline_tables": [], "warnings": []}
-    assert promoted.to_dict() == PROMOTED | defaults
+    assert promoted.to_dict() == PROMOTED | defaults | {"alerts": []}
 
 
 @pytest.mark.parametrize("stored", [{}, {"promote": {**PROMOTED, "error": "It broke."}}])

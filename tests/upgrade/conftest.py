@@ -19,6 +19,7 @@ from tests.made import ROOT
 
 FORMAT_1 = "2032c265b268faf37aeb849cb2115845b3b82dda"
 FORMAT_3 = "068d4b2debb4e5e2ab07121a4b6533c7f97d2c1e"
+LINEAGE_2 = "ef84f7e354a4c5ce71e94bdda994f510c98baa52"
 
 
 def made_once(config, name, make):
@@ -70,16 +71,21 @@ def released(released_files, tmp_path):
     return tmp_path
 
 
+@pytest.fixture(scope="session", params=[FORMAT_3, LINEAGE_2], ids=lambda commit: commit[:7])
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="session")
-def format_3_files(code_of, pytestconfig):
-    """The folder that `write_format_3.py` wrote into, and a backup of it."""
+def format_3_files(release, code_of, pytestconfig):
+    """The folder that `write_format_3.py` wrote into under that release, and a backup of it."""
 
     def write(root):
         (root / "written").mkdir()
-        run_with(code_of(FORMAT_3), "write_format_3.py", root / "written")
+        run_with(code_of(release), "write_format_3.py", root / "written")
         shutil.copytree(root / "written", root / "backup")
 
-    root = made_once(pytestconfig, "format-3", write)
+    root = made_once(pytestconfig, f"store-{release}", write)
     return root / "written", root / "backup"
 
 

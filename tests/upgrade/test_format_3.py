@@ -1,4 +1,4 @@
-"""Today's code on a store of model format 3. See `write_format_3.py` for the store's story."""
+"""Today's code on the stores of both releases of model format 3. See `write_format_3.py`."""
 
 import json
 
@@ -15,6 +15,7 @@ from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
 from tests.made import QUICK_FLAGS, settings_for
 from tests.traces import files_with
+from tests.upgrade.conftest import FORMAT_3
 
 pytestmark = pytest.mark.stack
 WARM_NIGHT, NEXT_NIGHT = "2024-05-27T18:00:00Z", "2024-05-29T18:00:00Z"
@@ -82,18 +83,15 @@ def test_the_champion_gives_its_lists_through_mlflow_and_is_not_trained_again(si
     pd.testing.assert_frame_equal(lists, site.published(), rtol=1e-4)
 
 
-def test_a_further_night_goes_on_from_the_warm_champion(site, spark):
+def test_a_further_night_goes_on_from_the_warm_champion(site, spark, release):
     before, scored = site.published(), len(read_scorecard(site.store))
     summary = site.night(NEXT_NIGHT)
     assert (summary["train"]["continued_from"], summary["train"]["version"]) == ("3", "4")
     assert summary["promote"]["serving"]["version"] == "4"
     served = {name: table["served_by"] for name, table in summary["recommend"]["tables"].items()}
-    assert [served[name] for name in ("next", "after", "after_place")] == [
-        "model",
-        "baseline",
-        "baseline",
-    ]
-    assert set(site.published("after")["source"]) == {"fallback"}
+    moves = "baseline" if release == FORMAT_3 else "model"  # It had no move ranker.
+    assert [served[name] for name in ("next", "after", "after_place")] == ["model", moves, moves]
+    assert ("model" in set(site.published("after")["source"])) == (moves == "model")
     assert len(read_scorecard(site.store)) > scored
     pd.testing.assert_frame_equal(site.in_catalog(), site.published())
     pd.testing.assert_frame_equal(site.in_catalog("night-2024-05-27"), before)
@@ -123,9 +121,9 @@ def test_the_forgotten_user_stays_out_and_another_can_be_forgotten(site):
     pd.testing.assert_frame_equal(site.in_catalog(), site.published())
 
 
-def test_a_sensitive_category_among_several_in_the_stored_text_now_counts(site):
+def test_a_sensitive_category_among_several_in_the_stored_text_now_counts(site, release):
     clinic = site.stored("clinic")
-    assert clinic in set(site.published("popular")["poi_id"])
+    assert (clinic in set(site.published("popular")["poi_id"])) == (release == FORMAT_3)
     site("rollback")
     for table in ("popular", "similar"):
         assert not site.published(table).isin([clinic]).any(axis=None)

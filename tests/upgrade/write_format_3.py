@@ -1,6 +1,6 @@
-"""Write a synthetic store with the release of model format 3. `test_format_3.py` reads it.
+"""Write a synthetic store with a release of model format 3. `test_format_3.py` reads it.
 
-It runs against that commit's code, so its imports must keep the names of that commit.
+It runs against the code of those releases, so its imports must keep their names.
 
 The store has an Iceberg catalog, and this story:
 

@@ -15,8 +15,8 @@ from pipelines.evaluation.tables import Evaluation, NightScores, figures
 from pipelines.experiments.backtest.nights import check_nights, choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.reader import Night, latest
+from pipelines.reading.exclusions import read_exclusions
 from pipelines.runner import run_all
-from pipelines.stages.recommend.controls import read_dismissed
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.figures.comparison import TableResults
@@ -78,7 +78,7 @@ def _replay(workspace: Workspace) -> BacktestResult:
     nights = sorted(set(settings.backtest.nights))
     check_nights(nights, times)
     nights = nights or choose_nights(times, NIGHTS, settings.airflow.schedule)
-    dismissed = read_dismissed(settings)
+    excluded = read_exclusions(settings)
     scores = []
     by_night: list[ReplayedNight] = []
     for number, night in enumerate(nights, 1):
@@ -86,7 +86,7 @@ def _replay(workspace: Workspace) -> BacktestResult:
         published, run = _run_night(workspace, night)
         promoted = run.summary_of(PromoteSummary)
         outcomes = Outcomes.after(night, checkins)
-        evaluation = Evaluation(outcomes, settings.recommend, dismissed=dismissed)
+        evaluation = Evaluation(outcomes, settings.recommend, excluded=excluded)
         latest_scores = evaluation.of_published(published, by_place=True)
         scores.append(latest_scores)
         by_night.append(

@@ -13,7 +13,8 @@ from pipelines.io.locations import locate
 from pipelines.reading.sources import find_sources
 from pipelines.store.backtest_folders import note_backtest_folder
 from pipelines.store.digests import digest
-from pipelines.store.erasures import Erasures, copy_erasures
+from pipelines.store.erasures import Erasures
+from pipelines.store.exclusions import COLUMNS, copy_exclusions, kept_file
 from pipelines.store.layout import Run, backtest_location, published_location
 from pipelines.store.prepared import Prepared
 
@@ -54,6 +55,7 @@ class Workspace:
             settings.recommend.dismissed,
         )
         files = [source.location for source in sources] + [locate(url) for url in named if url]
+        files += [kept_file(locate(settings.store), setting) for setting in COLUMNS]
         key = digest(
             version("nextpoi"),
             [(file.url, entry.stamp if (entry := file.stat()) else None) for file in files],
@@ -74,7 +76,7 @@ class Workspace:
         """The settings for a run in a store of this folder, which `store` is the path to."""
         self.folder.make_private()
         note_backtest_folder(locate(self.settings.store), backtest_location(self.settings))
-        copy_erasures(locate(self.settings.store), self.folder / store)
+        copy_exclusions(locate(self.settings.store), self.folder / store)
         return self.settings.model_copy(update={"store": (self.folder / store).url, "as_of": as_of})
 
     def checkins(

@@ -25,7 +25,7 @@ from pipelines.io.locations import locate
 from pipelines.spark.session import kept_open
 from pipelines.stages.train.fitting import StoredCheckpoint
 from pipelines.store.digests import digest, settings_record
-from pipelines.store.erasures import copy_erasures
+from pipelines.store.exclusions import copy_exclusions
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run, Store
 from pipelines.store.prepared import Prepared
@@ -64,7 +64,7 @@ def plan(settings: Settings) -> list[tuple[str, str]]:
     Store.open(settings)
     with kept_open():
         for each in datasets(settings).values():
-            copy_erasures(locate(settings.store), locate(each.store))
+            copy_exclusions(locate(settings.store), locate(each.store))
             prepare_only(each, Run.open(each, "study"))
     return [(dataset, variant) for dataset in datasets(settings) for variant in distinct.values()]
 

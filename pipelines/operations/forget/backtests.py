@@ -34,10 +34,10 @@ def _here(settings: Settings, noted: list[BacktestFolder]) -> list[DiskLocation]
 
 
 def about_folders_elsewhere(store: Location) -> list[str]:
-    """A warning for each folder that this machine cannot see."""
+    """A message for each folder that this machine cannot see."""
     return [
-        f"BACKTESTS ARE LEFT on another machine. {each.host} has them in {each.path}. Run this "
-        f"command there too. If that disk is gone, delete {each.note_in(store)}."
+        f"{each.host} has backtests in {each.path}. Run this command there too. "
+        f"If that disk is gone, delete {each.note_in(store)}."
         for each in backtest_folders(store)
         if each.is_elsewhere
     ]

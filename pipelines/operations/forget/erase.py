@@ -15,28 +15,28 @@ from pipelines.operations.forget.backtests import (
     folders_here,
     mark_backtests,
 )
-from pipelines.operations.forget.published import erase_published
+from pipelines.operations.forget.published import erase_destination, followed_by_catalog
 from pipelines.operations.forget.raw import erase_raw, sparing_shared_files
 from pipelines.operations.forget.receipt import Receipt
 from pipelines.operations.forget.runs import erase_run
 from pipelines.operations.forget.search import found_below, with_checkins
 from pipelines.operations.forget.spellings import spellings_of
-from pipelines.reading.side_files import read_written_ids
+from pipelines.reading.side_files import read_ids
+from pipelines.store.destinations import destinations
 from pipelines.store.erasures import Erasures, record_erasures
+from pipelines.store.exclusions import erase_from_lists
 from pipelines.store.formats import now
-from pipelines.store.iceberg import require_catalog, sync_catalog
 from pipelines.store.layout import Run, Store
 from pipelines.store.leases import lease
-from pipelines.store.manifests import read_latest
+from pipelines.store.ledger import naming_damaged_files
 
 OUT_OF_REACH = [
     "The files in the landing folder, and your own files of users. Delete them there.",
     "Backups and snapshots of the store, of the tables and of MLflow.",
     "Earlier versions of objects, if the S3 bucket keeps versions.",
     "Copies that consumers have made of the tables.",
-    "Airflow's logs, and the form of the DAG run that asked for this.",
-    "Backtests on the disks of other workers.",
-    "Other stores, and other places that this one has published to.",
+    "Airflow's logs, and ids that were typed into a DAG's form, which its Audit Log keeps.",
+    "Other stores.",
 ]
 _RETIRED = "No present model will serve again. The next run trains anew, and deletes them."
 _KEPT = "The models stay in use, since no check-in of these ids is in the store."
@@ -71,12 +71,12 @@ def forget(
         ServiceError: If a step has failed. The message says what is left. It is a UserError if no
             retry can help.
     """
-    listed = read_written_ids(locate(file), "user_id", "--file") if file else []
+    listed = read_ids(locate(file), "user_id", "--file") if file else []
     named = list(dict.fromkeys(each.strip() for each in [*user_ids, *listed] if each.strip()))
     if not named:
         raise UserError("Name the users to forget, or give a file of their ids with --file.")
     store = Store.existing(settings)
-    require_catalog(settings, read_latest(store.published))
+    followed_by_catalog(settings, store)  # Its refusal must come before any change.
     try:
         with nullcontext() if dry_run else lease(store.root, "forget"):
             spellings = spellings_of(store, named, settings.ingest.ids_as_written)
@@ -123,11 +123,16 @@ def _carry_out(
     before = Erasures.read(store.root, settings.ingest.ids_as_written)
     had_checkins = any(each not in before for each in present)
     erasures = sparing_shared_files(store, before.adding(user_ids))
-    has_work = (
-        bool(present) or before.is_unfinished or _has_traces(settings, store, erasures, user_ids)
+    may_be_elsewhere = about_folders_elsewhere(store.root) or any(
+        each.is_out_of_reach for each in destinations(store)
+    )
+    has_work = bool(present or before.is_unfinished or may_be_elsewhere) or _has_traces(
+        settings, store, erasures, user_ids
     )
     if not dry_run:
         record_erasures(store.root, sorted(user_ids), had_checkins, is_unfinished=has_work)
+        for root in (store.root, *_folders(store.root / "study")):
+            erase_from_lists(root, erasures)
     if not has_work:
         return Counter()
     removed = _erase(settings, store, erasures, dry_run)
@@ -145,13 +150,14 @@ def _has_traces(settings: Settings, store: Store, erasures: Erasures, user_ids: 
 
 def _erase(settings: Settings, store: Store, erasures: Erasures, dry_run: bool) -> Counter[str]:
     """Take every step, even after one has failed. Then raise an error that says what is left."""
-    wait_seconds = settings.retention.forget_wait_seconds
-    sync = partial(sync_catalog, settings, store)
+    # The tables come first, since they are what others read.
     steps: dict[str, Callable[[], Mapping[str, int]]] = {
-        # The tables come first, since they are what others read.
-        "the published tables' files": lambda: erase_published(
-            store.published, erasures, wait_seconds, dry_run, sync
-        ),
+        f"the tables in {each.root}": partial(
+            erase_destination, settings, store, each, erasures, dry_run
+        )
+        for each in destinations(store)
+    }
+    steps |= {
         "the raw rows": lambda: erase_raw(store, erasures, dry_run)[0],
         "the checkpoints": lambda: {"checkpoints": _delete_checkpoints(store, dry_run)},
         "the study": lambda: {"data sets of the study": _delete_studies(store, erasures, dry_run)},
@@ -164,11 +170,14 @@ def _erase(settings: Settings, store: Store, erasures: Erasures, dry_run: bool) 
     left = dict[str, Exception]()
     for what, step in steps.items():
         try:
-            removed.update(step())
+            with naming_damaged_files(store):
+                removed.update(step())
         except LeaseLost:
             raise
         except Exception as error:
             left[what] = error
+    if not dry_run and (elsewhere := about_folders_elsewhere(store.root)):
+        left["backtests on other machines"] = UserError(" ".join(elsewhere))
     if left:
         raise _unfinished(left)
     return removed

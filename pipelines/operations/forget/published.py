@@ -3,24 +3,77 @@
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
+from pipelines.config.settings import Settings
+from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Location
 from pipelines.io.damage import unless_damaged
 from pipelines.stages.publish.retention import is_ours
+from pipelines.store.destinations import Destination, destinations
 from pipelines.store.erasures import Erasures
+from pipelines.store.iceberg import sync_catalog
+from pipelines.store.layout import Store
 from pipelines.store.manifests import Manifest, move_latest, read_earlier, read_latest
 from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
 
 
-def erase_published(
+def followed_by_catalog(settings: Settings, store: Store) -> Location:
+    """The publishing folder that the Iceberg catalog follows, if there is a catalog.
+
+    Raises:
+        UserError: If some tables are in a catalog that the settings do not name.
+    """
+    nights = {}
+    for each in destinations(store):
+        with suppress(OSError, ServiceError, UserError):  # The step that erases there says so.
+            if (latest := read_latest(each.root)) and latest.get("catalog"):
+                nights[each.root] = latest["as_of"]
+    if nights and not settings.iceberg.uri:
+        raise UserError(
+            f"The tables in {next(iter(nights))} are in an Iceberg catalog, which must change with "
+            "them. Set iceberg.uri as the nightly run has it, or delete them if they are unused."
+        )
+    return max(nights, key=nights.__getitem__, default=store.published)
+
+
+def erase_destination(
+    settings: Settings, store: Store, where: Destination, erasures: Erasures, dry_run: bool
+) -> Counter[str]:
+    """Erase the nights in one publishing folder, unless another store has taken it over.
+
+    Raises:
+        UserError: If the folder cannot be reached from here.
+    """
+    if where.host and where.is_out_of_reach:
+        raise UserError(
+            f"They cannot be reached from here. Run this command as {where.host} published them, "
+            f"with its disks and keys. If they are gone for good, delete {where.note_in(store)}."
+        )
+    latest = read_latest(where.root)
+    if latest and where.root != store.published:
+        nights = [latest, *(read_earlier(where.root, each) for each in latest.get("history", []))]
+        if not any(night and night.get("store") == store.id for night in nights):
+            return Counter()
+
+    def sync() -> None:
+        if where.root == followed_by_catalog(settings, store):
+            sync_catalog(settings, replace(store, published=where.root))
+
+    wait_seconds = settings.retention.forget_wait_seconds
+    return _erase_nights(where.root, erasures, wait_seconds, dry_run, sync)
+
+
+def _erase_nights(
     root: Location,
     erasures: Erasures,
     wait_seconds: float,
     dry_run: bool,
-    before_removal: Callable[[], object] = lambda: None,
+    before_removal: Callable[[], None],
 ) -> Counter[str]:
     """Return the counts of what was removed. Readers get `wait_seconds` to finish an old file.
 

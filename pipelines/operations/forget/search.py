@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Location
 from pipelines.io.damage import unless_damaged
 from pipelines.stages.publish.retention import is_ours
+from pipelines.store.destinations import destinations
 from pipelines.store.layout import Store
 
 _USERS_OF_A_RUN = re.compile(r"[^/]+/prepared/users/part-[^/]+")
@@ -54,9 +57,11 @@ def _files_of(store: Store) -> Iterator[Location]:
     for entry in store.runs.files():
         if _USERS_OF_A_RUN.fullmatch(entry.path):
             yield store.runs / entry.path
-    for entry in store.published.files():
-        if is_ours(entry) and entry.path.endswith(".parquet"):
-            yield store.published / entry.path
+    for root in (each.root for each in destinations(store)):
+        entries = []
+        with suppress(OSError, ServiceError, UserError):  # Erasing there will fail, and say why.
+            entries = root.files()
+        yield from (root / e.path for e in entries if is_ours(e) and e.path.endswith(".parquet"))
 
 
 def parquet_below(root: Location) -> list[Location]:

@@ -8,6 +8,14 @@ from pipelines.reading.columns.layouts import Wanted
 from pipelines.reading.values.sample import Sample
 
 _CATEGORY = re.compile(r"cat(s|name)?$|categor|kategor")
+# Any further column that may say what kind of place it is, and those that plainly do.
+_KIND = re.compile(
+    r"(cats?|types?|kinds?|class|tags?|sector)(name)?$|[ck]ategor|amenity|naics|care$"
+)
+_KIND_OF_PLACE = re.compile(
+    r"(sub|top|main|primary|secondary|alternate|parent|other|l\d)?categor|amenity|naics|healthcare"
+    r"|(poi|venue|place|spot|business|location|store)"
+)
 _PLACE_WORDS = ("poi", "venue", "place", "spot", "business", "location", "store")
 
 
@@ -15,6 +23,7 @@ def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -
     """Add the roles `name` and `description` to `columns`, if the header has them.
 
     In a file of places, a name such as `dockCat` or `main_category` also does for the category.
+    Every further column of kinds becomes a `subcategory`, since any may show a sensitive place.
 
     Names are published. So in a file of check-ins, a column whose name does not say that it is the
     place's must show it by its values: it could hold users' names or remarks.
@@ -30,6 +39,17 @@ def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -
         named = [at for at in named if at not in columns.values()]
         if texts := [at for at in named if sample.holds(at, r"\D+")]:
             columns["category"] = texts[0]
+    further = [
+        at
+        for at, name in enumerate(map(plain, sample.names))
+        if at not in columns.values()
+        and _KIND.search(name)
+        and not re.search("ids?$|(geometry|^feature)type$", name)
+        and (
+            wanted.is_places or _KIND_OF_PLACE.match(name) or _belongs_to_place(at, columns, sample)
+        )
+    ]
+    columns |= {f"subcategory {number}": at for number, at in enumerate(further, 1)}
 
 
 def _belongs_to_place(at: int, columns: dict[str, int], sample: Sample) -> bool:

@@ -9,11 +9,13 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from decimal import Decimal
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TextIO
 
 import ijson
 import numpy as np
@@ -33,6 +35,8 @@ from pipelines.reading.tables import (
 )
 
 RECORDS_AT_ONCE = 10_000
+MOST_DEPTH = 500
+MOST_VALUE_BYTES = 10 << 20
 # Numbers stay as they were written: the id 1e3 is not 1000.0.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 Record = dict[str, Any]
@@ -41,7 +45,7 @@ Batch = list[tuple[int, Any, Record | None]]  # each row's number, its text or v
 
 def is_json(path: Path, encoding: str) -> bool:
     """Whether the text begins like a JSON object, or like an array of them."""
-    return bool(re.match(r'\s*(\[\s*)*(\{\s*["}]|(?<=\[)\s*\])', _beginning(path, encoding)))
+    return bool(re.match(r'\s*(\[\s*)*(\{\s*["}]|(?<=\[)\s*[\]\[])', _beginning(path, encoding)))
 
 
 def open_json(path: Path, encoding: str, wanted: Wanted) -> Table:
@@ -162,13 +166,31 @@ class JsonDocumentTable(_JsonTable):
         encoding = "utf-8-sig" if self._encoding == "utf-8" else self._encoding
         try:
             with self._path.open(encoding=encoding) as file:
-                yield SimpleNamespace(read=lambda size: file.read(size).encode())
+                yield SimpleNamespace(read=_WithinLimits(file).read)
         except (ijson.JSONError, UnicodeError) as error:
             cause = re.split(r"\n|\\n", str(error).removeprefix("b'"))[0][:200]
             raise UserError(
                 f"It is not valid JSON ({cause}). Export it again, or as one object to a line, "
                 "where a broken object costs only its own row."
             ) from None
+
+
+@dataclass
+class _WithinLimits:
+    """Feeds the parser, whose time and memory grow with the square of a depth or a length."""
+
+    file: TextIO
+    in_one_value: int = 0  # characters
+
+    def read(self, size: int) -> bytes:
+        text = self.file.read(size)
+        if text.count("[") + text.count("{") - text.count("]") - text.count("}") > MOST_DEPTH:
+            raise UserError(f"It is nested beyond the limit of {MOST_DEPTH:,} levels.")
+        has_an_end = "]" in text or text.count('"') > text.count('\\"')
+        self.in_one_value = 0 if has_an_end else self.in_one_value + len(text)
+        if self.in_one_value > MOST_VALUE_BYTES:
+            raise UserError(f"It has a value beyond the limit of {MOST_VALUE_BYTES >> 20} MB.")
+        return text.encode()
 
 
 def _beginning(path: Path, encoding: str) -> str:
@@ -231,6 +253,8 @@ def _by_field(items: list[Any]) -> Any:
 def _as_text(value: Any) -> str | None:
     if isinstance(value, list):
         value = ",".join(map(str, value))
+    if type(value) is Decimal:  # A document's parser has made 1E+3 of 1e3.
+        value = re.sub(r"E\+(\d)$", r"e\1", str(value))
     # JSON can spell half a surrogate pair, which UTF-8 cannot hold.
     return None if value is None else str(value).encode(errors="replace").decode()
 

@@ -22,8 +22,8 @@ def choose_encoding(path: Path, setting: str | None) -> str:
     encoding = setting or detect_encoding(path)
     if encoding is None:
         raise UserError(
-            "It is not UTF-8, UTF-16 or Western text. If it is a text file, name its encoding, "
-            "as in --set ingest.encoding=cp1251 or =shift_jis."
+            "It is no text in a usual encoding. If it is a text file, name its encoding, "
+            "as in --set ingest.encoding=koi8-r."
         )
     return encoding
 

@@ -10,6 +10,18 @@ from pipelines.reading.values.sample import Sample
 
 ROUNDED_ID = "id rounded by a spreadsheet or a float"
 MOST_REMEMBERED = 10_000
+# What exports write for "nobody" or "nowhere". Real ids can look like the doubtful ones.
+PLACEHOLDERS = [
+    *("-", "--", "?", "-1", "N/A", "n/a", "(not set)", "unknown", "Unknown", "UNKNOWN"),
+    *("0" * 16, "0" * 24, "0" * 32, "00000000-0000-0000-0000-000000000000"),
+]
+DOUBTFUL_PLACEHOLDERS = r"(?i)^(0+|-?9{3,}|na|none|anon(ymous)?|guest|default|deleted|other)$"
+
+
+def without_placeholders(ids: pa.Array) -> pa.Array:
+    """The ids with "" for each that stands for none."""
+    is_placeholder = pc.is_in(ids, pa.array(PLACEHOLDERS))
+    return pc.if_else(is_placeholder, "", ids) if is_placeholder.true_count else ids
 
 
 class IdCleaner:

@@ -10,9 +10,16 @@ TEXT_ROLES = ("category", "name", "description")  # A file may lack any of these
 
 
 def read_text(fields: dict[str, pa.Array], rows: int) -> dict[str, pa.Array]:
-    """Each row's texts by role, with nulls where there are none."""
+    """Each row's texts by role, with nulls where there are none.
+
+    `subcategory` joins the roles `subcategory 1`, `subcategory 2` and so on.
+    """
     others = {role: _or_null(fields.get(role), rows) for role in TEXT_ROLES if role != "category"}
-    return {"category": read_category(fields, rows), **others}
+    subcategory = pa.nulls(rows, pa.string())
+    for further in (_or_null(fields[r], rows) for r in fields if r.startswith("subcategory")):
+        both = pc.binary_join_element_wise(subcategory, further, "; ")
+        subcategory = pc.coalesce(both, subcategory, further)
+    return {"category": read_category(fields, rows), **others, "subcategory": subcategory}
 
 
 def read_category(fields: dict[str, pa.Array], rows: int) -> pa.Array:

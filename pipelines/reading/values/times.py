@@ -19,6 +19,7 @@ SECOND = 10**6
 DAY = 86400 * 10**6
 NOT_A_TIME = np.datetime64("NaT", "us")
 _LAST_SHORT_YEAR = 68  # As in POSIX, the year 68 is 2068 and 69 is 1969.
+_HOURS_OF_A_SERVICE_DAY = 30  # Transit systems write 24:05 for five past the next midnight.
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _UNITS = {"epoch_s": 1e6, "epoch_ms": 1e3, "epoch_us": 1.0, "epoch_ns": 1e-3}
 
@@ -170,7 +171,9 @@ class TimeReader:
         twelve = _has(parts, "p")
         zone_hour = _integers(parts, "zH")
         zone_minute = _integers(parts, "zM")
-        valid = (hour < np.where(twelve, 13, 24)) & (minute < 60) & (second <= 60)
+        valid = (
+            (hour < np.where(twelve, 13, _HOURS_OF_A_SERVICE_DAY)) & (minute < 60) & (second <= 60)
+        )
         valid &= (month >= 1) & (month <= 12) & (zone_hour <= 14) & (zone_minute < 60)
         hour = np.where(twelve, hour % 12 + np.where(_is(parts, "p", "p"), 12, 0), hour)
         months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")

@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from models.data.histories import DAY, Histories
+from models.data.geography import grid_cells
+from models.data.histories import DAY, Histories, Places
 from models.data.shards import Shards
+from pipelines.scoring.statistics.homes import Residents
 
 DAYS = 100_000  # since 1970, which is beyond any time that ingest accepts
 RATE_DAYS = 30  # A place's own rate is that of this many of its latest days with a visit.
 # A silence is unexplained if the place's own rate gives it less than this chance. Visits come in
 # bursts, so the true chance is higher, and a laxer limit takes out places that people still go to.
 UNEXPLAINED = 1e-5
+AREA_SIZES_KM = (5, 50)
+FEWEST_NEIGHBOURS = 5  # With fewer other places in an area, all of them may well have closed.
 
 
 @dataclass(frozen=True)
@@ -26,10 +30,12 @@ class Activity:
     Attributes:
         checkins: The check-ins at the place on that day.
         last_visits: The people whose latest visit to the place was on that day.
+        residents: Who spends their nights at each place, whatever the day.
     """
 
     checkins: sparse.csr_array
     last_visits: sparse.csr_array
+    residents: Residents
 
     @staticmethod
     def of(histories: Histories | Shards) -> "Activity":
@@ -38,7 +44,11 @@ class Activity:
 
     def __add__(self, other: "Activity") -> "Activity":
         """The counts of two sets of different users together."""
-        return Activity(self.checkins + other.checkins, self.last_visits + other.last_visits)
+        return Activity(
+            self.checkins + other.checkins,
+            self.last_visits + other.last_visits,
+            self.residents + other.residents,
+        )
 
     @property
     def size(self) -> int:
@@ -62,11 +72,12 @@ class Activity:
         """[place] How many people have been there on that day or later."""
         return self.last_visits[:, day:].sum(axis=1)
 
-    def is_dormant(self, fewest_days: int) -> np.ndarray:
+    def is_dormant(self, fewest_days: int, places: Places) -> np.ndarray:
         """[place] Whether its silence is far longer than its own rate explains.
 
-        A pause or a lull in the whole data is no silence. So a silence counts only for as many
-        days as it would have taken, while the place was in use, to make the check-ins since then.
+        A pause or a lull in the whole data, or in the place's area, is no silence. So a silence
+        counts only for as many days as it would have taken there, while the place was in use, to
+        make the check-ins since then.
 
         Args:
             fewest_days: No shorter silence counts, however busy the place was.
@@ -80,18 +91,35 @@ class Activity:
         days_in_use = last_day - first_day + 1
 
         own_before = np.append(0, np.cumsum(self.checkins.data))
-        all_before = np.append(0, np.cumsum(self.by_day))
         own = own_before[end] - own_before[begin]
-        elsewhere = all_before[last_day + 1] - all_before[first_day] - own
-        checkins_since = all_before[-1] - all_before[last_day + 1]
-        days_since = len(self.by_day) - 1 - last_day
-        silence = np.minimum(days_since, checkins_since * days_in_use / np.maximum(elsewhere, 1))
+        silence = len(self.by_day) - 1 - last_day
+        areas = [grid_cells(places.latitude, places.longitude, km) for km in AREA_SIZES_KM]
+        for area in (pd.factorize(each)[0] for each in (np.zeros(len(places)), *areas)):
+            during, since = self._in_area(area, visited, first_day, last_day)
+            pace = since * days_in_use / np.maximum(during - own, 1)
+            has_company = np.bincount(area[visited])[area[visited]] > FEWEST_NEIGHBOURS
+            can_tell = (has_company & (during > own)) | (not area.any())
+            silence = np.where(can_tell, np.minimum(silence, pace), silence)
 
         # The chance that visits at one steady rate would all have come before the silence.
         chance = (days_in_use / (days_in_use + silence)) ** (end - begin)
         is_dormant = np.zeros(self.checkins.shape[0], bool)
         is_dormant[visited] = (silence >= fewest_days) & (chance < UNEXPLAINED)
         return is_dormant
+
+    def _in_area(
+        self, area: np.ndarray, place: np.ndarray, first_day: np.ndarray, last_day: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The check-ins in each place's area from its first day to its last, and those since."""
+        member = sparse.csr_array((np.ones(len(area), np.int64), (area, np.arange(len(area)))))
+        counts = (member @ self.checkins).sorted_indices().tocoo()
+        key = counts.row.astype(np.int64) * DAYS + counts.col
+        total = np.append(0, np.cumsum(counts.data))
+        first, last, end = (
+            total[np.searchsorted(key, area[place] * DAYS + day)]
+            for day in (first_day, last_day + 1, DAYS)
+        )
+        return last - first, end - last
 
 
 class ActivitySum:
@@ -121,4 +149,4 @@ def _count(histories: Histories) -> Activity:
         ones = np.ones(len(place[rows]), np.int32)
         return sparse.csr_array((ones, (place[rows], day[rows])), (len(histories.places), DAYS))
 
-    return Activity(counts(slice(None)), counts(is_last))
+    return Activity(counts(slice(None)), counts(is_last), Residents.of(histories))

@@ -55,7 +55,7 @@ class Popularity:
         return Popularity(
             window_days=window if window < len(busy_days) else None,
             visitors=activity.visitors_since(_first_day(busy_days, window)),
-            is_dormant=activity.is_dormant(dormant_days),
+            is_dormant=activity.is_dormant(dormant_days, sample.places),
         )
 
 

@@ -14,7 +14,9 @@ from pipelines.io.base import Location
 from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
 from pipelines.reading.tables import NoRows
 from pipelines.reading.values.id_cleaning import ROUNDED_ID
+from pipelines.reading.values.place_text import TEXT_ROLES
 from pipelines.stages.ingest.refusals import Tally, check_has_locations, why_refused
+from pipelines.stages.ingest.zones import check_zone
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store
@@ -33,6 +35,7 @@ CHECKINS = pa.schema(
         *_ORIGIN,
         ("name", pa.string()),
         ("description", pa.string()),
+        ("subcategory", pa.string()),
     ],
     _VERSION,
 )
@@ -61,6 +64,7 @@ def take_in(
     store: Store,
     is_unchanged: Callable[[], bool],
     erasures: Erasures,
+    others: list[Dump],
 ) -> Dump:
     """Write a dump's rows, and return its record: accepted, or refused with the cause.
 
@@ -71,10 +75,12 @@ def take_in(
         store: Where the rows go.
         is_unchanged: Tells, just before the rows are committed, whether the file is as it was.
         erasures: The rows of these users are skipped, as if the file did not have them.
+        others: The store's other dumps, with which the reading of its times must agree.
 
     Raises:
         UserError: If the file cannot be read to its end.
         StillBeingWritten: If it is not as it was.
+        ReadAgain: If its times are local, and were not read so.
     """
     name = f"{dump.id}.parquet"
     tally = Tally()
@@ -99,6 +105,7 @@ def take_in(
                 raise NoRows("It has a header and no rows")
             if tally.read and (question := why_refused(tally, settings, reader)):
                 raise _Refused(question.doubt)
+            check_zone(reader, others)
     except _Refused as refusal:
         dump = dump.refused(refusal.doubt.text, [refusal.doubt])
         if dump.rereads:
@@ -173,7 +180,7 @@ def _with_origin(table: pa.Table, dump: Dump, schema: pa.Schema) -> pa.Table:
 
 @contextmanager
 def _parquet(location: Location, schema: pa.Schema) -> Iterator[pq.ParquetWriter]:
-    repeated = ["user_id", "category", "name", "description", "dump", "file", "reason"]
+    repeated = ["user_id", *TEXT_ROLES, "subcategory", "dump", "file", "reason"]
     with (
         location.writing() as path,
         pq.ParquetWriter(

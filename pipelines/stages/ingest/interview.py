@@ -1,24 +1,13 @@
 """Finding every doubt about a file at once, by trying our own guesses on its first rows."""
 
-from collections import Counter
 from collections.abc import Callable
-
-import numpy as np
-import pandas as pd
 
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
-from pipelines.reading.checkins import CheckinReader, Rows
+from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.questions import Question
-from pipelines.reading.values.coordinates import is_known
 from pipelines.stages.ingest.refusals import Tally, about_coordinates, check_has_locations
 from pipelines.store.ledger import Doubt, Guesses
-from pipelines.zones import zones_at
-
-NIGHT_HOURS = (1, 2, 3, 4)
-# Times are guessed to be local if, read as UTC, this much more of them would be in those hours.
-MORE_AT_NIGHT = 0.03
-ROWS_FOR_ZONE = 20_000
 
 
 def all_doubts(
@@ -60,25 +49,9 @@ def _try_first_rows(reader: CheckinReader, settings: IngestSettings) -> None:
     tally.count(rows)
     if question := about_coordinates(tally, reader):
         raise question
-    if reader.assumes_utc and not settings.timezone:
-        raise _about_zone(rows)
-
-
-def _about_zone(rows: Rows) -> Question:
-    """Few people check in at night, which tells local times from UTC far from Greenwich."""
-    values = rows.values.filter(rows.good)[:ROWS_FOR_ZONE]
-    latitude, longitude = (values[name].to_numpy() for name in ("latitude", "longitude"))
-    is_located = is_known(latitude, longitude)
-    text = "Its times carry no zone, and are read as UTC unless ingest.timezone names one."
-    if not is_located.any():
-        return Question(text, options={"ingest.timezone": "UTC"})
-    zones = Counter(zones_at(latitude[is_located], longitude[is_located]))
-    ((commonest, _),) = zones.most_common(1)
-    setting: Guesses = {"ingest.timezone": commonest if len(zones) == 1 else "local"}
-
-    written = pd.DatetimeIndex(values["timestamp"].to_pandas())
-    if_local = np.isin(written.hour, NIGHT_HOURS).mean()
-    if_utc = np.isin(written.tz_convert(commonest).hour, NIGHT_HOURS).mean()
-    if if_utc > 2 * if_local + MORE_AT_NIGHT:
-        return Question(f"{text} They look local: few of them are at night.", setting)
-    return Question(f"{text} If they are local, take the # off its line.", options=setting)
+    if reader.night.has_clock and not reader.night.reading():
+        raise Question(
+            "Its times carry no zone. Unless its rows show a quiet night, ingest.timezone must say "
+            "whether they are UTC or local.",
+            options={"ingest.timezone": "local"},
+        )

@@ -27,11 +27,13 @@ from pipelines.reading.place_file import PlaceFile
 from pipelines.reading.questions import Question, in_words
 from pipelines.reading.sources import Source, is_part, partitions_of
 from pipelines.reading.tables import NoRows
+from pipelines.stages.ingest.corrections import replace_corrected
 from pipelines.stages.ingest.intake import StillBeingWritten, take_in
 from pipelines.stages.ingest.interview import all_doubts
+from pipelines.stages.ingest.zones import ReadAgain, earlier_zone
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
-from pipelines.store.ledger import Dump, record
+from pipelines.store.ledger import Dump, record, remove_rows
 from pipelines.store.summaries import Summary
 
 log = logging.getLogger(__name__)
@@ -146,9 +148,19 @@ class Landing:
         def open_with(settings: IngestSettings) -> CheckinReader:
             return CheckinReader(path, settings, places, partitions_of(dump.file))
 
+        others = [each for each in self.known.values() if each.id != dump.id]
+        store = self._run.store
+        reading = options, store, is_unchanged, self._erasures, others
         try:
             reader = open_with(options)
-            dump = take_in(dump, reader, options, self._run.store, is_unchanged, self._erasures)
+            reader.assumed_zone = earlier_zone(reader, others)
+            try:
+                read = take_in(dump, reader, *reading)
+            except ReadAgain:
+                reader = open_with(options)
+                reader.assumed_zone = "local"
+                read = take_in(dump, reader, *reading)
+            dump = self._in_place_of_corrected(read, others)
         except UserError as error:
             if not is_unchanged():
                 raise StillBeingWritten from None
@@ -169,6 +181,22 @@ class Landing:
                 table = open_table(path, options, Wanted(options.columns, "ingest.columns"))
                 dump = dump.model_copy(update={"header": table.names})
         return self._record(dump)
+
+    def _in_place_of_corrected(self, dump: Dump, others: list[Dump]) -> Dump:
+        """Raise a UserError, and keep none of its rows, if it may or may not be a correction."""
+        if dump.status != "accepted" or dump.rereads:
+            return dump
+        earlier = [each for each in others if each.file == dump.file and each.status == "accepted"]
+        try:
+            corrected = replace_corrected(self._run.store, dump, earlier)
+        except UserError:
+            remove_rows(self._run.store, dump)
+            raise
+        self.known |= {each.id: each for each in corrected}
+        said = [
+            "it corrects an earlier file of this name, and has replaced its rows of that period."
+        ]
+        return dump.model_copy(update={"warnings": dump.warnings + said}) if corrected else dump
 
     def _blank(self, dump_id: str, name: str) -> Dump:
         file = name.encode(errors="replace").decode()

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
 from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
@@ -12,15 +13,25 @@ from pipelines.reading.columns.guessing import Guesser
 from pipelines.reading.instants import UNREADABLE_TIME
 from pipelines.reading.questions import Question
 from pipelines.reading.values.coordinates import LATITUDE_OUT_OF_RANGE, is_known
-from pipelines.reading.values.id_cleaning import ROUNDED_ID
+from pipelines.reading.values.id_cleaning import DOUBTFUL_PLACEHOLDERS, ROUNDED_ID
 from pipelines.reading.values.sample import Sample
 from pipelines.store.ledger import Guesses
 
+# An id such as `0` or `guest` is doubted if it has this share of the rows, this many of them, and
+# several times as many as any usual id of its column has.
+CROWDED_SHARE = 0.1
+FEWEST_CROWDED = 50
+TIMES_THE_OTHERS = 3
 _MENDS = {
     UNREADABLE_TIME: "Give the times' pattern, as in --set 'ingest.time_format=%d.%m.%Y %H:%M', or "
     "name another column as ingest.columns.timestamp.",
     ROUNDED_ID: "Its last digits are lost, so different ids have become one. Export the ids as "
     "text, and do not open and save the file in a spreadsheet.",
+    **dict.fromkeys(
+        ["user id is empty", "POI id is empty"],
+        "An id such as `-`, `-1` or all zeros counts as empty. To go on without those rows, raise "
+        "ingest.max_bad_share. If they are real ids, set ingest.ids_as_written=true.",
+    ),
     "unknown time zone": "Export zones as names such as America/New_York, or as offsets.",
 }
 _SCALE = (
@@ -49,12 +60,20 @@ class Tally:
     scaled_far: int = 0  # those of them that would be off the Earth as millionths of a degree
     reasons: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[dict[str, object]]] = field(default_factory=dict)
+    # By role and id, the rows of each doubtful id. "" stands for each block's busiest other id.
+    crowds: Counter[tuple[str, str]] = field(default_factory=Counter)
 
     def count(self, rows: Rows) -> None:
         """Add a block's rows, all but the reasons of the bad ones."""
         latitude, longitude = (rows.values[name].to_numpy() for name in ("latitude", "longitude"))
         self.read += len(rows.good)
         self.located += int((is_known(latitude, longitude) & rows.good).sum())
+        for role in ("user_id", "poi_id"):
+            ids, counts = rows.values[role].drop_null().value_counts().flatten()
+            is_doubtful = pc.match_substring_regex(ids, DOUBTFUL_PLACEHOLDERS)
+            self.crowds[role, ""] += pc.max(counts.filter(pc.invert(is_doubtful))).as_py() or 0
+            for at in np.flatnonzero(is_doubtful):
+                self.crowds[role, ids[at].as_py()] += counts[at].as_py()
         self.wide += int((np.abs(longitude) > 90).sum())
         if (too_large := rows.faults.get(LATITUDE_OUT_OF_RANGE)) is not None:
             self.swappable += int((too_large & is_known(longitude, latitude)).sum())
@@ -126,6 +145,15 @@ def why_refused(tally: Tally, settings: IngestSettings, reader: CheckinReader) -
             f"(line {example['line']}: {example['text']!r}). "
             f"{_SCALE if tally.scaled > count / 2 else mend}"
         )
+    for (role, value), count in tally.crowds.items() if not settings.ids_as_written else ():
+        others = tally.crowds[role, ""]
+        fewest = max(CROWDED_SHARE * tally.read, FEWEST_CROWDED, TIMES_THE_OTHERS * others)
+        if value and others and count >= fewest:
+            return Question(
+                f"The {role} {value!r} is on {count:,} of its {tally.read:,} rows, so it may stand "
+                "for none. If so, export it as empty. If it is a real id, add "
+                "--set ingest.ids_as_written=true."
+            )
     if reader.places and not reader.listed_share and not tally.located:
         places = reader.places.columns.sample
         ids = sorted(reader.first_poi_ids)[:3]

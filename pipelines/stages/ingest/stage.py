@@ -1,8 +1,10 @@
 """The ingest stage."""
 
+from dataclasses import replace
+
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.reading.sources import find_sources
+from pipelines.reading.sources import check_no_table_format, find_sources
 from pipelines.stages.ingest import warnings
 from pipelines.stages.ingest.landing import Landing
 from pipelines.store.layout import Run
@@ -20,6 +22,7 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
     """
     store = run.store
     sources, passed_over = find_sources(settings.input, [store.root, store.published])
+    check_no_table_format(passed_over)
     earlier = list_dumps(store)
     landing = Landing(settings, run, earlier, passed_over)
     met = list({dump.id: dump for dump in landing.take_in(sources)}.values())
@@ -40,12 +43,12 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
         dumps=[dump.model_dump() for dump in dumps],
         passed_over=passed_over,
         warnings=[
-            *warnings.about_dumps(new, refused, earlier, not settings.ingest.allow_no_coordinates),
+            *warnings.about_dumps(new, refused, not settings.ingest.allow_no_coordinates),
             *warnings.about_changed_settings(known, earlier, landing.read_with, bool(new)),
             *warnings.about_split_ids(store, untouched, landing.cleaned_ids),
-            *warnings.about_table_logs(passed_over if new else {}),
         ],
     )
+    summary = replace(summary, alerts=warnings.about_refusals(refused, *warnings.STILL_REFUSED))
     # A refusal fails the run that first meets it. It does not hold up later good dumps for ever.
     if refused and (not new or any(dump.run_id == run.id for dump in refused)):
         causes = warnings.about_refusals(refused, "was refused", "were refused")

@@ -11,28 +11,21 @@ from pipelines.store.layout import Store
 from pipelines.store.ledger import Dump
 from pipelines.store.summaries import Summary
 
+STILL_REFUSED = "is still refused", "are still refused"
 MOST_ALIKE = 3  # A folder may have a thousand parts with the same fault.
 _EXAMPLES = re.compile(r"\d[\d,]*|(['\"]).*?\1")  # what differs between such parts
 
 
-def about_dumps(
-    new: list[Dump], refused: list[Dump], earlier: list[Dump], needs_locations: bool = True
-) -> list[str]:
-    """Warnings about this run's dumps. `earlier` is every dump that the store had before."""
+def about_dumps(new: list[Dump], refused: list[Dump], needs_locations: bool = True) -> list[str]:
+    """Warnings about this run's dumps."""
     warnings = [] if new else ["No new dump has arrived."]
-    warnings += about_refusals(refused, "is still refused", "are still refused")
+    warnings += about_refusals(refused, *STILL_REFUSED)
     files: dict[str, list[str]] = {}
     for dump in new:
         for warning in dump.warnings:
             files.setdefault(warning, []).append(dump.file)
         if needs_locations and dump.without_location > dump.accepted / 10:
             warnings.append(f"{dump.without_location:,} rows of {dump.file} have no location.")
-        same_name = [o for o in earlier if o.file == dump.file and o.id != dump.id]
-        if old := next((o for o in reversed(same_name) if o.status == "accepted"), None):
-            warnings.append(
-                f"{dump.file} has new content, and the rows of its earlier version are kept. If it "
-                f"corrects them, take those out with `nextpoi dumps withdraw {old.id}`."
-            )
     return warnings + [f"{_some(names)}: {warning}" for warning, names in files.items()]
 
 
@@ -104,16 +97,6 @@ def about_split_ids(store: Store, earlier: list[Dump], changed: dict[str, set[st
                             "--set ingest.reread=true."
                         ]
     return []
-
-
-def about_table_logs(passed_over: dict[str, str]) -> list[str]:
-    """A Delta table keeps the files of deleted and updated rows until it is vacuumed."""
-    folders = {path.partition("/_delta_log/")[0] for path in passed_over if "/_delta_log/" in path}
-    return [
-        f"{folder} is a Delta table. All its Parquet files were read, also those of rows that have "
-        "been deleted or updated. If it has such rows, export it as plain Parquet."
-        for folder in sorted(folders)
-    ]
 
 
 def _some(files: list[str]) -> str:

@@ -9,15 +9,15 @@ import pyarrow.compute as pc
 
 from pipelines.config.settings import Settings
 from pipelines.stages import has_finished
-from pipelines.stages.left_out import LeftOut
 from pipelines.store.digests import digest, settings_record
+from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
 from pipelines.store.ledger import Dump
 from pipelines.store.lineage.sources import has_lost_a_dump
 from pipelines.store.prepared import read_vocabulary
 from pipelines.store.summaries import PrepareSummary
 
-RULES = 1  # Raise it with any change to what this stage writes for the same raw rows.
+RULES = 2  # Raise it with any change to what this stage writes for the same raw rows.
 # Fewer check-ins are as quickly prepared afresh. More are too many for the driver to go through.
 FEWEST_CHECKINS = 1_000_000
 MOST_CHECKINS = 100_000_000
@@ -34,7 +34,7 @@ class Earlier:
     prepared: PrepareSummary
 
 
-def rules_digest(settings: Settings, left_out: LeftOut, erasures: int) -> str:
+def rules_digest(settings: Settings, left_out: Exclusions, erasures: int) -> str:
     """A hash of all that the tables depend on, apart from the raw rows and the cutoff."""
     section = settings_record("prepare", settings.prepare)
     zone = settings.ingest.named_zone

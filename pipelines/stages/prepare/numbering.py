@@ -9,8 +9,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.spark.tables import for_join
-from pipelines.stages.prepare.places import TEXTS, steady_values
-from pipelines.stages.prepare.sequences import ORDER, distinct_checkins, tie
+from pipelines.stages.prepare.places import TEXTS, all_categories, steady_values
+from pipelines.stages.prepare.sequences import (
+    ORDER,
+    distinct_checkins,
+    tie,
+    without_rounded_repeats,
+)
 
 ROW_BITS = 33  # Spark's serial number of a row has its partition's number above these bits.
 
@@ -54,7 +59,7 @@ def in_order(
     """The `rows` of `NumberedCheckins`, given its other fields. They are cached in the block."""
     rows = raw.join(for_join(user_ids, users), "user_id").join(for_join(poi_ids, places), "poi_id")
     rows = rows.withColumn("tie", tie()).select(ORDER).repartition("user_index")
-    rows = rows.distinct().sortWithinPartitions(*ORDER).persist()
+    rows = without_rounded_repeats(rows.distinct()).sortWithinPartitions(*ORDER).persist()
     try:
         yield rows
     finally:
@@ -90,6 +95,7 @@ def _varying(raw: DataFrame, poi_ids: DataFrame, places: int) -> DataFrame | Non
     is_steady = {name: F.isnotnull(name).alias(f"has_steady_{name}") for name in TEXTS}
     varying = varying.select("poi_id", "poi_index", *is_steady.values())
     rows = raw.join(for_join(varying, places), "poi_id")
+    rows = rows.withColumn("all_categories", all_categories())
     rows = rows.withColumns(
         {name: F.when(~F.col(f"has_steady_{name}"), F.col(name)) for name in TEXTS}
     )

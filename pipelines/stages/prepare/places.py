@@ -13,12 +13,23 @@ from pipelines.zones import offset_periods, zones_at
 
 TEXTS = ("category", "name", "description")
 LOCATION_COLUMNS = ("latitude", "longitude")
+CREDIBLE_SHARE = 0.05  # A category counts for privacy if this many of a place's check-ins give it.
 ZONE_CELLS_A_DEGREE = 100  # Places in one cell of about a kilometre share their time zone.
 
 
 def is_located() -> Column:
     """Whether a raw row has a location. Exports write 0, 0 for none."""
     return (F.col("latitude") != 0) | (F.col("longitude") != 0)
+
+
+def all_categories() -> Column:
+    """A raw row's category and subcategory in one text, or null."""
+    return F.nullif(F.concat_ws("; ", "category", "subcategory"), F.lit(""))
+
+
+def joined(texts: Column) -> Column:
+    """Aggregates the distinct texts into one, or null."""
+    return F.nullif(F.concat_ws("; ", F.sort_array(F.collect_set(texts))), F.lit(""))
 
 
 def steady_values(raw: DataFrame) -> DataFrame:
@@ -29,12 +40,15 @@ def steady_values(raw: DataFrame) -> DataFrame:
     """
     location = {name: F.when(is_located(), F.col(name)) for name in LOCATION_COLUMNS}
     # Grouping by text needs no sort, where its minimum would.
-    variants = raw.groupBy("poi_id", *TEXTS).agg(
+    variants = raw.groupBy("poi_id", *TEXTS, all_categories().alias("all_categories")).agg(
         F.bool_or(F.isnull(location["latitude"])).alias("lacks_location"),
         *(F.min(value).alias(f"least_{name}") for name, value in location.items()),
         *(F.max(value).alias(f"most_{name}") for name, value in location.items()),
     )
-    extremes = {name: (F.min(name), F.max(name), F.bool_or(F.isnull(name))) for name in TEXTS}
+    extremes = {
+        name: (F.min(name), F.max(name), F.bool_or(F.isnull(name)))
+        for name in (*TEXTS, "all_categories")
+    }
     for name in LOCATION_COLUMNS:
         extremes[name] = F.min(f"least_{name}"), F.max(f"most_{name}"), F.bool_or("lacks_location")
 
@@ -58,6 +72,7 @@ def with_descriptions(steady: DataFrame, described: DataFrame | None) -> DataFra
         "poi_id",
         *LOCATION_COLUMNS,
         *TEXTS,
+        "all_categories",
         F.when(F.isnotnull("latitude"), 0.0).alias("spread_km"),
         F.lit(None).cast("timestamp").alias("moved_at"),
         no_degrees.alias("former_latitude"),
@@ -91,13 +106,10 @@ def describe_places(checkins: DataFrame) -> DataFrame:
 
     After a clear change, only the rows since then count. The columns `moved_at`,
     `former_latitude` and `former_longitude` describe the latest move, if there was one.
-    `spread_km` is the diagonal of the bounding box of the place's coordinates.
+    `spread_km` is the diagonal of the bounding box of the place's coordinates, and
+    `all_categories` joins every credible one.
     """
-    if "timestamp" not in checkins.columns:  # Rows without a time show no change.
-        checkins = checkins.withColumn("timestamp", F.timestamp_seconds(F.lit(0)))
-        checkins = checkins.withColumn("user_index", F.lit(0))
-    texts = [name for name in TEXTS if name in checkins.columns]
-    changes = F.broadcast(latest_changes(checkins, texts).localCheckpoint(eager=False))
+    changes = F.broadcast(latest_changes(checkins, list(TEXTS)).localCheckpoint(eager=False))
 
     def unless_outdated(name: str, attribute: str) -> Column:
         is_outdated = F.col("timestamp") < F.col(f"{attribute}_since")
@@ -106,13 +118,17 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     current = checkins.join(changes, "poi_index", "left").select(
         "poi_index",
         *(unless_outdated(name, LOCATION) for name in ("latitude", "longitude")),
-        *(unless_outdated(name, name) for name in texts),
+        *(unless_outdated(name, name) for name in TEXTS),
+        unless_outdated("all_categories", "category"),
     )
     # Medians are slow, and a place's rows mostly repeat one another: so count those first.
     spots = current.groupBy(current.columns).count().repartition("poi_index")
-    for name in texts:
+    for name in [*TEXTS, "all_categories"]:
         rows = F.sum("count").over(Window.partitionBy("poi_index", name))
         spots = spots.withColumn(f"{name}_rows", rows)
+    labelled = F.sum(F.when(F.isnotnull("all_categories"), F.col("count")))
+    fewest = CREDIBLE_SHARE * labelled.over(Window.partitionBy("poi_index"))
+    spots = spots.withColumn("is_credible", F.col("all_categories_rows") >= fewest)
 
     def commonest(name: str) -> Column:
         return F.min(F.when(F.isnotnull(name), F.struct(-F.col(f"{name}_rows"), name)))[name]
@@ -129,7 +145,8 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     places = spots.groupBy("poi_index").agg(
         median(F.col("latitude")).alias("latitude"),
         middle.otherwise(median(longitude)).alias("longitude"),
-        *(commonest(name).alias(name) for name in texts),
+        *(commonest(name).alias(name) for name in TEXTS),
+        joined(F.when(F.col("is_credible"), F.col("all_categories"))).alias("all_categories"),
         great_circle_km(*corners).alias("spread_km"),
     )
     moved_at = F.col(f"{LOCATION}_since").alias("moved_at")

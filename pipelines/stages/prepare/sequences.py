@@ -6,25 +6,39 @@ from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from pipelines.stages.prepare.distances import great_circle_km
-from pipelines.stages.prepare.places import TEXTS, is_located
+from pipelines.stages.prepare.places import TEXTS, is_located, joined
 
 # Check-ins with equal times are ordered by `tie`, a hash. An order by id or by file would be a
 # pattern that a model could learn.
 ORDER = ["user_index", "timestamp", "tie", "poi_index"]
+MICROS = 10**6  # in a second
 
 
 def distinct_checkins(rows: DataFrame) -> DataFrame:
     """Keep one row for each user, place and time.
 
     Where duplicates differ in location or text, the least value is kept, so the order of the
-    files does not matter.
+    files does not matter. `all_categories` keeps those of every duplicate.
     """
     rows = rows.withColumn("tie", tie())
     rows = rows.groupBy(ORDER).agg(
         F.min(F.when(is_located(), F.struct("latitude", "longitude"))).alias("at"),
         *(F.min(name).alias(name) for name in TEXTS),
+        joined(F.col("all_categories")).alias("all_categories"),
     )
-    return rows.select(*ORDER, "at.latitude", "at.longitude", *TEXTS)
+    return rows.select(*ORDER, "at.latitude", "at.longitude", *TEXTS, "all_categories")
+
+
+def without_rounded_repeats(rows: DataFrame) -> DataFrame:
+    """Drop a check-in at a whole second if its user has one at that place under a second away.
+
+    It is the same one, from an export that has cut or rounded the fraction off.
+    """
+    micros = F.unix_micros("timestamp")
+    nearby = Window.partitionBy("user_index", "poi_index").orderBy(micros)
+    others = F.count("*").over(nearby.rangeBetween(1 - MICROS, MICROS - 1)) - 1
+    marked = rows.withColumn("is_repeat", (micros % MICROS == 0) & (others > 0))
+    return marked.where("not is_repeat").drop("is_repeat")
 
 
 def tie() -> Column:

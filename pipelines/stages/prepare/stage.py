@@ -11,11 +11,11 @@ from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.reading.exclusions import read_exclusions
 from pipelines.reading.side_files import read_pairs
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
-from pipelines.stages.left_out import LeftOut
 from pipelines.stages.prepare.earlier import find_earlier, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
 from pipelines.stages.prepare.places import TEXTS
@@ -59,7 +59,7 @@ def prepare(
         UserError: If the cutoff is in the future, no check-in is before it, or the k-core is empty.
         ServiceError: If MLflow fails.
     """
-    listed = LeftOut.read(settings.prepare)
+    listed = read_exclusions(settings, remember=True)
     opted_out = listed.opted_out
     bots = listed.bots
     erasures = Erasures.read(run.store.root)
@@ -68,7 +68,7 @@ def prepare(
         friends = read_pairs(settings.friends, ("user_id", "friend_id"), "friends", settings.ingest)
     ledger = list_dumps(run.store)
     dumps = sorted(dump.id for dump in ledger if dump.status == "accepted")
-    warnings = []
+    warnings = list(listed.warnings)
     with spark_session(settings) as spark, ExitStack() as cached:
         raw = read_raw(spark, run.store, dumps)
         for setting, ids in {"opted_out": opted_out, "bots": bots}.items():
@@ -113,6 +113,7 @@ def prepare(
             dumps_read=dumps_read(ledger),
             rules_digest=rules,
             warnings=warnings,
+            alerts=listed.warnings,
         )
         _refuse_if_empty(summary, settings)
         if not hold_out:

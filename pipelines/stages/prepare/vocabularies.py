@@ -10,6 +10,7 @@ from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.stages.prepare.filtering import k_core_of
 from pipelines.stages.prepare.places import commonest_zone
+from pipelines.stages.prepare.sequences import MICROS
 from pipelines.store.prepared import files_by_task, read_files, read_vocabulary
 
 PAIR = ["user_index", "poi_index"]
@@ -141,7 +142,16 @@ def _pairs(
         pairs.append(counted(rows.filter(~is_theirs)))
         of_active.append(rows.filter(is_theirs))
     distinct = pa.concat_tables(of_active).group_by(CHECKIN).aggregate([])
-    return pa.concat_tables([*pairs, counted(distinct)])
+    return pa.concat_tables([*pairs, counted(_without_rounded_repeats(distinct))])
+
+
+def _without_rounded_repeats(rows: pa.Table) -> pa.Table:
+    """As the function of that name in `sequences.py`."""
+    rows = rows.sort_by([(name, "ascending") for name in CHECKIN])
+    user, place, time = (rows[name].to_numpy().astype(np.int64) for name in CHECKIN)
+    is_close = (np.diff(user) == 0) & (np.diff(place) == 0) & (np.diff(time) < MICROS)
+    has_close = np.append(is_close, False) | np.append(False, is_close)
+    return rows.filter(~has_close[: len(rows)] | (time % MICROS != 0))
 
 
 def _differs(old_pois: pa.Table, pois: pa.Table, renumbering: Renumbering) -> np.ndarray:

@@ -5,10 +5,12 @@ from datetime import datetime
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.evaluation.tables import figures
+from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.visibility import POLICY_FILE, Visibility
 from pipelines.stages.promote import explanation
 from pipelines.stages.promote.decision import Decision, decide
+from pipelines.stages.recommend.controls import latest_policy
 from pipelines.store.figures.falls import falls_before
 from pipelines.store.layout import Run
 from pipelines.store.lineage.rule import knew_a_forgotten_user
@@ -25,8 +27,7 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
     table on which the serving model is behind its baseline is served by the baseline.
 
     Raises:
-        UserError: If the new version is no longer in MLflow, or the file of closed places cannot
-            be read.
+        UserError: If the new version is no longer in MLflow, or a list's file cannot be read.
     """
     trained = run.summary_of(TrainSummary)
     now = Situation.of(run)
@@ -44,7 +45,7 @@ def promote(settings: Settings, run: Run) -> PromoteSummary:
         falls_before(run.store, now.as_of, settings.promote.rule_tolerance),
         _is_overtaken(run),
     )
-    _carry_out(decision, registry, Visibility.of(settings.recommend))
+    _carry_out(decision, registry, latest_policy(settings, run.store, read_exclusions(settings)))
 
     serving = decision.serving
     reason = explanation.reason(decision)

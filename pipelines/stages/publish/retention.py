@@ -12,11 +12,11 @@ from pipelines.config.settings import RetentionSettings, Settings
 from pipelines.io.base import Entry, Location
 from pipelines.store.layout import RUN_DATA, Run, Store
 from pipelines.store.ledger import list_dumps, record
-from pipelines.store.manifests import TABLES, Manifest, read_earlier, read_latest
+from pipelines.store.manifests import PUBLISHED, Manifest, read_earlier, read_latest
 from pipelines.store.rewriting import drop_rows
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"
-_PART = rf"({'|'.join(TABLES)})/(part-\d+-[0-9a-f]{{12}}\.parquet|{_DRAFT})"
+_PART = rf"({'|'.join(PUBLISHED)})/(part-\d+-[0-9a-f]{{12}}\.parquet|{_DRAFT})"
 _RUN_DATA = re.compile(rf"[^/]+/({'|'.join(RUN_DATA)})/")
 _OURS = re.compile(
     rf"\d{{4}}-\d\d-\d\d/[^/]+/({_PART}|manifest-[0-9a-f]{{12}}\.json|{_DRAFT})|{_DRAFT}"

@@ -9,6 +9,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
 from pipelines.stages.publish.conditional_writes import check_conditional_writes
 from pipelines.stages.publish.retention import expire_models, expire_raw_rows, kept_history, sweep
+from pipelines.store.destinations import note_destinations
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg import catalog_mark, sync_catalog
@@ -45,7 +46,9 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
             catalog fails. Running the stage again completes what is missing.
     """
     check_conditional_writes(run.store)
+    note_destinations(run.store)
     warnings = []
+    alerts = []
     root = run.store.published
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
     prepared = run.summary_of(PrepareSummary)
@@ -82,12 +85,12 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
     else:
         warnings.append(f"Not published: {root} already holds the later night {latest['as_of']}.")
     if before.get("catalog") and not latest.get("catalog"):
-        warnings.append(
+        alerts.append(
             "iceberg.uri is not set, so the Iceberg catalog stays at an earlier night, whose files "
             "retention will remove. Set it again, or drop the catalog's tables."
         )
     if Erasures.read(run.store.root).is_unfinished:
-        warnings.append("An erasure has not finished. Run `nextpoi forget` again with its ids.")
+        alerts.append("An erasure has not finished. Run `nextpoi forget` again with its ids.")
     try:
         warnings += sync_catalog(settings, run.store)
     except (UserError, ServiceError):
@@ -96,12 +99,13 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         raise
     removed, problem = _expire(settings, run, spare_tables=False)
     if problem:
-        warnings.append(f"Old files were not removed. {problem}")
+        alerts.append(f"Old files were not removed. {problem}")
     return PublishSummary(
         published=latest["run_id"] == run.id,
         location=root.url,
         removed_files=removed,
-        warnings=warnings,
+        warnings=warnings + alerts,
+        alerts=alerts,
     )
 
 

@@ -1,28 +1,41 @@
-"""What the controls `recommend.dismissed` and `recommend.rotation` read from outside the run."""
+"""What the rules on lists read from outside the run: the policy, dismissed pairs, past nights."""
 
 from collections.abc import Iterator
 from datetime import datetime
 
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipelines.config.settings import Settings
 from pipelines.reader import Night
-from pipelines.reading.side_files import read_pairs
+from pipelines.scoring.visibility import POLICY_FILE, Visibility
+from pipelines.store.erasures import Erasures
+from pipelines.store.exclusions import Exclusions
+from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store
 from pipelines.store.manifests import read_latest
 
 
-def read_dismissed(settings: Settings) -> pd.DataFrame:
-    """The `user_id` and `poi_id` of each dismissed pair. It has no rows if no file is named.
+def latest_policy(settings: Settings, store: Store, excluded: Exclusions) -> Visibility:
+    """Today's policy, with the private places that the latest night has found in the check-ins."""
+    policy = Visibility.of(settings.recommend, excluded.closed_places)
+    for run in store.latest_first():
+        if stored := (run.folder / POLICY_FILE).read_json():
+            return policy.hiding(stored["private_places"])
+    return policy
 
-    Raises:
-        UserError: If the file is missing or cannot be read.
-    """
-    url = settings.recommend.dismissed
-    roles = ("user_id", "poi_id")
-    if not url:
-        return pd.DataFrame(columns=roles, dtype=object)
-    return read_pairs(url, roles, "recommend.dismissed", settings.ingest).to_pandas()
+
+def dismissed_table(settings: Settings, store: Store, excluded: Exclusions) -> pa.Table | None:
+    """The table `dismissed`, without the users who are left out. None if it is not in use."""
+    if not settings.recommend.dismissed and excluded.dismissed.empty:
+        return None
+    schema = pa.schema(dict.fromkeys(excluded.dismissed, pa.string()))
+    rows = pa.Table.from_pandas(excluded.dismissed, schema, preserve_index=False)
+    left_out = pa.array(excluded.opted_out + excluded.bots, pa.string())
+    rows = rows.filter(~pc.field("user_id").isin(left_out))
+    rows = rows.filter(~Erasures.read(store.root).among(rows["user_id"]))
+    rows = rows.sort_by([(name, "ascending") for name in rows.column_names])
+    return rows.replace_schema_metadata({"nextpoi.format": str(FORMAT)})
 
 
 def served_nights(store: Store) -> Iterator[Night]:

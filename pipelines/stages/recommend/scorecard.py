@@ -7,7 +7,6 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
-import pandas as pd
 
 from models.evaluation.metrics import accuracy
 from pipelines.config.settings import Settings
@@ -19,6 +18,7 @@ from pipelines.io.base import Location
 from pipelines.notification import notify
 from pipelines.reader import Night
 from pipelines.stages.recommend.controls import served_nights
+from pipelines.store.exclusions import Exclusions
 from pipelines.store.figures.comparison import TableResults
 from pipelines.store.figures.falls import LASTING_NIGHTS, Fall, find_falls
 from pipelines.store.figures.scorecard import Row, merged, read_scorecard, update_scorecard
@@ -79,7 +79,7 @@ def latest_night_accuracy(
 
 
 def keep_scorecard(
-    settings: Settings, run: Run, prepared: Prepared, dismissed: pd.DataFrame | None = None
+    settings: Settings, run: Run, prepared: Prepared, excluded: Exclusions | None = None
 ) -> list[str]:
     """Bring the scorecard up to date, and notify when a lasting fall begins, and when it goes on.
 
@@ -100,7 +100,7 @@ def keep_scorecard(
         if not len(outcomes.users):
             continue
         try:
-            evaluation = Evaluation(outcomes, settings.recommend, dismissed=dismissed)
+            evaluation = Evaluation(outcomes, settings.recommend, excluded=excluded)
             tables = figures([evaluation.of_published(night)], windows)
         except (UserError, FileNotFoundError) as error:
             warnings.append(f"The night {night.manifest['as_of']} could not be scored: {error}")

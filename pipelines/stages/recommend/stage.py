@@ -1,12 +1,13 @@
 """The recommend stage."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from models.catalog import Model
+from models.errors import TrainingError
 from models.recommenders.network import Network
 from models.recommenders.ranked import RankedNetwork
 from models.training.devices import pick_device
@@ -14,16 +15,18 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
+from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer, statistics_cutoffs
 from pipelines.scoring.rotation import recent_nights
+from pipelines.scoring.visibility import POLICY_FILE
 from pipelines.spark.session import kept_open
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.census import take_census
-from pipelines.stages.recommend.controls import read_dismissed, served_nights
+from pipelines.stages.recommend.controls import dismissed_table, served_nights
 from pipelines.stages.recommend.dormant import dormant_places
-from pipelines.stages.recommend.job import ScoringJob, Written
+from pipelines.stages.recommend.job import ScoringJob, Written, write_part
 from pipelines.stages.recommend.on_spark import score_on_spark
 from pipelines.stages.recommend.place_tables import (
     FileWriter,
@@ -38,10 +41,11 @@ from pipelines.stages.recommend.scorecard import (
     scorecard_cutoffs,
 )
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
+from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
-from pipelines.store.manifests import TABLES, Tables, is_whole
+from pipelines.store.manifests import DISMISSED_TABLE, TABLES, Tables, is_whole
 from pipelines.store.prepared import Prepared, read_group
-from pipelines.store.registry import Registry
+from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import (
     NO_VERSION,
     PrepareSummary,
@@ -82,10 +86,10 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     """
     checks = Checks(settings, run)
     registry = Registry(settings, run.store)
-    dismissed = read_dismissed(settings)
+    excluded = read_exclusions(settings)
     everyone = run.summary_of(PrepareSummary).all_users
     with kept_open():
-        made = _make_tables(settings, run, registry, dismissed, everyone)
+        made = _make_tables(settings, run, registry, excluded, everyone)
     # The model, which has kept its description of every place, has left room for the scorecard.
     release_freed_memory()
     context = made.context
@@ -102,7 +106,9 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     listed = sum(each.users for each in written)
     from_model = sum(each.from_model for each in written)
 
-    warnings += about_unmatched_lists(context.visibility, context.histories.places, dismissed)
+    warnings += about_unmatched_lists(
+        context.visibility, context.histories.places, excluded.dismissed
+    )
     if listed < everyone:
         warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:
@@ -113,7 +119,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     if reality:
         registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": reality})
     try:
-        warnings += keep_scorecard(settings, run, made.sample, dismissed)
+        warnings += keep_scorecard(settings, run, made.sample, excluded)
     except UserError as error:  # The lists matter more than their figures.
         warnings.append(f"The scorecard was not updated. {error}")
     summary = RecommendSummary(
@@ -130,15 +136,25 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
 
 
 def _make_tables(
-    settings: Settings, run: Run, registry: Registry, dismissed: pd.DataFrame | None, everyone: int
+    settings: Settings, run: Run, registry: Registry, excluded: Exclusions, everyone: int
 ) -> _Made:
-    model = _serving(settings, run, registry)
+    version = _serving_version(run, registry)
+    model = _loaded(settings, registry, version) if version else FALLBACK
     behind = run.summary_of(PromoteSummary).baseline_tables
     cutoffs = [*statistics_cutoffs(model, run.as_of), *scorecard_cutoffs(run)]
     sample, activity = take_census(settings, run, cutoffs)
     context = ServingContext.of(
-        sample.histories, sample.user_ids, settings.recommend, sample.place_stats, dismissed
+        sample.histories,
+        sample.user_ids,
+        settings.recommend,
+        sample.place_stats,
+        excluded,
+        residents=activity.residents,
     )
+    policy = context.visibility.model_dump_json()
+    (run.folder / POLICY_FILE).write_bytes(policy.encode())
+    if version:
+        registry.put_beside_weights(version, POLICY_FILE, policy)
     no_checkins = sample.histories.select(np.zeros(len(sample.histories), bool))
     nobody = context.up_to_date(activity).for_users(no_checkins, np.empty(0, object))
     dormant = dormant_places(nobody, activity)
@@ -160,6 +176,9 @@ def _make_tables(
         for name in TABLES
         if name in settings.recommend.tables
     }
+    if (pairs := dismissed_table(settings, run.store, excluded)) is not None:
+        file = write_part(pairs, run, DISMISSED_TABLE, 0)
+        tables[DISMISSED_TABLE] = {"rows": len(pairs), "files": [file]}
     popular_days = nobody.popularity.window_days
     return _Made(tables, written, sample, context, len(dormant), popular_days, warnings)
 
@@ -178,16 +197,21 @@ def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]
     return tuple(nights), warnings
 
 
-def _serving(settings: Settings, run: Run, registry: Registry) -> Model:
+def _serving_version(run: Run, registry: Registry) -> Version | None:
     number = run.summary_of(PromoteSummary).serving.version
     if number == NO_VERSION:
-        return FALLBACK
+        return None
     if (version := registry.version(number)) is None:
         raise UserError(f"Version {number} is gone from MLflow. Run train again.")
+    return version
+
+
+def _loaded(settings: Settings, registry: Registry, version: Version) -> Model:
     model = registry.load(version)
     if isinstance(model, Network) and not settings.recommend.on_spark:
-        # `auto`, since this task need not run on the worker that trained.
-        model.to(pick_device("cpu" if settings.train.device == "cpu" else "auto"))
+        # This task need not run on the worker that trained, nor have its GPU.
+        with suppress(TrainingError):
+            model.to(pick_device(settings.train.device))
     if isinstance(model, RankedNetwork):
         model.keep_catalogue()
     return model

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from models.data.histories import Places
-from pipelines.config.sensitive import SENSITIVE_CATEGORIES
 from pipelines.scoring.categories import unmatched
 from pipelines.scoring.visibility import Visibility
 
@@ -13,7 +12,9 @@ def about_unmatched_lists(policy: Visibility, places: Places, dismissed: pd.Data
     """A warning for each list of categories, places or pairs that seems to be mistyped."""
     filters = unmatched(places.category, policy.categories + policy.exclude_categories)
     warnings = [f"No place has the category {name!r}." for name in filters]
-    warnings += about_sensitive_categories(policy, places.category)
+    warnings += about_sensitive_categories(
+        policy, places.category if places.all_categories is None else places.all_categories
+    )
     closed = policy.closed_places
     if closed and not places.position.isin(closed).any():
         warnings.append(
@@ -29,18 +30,16 @@ def about_unmatched_lists(policy: Visibility, places: Places, dismissed: pd.Data
 
 
 def about_sensitive_categories(policy: Visibility, category: np.ndarray) -> list[str]:
-    """Warnings about `recommend.sensitive_categories`, given each place's category."""
+    """Warnings about the sensitive categories, given each place's categories."""
     named = policy.sensitive_categories
-    if named and not policy.is_sensitive(category).any():
+    if (named or policy.by_words) and not policy.is_sensitive(category).any():
         found = "No place has a category" if not any(category) else "No place has one of them"
         return [
-            f"The categories in recommend.sensitive_categories protect nobody. {found}. Name the "
-            "categories that your data has for homes, clinics and the like, as in Home,Clinic. If "
-            "it has no such places, set it to []."
+            f"The sensitive categories protect nobody. {found}. Name those that your data has for "
+            "clinics and the like in recommend.also_sensitive. If it has no such places, set "
+            "recommend.sensitive_categories to []."
         ]
-    # The defaults cover several data sets, so it is no mistake that most of them match nothing.
-    own = [name for name in named if name not in SENSITIVE_CATEGORIES]
     return [
-        f"No place has the category {name!r} of recommend.sensitive_categories. Check its spelling."
-        for name in unmatched(category, own)
+        f"No place has the sensitive category {name!r}. Check its spelling."
+        for name in unmatched(category, named)
     ]

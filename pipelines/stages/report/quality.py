@@ -1,6 +1,8 @@
 """The data-quality report: its facts, and its page."""
 
+import re
 from collections import Counter, defaultdict
+from typing import Any
 
 from models.settings import HEURISTICS, RANKED
 from pipelines.stages import STAGES, failure
@@ -12,6 +14,9 @@ from pipelines.store.ledger import list_dumps
 from pipelines.store.summaries import Summary
 
 EXAMPLES = 3
+_PERSONAL = {"examples", "bursting", "too_fast", "scattered", "map", "dumps", "passed_over"}
+# What `repr` has quoted. It takes double quotes only for a text with a single one.
+_QUOTED = re.compile(r"""(?<!\w)("[^"]*'[^"]*"|'(?:[^'\\]|\\.)*')(?!\w)""")
 _PREPARED_STEPS = {
     "rows_before_as_of": "Before the as-of time, without opted-out users and listed bots",
     "distinct_checkins": "Without repeats",
@@ -62,6 +67,15 @@ def facts(run: Run) -> Summary:
             for name, stage in stages.items()
         },
     }
+
+
+def without_people(found: Any) -> Any:
+    """The result of `facts` without rows, ids, the map, or the values that its messages quote."""
+    if isinstance(found, dict):
+        return {k: type(v)() if k in _PERSONAL else without_people(v) for k, v in found.items()}
+    if isinstance(found, list):
+        return [without_people(each) for each in found]
+    return _QUOTED.sub("…", found) if isinstance(found, str) else found
 
 
 def _last_step(in_k_core: int, trained: Summary) -> tuple[str, int]:

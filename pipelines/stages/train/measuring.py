@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from models.data.histories import DAY
 from models.data.queries import Kind, Queries
 from models.evaluation.protocols import Cases, rank
 from models.recommenders.network import Network
-from pipelines.config.settings import RecommendSettings
+from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.evaluation.tables import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.io.base import Location
+from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.personal import statistics_cutoffs
 from pipelines.stages.train.data import TrainingData
 from pipelines.stages.train.fitting import Fitted
@@ -25,6 +27,7 @@ from pipelines.store.summaries import TrainingPlan
 
 PROBES = 200  # queries of each kind, on which the scores are checked for being finite
 PROBED_PLACES = 10_000  # the most places that each of them scores
+_NO_FILTERS = {"tables", "k", "rotation", "on_spark", "users_per_file"}
 WARM_CHECK_USERS = 2000  # the most on whom a warm start is measured
 
 
@@ -36,14 +39,16 @@ class Champion:
     model: Model
 
 
-def check_of(run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str) -> Check:
+def check_of(
+    settings: Settings, run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str
+) -> Check:
     """Measure a night's fits on the held-out days, beside the baseline and the champion.
 
     Args:
         champion: The champion, or the reason why there is none to compare with.
     """
     if plan.holdout:
-        check = _on_held_out_days(run, plan, fitted, champion)
+        check = _on_held_out_days(settings, run, plan, fitted, champion)
     else:
         because = champion if isinstance(champion, str) else "No days were held out."
         check = Check(no_holdout_because=plan.no_holdout_because, no_champion_because=because)
@@ -55,7 +60,7 @@ def check_of(run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | 
 
 
 def _on_held_out_days(
-    run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str
+    settings: Settings, run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str
 ) -> Check:
     assert plan.holdout
     holdout = datetime.fromisoformat(plan.holdout)
@@ -64,7 +69,7 @@ def _on_held_out_days(
     models = [fitted.measured] if isinstance(champion, str) else [fitted.measured, champion.model]
 
     def scores_at(cutoff: datetime, scored: dict[str, Model]) -> dict[str, NightScores]:
-        evaluation = evaluation_at(cutoff, folder, models, most_users, fitted.data)
+        evaluation = evaluation_at(settings, cutoff, folder, models, most_users, fitted.data)
         return dict(zip(scored, evaluation.of_models(list(scored.values())), strict=True))
 
     scored = {"measured": fitted.measured}
@@ -100,6 +105,7 @@ def _on_held_out_days(
 
 
 def evaluation_at(
+    settings: Settings,
     cutoff: datetime,
     folder: Location,
     models: list[Model],
@@ -108,7 +114,7 @@ def evaluation_at(
 ) -> Evaluation:
     """The cases of a night at `cutoff` in a folder of prepared tables, ready for these models.
 
-    The filters are the default ones, so a model's figures do not depend on `recommend.*`.
+    The lists are made under the team's filters, as they would be published.
 
     Args:
         data: What training has read from that folder. Its statistics are used if they can be.
@@ -121,7 +127,13 @@ def evaluation_at(
         sample = Prepared.of_some(folder, data.split.sample(-1), place_stats)
     else:
         sample = Prepared.sample(folder, cutoffs)
-    return Evaluation(Outcomes.after(cutoff, sample), RecommendSettings(), most_users)
+    rules = RecommendSettings(**filters_of(settings))
+    return Evaluation(Outcomes.after(cutoff, sample), rules, most_users, read_exclusions(settings))
+
+
+def filters_of(settings: Settings) -> dict[str, Any]:
+    """The team's changes to those settings `recommend.*` that bear on the figures."""
+    return settings.recommend.model_dump(exclude=_NO_FILTERS, exclude_defaults=True)
 
 
 def _typed(scores: NightScores) -> dict[str, TableFigures]:

@@ -19,7 +19,7 @@ from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
 from pipelines.memory import release_freed_memory
 from pipelines.stages.train.fitting import Fitted, Plan, warm_start
-from pipelines.stages.train.measuring import Champion, check_of
+from pipelines.stages.train.measuring import Champion, check_of, filters_of
 from pipelines.store.digests import Record, digest, settings_record
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
@@ -111,12 +111,14 @@ def train(settings: Settings, run: Run) -> TrainSummary:
 
 
 def _fingerprint(settings: Settings, prepared: PrepareSummary) -> str:
-    """A digest of all that a model's weights depend on."""
+    """A digest of all that a model's weights, and its figures at the gate, depend on."""
+    no_moves = not any_needs("moves", settings.recommend.tables) and "no move ranker"
     return digest(
         prepared.fingerprint,
         settings_record("model", settings.model),
         settings_record("train", settings.train),
         *filter(None, (prepared.friends_digest, prepared.text_digest, prepared.erasures)),
+        *filter(None, (no_moves, filters_of(settings))),
     )
 
 
@@ -146,7 +148,7 @@ def _measured_record(
     # Each of these keeps only one core busy.
     with torch_threads(torch.get_num_threads() // 2), ThreadPoolExecutor(1) as thread:
         described = thread.submit(_single_checkin_figures, fitted, plan)
-        check = check_of(run, plan, fitted, champion)
+        check = check_of(settings, run, plan, fitted, champion)
     fit = described.result()
     return Lineage(
         fingerprint=_fingerprint(settings, prepared),

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from pipelines.spark.tables import for_join, read_table
 from pipelines.stages import has_finished
 from pipelines.store.layout import Run
-from pipelines.store.manifests import TableRow
+from pipelines.store.manifests import TableRow, read_latest
 from pipelines.store.summaries import PrepareSummary
 
 FASTEST_KMH = 1000
@@ -19,6 +19,7 @@ SCATTERED_KM = 100
 BURST_CHECKINS = 10
 BURST_SECONDS = 300
 USUAL = timedelta(days=28)  # what new check-ins are compared with
+STALE = timedelta(hours=48)  # Older data is a replay or a dead feed, and has no rate of today.
 FEWEST_FOR_DRIFT = 200  # check-ins: with fewer, chance alone looks like drift
 CLOCK_DRIFT = timedelta(minutes=10)  # how far ahead a sound clock may be
 MAP_CELLS = 4000
@@ -55,8 +56,13 @@ class Profile(TypedDict):
     map: list[list[float]]
 
 
-def profile(raw: DataFrame, run: Run) -> Profile:
-    """Describe a run's data."""
+def profile(raw: DataFrame, run: Run, as_of: datetime | None) -> Profile:
+    """Describe a run's data.
+
+    Args:
+        as_of: The setting. Without it the cutoff follows the data, so their age goes by the clock.
+            On a store's first night it is not judged, since old data may well be meant.
+    """
     spark = raw.sparkSession
     prepared = run.summary_of(PrepareSummary)
     history = read_table(spark, run, "history")
@@ -74,9 +80,11 @@ def profile(raw: DataFrame, run: Run) -> Profile:
     fast_steps = total["too_fast"].get(1, 0)
     bots, bursting = _suspects(bursts, users) if in_bursts else (0, [])
     fast, too_fast = _suspects(history.where(_is_too_fast()), users) if fast_steps else (0, [])
+    due = as_of or datetime.now(UTC)
+    age = due - datetime.fromisoformat(prepared.newest)
+    is_due = as_of or previous or read_latest(run.store.published)
     figures = {
-        "hours_since_newest": (run.as_of - datetime.fromisoformat(prepared.newest))
-        / timedelta(hours=1),
+        "hours_since_newest": age / timedelta(hours=1) if is_due else None,
         "future_rows": raw.where(
             F.col("timestamp") > F.lit(datetime.now(UTC) + CLOCK_DRIFT)
         ).count(),
@@ -85,7 +93,7 @@ def profile(raw: DataFrame, run: Run) -> Profile:
         "burst_share": in_bursts / prepared.distinct_checkins,
         "bot_users": bots,
         "too_fast_users": fast,
-        **_changes(history, counts, prepared, previous),
+        **_changes(history, counts, prepared, previous, due if age < STALE else run.as_of),
     }
     return {
         "figures": figures,
@@ -161,7 +169,9 @@ def _changes(
     counts: dict[str, dict[str, Histogram]],
     now: PrepareSummary,
     previous: PrepareSummary | None,
+    as_of: datetime,
 ) -> dict[str, float | None]:
+    """The figures that compare with the `previous` run. Check-ins were due up to `as_of`."""
     changes: dict[str, float | None] = {
         f"{name}_drift": drift(counts[name]["new"], counts[name]["usual"])
         for name in ("gap", "distance", "hour")
@@ -170,7 +180,6 @@ def _changes(
     if not previous:
         return changes
     since = previous.cutoff
-    as_of = now.cutoff
     changes["size_ratio"] = now.distinct_checkins / previous.distinct_checkins
     new, usual = (sum(counts["day"][period].values()) for period in ("new", "usual"))
     # The rate of check-ins varies with the hour, so much less than a day cannot be compared.

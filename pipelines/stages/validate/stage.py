@@ -30,7 +30,7 @@ def validate(settings: Settings, run: Run) -> ValidateSummary:
         prepared = with_evidence(read_table(spark, run, "checkins"), counts.pois)
         # Planning a small job takes longer than running it, so two at once fill the cores better.
         with ThreadPoolExecutor(1) as thread:
-            profiled = thread.submit(profile, raw, run)
+            profiled = thread.submit(profile, raw, run, settings.as_of)
             if checks.is_built_in("raw"):
                 _check_new_rows(checks, spark, run)
             else:

@@ -34,7 +34,8 @@ class PublishedFile:
     def schema(self) -> pa.Schema:
         schema = self.footer.schema.to_arrow_schema()
         # Nights of earlier releases lack this column, and read as null in it.
-        return schema if "name" in schema.names else schema.append(pa.field("name", pa.string()))
+        lacks_name = "rank" in schema.names and "name" not in schema.names
+        return schema.append(pa.field("name", pa.string())) if lacks_name else schema
 
 
 def read_footers(root: Location, night: Manifest, name: str) -> list[PublishedFile] | None:

@@ -17,7 +17,7 @@ from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg.catalog import NAME
 from pipelines.store.iceberg.snapshots import PublishedFile, read_footers, replace_rows
 from pipelines.store.layout import Store
-from pipelines.store.manifests import TABLES, Manifest, read_earlier
+from pipelines.store.manifests import PUBLISHED, Manifest, read_earlier
 
 _PROPERTIES = {
     "nextpoi.format": str(FORMAT),
@@ -46,7 +46,7 @@ def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> list[str]:
                 tags.setdefault(_TAG + date, location.url)
         else:
             damaged.append(entry)
-    for name in TABLES:
+    for name in PUBLISHED:
         current_files = cache(partial(_current_files, store, latest, name))
         if table := _open(catalog, store, name, latest, current_files):
             damaged += _commit(table, store, name, nights, current_files)
@@ -166,7 +166,9 @@ def _expire(table: Table, retained: set[str]) -> None:
                     change.remove_tag(name)
                 else:
                     change.remove_branch(name)
-    table.maintenance.expire_snapshots().by_ids(ids).commit()
+    for snapshot_id in ids:  # REST servers up to Iceberg 1.8 refuse a removal of several.
+        before_change()
+        table.maintenance.expire_snapshots().by_id(snapshot_id).commit()
     for path in unused - metadata_of(table.snapshots()):
         table.io.delete(path)
 

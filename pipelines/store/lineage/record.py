@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Literal
 
 from pipelines.config.settings import Settings
+from pipelines.config.tables import any_needs
 from pipelines.store.digests import digest, settings_record
 from pipelines.store.figures.comparison import Comparison, TableFigures
 from pipelines.store.lineage.sources import Sources
@@ -17,7 +18,7 @@ class Recipe:
 
     Attributes:
         model: The setting `model.name`.
-        settings: A digest of the sections `model` and `prepare`.
+        settings: A digest of the sections `model` and `prepare`, and of whether moves are ranked.
         inputs: `friends` or `check-ins`. None for a model of format 1.
     """
 
@@ -32,6 +33,7 @@ class Recipe:
             settings=digest(
                 settings_record("model", settings.model),
                 settings_record("prepare", settings.prepare),
+                *([] if any_needs("moves", settings.recommend.tables) else ["no move ranker"]),
             ),
             inputs="friends" if settings.friends else "check-ins",
         )

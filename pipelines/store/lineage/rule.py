@@ -78,7 +78,7 @@ def why_not_continue(
     if now.as_of - lineage.full_as_of >= timedelta(days=days):
         return f"A full training is due: train.full_every_days is {days:g}."
     if lineage.recipe.settings != recipe.settings:
-        return "The model or prepare settings changed."
+        return "The model or prepare settings, or the need for a move ranker, changed."
     if lineage.recipe.inputs not in (None, recipe.inputs):
         return "The setting friends was turned on or off."
     if recipe.model in HEURISTICS:

@@ -1,6 +1,7 @@
 """Every list in the settings is written in the same two ways."""
 
 import json
+import re
 from datetime import UTC, datetime
 from operator import attrgetter
 
@@ -17,6 +18,8 @@ ITEMS = {
     "recommend.categories": ["Coffee Shop", "Bar"],
     "recommend.exclude_categories": ["Coffee Shop", "Bar"],
     "recommend.sensitive_categories": ["Home (private)", "Gym"],
+    "recommend.also_sensitive": ["Casino", "Gym"],
+    "airflow.form_folders": ["/sandbox", "s3://lake/trials"],
     "notify.urls": ["mailto://me@example.org?to=a@example.org,b@example.org", "json://localhost"],
     "study.datasets": ["a=/dumps/x,y.csv", "b=z.csv"],
     "study.experiments": ["models", "gates"],
@@ -32,7 +35,9 @@ def read(key, text):
 
 
 def test_every_list_is_tried_here():
-    assert set(ITEMS) == {key for key, f in fields() if isinstance(f.default, list | tuple)}
+    assert set(ITEMS) == {
+        key for key, f in fields() if re.search(r"list\[|tuple\[", str(f.annotation))
+    }
 
 
 @pytest.mark.parametrize(("key", "items"), ITEMS.items())

@@ -15,7 +15,7 @@ from pipelines.evaluation.outcomes import Outcomes, known_until
 from pipelines.evaluation.tables import Evaluation, figures
 from pipelines.scoring.lists import FALLBACK
 from pipelines.store.figures.comparison import compare
-from tests.made import prepared_of
+from tests.made import excluding, prepared_of
 
 NIGHT = datetime(2024, 5, 20, 3, tzinfo=UTC)
 NOW, MORNING = int(NIGHT.timestamp()), NIGHT.replace(hour=6)
@@ -148,7 +148,9 @@ def test_concentration_is_the_share_of_the_ten_most_listed_places():
 
 def test_the_baseline_has_the_filters_and_the_statistics_of_the_tables():
     dismissed = pd.DataFrame({"user_id": ["u00"], "poi_id": ["p0000"]})
-    scores = Evaluation(crowd(), RecommendSettings(), dismissed=dismissed).of_model(FALLBACK)
+    scores = Evaluation(crowd(), RecommendSettings(), excluded=excluding(dismissed)).of_model(
+        FALLBACK
+    )
     assert scores["next"].baseline.tolist() == [0] + [1] * 11
 
     # Only a sample of the users is in memory, but the visitors are those of all.

@@ -5,14 +5,20 @@ import pytest
 
 from pipelines.errors import UserError
 from pipelines.reader import latest
+from pipelines.runner import run_stage
 from pipelines.store.erasures import record_erasures
 from pipelines.tasks.actions import DagRun
 from pipelines.tasks.pages import serve
-from tests.made import read_frame
+from tests.made import HEADER, START, read_frame, settings_for
+
+
+@pytest.fixture(autouse=True)
+def deployment(tmp_path, monkeypatch):
+    monkeypatch.setenv("NEXTPOI_STORE", str(tmp_path / "store"))
 
 
 def get(night, page="lookup.json", **query):
-    answer = serve(DagRun(night.id, {"store": night.store.root.url}), page, query)
+    answer = serve(DagRun(night.id, {}), "nextpoi_nightly", page, query, sees_people=True)
     return json.loads(answer["content"]) if page == "lookup.json" else answer
 
 
@@ -54,3 +60,27 @@ def test_the_page_may_reach_no_other_host_than_the_tile_server(night, monkeypatc
     assert "script" not in get(night, "quality.html")["headers"]["Content-Security-Policy"]
     monkeypatch.setenv("NEXTPOI_AIRFLOW__MAP_TILES", "https://{s}.tiles.example/{z}/{x}/{y}.png")
     assert hosts() == ["https://*.tiles.example"]
+
+
+def test_without_the_right_to_see_people_the_pages_have_only_totals(night, tmp_path):
+    def seen(page, dag_id="nextpoi_nightly"):
+        return serve(DagRun(night.id, {}), dag_id, page, {"user": "user-00007"}, sees_people=False)
+
+    assert "Sample users" in (night.folder.path / "recommendations.html").read_text()
+    page = seen("recommendations.html")["content"]
+    assert "The gate" in page and "user-0" not in page and "<script" not in page
+    assert [seen(each)["status_code"] for each in ("lookup.json", "data_docs/raw.html")] == [
+        403
+    ] * 2
+    with pytest.raises(UserError, match="no such page"):
+        seen("quality.html", "nextpoi_backtest")
+
+    rows = f"user-00007,p,never,1,1\nuser-00007's,p,{START},999,1\n"
+    for number, line in enumerate(rows.splitlines()):
+        (tmp_path / f"landing/bad-{number}.csv").write_text(HEADER + line)
+    with pytest.raises(UserError, match="user-00007"):
+        run_stage("ingest", settings_for(tmp_path), night)
+    run_stage("report", settings_for(tmp_path), night)
+    for name in ("quality.html", "quality.json"):
+        assert "user-00007" in get(night, name)["content"]
+        assert "user-0" not in seen(name)["content"] and "was refused" in seen(name)["content"]

@@ -168,7 +168,7 @@ def backtest_of(settings, night):
     return workspace.folder.path
 
 
-def test_a_backtest_on_another_workers_disk_is_named_until_it_is_erased_there(
+def test_a_backtest_on_another_workers_disk_is_a_failure_until_it_is_erased_there(
     night, tmp_path, monkeypatch
 ):
     settings, folder = settings_for(tmp_path, AT_ONCE), tmp_path / "store-backtest"
@@ -177,16 +177,38 @@ def test_a_backtest_on_another_workers_disk_is_named_until_it_is_erased_there(
         theirs = backtest_of(settings, night)
     folder.rename(tmp_path / "their-disk")
     backtest_of(settings, night)  # This worker has a folder of the same path.
-    receipt = forget(settings, ["user-00007"])
-    assert receipt["removed"]["backtests"] == 1
-    assert [f"worker-2 has them in {folder}" in each for each in receipt["warnings"]] == [True]
+    for _ in range(2):
+        with pytest.raises(
+            UserError, match=f"(?s)NOT FINISHED.*worker-2 has backtests in {folder}"
+        ):
+            forget(settings, ["user-00007"])
+        assert files_with(["user-00007"], tmp_path / "store", folder) == []
 
     shutil.rmtree(folder)
     (tmp_path / "their-disk").rename(folder)
     receipt = forget(settings, ["user-00007"])
     assert (receipt["removed"]["backtests"], theirs.exists()) == (1, False)
-    assert not any("BACKTESTS" in each for each in receipt["warnings"])
+    assert not Erasures.read(night.store.root).is_unfinished
     assert (night.store.root / "backtests").files() == []
+
+
+def test_it_reaches_every_place_that_the_store_has_published_to(night, tmp_path, monkeypatch):
+    def publish(folder):
+        settings = settings_for(tmp_path, {"publish": str(tmp_path / folder)})
+        run_stage("publish", settings, Run.open(settings, night.id))
+
+    publish("first")
+    with monkeypatch.context() as there:
+        there.setattr("socket.gethostname", lambda: "worker-2")
+        publish("second")
+    (tmp_path / "second").rename(tmp_path / "their-disk")
+    settings = settings_for(tmp_path, AT_ONCE)
+    with pytest.raises(UserError, match=r"(?s)NOT FINISHED.*second: .*worker-2"):
+        forget(settings, ["user-00007"])
+    assert files_with(["user-00007"], tmp_path / "store", tmp_path / "first") == []
+    (tmp_path / "their-disk").rename(tmp_path / "second")
+    forget(settings, ["user-00007"])
+    assert files_with(["user-00007"], tmp_path / "second") == []
 
 
 def test_a_running_backtest_is_waited_for_without_stopping_the_night(night, tmp_path, monkeypatch):

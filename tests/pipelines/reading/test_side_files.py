@@ -55,7 +55,7 @@ def test_doubtful_pairs_are_refused(tmp_path, content, cause):
 )
 def test_a_list_is_read_in_any_format(tmp_path, write):
     write(pd.DataFrame({"why": "asked", "user_id": ["007", "ann lee", "101.0"]}), tmp_path / "ids")
-    assert read_ids(locate(tmp_path / "ids"), "user_id", "x") == ["007", "101", "101.0", "ann lee"]
+    assert read_ids(locate(tmp_path / "ids"), "user_id", "x") == ["007", "ann lee", "101.0"]
 
 
 @pytest.mark.parametrize(

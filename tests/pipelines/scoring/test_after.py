@@ -29,7 +29,7 @@ from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.makers import maker_of
 from pipelines.scoring.visibility import breaches
 from pipelines.store.move_lookup import look_up
-from tests.made import START, habitual, prepared_of
+from tests.made import START, excluding, habitual, prepared_of
 
 USUAL = habitual(users=30, steps=70)
 END = int(USUAL.time.max())
@@ -73,9 +73,9 @@ def model(request, trained):
     return trained if request.param == "ranker" else FALLBACK
 
 
-def context_of(data, pairs=None, **rules):
+def context_of(data, pairs=None, closed=(), **rules):
     return ServingContext.of(
-        data.histories, data.user_ids, RecommendSettings(**rules), dismissed=pairs
+        data.histories, data.user_ids, RecommendSettings(**rules), excluded=excluding(pairs, closed)
     )
 
 
@@ -196,10 +196,9 @@ def test_a_stricter_policy_finds_the_rows_that_rest_on_too_few_people(model):
     assert breaches(strictest.visibility, rows, strictest.facts).is_exposed.all()
 
 
-def test_the_filters_and_controls_hold_and_lists_stay_full(model, tmp_path):
+def test_the_filters_and_controls_hold_and_lists_stay_full(model):
     data = city()
-    (tmp_path / "closed").write_text(name(0))
-    for rows in tables(model, data, closed_places=str(tmp_path / "closed")):
+    for rows in tables(model, data, closed=[name(0)]):
         assert not rows.isin([name(0)]).any(axis=None)
     for rows in tables(model, data, categories=["Bar"], k=5):
         assert set(rows["category"]) == {"Bar"}
@@ -247,7 +246,7 @@ def test_the_lookup_takes_the_pairs_list_or_adds_up_the_other_two():
     lists = pd.DataFrame(after, columns=columns), pd.DataFrame(after_place, columns=columns[1:])
 
     def shown(user, place):
-        rows = look_up(pd.DataFrame([[user, place]], columns=columns[:2]), *lists)
+        rows = look_up(pd.DataFrame([[user, place]], columns=columns[:2]), *lists, None)
         assert rows["rank"].tolist() == list(range(1, len(rows) + 1))
         return rows[columns[3:]].values.tolist()
 
@@ -284,7 +283,7 @@ def test_the_gate_scores_the_lookup_in_the_whole_tables(model):
     outcomes = Outcomes.after(night, city())
     cases = outcomes.targets["after"].sort_values(["user", "from_poi_id", "move"])
     asked = cases[["user_id", "from_poi_id"]].drop_duplicates()
-    lists = look_up(asked, *tables(model, outcomes.past, after_places=2)).query("rank <= 10")
+    lists = look_up(asked, *tables(model, outcomes.past, after_places=2), None).query("rank <= 10")
     ranks = cases.merge(lists, "left")["rank"]
     evaluation = Evaluation(outcomes, RecommendSettings(after_places=2))
     found = evaluation.of_model(model)["after"].model

@@ -21,7 +21,7 @@ from pipelines.scoring.rotation import exposure_of
 from pipelines.scoring.similar import SimilarPlaces
 from pipelines.scoring.visibility import Visibility
 from pipelines.stages.recommend.unmatched import about_unmatched_lists
-from tests.made import START, habitual, make_histories, make_places
+from tests.made import START, excluding, habitual, make_histories, make_places
 
 HOME, RARE = "p0060", "p0061"
 
@@ -45,8 +45,10 @@ def model(request):
     return fit(settings, TrainSettings(epochs=1, batch=4), CITY, Task(night=0))[0]
 
 
-def tables(model, histories=CITY, pairs=None, offers=(), **rules):
-    context = ServingContext.of(histories, IDS, RecommendSettings(**rules), dismissed=pairs)
+def tables(model, histories=CITY, pairs=None, offers=(), closed=(), **rules):
+    context = ServingContext.of(
+        histories, IDS, RecommendSettings(**rules), excluded=excluding(pairs, closed)
+    )
     context = replace(context, exposure=exposure_of(list(offers)))
     as_of = datetime.fromtimestamp(histories.time.max() + 1, UTC)
     scorer = Scorer(model, context, np.array(["UTC"] * 62), as_of)
@@ -78,12 +80,11 @@ def test_discover_lists_exactly_the_unvisited_public_places(model):
     ]
 
 
-def test_radius_categories_and_closed_places(model, tmp_path):
-    (tmp_path / "closed").write_text(f"{HOME}\np0003\n")
+def test_radius_categories_and_closed_places(model):
     rules = {
         "radius_km": 2,
         "exclude_categories": ["bar"],
-        "closed_places": str(tmp_path / "closed"),
+        "closed": [HOME, "p0003"],
     }
     everything = tables(model, k=1000)["next"]
     wanted = everything.query(
@@ -156,7 +157,7 @@ def test_every_check_of_a_table_can_fail():
         CITY,
         IDS,
         RecommendSettings(max_per_category=1, exclude_categories=["Bar"]),
-        dismissed=pd.DataFrame(rows[:1]),
+        excluded=excluding(pd.DataFrame(rows[:1])),
     )
     is_dormant = CITY.places.ids == HOME
     context = replace(context, today=replace(context.popularity, is_dormant=is_dormant))
@@ -195,21 +196,20 @@ def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
     assert ServingContext.of(city, IDS, RecommendSettings()).held_back() == {category[0]: 6}
 
 
-def test_a_list_that_matches_nothing_is_warned_of(tmp_path):
-    def warnings(city=CITY, **rules):
+def test_a_list_that_matches_nothing_is_warned_of():
+    def warnings(city=CITY, closed=(), **rules):
         return about_unmatched_lists(
-            Visibility.of(RecommendSettings(**rules)), city.places, pd.DataFrame()
+            Visibility.of(RecommendSettings(**rules), closed), city.places, pd.DataFrame()
         )
 
-    assert warnings(sensitive_categories="Bar,Clinic") == warnings(sensitive_categories="[]") == []
+    assert warnings(also_sensitive="Bar") == warnings(sensitive_categories="[]") == []
     assert "protect nobody. No place has one of them." in warnings()[0]
     bare = replace(CITY, places=replace(CITY.places, category=np.full(62, None)))
     assert "protect nobody. No place has a category." in warnings(bare)[0]
     (typo,) = warnings(sensitive_categories="Bar,Prak")
-    assert "'Prak' of recommend.sensitive_categories" in typo
+    assert "sensitive category 'Prak'" in typo
     for listed, count in {"p0001\nother": 0, "other": 1}.items():
-        (tmp_path / "closed").write_text(listed)
-        found = warnings(sensitive_categories="Bar", closed_places=str(tmp_path / "closed"))
+        found = warnings(sensitive_categories="Bar", closed=listed.split())
         assert len(found) == count
 
 
@@ -278,7 +278,7 @@ def test_similar_obeys_the_filters_and_keeps_private_places_out():
 
 
 def audience(model, groups=1, pairs=None, **rules):
-    whole = ServingContext.of(CITY, IDS, RecommendSettings(**rules), dismissed=pairs)
+    whole = ServingContext.of(CITY, IDS, RecommendSettings(**rules), excluded=excluding(pairs))
     as_of, found = datetime.fromtimestamp(CITY.time.max() + 1, UTC), []
     for users in np.array_split(np.arange(30), groups):
         histories, _ = CITY.select(np.isin(CITY.user, users)).renumbered()

@@ -191,3 +191,37 @@ def test_old_dates_do_not_outvote_the_times_of_a_newer_export():
     assert (context.clock.is_missing, context.clock.orders_a_day) == (False, False)
     reasons = tables_of(FALLBACK, context)["next"]["reason"].to_pylist()
     assert not [reason for reason in reasons if "nights" in reason]
+
+
+def test_a_silence_that_a_whole_area_shares_is_no_closure():
+    def dormant(silent):
+        days = (range(100 if place in silent else 160) for place in range(PLACES))
+        rows = prepared_of(
+            [r for at, d in enumerate(days) for r in visits(at, d)], PLACES
+        ).histories
+        north = np.where(np.arange(PLACES) < 6, 48.0, 40.0)
+        places = replace(rows.places, latitude=north, longitude=np.full(PLACES, 11.0))
+        return np.flatnonzero(Activity.of(rows).is_dormant(21, places)).tolist()
+
+    assert (dormant([0, 7]), dormant([0, 1, 2, 3, 4, 5, 7])) == ([0, 7], [7])
+
+
+@pytest.mark.parametrize(
+    ("people", "hour", "guests", "is_home"),
+    [(4, 22, 5, True), (1, 2, 5, True), (9, 22, 0, False), (4, 13, 0, False), (4, 22, 60, False)],
+)
+def test_a_place_that_lives_on_a_few_regulars_at_night_is_a_home(people, hour, guests, is_home):
+    nights = [(u, p, t + (hour - 9) * HOUR) for u, p, t in visits(0, range(100), people, "home")]
+    context = context_of(nights + visits(0, range(guests), guests, "guest") + others(range(100)))
+    assert context.is_public[:2].tolist() == [not is_home, True]
+    assert (DEAD in popular(context)["poi_id"].to_pylist()) != is_home
+
+
+def test_a_sensitive_category_beside_the_commonest_keeps_a_place_private():
+    prepared = prepared_of(visits(0, range(100)) + others(range(100)), PLACES)
+    labels = np.array(["Bar; Hospital", *["Bar"] * (PLACES - 1)], object)
+    places = replace(prepared.histories.places, all_categories=labels)
+    histories = replace(prepared.histories, places=places)
+    context = ServingContext.of(histories, prepared.user_ids, RecommendSettings())
+    assert context.visibility.private_places == (DEAD,)
+    assert DEAD not in popular(context)["poi_id"].to_pylist()

@@ -9,13 +9,13 @@ import pytest
 from scipy import sparse
 
 from pipelines.config.settings import RecommendSettings
-from pipelines.errors import UserError
 from pipelines.scoring.categories import has_any, unmatched
 from pipelines.scoring.visibility import Facts, Visibility, breaches
+from tests.made import real_data
 
 
-def policy(**rules):
-    return Visibility.of(RecommendSettings(**rules))
+def policy(closed=(), **rules):
+    return Visibility.of(RecommendSettings(**rules), closed)
 
 
 def texts(*values):
@@ -46,6 +46,17 @@ def texts(*values):
         "food,place_of_worship",
         "Shop, Residential Building (Apartment / Condo)",
         "Home (private)",
+        "abortion_clinic",
+        "Mental Health Clinic",
+        "Gay Bars",
+        "stripclubs",
+        "amenity=hospital",
+        "building=house",
+        "Health and Medicine > Something New",
+        "Veterans Hospital",
+        "Pet Store, Hospital",
+        "Family Planning Centers",
+        "621420",
     ],
 )
 def test_any_of_several_categories_makes_a_place_sensitive(text):
@@ -57,15 +68,39 @@ def test_any_of_several_categories_makes_a_place_sensitive(text):
     [
         "Furniture / Home Store",
         "Home / Work / Other:Corporate Office",
-        '["Gay", "Bar"]',
+        "animal_hospital",
+        "home_goods_store",
+        "Hospitality",
+        "Steak House",
+        "Unisex Salon",
+        "Adult Education",
+        "Health Food Store",
+        "Information Technology",
+        "tourism=apartment",
         "Animal Hospital",
         "Church's Chicken",
         "[]",
         "",
     ],
 )
-def test_a_part_of_a_name_does_not(text):
+def test_a_harmless_category_with_such_a_word_does_not(text):
     assert not policy().is_sensitive(texts(text)).any()
+
+
+def test_one_setting_adds_to_the_default_categories_and_the_other_replaces_them():
+    def sensitive(**rules):
+        return policy(**rules).is_sensitive(texts("Clinic", "Casino")).tolist()
+
+    assert sensitive(also_sensitive="casino") == [True, True]
+    assert sensitive(sensitive_categories="casino") == [False, True]
+    assert sensitive(sensitive_categories="[]") == [False, False]
+
+
+def test_todays_taxonomies_are_recognised():
+    sample = pd.read_csv(real_data("categories.csv"))
+    is_held = policy().is_sensitive(sample["category"].to_numpy())
+    assert is_held[sample["sensitive"]].mean() >= 0.98
+    assert is_held[~sample["sensitive"]].mean() <= 0.15
 
 
 def test_a_name_may_have_a_separator_of_its_own():
@@ -81,12 +116,13 @@ def test_a_name_may_have_a_separator_of_its_own():
 @pytest.mark.parametrize("least", [1, 3])
 def test_a_place_is_public_from_exactly_min_visitors_on(least):
     visitors = np.array([least - 1, least, least])
-    found = policy(min_visitors=least).is_public(texts("Bar", "Bar", "Home"), visitors)
+    found = policy(min_visitors=least).is_public(
+        pd.Index(list("abc")), texts("Bar", "Bar", "Home"), visitors
+    )
     assert found.tolist() == [False, True, False]
 
 
-def test_any_category_lets_a_place_in_or_keeps_it_out(tmp_path):
-    (tmp_path / "closed").write_text("poi_id,why\nd,moved\n")
+def test_any_category_lets_a_place_in_or_keeps_it_out():
     ids, category = pd.Index(list("abcde")), texts("Bar,Cafe", "Bar,Club", "Gym", "Cafe", None)
 
     def open_places(**rules):
@@ -95,9 +131,7 @@ def test_any_category_lets_a_place_in_or_keeps_it_out(tmp_path):
     assert open_places() == "abcde"
     assert open_places(categories=["cafe", "Club"]) == "abd"
     assert open_places(categories=["Bar"], exclude_categories=["Club"]) == "a"
-    assert open_places(closed_places=str(tmp_path / "closed")) == "abce"
-    with pytest.raises(UserError, match=r"Correct recommend\.closed_places"):
-        open_places(closed_places=str(tmp_path / "absent"))
+    assert open_places(closed=["d"]) == "abce"
 
 
 # Ann has been to the clinic and the rare place. Bob has been to the cafe alone.

@@ -52,8 +52,6 @@ class Published:
 def check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch, **changes):
     site = Published(night, tmp_path, **{"retention.nights": 2, **changes})
     run_stage("publish", site.settings, site.night)
-    if "publish" in changes:  # `forget` does not reach a place that was published to before.
-        night.store.published.delete()
     first, second = site.publish(1), site.publish(2)
     assert not first.equals(second)
     pd.testing.assert_frame_equal(site.select(), second)
@@ -225,3 +223,25 @@ def test_a_rest_catalog_follows_the_nights(night, tmp_path, monkeypatch):
         check_nights_rollback_forget_and_retention(
             night, tmp_path, monkeypatch, publish="s3://nextpoi/tables", **changes
         )
+
+
+def test_forget_finds_the_catalogs_tables_and_removes_one_snapshot_at_a_time(
+    night, tmp_path, monkeypatch
+):
+    """REST servers up to Iceberg 1.8 take no more."""
+    commit = SqlCatalog.commit_table
+
+    def strict(catalog, table, requirements, updates):
+        assert all(len(getattr(each, "snapshot_ids", [0])) == 1 for each in updates)
+        return commit(catalog, table, requirements, updates)
+
+    monkeypatch.setattr(SqlCatalog, "commit_table", strict)
+    site = Published(night, tmp_path, publish=str(tmp_path / "public"))
+    for day in (1, 2, 3):
+        site.publish(day)
+    with pytest.raises(UserError, match=r"Set iceberg\.uri"):
+        forget(settings_for(tmp_path), ["user-00007"])
+    forget(site.settings.model_copy(update={"publish": None}), ["user-00007"])
+    assert len(site.table().snapshots()) == 3
+    pd.testing.assert_frame_equal(site.select(), site.rows())
+    assert files_with(["user-00007"], tmp_path / "public", tmp_path / "store") == []

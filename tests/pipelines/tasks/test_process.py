@@ -1,6 +1,7 @@
 """`python -m pipelines.tasks`, as the files of `nextpoi airflow` call it."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -16,11 +17,14 @@ pytestmark = pytest.mark.lengthy
 def start(task, store, **more):
     pipe = subprocess.PIPE
     command = [sys.executable, "-m", "pipelines.tasks"]
-    process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, text=True)
+    variables = os.environ | {"NEXTPOI_STORE": str(store)}
+    process = subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, stderr=pipe, text=True, env=variables
+    )
     request = {
         "task": task,
         "run_id": "r",
-        "conf": {"store": str(store)},
+        "conf": {},
         "connections": {},
         **more,
     }

@@ -32,6 +32,15 @@ class Landing:
         assert summary["read"] == summary["accepted"] + summary["rejected"]
         return summary
 
+    def ingest_as_utc(self, content=None, **changes):
+        """`ingest`, and the answer UTC if it asks for the zone: few rows cannot show a quiet night."""
+        try:
+            return self.ingest(content, **changes)
+        except UserError as refusal:
+            if "its rows do not show whether they are UTC" not in str(refusal):
+                raise
+        return self.ingest(**changes, ingest__timezone="UTC")
+
     def guesses(self, content=None, **changes):
         """The settings in the TOML that a refusal ends with. Its whole text is kept as `said`."""
         with pytest.raises(UserError) as refusal:

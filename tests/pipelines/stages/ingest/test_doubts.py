@@ -8,11 +8,12 @@ import pytest
 
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
+from pipelines.reading.exclusions import read_exclusions
 from pipelines.reading.side_files import read_ids
 from pipelines.reading.sources import find_sources
 from pipelines.store import ledger
 from tests.exports import TRUE_ROWS, VISITS, as_csv, as_parquet
-from tests.made import HEADER
+from tests.made import HEADER, settings_for
 
 TIME, SPOT, ISO, WALL = "timestamp", "latitude longitude", "{v.utc:%FT%TZ}", "{v.local:%F %T}"
 LOADED = "2025-04-01 03:00:00"
@@ -110,21 +111,21 @@ CLEAR = {
 def test_a_doubt_is_a_question_whose_answer_gives_the_true_rows(landing, name):
     content, choice = QUESTIONS[name]
     with pytest.raises(UserError) as asked:
-        landing.ingest(content)
+        landing.ingest_as_utc(content)
     assert landing.frame().empty
-    landing.ingest(**advised(str(asked.value), choice))
+    landing.ingest_as_utc(**advised(str(asked.value), choice))
     assert landing.rows() == TRUE_ROWS
 
 
 @pytest.mark.parametrize("name", sorted(set(QUESTIONS) - BEYOND_GUESSING))
 def test_the_guesses_of_a_refusal_give_the_true_rows(landing, name):
-    landing.ingest(**landing.guesses(QUESTIONS[name][0]))
+    landing.ingest_as_utc(**landing.guesses(QUESTIONS[name][0]))
     assert landing.rows() == TRUE_ROWS
 
 
 @pytest.mark.parametrize("name", CLEAR)
 def test_what_the_data_settles_is_not_asked(landing, name):
-    assert landing.ingest(CLEAR[name])["warnings"] == []
+    assert landing.ingest_as_utc(CLEAR[name])["warnings"] == []
     assert landing.rows() == TRUE_ROWS
 
 
@@ -226,13 +227,14 @@ def test_a_user_that_cleaning_would_split_can_be_joined_either_way(landing, as_w
 def test_a_list_of_opt_outs_names_both_spellings_and_refuses_rounded_ids(tmp_path):
     (tmp_path / "a").write_text("101.0\n")
     (tmp_path / "b").write_text("7.91557E+17\n")
-    assert read_ids(locate(tmp_path / "a"), "user_id", "x") == ["101", "101.0"]
+    settings = settings_for(tmp_path, {"prepare.opted_out": str(tmp_path / "a")})
+    assert read_exclusions(settings).opted_out == ["101", "101.0"]
     with pytest.raises(UserError, match="thrown away"):
         read_ids(locate(tmp_path / "b"), "user_id", "x")
 
 
 def test_a_corrected_setting_says_how_to_apply_it(landing):
-    landing.ingest(as_csv(timestamp=WALL))
+    landing.ingest_as_utc(as_csv(timestamp=WALL))
     zone = {"ingest.timezone": "America/Chicago"}
     warning = landing.ingest(**zone)["warnings"][1]
     assert "another ingest.timezone" in warning and landing.rows() != TRUE_ROWS

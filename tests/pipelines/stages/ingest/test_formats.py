@@ -152,7 +152,7 @@ FOLDERS = {
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_gives_the_true_rows(landing, name):
-    summary = landing.ingest(FILES[name])
+    summary = landing.ingest_as_utc(FILES[name])
     assert (landing.rows(), summary["rejected"], summary["warnings"]) == (TRUE_ROWS, 0, [])
 
 
@@ -160,7 +160,7 @@ def test_a_file_gives_the_true_rows(landing, name):
 def test_a_folder_gives_the_true_rows(landing, name):
     for path, content in FOLDERS[name].items():
         landing.put(content, path)
-    landing.ingest()
+    landing.ingest_as_utc()
     assert landing.rows() == TRUE_ROWS
 
 
@@ -213,7 +213,7 @@ def test_a_file_of_places_is_joined(landing, places):
 def test_one_workbook_may_hold_both_check_ins_and_places(landing):
     places = [row[1:2] + row[3:] for row in cells(VISITS)]
     path = str(landing.put(workbook(Visits=[row[:3] for row in cells(VISITS)], Places=places)))
-    landing.ingest(input=path, pois=path)
+    landing.ingest_as_utc(input=path, pois=path)
     assert landing.rows() == TRUE_ROWS
 
 

@@ -15,6 +15,7 @@ from pipelines.errors import UserError
 from pipelines.io.locations import locate
 from pipelines.reading.sources import find_sources
 from pipelines.store import ledger
+from pipelines.store.lineage.sources import dumps_read, has_lost_a_dump
 from tests.made import HEADER, START
 
 
@@ -70,9 +71,9 @@ def test_a_dump_is_known_by_its_content(landing):
     assert len(landing.frame()) == 10
 
 
-def test_a_replaced_dump_adds_its_rows_and_the_old_one_can_be_withdrawn(landing):
+def test_a_file_that_goes_on_adds_its_rows_and_the_old_one_can_be_withdrawn(landing):
     old = landing.ingest(HEADER + lines(10))["dumps"][0]["id"]
-    assert f"withdraw {old}" in landing.ingest(HEADER + lines(10, first=5))["warnings"][0]
+    assert landing.ingest(HEADER + lines(10, first=5))["warnings"] == []
     assert len(set(landing.rows())) == 15
     landing.put(HEADER + lines(10), "old.csv")
     ledger.withdraw(landing.run.store, old)
@@ -81,6 +82,103 @@ def test_a_replaced_dump_adds_its_rows_and_the_old_one_can_be_withdrawn(landing)
     ledger.readmit(landing.run.store, old)
     landing.ingest()
     assert len(set(landing.rows())) == 15
+
+
+@pytest.mark.parametrize(
+    ("again", "rows", "left"),
+    [
+        (lines(100).replace("u3,", "u9,"), 100, 0),
+        (lines(100, first=50).replace("u3,", "u9,"), 150, 7),
+        (lines(100, "41.7,-74.0"), 100, 14),
+        (lines(100, first=100) + f"late,p1,{START + 5},40.7,-74.0\n", 201, 29),
+    ],
+    ids=["corrected", "corrected in a rolling window", "moved", "going on, with a late row"],
+)
+def test_a_file_that_covers_its_period_again_replaces_those_rows(landing, again, rows, left):
+    landing.ingest(HEADER + lines(100))
+    read = dumps_read(ledger.list_dumps(landing.run.store))
+    landing.ingest(HEADER + again)
+    found = landing.frame()
+    assert (len(found), (found["user_id"] == "u3").sum()) == (rows, left)
+    assert has_lost_a_dump(read, ledger.list_dumps(landing.run.store)) == (rows < 201)
+    assert landing.ingest()["warnings"] == ["No new dump has arrived."]
+
+
+@pytest.mark.parametrize(
+    "again",
+    ["".join(sorted(lines(100).splitlines(True))[:60]), lines(100).replace("u", "x")],
+    ids=["cut short", "all new ids"],
+)
+def test_one_that_may_be_either_is_refused_until_the_earlier_is_withdrawn(landing, again):
+    old = landing.ingest(HEADER + lines(100))["dumps"][0]["id"]
+    before = landing.rows()
+    with pytest.raises(UserError, match=f"dump.csv was refused.*withdraw {old}"):
+        landing.ingest(HEADER + again)
+    assert landing.rows() == before
+    ledger.withdraw(landing.run.store, old)
+    assert landing.ingest()["accepted"] == len(landing.rows()) == again.count("\n")
+
+
+@pytest.mark.parametrize(
+    "nobody", ["-", "-1", "00000000-0000-0000-0000-000000000000", "guest", "0"]
+)
+@pytest.mark.parametrize("row", ["{},p1,{},40.7,-74.0\n", "u1,{},{},40.7,-74.0\n"])
+def test_a_placeholder_id_on_a_fifth_of_the_rows_is_no_user_or_place(landing, nobody, row):
+    rows = [f"u{n % 40},p{n % 50},{START + n},40.7,-74.0\n" for n in range(400)]
+    rows += [row.format(nobody, START + n) for n in range(100)]
+    with pytest.raises(UserError, match="ids_as_written"):
+        landing.ingest(HEADER + "".join(rows))
+    assert landing.ingest(ingest__ids_as_written=True)["accepted"] == 500
+
+
+def test_a_table_format_that_has_removed_files_is_refused(landing):
+    landing.put('{"add": {"path": "dump.csv"}}', f"_delta_log/{0:020}.json")
+    assert landing.ingest(HEADER + lines(3))["accepted"] == 3
+    landing.put('{"remove": {"path": "dump.csv"}}', f"_delta_log/{1:020}.json")
+    with pytest.raises(UserError, match="landing is a Delta"):
+        landing.ingest()
+
+
+@pytest.mark.parametrize(
+    ("value", "limit"),
+    [("[" * 100_000 + "]" * 100_000, "500 levels"), ('"' + "x" * 11_000_000 + '"', "10 MB")],
+    ids=["deep", "long"],
+)
+def test_json_beyond_a_limit_is_refused_with_that_limit(landing, value, limit):
+    with pytest.raises(UserError, match=limit):
+        landing.ingest('[{"user_id": 1, "poi_id": ' + value + "}]")
+
+
+def test_a_numeric_id_is_one_user_in_json_lines_and_in_an_array(landing):
+    row = '{"user_id": 1e3, "poi_id": 1, "timestamp": "2024-01-01 24:05:14Z", "lat": 1, "lon": 1}'
+    landing.put(f"[{row}]", "array.json")
+    landing.ingest(row)
+    assert landing.rows() == [("1e3", "1", "2024-01-02 00:05:14", 1, 1)] * 2
+
+
+NAMES = {
+    "cp1250": "Náměstí Míru",
+    "cp1251": "Парк Горького",
+    "cp1252": "Estación Niños Héroes",
+    "cp1254": "Kadıköy İskelesi",  # noqa: RUF001
+    "cp932": "東京駅のカフェ",
+    "utf-32-le": "Café",
+    "utf-32": "Café",
+    "utf-16-be": "東京",
+}
+
+
+@pytest.mark.parametrize("encoding", NAMES)
+def test_a_name_is_read_in_any_usual_encoding_however_late_it_comes(landing, encoding):
+    rows = lines(12_000).replace("\n", ",Bar\n") + f"u1,p9,{START},40.7,-74.0,{NAMES[encoding]}\n"
+    landing.ingest(f"{HEADER[:-1]},poi_name\n{rows}".encode(encoding))
+    assert set(landing.frame()["name"]) == {"Bar", NAMES[encoding]}
+
+
+def test_one_broken_letter_in_utf_8_garbles_no_other_row(landing):
+    rows = f"{HEADER[:-1]},poi_name\n" + lines(50).replace("\n", ",Café\n")
+    landing.ingest(rows.encode().replace(b"\xa9\n", b"\n", 1))
+    assert landing.frame()["name"].tolist() == ["Café"] * 49
 
 
 def test_what_is_no_dump_is_passed_over(landing):

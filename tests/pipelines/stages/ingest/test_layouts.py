@@ -109,7 +109,7 @@ WITH_PLACES = {
 
 @pytest.mark.parametrize("name", DUMPS)
 def test_a_layout_gives_the_right_rows(landing, name):
-    landing.ingest(DUMPS[name])
+    landing.ingest_as_utc(DUMPS[name])
     assert landing.rows() == ROWS
 
 
@@ -145,7 +145,8 @@ def test_day_numbers_take_a_start_date_and_say_so(landing):
 def test_real_dumps(landing, name, places, distinct, rejected):
     pois = places and str(real_data(f"formats/{places}"))
     assert (
-        landing.ingest(input=str(real_data(f"formats/{name}")), pois=pois)["rejected"] == rejected
+        landing.ingest_as_utc(input=str(real_data(f"formats/{name}")), pois=pois)["rejected"]
+        == rejected
     )
     assert len({row[:3] for row in landing.rows()}) == distinct
 

@@ -94,7 +94,7 @@ USUAL = [
 
 @pytest.mark.parametrize("columns", USUAL)
 def test_a_trip_under_usual_names_is_a_check_in_at_each_end(landing, columns):
-    summary = landing.ingest(csv(columns), pois=stations(landing))
+    summary = landing.ingest_as_utc(csv(columns), pois=stations(landing))
     assert (summary["read"], summary["warnings"]) == (80, [])
     assert landing.rows() == BOTH
 
@@ -103,7 +103,7 @@ def test_a_trip_under_usual_names_is_a_check_in_at_each_end(landing, columns):
 def test_trips_in_other_formats_and_each_end_keeps_its_own_name(landing, form):
     content, options = io.BytesIO(), {"orient": "records"} if form == "to_json" else {}
     getattr(trips(DIVVY), form)(content, **options)
-    landing.ingest(content.getvalue())
+    landing.ingest_as_utc(content.getvalue())
     assert landing.rows() == BOTH
     assert (landing.frame()["name"] == "Dock " + landing.frame()["poi_id"]).all()
 
@@ -114,13 +114,13 @@ def test_trips_in_other_formats_and_each_end_keeps_its_own_name(landing, form):
 def test_naming_one_end_reads_only_that_end(landing, side, verb, rows):
     named = {"poi_id": "station_id", "latitude": "lat", "longitude": "lng"}
     settings = {f"ingest.columns.{role}": f"{side}_{name}" for role, name in named.items()}
-    summary = landing.ingest(csv(DIVVY), ingest__columns__timestamp=f"{verb}_at", **settings)
+    summary = landing.ingest_as_utc(csv(DIVVY), ingest__columns__timestamp=f"{verb}_at", **settings)
     assert (landing.rows(), summary["warnings"]) == (rows, [])
 
 
 def test_the_end_s_place_never_gets_the_start_s_time(landing):
     named = {"ingest.columns.poi_id": "end_station_id", "pois": stations(landing)}
-    landing.ingest(**named, **landing.guesses(csv(DIVVY), **named))
+    landing.ingest_as_utc(**named, **landing.guesses(csv(DIVVY), **named))
     assert landing.rows() == ENDS
 
 
@@ -134,14 +134,14 @@ def test_the_end_s_place_never_gets_the_start_s_time(landing):
 )
 def test_an_end_with_no_time_is_left_out_with_a_warning(landing, time, side, rows):
     content = csv(f"user=user, from_id=place, to_id=place2, {time}")
-    (warning,) = landing.ingest(content, pois=stations(landing))["warnings"]
+    (warning,) = landing.ingest_as_utc(content, pois=stations(landing))["warnings"]
     assert f"only the {side} of each trip" in warning
     assert landing.rows() == rows
 
 
 def test_a_session_at_one_place_is_one_check_in(landing):
     content = csv("user=user, station_id=place, start_time=time, end_time=time2, lat=lat, lon=lon")
-    assert landing.ingest(content)["warnings"] == []
+    assert landing.ingest_as_utc(content)["warnings"] == []
     assert landing.rows() == STARTS
 
 
@@ -149,7 +149,7 @@ def test_a_named_end_needs_its_own_time(landing):
     named = {"ingest.columns.end_poi_id": "b", "pois": stations(landing)}
     guesses = landing.guesses(csv("user=user, poi=place, time=time, b=place2, t=time2"), **named)
     assert guesses == {"ingest.columns.end_timestamp": "t"}
-    landing.ingest(**named, **guesses)
+    landing.ingest_as_utc(**named, **guesses)
     assert landing.rows() == BOTH
 
 
@@ -159,10 +159,10 @@ def test_up_to_half_of_the_ends_may_be_at_no_station(landing, away, is_accepted)
     rows.loc[:19, "end_station_id"] = ""
     rows.loc[: away - 21, "start_station_id"] = ""
     if is_accepted:
-        assert landing.ingest(rows.to_csv(index=False))["accepted"] == 40
+        assert landing.ingest_as_utc(rows.to_csv(index=False))["accepted"] == 40
     else:
         with pytest.raises(UserError, match="at no place"):
-            landing.ingest(rows.to_csv(index=False))
+            landing.ingest_as_utc(rows.to_csv(index=False))
 
 
 def test_released_columns_still_make_ingest_settings():
@@ -188,14 +188,14 @@ FOREIGN = {
 def test_the_first_refusal_has_guesses_that_are_enough(landing, name):
     columns, rows = FOREIGN[name]
     pois = "" if "=lat" in columns else stations(landing, "Nummer,Breite,Laenge")
-    landing.ingest(pois=pois, **landing.guesses(csv(columns), pois=pois))
+    landing.ingest_as_utc(pois=pois, **landing.guesses(csv(columns), pois=pois))
     assert landing.rows() == rows
 
 
 def test_swapping_the_coordinates_of_trips_keeps_both_ends(landing):
     rows = trips(DIVVY)
     rows[["start_lat", "end_lat"]], rows[["start_lng", "end_lng"]] = 139.7, 35.6
-    landing.ingest(**landing.guesses(rows.to_csv(index=False)))
+    landing.ingest_as_utc(**landing.guesses(rows.to_csv(index=False)))
     assert landing.rows() == [(*row[:3], 35.6, 139.7) for row in BOTH]
 
 
@@ -213,15 +213,12 @@ def test_files_with_one_header_are_asked_about_once_and_for_everything(landing):
     assert "and 15 more like it were refused" in landing.said
     assert landing.said.count("No column was found") == 1
     assert guesses["ingest.day_first"] is guesses["ingest.allow_no_coordinates"] is True
-    assert landing.ingest(**guesses)["accepted"] == 16 * 80
+    assert landing.ingest_as_utc(**guesses)["accepted"] == 16 * 80
 
 
-@pytest.mark.parametrize(("utc_offset", "zone"), [(0, "America/Chicago"), (6, None)])
-def test_times_with_a_quiet_night_are_guessed_to_be_local(landing, utc_offset, zone):
-    by_day = [v._replace(utc=v.utc.replace(hour=7 + v.n % 11 + utc_offset)) for v in VISITS]
-    content = csv("Kunde=user, Ort=place, Zeit=time, lat=lat, lon=lon", by_day)
-    assert landing.guesses(content).get("ingest.timezone") == zone
-    assert 'timezone = "America/Chicago"' in landing.said
+def test_a_refusal_also_says_that_the_zone_may_be_needed(landing):
+    guesses = landing.guesses(csv("Kunde=user, Ort=place, Zeit=time, lat=lat, lon=lon"))
+    assert "ingest.timezone" not in guesses and '# timezone = "local"' in landing.said
 
 
 CHECKINS = as_csv("latitude longitude")
@@ -260,14 +257,20 @@ def test_the_share_that_found_its_place_is_printed(landing, caplog):
 
 
 @pytest.mark.parametrize(
-    ("name", "is_read"), [("poiCat", True), ("dock_cat", True), ("kind", False)]
+    ("name", "is_main"), [("poiCat", True), ("dock_cat", True), ("kind", False)]
 )
-def test_a_category_is_read_or_pointed_out(landing, name, is_read):
+def test_a_category_is_read_as_the_main_one_or_as_a_further_one(landing, name, is_main):
     pois = stations(landing, f"id,lat,lon,cat_id,{name}", "{poi},{lat},{lon},{n},Gym")
     Path(pois).write_text(Path(pois).read_text().replace("Gym", "Clinic", 1))
-    warnings = landing.ingest(CHECKINS, pois=pois)["warnings"]
-    assert set(landing.frame()["category"].dropna()) == ({"Gym", "Clinic"} if is_read else set())
-    assert (name in "".join(warnings)) != is_read
+    landing.ingest(CHECKINS, pois=pois)
+    assert set(landing.frame()["category" if is_main else "subcategory"]) == {"Gym", "Clinic"}
+
+
+def test_further_kinds_of_a_dump_are_read_only_if_they_are_the_places(landing):
+    of_places = {"category": "Bar", "sub_category": "Gay Bar", "type": "T{v.poi}"}
+    landing.ingest(as_csv(**of_places, tariff_category="Residential {v.user}", category_id="7"))
+    rows = landing.frame()
+    assert (rows["subcategory"] == "Gay Bar; T" + rows["poi_id"]).all()
 
 
 @pytest.mark.parametrize("content", [CHECKINS, as_csv(latitude="", longitude="")])
@@ -292,3 +295,11 @@ def test_guadalajara_takes_two_tries(landing):
     ends = ["Origen_Id", "Inicio_del_viaje"], ["Destino_Id", "Fin_del_viaje"]
     wanted = {tuple(row) for end in ends for row in rides[["Usuario_Id", *end]].to_numpy()}
     assert set(map(tuple, found[["user_id", "poi_id", "timestamp"]].to_numpy())) == wanted
+
+
+def test_the_start_of_a_trip_comes_before_an_end_at_the_same_time(landing):
+    rows = trips("user_id=user, start_station_id=place, end_station_id=place2, started_at=time")
+    rows = rows.assign(ended_at=rows["started_at"]).to_csv(index=False)
+    landing.ingest(rows, ingest__timezone="UTC", ingest__allow_no_coordinates=True)
+    in_order = landing.frame().sort_values("timestamp")["poi_id"].tolist()
+    assert in_order == [str(each.poi) for v in VISITS for each in (v, end_of(v))]

@@ -60,7 +60,7 @@ def described(spark, cutoff=None):
     every = [(at, *row) for at, (found, _) in enumerate(PLACES.values()) for row in found]
     frame = pd.DataFrame(every, columns=columns).assign(longitude=11.0)
     frame["timestamp"] = pd.to_datetime(frame["timestamp"], unit="s", utc=True)
-    checkins = spark.createDataFrame(frame)
+    checkins = spark.createDataFrame(frame.assign(description="", all_categories=frame["category"]))
     places = describe_places(known_by(checkins, cutoff) if cutoff else checkins).toPandas()
     return places.sort_values("poi_index").set_axis(list(PLACES))
 

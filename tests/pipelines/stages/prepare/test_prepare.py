@@ -16,7 +16,6 @@ from pipelines.io.locations import locate
 from pipelines.runner import run_stage
 from pipelines.stages.prepare import filtering
 from pipelines.stages.prepare.numbering import numbered
-from pipelines.stages.prepare.places import describe_places
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards
@@ -46,6 +45,7 @@ ROWS = [
     ),
     *visits("nowhere", ["void", "a"] * 10, (0, 0)),
     *((f"tied{u}", f"t{p}", START, *NYC) for u in range(10) for p in range(10)),
+    *(("fractions", "a", START + n, *NYC) for n in (0, 0.25, 10.75, 11, 20, 21)),
     *visits("private", ["secret"] * 30),
     *visits("robot", ["spam"] * 30),
 ]
@@ -150,11 +150,40 @@ def test_a_history_with_rows_missing_is_refused(run, tmp_path, read, lost):
         read(locate(str(tmp_path / "prepared")))
 
 
-def test_a_place_takes_its_commonest_category_and_the_first_of_equals(spark):
-    rows = [(0, "Bar"), (0, "Pub"), (0, "Pub"), *[(0, None)] * 3, (1, "Zoo"), (1, "Art"), (2, None)]
-    spots = pd.DataFrame(rows, columns=["poi_index", "category"]).assign(latitude=1.0)
-    places = describe_places(spark.createDataFrame(spots.assign(longitude=spots.index / 10)))
-    assert [row.category for row in places.sort("poi_index").collect()] == ["Pub", "Art", None]
+def test_a_place_takes_its_commonest_category_and_keeps_every_credible_one(spark, tmp_path):
+    given = {
+        "commonest": ["Bar,", "Pub,", "Pub,", ",", ",", ","],
+        "equals": ["Zoo,", "Art,"],
+        "none": [","],
+        "minority": ["Building,", "Building,", "Hospital,"] * 10,
+        "one typo": ["Cafe,"] * 30 + ["Prison,"],
+        "finer": ["Bar,Gay Bar"] * 2,
+    }
+    rows = [
+        f"u{n % 2},{poi},{START + n},40.7,-74,{kind}\n"
+        for poi, kinds in given.items()
+        for n, kind in enumerate(kinds)
+    ]
+    rows += [f"u0,exploded,{START},40.7,-74,{kind},\n" for kind in ("Bar", "Strip Club")]
+    (tmp_path / "landing").mkdir()
+    (tmp_path / "landing/a.csv").write_text(f"{HEADER[:-1]},category,subcategory\n{''.join(rows)}")
+    settings = settings_for(tmp_path)
+    prepare_only(settings, run := Run.open(settings))
+    pois = read_frame(run.prepared / "pois").set_index("poi_id").loc[[*given, "exploded"]]
+    assert pois[["category", "all_categories"]].to_numpy().tolist() == [
+        ["Pub", "Bar; Pub"],
+        ["Art", "Art; Zoo"],
+        [None, None],
+        ["Building", "Building; Hospital"],
+        ["Cafe", "Cafe"],
+        ["Bar", "Bar; Gay Bar"],
+        ["Bar", "Bar; Strip Club"],
+    ]
+
+
+def test_rows_whose_fraction_of_a_second_was_cut_or_rounded_off_count_once(run):
+    seconds = rows_of(run, "fractions", "history")["timestamp"].astype("M8[ms, UTC]").astype(int)
+    assert (seconds / 1000 - START).tolist() == [0.25, 10.75, 20, 21]
 
 
 def test_far_apart_coordinates_and_bursts_are_warnings(run):

@@ -10,7 +10,7 @@ from models.data.histories import DAY
 from pipelines.config.settings import PrepareSettings
 from pipelines.io.locations import locate
 from pipelines.stages.prepare import numbering
-from pipelines.stages.prepare.places import TEXTS, describe_places, known_by
+from pipelines.stages.prepare.places import TEXTS, all_categories, describe_places, known_by
 from pipelines.stages.prepare.sequences import distinct_checkins
 from pipelines.stages.prepare.tables import write_tables
 from tests.made import START, read_frame
@@ -19,7 +19,7 @@ DAYS, PLACES = 40, 120
 CUTOFF = datetime.fromtimestamp(START + 30 * DAY, UTC)
 SCHEMA = """
     user_id string, poi_id string, timestamp timestamp, latitude double, longitude double,
-    category string, name string, description string
+    category string, name string, description string, subcategory string
 """
 
 
@@ -38,7 +38,7 @@ def raw_rows(spark):
 
     rows["latitude"] = values(40 + place / 100, 41.0, 0.0)
     rows["longitude"] = np.where(rows["latitude"] == 0, 0, -74.0)
-    rows = rows.assign(**{name: values("usual", "other", None) for name in TEXTS})
+    rows = rows.assign(**{name: values("usual", "other", None) for name in (*TEXTS, "subcategory")})
     return spark.createDataFrame(rows, SCHEMA)
 
 
@@ -57,6 +57,7 @@ def test_steady_places_get_what_a_description_of_all_rows_gives(spark, tmp_path,
     assert 20 < checkins.poi_ids.where("varies").count() < PLACES - 20
 
     poi_ids = checkins.poi_ids.select("poi_id", "poi_index")
+    raw = raw.withColumn("all_categories", all_categories())
     rows = distinct_checkins(raw.join(checkins.user_ids, "user_id").join(poi_ids, "poi_id"))
     wanted = describe_places(known_by(rows, cutoff) if cutoff else rows).toPandas()
     wanted = wanted.drop(columns="moved_at").sort_values("poi_index", ignore_index=True)

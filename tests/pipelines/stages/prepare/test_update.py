@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from pipelines.operations.forget.erase import forget
 from pipelines.runner import run_stage
-from pipelines.stages.left_out import LeftOut
 from pipelines.stages.prepare import earlier
 from pipelines.stages.prepare.places import LOCATION_COLUMNS
+from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps, withdraw
 from pipelines.store.prepared import read_group, read_shards
@@ -39,7 +39,9 @@ def dump(random, rows, last_day):
         {
             "user_id": [f"u{each * 7 % 1000}" for each in user],
             "poi_id": [f"é{each * 13 % 1000}" for each in place],
-            "timestamp": START + random.integers(last_day + 1, size=rows) * DAY,
+            "timestamp": START
+            + random.integers(last_day + 1, size=rows) * DAY
+            + random.choice([0, 0, 0.25], rows),
             "latitude": np.where(kind == 0, 0, latitude),
             "longitude": np.select([kind == 0, kind < 5], [0, -74], -105),
             "category": np.where(kind == 2, random.choice(["Bar", "Café", ""], rows), "Park"),
@@ -164,7 +166,7 @@ def test_a_user_is_redone_when_other_people_change_the_commonest_zone(spark, tmp
 
 def test_another_setting_list_or_erasure_gives_other_rules(tmp_path):
     def rules(changes=None, opted_out=(), bots=(), erasures=0):
-        left_out = LeftOut(list(opted_out), list(bots))
+        left_out = Exclusions(list(opted_out), list(bots))
         return earlier.rules_digest(settings_for(tmp_path, changes), left_out, erasures)
 
     others = [

@@ -7,12 +7,14 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
+from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.stages.recommend import job
 from pipelines.store.iceberg.catalog import open_catalog
 from tests.made import another_night, copy_of, settings_for
+from tests.traces import files_with
 
 USER, BOTH = "user-00007", ["after", "after_place"]
 ABOUT_PEOPLE = "reason == 'people often go there next'"
@@ -136,3 +138,31 @@ def test_the_catalog_has_both_tables_and_loses_a_forgotten_user(night, tmp_path)
         for name in BOTH:
             rows = catalog.load_table(f"nextpoi.{name}").scan().to_pandas()
             pd.testing.assert_frame_equal(rows, published(night, name))
+
+
+def test_the_lookup_drops_dismissed_places_also_after_a_rollback(night, tmp_path, capsys):
+    def dismiss(*pairs):
+        file = tmp_path / "dismissed.csv"
+        pd.DataFrame(pairs, columns=["user_id", "poi_id"]).to_csv(file, index=False)
+        given = {"recommend.dismissed": str(file), "iceberg.uri": f"sqlite:///{tmp_path}/c.db"}
+        return settings_for(tmp_path, given | {"retention.forget_wait_seconds": 0})
+
+    def listed(user):
+        assert main(["show", user, "--at", origin, "--store", night.store.root.url, "--json"]) == 0
+        return [row["poi_id"] for row in json.loads(capsys.readouterr().out)]
+
+    shared = published(night, "after_place")
+    origin = shared["from_poi_id"][0]
+    first, second, *others = shared.query("from_poi_id == @origin")["poi_id"]
+    again(night, dismiss(("new", first), (USER, first)))
+    assert listed("new") == [second, *others] and first not in listed(USER)
+    assert listed("another") == [first, second, *others]
+
+    settings = dismiss(("new", first), (USER, first), ("new", second))
+    rollback(settings)
+    assert listed("new") == others
+    forget(settings, [USER])
+    with open_catalog(settings.iceberg, night.store.published) as catalog:
+        pairs = catalog.load_table("nextpoi.dismissed").scan().to_pandas()
+    assert pairs.to_numpy().tolist() == sorted([["new", first], ["new", second]])
+    assert files_with([USER], night.store.root.path) == []

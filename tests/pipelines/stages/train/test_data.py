@@ -14,7 +14,6 @@ from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import split_cases
 from models.nightly import FINAL_LR_FACTOR, final_start
-from models.recommenders.heuristics import Heuristic
 from models.recommenders.ranked import RankedNetwork
 from models.settings import ModelSettings, TrainSettings
 from models.training.loop import WarmStart
@@ -117,8 +116,3 @@ def test_cases_are_ranked_among_the_places_of_their_users_and_of_the_sample():
     wanted = {*asked.place[asked.part == Part.TRAIN], *sample.place}
     assert set(np.flatnonzero(cases.allowed)) == wanted
     assert len(wanted) < len(CITY.places)
-
-
-def test_a_heuristic_can_be_given_to_the_nightly_fit():
-    model, curve = data_of(CITY).earlier.fit(ModelSettings(name="counting"), SETTINGS)
-    assert (model, curve) == (Heuristic("counting"), [])

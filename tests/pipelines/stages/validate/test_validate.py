@@ -8,12 +8,23 @@ import pytest
 from expectations.suites import load_suites
 from expectations.validation import run_suite
 from pipelines.errors import UserError
-from pipelines.runner import run_stage
+from pipelines.runner import conclude, run_stage
 from pipelines.spark.tables import read_raw, read_table
+from pipelines.stages import STAGES
 from pipelines.stages.validate.profile import _in_bursts, profile
 from pipelines.stages.validate.stage import with_evidence
 from pipelines.store.layout import Run
-from tests.made import FIRST_NIGHT, HEADER, SMALL_CITY, START, copy_of, read_frame, settings_for
+from pipelines.store.ledger import withdraw
+from tests.made import (
+    FIRST_NIGHT,
+    HEADER,
+    SECOND_NIGHT,
+    SMALL_CITY,
+    START,
+    copy_of,
+    read_frame,
+    settings_for,
+)
 
 LATITUDES = "Latitudes lie within 90°"
 
@@ -92,9 +103,41 @@ def test_the_shares_of_new_users_and_places_are_among_those_with_new_checkins(sp
     since = rows["timestamp"].quantile(0.02).floor("s")
     copy_of(night, "earlier", as_of=f"{since:%FT%TZ}")
     raw = read_raw(spark, night.store, night.summary["prepare"]["dumps"])
-    figures = profile(raw, night)["figures"]
+    figures = profile(raw, night, night.as_of)["figures"]
     for kind in ("user", "poi"):
         times = rows.groupby(f"{kind}_id")["timestamp"].agg(["min", "max"])
         is_new = times[times["max"] >= since]["min"] >= since
         assert 0 < is_new.mean() < 1
         assert figures[f"new_{kind}_share"] == pytest.approx(is_new.mean())
+
+
+def test_thin_or_stale_data_notifies_once_the_store_has_published(night, tmp_path, monkeypatch):
+    sent = []
+    monkeypatch.setattr("pipelines.runner.notify", lambda *message: sent.append(message[2]))
+    assert night.summary["validate"]["alerts"] == []
+    rows = pd.read_csv(tmp_path / "landing/city.csv")
+    is_thinned = (pd.to_datetime(rows["timestamp"]) >= FIRST_NIGHT) & (rows.index % 10 > 0)
+    withdraw(night.store, "city.csv")
+    rows[~is_thinned].to_csv(tmp_path / "landing/thin.csv", index=False)
+    for as_of in (SECOND_NIGHT, None):
+        settings = settings_for(tmp_path, {"as_of": as_of, "train.holdout_days": 0})
+        run = Run.open(settings)
+        for stage in ("ingest", "prepare", "validate"):
+            run_stage(stage, settings, run)
+        made = run.summary
+        run.save({name: {"warnings": []} for name in STAGES} | made)
+        monkeypatch.setattr("pipelines.runner.run_stage", lambda *_: {"quality": "a page"})
+        assert conclude(settings, run.id) is None
+    thin, stale = sent
+    assert "times the usual rate" in thin and "hours old" not in thin
+    assert "hours old" in stale
+
+
+def test_a_damaged_raw_file_or_database_is_named_with_the_way_back(night, tmp_path):
+    settings = settings_for(tmp_path)
+    (raw,) = night.store.checkins.path.glob("*.parquet")
+    ways = {"train": (tmp_path / "store/mlflow/mlflow.db", "delete"), "prepare": (raw, "readmit")}
+    for stage, (file, way) in ways.items():
+        file.write_bytes(file.read_bytes()[:20_000])
+        with pytest.raises(UserError, match=f"{file.name} is .*damaged.*backup.*{way}"):
+            run_stage(stage, settings, night)

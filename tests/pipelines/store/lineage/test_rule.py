@@ -144,7 +144,10 @@ def test_a_full_training_is_due_a_whole_interval_after_the_last_one():
 def test_a_warm_start_needs_weights_of_the_same_recipe():
     assert why_full({"train.learning_rate": 1}, lineage=version()) is None
     for changed in ({"model.units": 8}, {"prepare.min_poi_checkins": 2}):
-        assert why_full(changed, lineage=version()) == "The model or prepare settings changed."
+        assert (
+            why_full(changed, lineage=version())
+            == "The model or prepare settings, or the need for a move ranker, changed."
+        )
     friends = why_full({"friends": "file"}, lineage=version())
     assert Recipe.of(load_settings(overrides={"friends": "file"})).inputs == "friends"
     assert friends == "The setting friends was turned on or off."
