@@ -16,9 +16,9 @@ from scipy import sparse
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.operations.moves_made import people_by_move
+from pipelines.scoring.categories import unmatched
 from pipelines.scoring.visibility import Facts, Visibility, breaches, coded
 from pipelines.stages import has_finished
-from pipelines.stages.recommend.unmatched import about_sensitive_categories
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Store
@@ -57,9 +57,8 @@ def hidden_today(store: Store, policy: Visibility, listed: Exclusions, as_of: da
     places = _described_places(store)
     policy = policy.hiding(places.index[policy.is_sensitive(places["all_categories"].to_numpy())])
     facts = _facts(visits, places["category"].to_dict(), listed.dismissed)
-    if any(facts.category):  # Without a prepared run, only the rows give the categories.
-        for warning in about_sensitive_categories(policy, facts.category):
-            log.warning("warning: %s", warning)
+    for name in unmatched(facts.category, policy.sensitive_categories):
+        log.warning("warning: No place has the sensitive category %r. Check its spelling.", name)
 
     @cache
     def with_moves() -> Facts:

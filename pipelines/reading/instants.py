@@ -108,7 +108,7 @@ class InstantReader:
             "All were read as its first pass, so a user's check-ins at one place an hour apart "
             "count once. To keep them apart, export times in UTC or with their offset."
         )
-        return [repeated, *self._times.warnings] if self._repeated else list(self._times.warnings)
+        return [repeated] if self._repeated else []
 
     def _text(self, block: Block) -> pa.Array:
         """Each row's whole time as one text."""

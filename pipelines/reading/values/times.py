@@ -69,7 +69,6 @@ class TimeReader:
     settings: IngestSettings
     whole_column: Callable[[], Iterable[pa.Array]]
     spellings: Counter[str] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
 
     def read(self, text: pa.Array) -> Times:
         """Read a column of trimmed text."""
@@ -136,16 +135,12 @@ class TimeReader:
             firsts |= set(np.unique(a[a > 0]))
             seconds |= set(np.unique(b[b > 0]))
             short_years |= set(np.unique(year[(a > 0) & (year < 100)]))
-        if len(short_years) > max(len(firsts), 2):
+        is_one_day = short_years and len(firsts) == 1 and example
+        if is_one_day or len(short_years) > max(len(firsts), 2):
             raise Question(
                 f"In {example!r} the year could be first or last. Say which, with "
                 f"--set {_pattern(example, 'ymd')} or --set {_pattern(example, 'dmy')}.",
                 {"ingest.time_format": _strptime_pattern(example, "ymd")},
-            )
-        if short_years and len(firsts) == 1 and example:
-            self.warnings.append(
-                f"in dates such as {example!r}, the year was taken to be last. If it is first, "
-                f"add --set {_pattern(example, 'ymd')} --set ingest.reread=true."
             )
         # One mistyped date must not decide, so the rarer reading has to be far rarer.
         if example and min(day_first, month_first) * 20 >= max(day_first, month_first):

@@ -68,13 +68,13 @@ def prepare(
         friends = read_pairs(settings.friends, ("user_id", "friend_id"), "friends", settings.ingest)
     ledger = list_dumps(run.store)
     dumps = sorted(dump.id for dump in ledger if dump.status == "accepted")
-    warnings = list(listed.warnings)
+    alerts = list(listed.warnings)
     with spark_session(settings) as spark, ExitStack() as cached:
         raw = read_raw(spark, run.store, dumps)
         for setting, ids in {"opted_out": opted_out, "bots": bots}.items():
             file = getattr(settings.prepare, setting)
-            if file and (ids or setting == "opted_out") and of_users(raw, ids).isEmpty():
-                warnings.append(
+            if file and ids and of_users(raw, ids).isEmpty():
+                alerts.append(
                     f"None of the {len(ids):,} ids in {file} (prepare.{setting}) is in the data. "
                     "Check that the file is whole, and spells ids as the dumps do."
                 )
@@ -85,7 +85,7 @@ def prepare(
         rules = None if train_before else rules_digest(settings, listed, erasures.requests)
         earlier = find_earlier(run, rules, as_of, ledger) if rules else None
         written = write_prepared(tonight, earlier, settings, run, train_before)
-        warnings += written.warnings
+        warnings = alerts + written.warnings
         history = read_table(spark, run, "history")
         counts = _count(history, run)
         text_digest = None
@@ -113,7 +113,7 @@ def prepare(
             dumps_read=dumps_read(ledger),
             rules_digest=rules,
             warnings=warnings,
-            alerts=listed.warnings,
+            alerts=alerts,
         )
         _refuse_if_empty(summary, settings)
         if not hold_out:

@@ -40,7 +40,7 @@ from pipelines.stages.recommend.scorecard import (
     latest_night_accuracy,
     scorecard_cutoffs,
 )
-from pipelines.stages.recommend.unmatched import about_unmatched_lists
+from pipelines.stages.recommend.unmatched import about_no_sensitive_place, about_unmatched_lists
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
 from pipelines.store.manifests import DISMISSED_TABLE, TABLES, Tables, is_whole
@@ -106,9 +106,9 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     listed = sum(each.users for each in written)
     from_model = sum(each.from_model for each in written)
 
-    warnings += about_unmatched_lists(
-        context.visibility, context.histories.places, excluded.dismissed
-    )
+    places = context.histories.places
+    alerts = about_unmatched_lists(context.visibility, places, excluded.dismissed)
+    warnings += about_no_sensitive_place(context.visibility, places)
     if listed < everyone:
         warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:
@@ -121,7 +121,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     try:
         warnings += keep_scorecard(settings, run, made.sample, excluded)
     except UserError as error:  # The lists matter more than their figures.
-        warnings.append(f"The scorecard was not updated. {error}")
+        alerts.append(f"The scorecard was not updated. {error}")
     summary = RecommendSummary(
         users=listed,
         model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
@@ -130,7 +130,8 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         held_back=context.held_back(),
         dormant_places=made.dormant_places,
         popular_days=made.popular_days,
-        warnings=warnings,
+        warnings=alerts + warnings,
+        alerts=alerts,
     )
     return checks.conclude(summary)
 

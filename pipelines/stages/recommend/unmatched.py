@@ -12,9 +12,10 @@ def about_unmatched_lists(policy: Visibility, places: Places, dismissed: pd.Data
     """A warning for each list of categories, places or pairs that seems to be mistyped."""
     filters = unmatched(places.category, policy.categories + policy.exclude_categories)
     warnings = [f"No place has the category {name!r}." for name in filters]
-    warnings += about_sensitive_categories(
-        policy, places.category if places.all_categories is None else places.all_categories
-    )
+    warnings += [
+        f"No place has the sensitive category {name!r}. Check its spelling."
+        for name in unmatched(_every_category(places), policy.sensitive_categories)
+    ]
     closed = policy.closed_places
     if closed and not places.position.isin(closed).any():
         warnings.append(
@@ -29,17 +30,18 @@ def about_unmatched_lists(policy: Visibility, places: Places, dismissed: pd.Data
     return warnings
 
 
-def about_sensitive_categories(policy: Visibility, category: np.ndarray) -> list[str]:
-    """Warnings about the sensitive categories, given each place's categories."""
-    named = policy.sensitive_categories
-    if (named or policy.by_words) and not policy.is_sensitive(category).any():
-        found = "No place has a category" if not any(category) else "No place has one of them"
-        return [
-            f"The sensitive categories protect nobody. {found}. Name those that your data has for "
-            "clinics and the like in recommend.also_sensitive. If it has no such places, set "
-            "recommend.sensitive_categories to []."
-        ]
+def about_no_sensitive_place(policy: Visibility, places: Places) -> list[str]:
+    """A warning if the default words find no place, as with categories in another language."""
+    category = _every_category(places)
+    if not policy.by_words or policy.is_sensitive(category).any():
+        return []
+    found = "No place has one of them" if any(category) else "No place has a category"
     return [
-        f"No place has the sensitive category {name!r}. Check its spelling."
-        for name in unmatched(category, named)
+        f"The sensitive categories protect nobody. {found}. Name those that your data has for "
+        "clinics and the like in recommend.also_sensitive. If it has no such places, set "
+        "recommend.sensitive_categories to []."
     ]
+
+
+def _every_category(places: Places) -> np.ndarray:
+    return places.category if places.all_categories is None else places.all_categories

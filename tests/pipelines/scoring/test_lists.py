@@ -20,7 +20,7 @@ from pipelines.scoring.popular import popular
 from pipelines.scoring.rotation import exposure_of
 from pipelines.scoring.similar import SimilarPlaces
 from pipelines.scoring.visibility import Visibility
-from pipelines.stages.recommend.unmatched import about_unmatched_lists
+from pipelines.stages.recommend.unmatched import about_no_sensitive_place, about_unmatched_lists
 from tests.made import START, excluding, habitual, make_histories, make_places
 
 HOME, RARE = "p0060", "p0061"
@@ -198,9 +198,9 @@ def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
 
 def test_a_list_that_matches_nothing_is_warned_of():
     def warnings(city=CITY, closed=(), **rules):
-        return about_unmatched_lists(
-            Visibility.of(RecommendSettings(**rules), closed), city.places, pd.DataFrame()
-        )
+        policy = Visibility.of(RecommendSettings(**rules), closed)
+        unmatched = about_unmatched_lists(policy, city.places, pd.DataFrame())
+        return unmatched + about_no_sensitive_place(policy, city.places)
 
     assert warnings(also_sensitive="Bar") == warnings(sensitive_categories="[]") == []
     assert "protect nobody. No place has one of them." in warnings()[0]

@@ -175,7 +175,7 @@ def test_with_the_catalog_down_all_else_expires_and_is_erased(night, tmp_path, m
             with pytest.raises(ServiceError, match="has not followed"):
                 site.publish(day)
         assert len(read_frame(night.store.checkins)) < raw_rows
-        with pytest.raises(ServiceError, match=r"NOT FINISHED.*\n- the published tables' files"):
+        with pytest.raises(ServiceError, match=r"NOT FINISHED.*\n- the tables in "):
             forget(site.settings, ["user-00007"])
     pd.testing.assert_frame_equal(site.select(), first)
     assert files_with(["user-00007"], tmp_path / "store/raw", tmp_path / "store/runs") == []

@@ -17,7 +17,7 @@ USERS, ROWS_OF_A_USER, GROUPS = 1000, 200, 10
 @pytest.fixture
 def fetched(bucket):
     """The size of every answer to a GetObject from now on."""
-    sizes, events = [], s3._connection()[1].meta.events
+    sizes, events = [], s3.s3_client().meta.events
 
     def count(parsed, **_):
         sizes.append(parsed.get("ContentLength", 0))

@@ -76,3 +76,8 @@ def test_dates_and_places_on_utc_need_no_zone(landing):
 def test_a_time_that_has_lost_its_zone_is_rejected_alone(landing):
     summary = landing.ingest(visits(0, 48).to_csv(index=False).replace("+00:00", "", 1))
     assert (summary["accepted"], summary["rejected"]) == (47, 1)
+
+
+def test_one_day_with_a_short_year_is_not_guessed(landing):
+    with pytest.raises(UserError, match="year could be first or last"):
+        landing.ingest("user_id,poi_id,time,lat,lon\nu,p,24/03/04 10:00Z,1,2\n")

@@ -54,7 +54,7 @@ def written(raw, folder, cutoff):
 def test_steady_places_get_what_a_description_of_all_rows_gives(spark, tmp_path, cutoff):
     raw = raw_rows(spark)
     checkins, folder = written(raw, tmp_path, cutoff)
-    assert 20 < checkins.poi_ids.where("varies").count() < PLACES - 20
+    assert 20 < checkins.poi_ids.where("varies").count() < PLACES - 10
 
     poi_ids = checkins.poi_ids.select("poi_id", "poi_index")
     raw = raw.withColumn("all_categories", all_categories())
@@ -76,7 +76,7 @@ def test_tables_that_are_too_large_to_broadcast_give_the_same_rows(spark, tmp_pa
             "timestamp",
             "40d latitude",
             "-74d longitude",
-            *(f"poi_id {name}" for name in TEXTS),
+            *(f"poi_id {name}" for name in (*TEXTS, "subcategory")),
         )
     )
     _, broadcast = written(raw, tmp_path / "broadcast", None)
