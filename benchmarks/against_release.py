@@ -27,8 +27,9 @@ from pipelines.config.loading import load_settings
 from pipelines.config.tables import SPECS
 from pipelines.experiments.evaluate import prepare_only
 from pipelines.experiments.synthetic import City
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.personal import Scorer
+from pipelines.scoring.users import UserBatch
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry
@@ -120,11 +121,14 @@ def share_of_exact_rows(store: Path) -> dict[str, float]:
     champion = registry.champion()
     assert champion
     model = registry.load(champion)
-    context = ServingContext.of(data.histories, data.user_ids, settings.recommend)
-    exact = replace(context, rules=settings.recommend.model_copy(update={"exact": True}))
+    usual = Catalogue.of(data.histories, settings.recommend)
+    exact = replace(usual, rules=settings.recommend.model_copy(update={"exact": True}))
     users = np.linspace(0, len(data.user_ids) - 1, CHECKED_USERS).astype(int)
     found, wanted = (
-        Scorer(model, c, data.zones, run.as_of).tables(users) for c in (context, exact)
+        Scorer(model, c, data.zones, run.as_of).tables(
+            UserBatch(c, data.histories, data.user_ids), users
+        )
+        for c in (usual, exact)
     )
     shares = {}
     for name in ("next", "discover", "by_time"):

@@ -24,10 +24,11 @@ from pipelines.evaluation.tables import Evaluation
 from pipelines.experiments.backtest.replay import backtest
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.reader import latest
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.rotation import NIGHTS, exposure_of
+from pipelines.scoring.users import UserBatch
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.figures.comparison import compare
 from pipelines.store.layout import Store
@@ -46,10 +47,11 @@ def offers(model: Model, data: Prepared, outcomes: Outcomes, rotation: float) ->
     for days in range(NIGHTS if rotation else 1, -1, -1):
         night = outcomes.night - timedelta(days=days)
         past = data.before(night.timestamp())
-        context = ServingContext.of(past.histories, past.user_ids, rules, past.place_stats)
-        scorer = Scorer(model, replace(context, exposure=exposure_of(made)), past.zones, night)
+        catalogue = Catalogue.of(past.histories, rules, past.place_stats)
+        batch = UserBatch(catalogue, past.histories, past.user_ids, exposure_of(made))
+        scorer = Scorer(model, catalogue, past.zones, night)
         users = np.flatnonzero(np.isin(past.user_ids, outcomes.past.user_ids[outcomes.users]))
-        made.append(scorer.tables(users)["discover"].select([*PAIR, "rank"]).to_pandas())
+        made.append(scorer.tables(batch, users)["discover"].select([*PAIR, "rank"]).to_pandas())
     return made
 
 
@@ -77,7 +79,9 @@ def main() -> None:
         off = RecommendSettings()
         best = night.read("discover").to_pandas().query("rank == 1")[PAIR]
         evaluations = {"dismissed": Evaluation(outcomes, off, excluded=Exclusions(dismissed=best))}
-        for cap in CAPS if (evaluations["dismissed"].context.category_code >= 0).any() else ():
+        for cap in (
+            CAPS if (evaluations["dismissed"].batch.catalogue.category_code >= 0).any() else ()
+        ):
             evaluations[f"cap {cap}"] = Evaluation(
                 outcomes, RecommendSettings(max_per_category=cap)
             )
@@ -88,7 +92,7 @@ def main() -> None:
             fresh[name].append(1 - len(now.merge(before)) / len(now))
             each = Evaluation(outcomes, RecommendSettings(rotation=rotation))
             evaluations[name] = each
-            each.context = replace(each.context, exposure=exposure_of(earlier))
+            each.batch = replace(each.batch, exposure=exposure_of(earlier))
         scores = {name: each.of_model(model) for name, each in evaluations.items()}
         for name, tables in scores.items():
             for table, found in tables.items():

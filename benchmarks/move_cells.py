@@ -50,12 +50,12 @@ def main() -> None:
         past = outcomes.past.histories
         moves = outcomes.targets["after"]
         data = NightlyData.of(Shards.of(past), task, settings.train)
-        context = Evaluation(outcomes, settings.recommend).context
+        batch = Evaluation(outcomes, settings.recommend).batch
         for name in RANKED:
             model = build(ModelSettings(name=name), Vocabulary.of(past), task)
             for seed in range(options.seeds):
                 data.add_moves(model, settings.train.model_copy(update={"seed": seed}))
-                lists = looked_up_with(MoveLists(model, context), moves)
+                lists = looked_up_with(MoveLists(model, batch.catalogue), batch, moves)
                 cases[name, seed].append(score_cases("after", moves, [lists])[0])
 
     scores = {

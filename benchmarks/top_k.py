@@ -11,8 +11,9 @@ from models.data.queries import Kind, Queries, Task
 from models.data.vocabulary import Vocabulary
 from models.settings import ModelSettings
 from pipelines.config.settings import RecommendSettings
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import top_lists
+from pipelines.scoring.users import UserBatch
 
 USERS = 10_000
 POIS = 200_000
@@ -27,12 +28,11 @@ def main() -> None:
     histories = synthetic_histories(USERS, POIS, CHECKINS)
     # Untrained: the weights' values change nothing of the cost.
     model = build(ModelSettings(name=options.model), Vocabulary.of(histories), Task(night=0)).eval()
-    context = ServingContext.of(
-        histories, histories.user[histories.is_last], RecommendSettings(min_visitors=1, exact=True)
-    )
+    catalogue = Catalogue.of(histories, RecommendSettings(min_visitors=1, exact=True))
+    batch = UserBatch(catalogue, histories, histories.user[histories.is_last])
     started = time.perf_counter()
     lists = top_lists(
-        model, context, Queries.of(Kind.AFTER, context.last_row, context.place_stats.end)
+        model, batch, Queries.of(Kind.AFTER, batch.last_row, batch.catalogue.place_stats.end)
     )
     figures = {
         "rows": int(lists.from_model.sum()),

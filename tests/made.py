@@ -13,8 +13,12 @@ import pytest
 
 from models.data.histories import Histories, Places, intervals
 from pipelines.config.loading import load_settings
+from pipelines.config.settings import RecommendSettings
 from pipelines.experiments.synthetic import City
 from pipelines.runner import run_stage
+from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.statistics.activity import Activity
+from pipelines.scoring.users import UserBatch
 from pipelines.stages import has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
@@ -145,3 +149,10 @@ def prepared_of(checkins, places):
 
 def excluding(pairs=None, closed=()):
     return Exclusions(closed_places=list(closed), **({} if pairs is None else {"dismissed": pairs}))
+
+
+def batch_of(histories, user_ids, excluded=None, is_published=False, **rules):
+    """These users under some settings `recommend.*`."""
+    activity = Activity.of(histories) if is_published else None
+    catalogue = Catalogue.of(histories, RecommendSettings(**rules), None, excluded, None, activity)
+    return UserBatch(catalogue, histories, user_ids)

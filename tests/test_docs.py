@@ -30,7 +30,9 @@ def test_the_settings_page_has_every_setting_as_it_is():
         return "" if value is None else str(value).lower()
 
     wanted = [
-        (key, shown(f.default), f.description) for key, f in fields() if "poi_columns" not in key
+        (key, shown(f.default), f.description)
+        for key, f in fields()
+        if not re.search("poi_columns|per_table", key)
     ]
     assert rows == wanted
 

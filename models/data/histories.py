@@ -54,6 +54,11 @@ class Places:
     name: np.ndarray | None = None  # text, or None; the whole is None if no place has one
     description: np.ndarray | None = None  # likewise
     all_categories: np.ndarray | None = None  # likewise: every credible one, in one text
+    # What only a file of places says. Each is None if it says nothing of any place.
+    opening_hours: np.ndarray | None = None  # text in OpenStreetMap's syntax, or None
+    added_day: np.ndarray | None = None  # since 1970, or NaN
+    is_catalogued: np.ndarray | None = None
+    is_gone: np.ndarray | None = None  # whether it has closed, or has left the file
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -115,6 +120,14 @@ class Histories:
     part: np.ndarray  # a `Part`
     kept: np.ndarray  # whether both the user and the place are in the k-core
     users: Users | None = None  # None if `user` is the index in the whole, and nobody has friends
+
+    @staticmethod
+    def empty(places: Places) -> "Histories":
+        """No check-ins at these places."""
+        number = np.empty(0, np.int32)
+        amount = np.empty(0, np.float32)
+        time = np.empty(0, np.int64)
+        return Histories(places, number, number, time, number, amount, amount, number, number > 0)
 
     @staticmethod
     def join(pieces: list["Histories"]) -> "Histories":

@@ -26,6 +26,7 @@ FACTS = {
 NAMES = [*COUNTERS, *FACTS]
 COLUMN = column_numbers(NAMES)
 STATISTICS = len(NAMES)
+MONDAY = len(COUNTERS)  # the column of a tally's counts at which the days of the week begin
 VISITS = COLUMN.visits
 VISITORS = COLUMN.visitors
 AGE_DAYS = COLUMN.age_days
@@ -63,7 +64,7 @@ class PlaceStatistics:
     places: Places
     place: np.ndarray  # [entry], as in a `Tally`
     time: np.ndarray  # [entry]
-    totals: np.ndarray  # [row, COUNTERS]: a place's counters just after an entry
+    totals: np.ndarray  # [row, as in a `Tally`]: a place's counters just after an entry
     opened: np.ndarray  # [place]: the time of its first check-in, or `NEVER`
     established: np.ndarray  # [place]: the time of its check-in number `EARLIEST`, or `NEVER`
     graph: VisitGraph
@@ -147,6 +148,15 @@ class PlaceStatistics:
             self._by_area.starts,
             self._by_area.time,
             self._by_area.visitors_before,
+        )
+
+    def weekday_lifts(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
+        """[pair, 7]: its check-ins on each day of the week, from Monday, over their mean.
+
+        One check-in is added to each day, so a little-known place has about 1 for all.
+        """
+        return _weekday_lifts(
+            place.astype(np.int64), cutoff, self._starts, self.time, self.row, self.totals
         )
 
     def visits_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
@@ -287,10 +297,29 @@ def _statistics(
         if entry >= starts[here]:
             idle = np.float32((now - time[entry]) / DAY)
             row = row_of[entry]
-            for column in range(len(DECAY_DAYS)):
+            for column in range(MONDAY):
                 out[pair, column] = totals[row, column]
                 if DECAY_DAYS[column] < np.inf:  # The limit avoids slow, subnormal numbers.
                     out[pair, column] *= np.exp(-np.minimum(idle / DECAY_DAYS[column], 50))
             out[pair, AGE_DAYS] = (now - opened[here]) / DAY
             out[pair, IDLE_DAYS] = idle
+    return out
+
+
+@kernel(nogil=True)
+def _weekday_lifts(
+    place: np.ndarray,
+    cutoff: np.ndarray,
+    starts: np.ndarray,
+    time: np.ndarray,
+    row_of: np.ndarray,
+    totals: np.ndarray,
+) -> np.ndarray:
+    out = np.ones((len(place), 7), np.float32)
+    for pair in range(len(place)):
+        entry = end_before(starts, time, place[pair], cutoff[pair]) - 1
+        if entry >= starts[place[pair]]:
+            counts = totals[row_of[entry]]
+            for day in range(7):
+                out[pair, day] = (counts[MONDAY + day] + 1) / (counts[VISITS] / 7 + 1)
     return out

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.data.batches import IGNORED_LABEL, Batch
-from models.data.histories import DAY
+from models.data.histories import DAY, weekday
 from models.data.queries import SLOT, Kind, Queries
 from models.features import explore, place_statistics, revisit
 from models.features.columns import squash
 from models.features.corpus import Corpus
 from models.features.explore import ExploreCandidates, explore_features
-from models.features.place_statistics import STATISTICS, VISITORS
+from models.features.place_statistics import VISITORS
 from models.features.query import QUERY_NAMES, STEP_NAMES, query_features
 from models.features.revisit import MEDIUM, SLOW, RevisitCandidates, revisit_candidates
 
@@ -24,9 +24,10 @@ FEATURE_NAMES = {
         "visitors",  # At least 1, since the user is one.
         "slot_visits",  # Everybody's check-ins there in the query's quarter of the day.
         "slot_share",  # About the share of the user's recent visits that were in the slot's hours.
+        "place_weekday_lift",  # Everybody's check-ins there on the query's day, over the mean day.
         *(f"place_{name}" for name in place_statistics.NAMES),
     ],
-    "place": list(place_statistics.NAMES),
+    "place": [*place_statistics.NAMES, *(f"weekday_lift_{day}" for day in range(7))],
     "explore": explore.NAMES,
 }
 NEEDS_FRESH_STATISTICS = np.array(
@@ -74,13 +75,16 @@ class RevisitInputs:
         own = revisits.features
         query = revisits.query
         stats = corpus.place_stats.statistics(revisits.place, cutoff[query])
-        quarter = (queries.time + corpus.histories.utc_offset[queries.step]) % DAY // SLOT
+        lifts = corpus.place_stats.weekday_lifts(revisits.place, cutoff[query])
+        local_time = queries.time + corpus.histories.utc_offset[queries.step]
+        quarter = local_time % DAY // SLOT
         counts = own[:, MEDIUM] + own[:, SLOW] + 0.01
         slot_share = 0.05 + own[:, revisit.COLUMN.in_slot_favourite] * 2 / counts
         derived = [
             np.maximum(stats[:, VISITORS], 1),
             stats[np.arange(len(query)), place_statistics.COLUMN.night_visits + quarter[query]],
             slot_share,
+            lifts[np.arange(len(query)), weekday(local_time)[query]],
         ]
         features = squash(np.concatenate([own, np.stack(derived, 1), stats], axis=1))
         slot_prior = np.where(queries.kind[query] == Kind.SLOT, np.log(slot_share + 0.05), 0)
@@ -100,8 +104,10 @@ class PlaceInputs:
     @staticmethod
     def of(corpus: Corpus, place: np.ndarray, cutoff: np.ndarray) -> "PlaceInputs":
         """Describe the places [row, column] as they stood at each row's `cutoff` [row]."""
-        counts = corpus.place_stats.statistics(place.ravel(), cutoff.repeat(place.shape[1]))
-        counts = counts.reshape(*place.shape, STATISTICS)
+        pairs = place.ravel(), cutoff.repeat(place.shape[1])
+        stats = corpus.place_stats
+        counts = np.hstack([stats.statistics(*pairs), stats.weekday_lifts(*pairs)])
+        counts = counts.reshape(*place.shape, len(FEATURE_NAMES["place"]))
         visitors = counts[..., VISITORS]
         candidates = ExploreCandidates.of(corpus.histories.places, place, np.log(visitors + 0.1))
         appeal = place_statistics.appeal_of(counts) + LEAST_APPEAL

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.data.histories import DAY, Histories, by_place_and_time, is_weekend
+from models.data.histories import DAY, Histories, by_place_and_time, is_weekend, weekday
 from models.data.queries import SLOT
 from models.features.first_moves import FirstMoves
 from models.features.neighbours import FirstVisits
@@ -31,7 +31,8 @@ COUNTERS = {
     "visits_after_break": ("after_break", np.inf),
     **{f"{when}_visits": (when, np.inf) for when in ("weekend", *QUARTERS)},
 }
-DECAY_DAYS = np.array([days for _, days in COUNTERS.values()])
+# The check-ins on each local day of the week follow the counters, from Monday on.
+DECAY_DAYS = np.array([*(days for _, days in COUNTERS.values()), *[np.inf] * 7])
 EARLIEST = 10  # The times of this many first check-ins at each place are kept exactly.
 
 
@@ -41,7 +42,7 @@ class Tally:
 
     place: np.ndarray
     time: np.ndarray  # of the entry's latest check-in
-    counts: np.ndarray  # [entry, COUNTERS], as of that time
+    counts: np.ndarray  # [entry, COUNTERS + weekdays], as of that time
     early_place: np.ndarray  # with `early_time`, each place's `EARLIEST` check-ins, also sorted
     early_time: np.ndarray
     first_visits: FirstVisits
@@ -53,7 +54,9 @@ class Tally:
         kinds = _kinds(histories)
         place = histories.place
         time = histories.time
-        counts = np.stack([kinds[kind] for kind, _ in COUNTERS.values()], 1, dtype=np.float32)
+        day = weekday(histories.local_time)
+        columns = [*(kinds[kind] for kind, _ in COUNTERS.values()), *(day == n for n in range(7))]
+        counts = np.stack(columns, 1, dtype=np.float32)
         firsts = FirstVisits.of(histories), FirstMoves.of(histories)
         return Tally(place, time, counts, place, time, *firsts)._sorted(cutoffs)
 

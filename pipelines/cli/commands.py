@@ -151,10 +151,14 @@ def opt_in(settings: Settings, arguments: Namespace) -> None:
 
 
 def accept_list(settings: Settings, arguments: Namespace) -> None:
-    """Take the file of bots, closed places or dismissed pairs as it is, although it has shrunk."""
-    from pipelines.operations.exclusions import accept_list as accept
+    """Take the file of places, bots, closed places or dismissed pairs, although it has shrunk."""
+    from pipelines.operations import exclusions
 
-    entries = accept(settings, arguments.setting)
+    if arguments.setting == "pois":
+        exclusions.accept_places(settings)
+        print("Done. The next run uses this file of places.")
+        return
+    entries = exclusions.accept_list(settings, arguments.setting)
     print(f"Done. Entries of {arguments.setting} from now on: {entries:,}.")
 
 

@@ -12,6 +12,7 @@ from pipelines.cli import commands
 from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.errors import explain, is_expected
 from pipelines.operations.download import DUMPS
+from pipelines.store.exclusions import COLUMNS, OPTED_OUT
 from pipelines.store.manifests import PLACE_TABLES, USER_TABLES
 
 # A flag whose `dest` begins with this sets the setting that follows it.
@@ -67,7 +68,11 @@ FLAGS: dict[str, dict[str, Any]] = {
     "user": {"help": "a user's id, or a place's for the tables similar, audience and after_place"},
     "users": {"nargs": "*", "metavar": "USER", "help": "users' ids"},
     "user_ids": {"nargs": "+", "metavar": "USER", "help": "users' ids"},
-    "setting": {"choices": ["prepare.bots", "recommend.closed_places", "recommend.dismissed"]},
+    "setting": {
+        "choices": ["pois", *(key for key in COLUMNS if key != OPTED_OUT)],
+        "metavar": "SETTING",
+        "help": "pois, prepare.bots, recommend.closed_places, recommend.dismissed or a table's",
+    },
     "--file": {"metavar": "FILE", "help": "a file of users' ids, one to a line"},
     "--dry-run": {"action": "store_true", "help": "only count what would be removed"},
     "name": {"choices": DUMPS},
@@ -85,7 +90,7 @@ COMMANDS = {
     commands.rollback: "--to --store --publish",
     commands.forget: "users --file --dry-run --store --publish --json",
     commands.opt_in: "user_ids --store",
-    commands.accept_list: "setting --store",
+    commands.accept_list: "setting --pois --store",
     commands.dumps: "action dump --store --json",
     commands.airflow: "--dags-folder --plugins-folder --input --pois --store --publish --json",
     commands.download: "name --into --url",

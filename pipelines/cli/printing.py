@@ -61,6 +61,9 @@ def beside_baseline(tables: TableResults) -> str:
     """Format the result of `pipelines.evaluation.tables.figures`, a line for each table."""
     names = ["metric", "cases", "model", "baseline"]
     rows = [[table, *map(row.get, names), _ratio(row)] for table, row in tables.items()]
+    if "discover" in tables and (nearby := tables["discover"].get("over_nearby")):
+        row = ["  beside popular nearby", "", *map(nearby.get, names[1:]), _ratio(nearby)]
+        rows.insert(list(tables).index("discover") + 1, row)
     return columns([["table", *names, "ratio"], *rows])
 
 

@@ -11,7 +11,7 @@ _STEMS = {
     "homes": "residen(tial|ce)|housing|apartment|condo|dormitor|fraternit|sororit|frathouse"
     "|trailerpark|mobile(home)?park|assistedliving|seniorliving|household(s$)|halfwayhouse"
     "|(retirement|nursing|care|group|rest|childrens|sober)(home|living|communit)|retirement$"
-    "|(boarding|rooming|detached|town)house|orphanage",
+    "|(boarding|rooming|detached|town)house|orphanage|privatevenue",
     "health": "hospital(?!ity)|hospice|clinic|medic(?!i$)|doctor|physician|surge(on|r)|surgical"
     "|healthcare|mentalhealth|health(and|&)|healthcent|healthservice|healthpract|dental|dentist"
     "|odont|iatr|therap|psych(?!ic)|counsel+(ing|or)|rehab|endoscop|retina|ayurved|donor|behaviou?r"

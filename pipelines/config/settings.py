@@ -19,7 +19,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from models.list_syntax import as_list, as_words
 from models.settings import ModelName, ModelSettings, TrainSettings
-from pipelines.config.tables import SPECS, TableName
+from pipelines.config.tables import SPECS, TableName, filtered_as
 
 
 def _list_of(next_item: str) -> BeforeValidator:
@@ -110,13 +110,27 @@ class CheckinColumns(Columns):
     end_name: str | None = Field(None, description="That place's name.")
 
 
-def _as_checkin_columns(value: Any) -> Any:
-    return value.model_dump(exclude_unset=True) if type(value) is Columns else value
+class PlaceColumns(Columns):
+    """The columns of the file of places."""
+
+    is_open: str | None = Field(None, description="Yes or no, or a status such as `closed`.")
+    is_closed: str | None = Field(None, description="Yes or no, or the date of closing.")
+    added_on: str | None = Field(None, description="The date on which it entered the catalogue.")
+    opening_hours: str | None = Field(None, description="As OpenStreetMap or Yelp writes them.")
+
+
+def _condition(text: str) -> str:
+    if "=" not in text[1:]:
+        raise ValueError("write each as column=value")
+    return text
 
 
 class IngestSettings(Section):
-    columns: Annotated[CheckinColumns, BeforeValidator(_as_checkin_columns)] = CheckinColumns()
-    poi_columns: Columns = Columns()
+    columns: CheckinColumns = CheckinColumns()
+    poi_columns: PlaceColumns = PlaceColumns()
+    only: Annotated[
+        list[Annotated[str, AfterValidator(_condition)]], NoDecode, _list_of("[^,=]+=")
+    ] = Field([], description="Only rows with these values are visits, each as `column=value`.")
     separator: Annotated[str, AfterValidator(_separator)] | None = Field(
         None, description="One character, `tab`, `space` or `ctrl-a`. Detected if unset."
     )
@@ -210,6 +224,42 @@ class PromoteSettings(Section):
     )
 
 
+class TableRules(Section):
+    """The filters and controls of `recommend.*` for one table. Unset ones are as for all."""
+
+    k: int | None = Field(None, ge=1, description="In place of the common one.")
+    radius_km: float | None = Field(None, gt=0, description="In place of the common one.")
+    categories: Annotated[list[str] | None, NoDecode, BeforeValidator(as_list)] = Field(
+        None, description="In place of the common ones."
+    )
+    exclude_categories: Texts = Field([], description="Besides the common ones.")
+    closed_places: str | None = Field(None, description="Besides the common ones.")
+    dismissed: str | None = Field(None, description="Besides the common ones.")
+    max_per_category: int | None = Field(None, ge=1, description="In place of the common one.")
+
+
+class DiscoverRules(TableRules):
+    rotation: float | None = Field(None, ge=0, lt=1, description="In place of the common one.")
+
+
+class PerTable(Section):
+    next: TableRules = TableRules()
+    discover: DiscoverRules = DiscoverRules()
+    by_time: TableRules = TableRules()
+    popular: TableRules = TableRules()
+    similar: TableRules = TableRules()
+    audience: TableRules = TableRules()
+    after: TableRules = TableRules()
+    after_place: TableRules = TableRules()
+
+    def of(self, table: str) -> list[TableRules]:
+        """Those that hold for a table, the weaker first."""
+        return [getattr(self, name) for name in filtered_as(table)]
+
+    def has_rules(self, table: str) -> bool:
+        return any(own.model_dump(exclude_defaults=True) for own in self.of(table))
+
+
 class RecommendSettings(Section):
     tables: Annotated[list[TableName], NoDecode, BeforeValidator(as_words)] = Field(
         [table.name for table in SPECS.values() if table.by_default],
@@ -244,6 +294,9 @@ class RecommendSettings(Section):
     min_visitors: int = Field(
         3, ge=1, description="A place or a move of fewer people is shown only to those people."
     )
+    public_places: bool = Field(
+        False, description="Every place in the file of places is a public venue, visited or not."
+    )
     also_sensitive: Texts = Field(
         [], description="Further categories whose places are shown only to their own visitors."
     )
@@ -253,6 +306,16 @@ class RecommendSettings(Section):
     exact: bool = Field(False, description="Score every place, even in a large catalogue.")
     on_spark: bool = Field(False, description="Spread scoring over Spark's executors.")
     users_per_file: int = Field(20_000, ge=1, description="Users in one file, and one Spark task.")
+    per_table: PerTable = PerTable()
+
+    def for_table(self, table: str) -> "RecommendSettings":
+        """These settings with a table's own in their place, apart from the files of ids."""
+        rules = self.model_copy(update={"per_table": PerTable()})
+        for own in self.per_table.of(table):
+            values = own.model_dump(exclude_none=True, exclude={"closed_places", "dismissed"})
+            values["exclude_categories"] = rules.exclude_categories + own.exclude_categories
+            rules = rules.model_copy(update=values)
+        return rules
 
 
 class IcebergSettings(Section):
@@ -366,7 +429,7 @@ class Settings(BaseSettings):
     input: Annotated[list[str], NoDecode, BeforeValidator(_as_paths)] = Field(
         ["landing"], description="Files, folders, globs or `s3://` prefixes."
     )
-    pois: str | None = Field(None, description="A separate file of places, joined by POI id.")
+    pois: str | None = Field(None, description="The catalogue: a file with a row for each place.")
     friends: str | None = Field(None, description="A file of pairs of user ids who are friends.")
     store: str = Field(
         "store", min_length=1, description="The folder or `s3://` URL all tasks share."

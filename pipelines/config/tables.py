@@ -167,3 +167,8 @@ GATED = {name: measure for name, measure in MEASURES.items() if SPECS[name].is_g
 def any_needs(skill: Skill, names: list[TableName]) -> bool:
     """Whether a model needs the skill to make one of these tables."""
     return any(SPECS[name].needs == skill for name in names)
+
+
+def filtered_as(table: str) -> tuple[str, ...]:
+    """The tables whose own filters hold for this one, the weaker first."""
+    return ("after", table) if table == "after_place" else (table,)  # The lookup reads them as one.

@@ -16,9 +16,9 @@ import pyarrow as pa
 from pipelines.config.tables import Cases
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.scoring.audience import audience_table, candidates
-from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.popular import EVERYWHERE, geohash, popular
+from pipelines.scoring.users import UserBatch
 
 _TargetsAndBaseline = tuple[pd.DataFrame, pa.Table]
 _SIMILAR_ROWS = pa.schema(
@@ -26,17 +26,15 @@ _SIMILAR_ROWS = pa.schema(
 )
 
 
-def cases_by_place(
-    cases: Cases, outcomes: Outcomes, context: ServingContext
-) -> _TargetsAndBaseline:
+def cases_by_place(cases: Cases, outcomes: Outcomes, batch: UserBatch) -> _TargetsAndBaseline:
     """The targets of one kind of case, and the baseline's rows for them."""
-    return _CASES[cases](outcomes, context)
+    return _CASES[cases](outcomes, batch)
 
 
-def _new_places_after_it(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
-    histories = context.histories
+def _new_places_after_it(outcomes: Outcomes, batch: UserBatch) -> _TargetsAndBaseline:
+    histories = batch.histories
     found = outcomes.targets["discover"]
-    rows = (context.is_open & context.is_public)[histories.place]
+    rows = (batch.catalogue.is_open & batch.catalogue.is_public)[histories.place]
     visited = pd.Series(histories.places.ids[histories.place[rows]])
     latest = visited.groupby(histories.user[rows]).last()
     targets = pd.DataFrame(
@@ -46,33 +44,33 @@ def _new_places_after_it(outcomes: Outcomes, context: ServingContext) -> _Target
             "similar_poi_id": found["poi_id"],
         }
     ).dropna()
-    return targets, _popular_around(targets["poi_id"].unique(), context)
+    return targets, _popular_around(targets["poi_id"].unique(), batch)
 
 
-def _first_visitors(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
-    listed = context.histories.places.ids[context.is_open & context.is_public]
+def _first_visitors(outcomes: Outcomes, batch: UserBatch) -> _TargetsAndBaseline:
+    listed = batch.catalogue.places.ids[batch.catalogue.is_scored]
     found = outcomes.targets["discover"]
     targets = found[found["poi_id"].isin(listed)]
-    baseline = audience_table(candidates(FALLBACK, context, outcomes.night), context)
+    baseline = audience_table(candidates(FALLBACK, batch, outcomes.night), batch.catalogue.places)
     return targets[["poi_id", "user_id"]], baseline
 
 
-def _new_users(outcomes: Outcomes, context: ServingContext) -> _TargetsAndBaseline:
+def _new_users(outcomes: Outcomes, batch: UserBatch) -> _TargetsAndBaseline:
     targets = pd.DataFrame({"poi_id": outcomes.newcomers}, dtype=object)
-    return targets.assign(area=EVERYWHERE, newcomer=targets.index), popular(context)
+    return targets.assign(area=EVERYWHERE, newcomer=targets.index), popular(batch.catalogue)
 
 
-_CASES: dict[Cases, Callable[[Outcomes, ServingContext], _TargetsAndBaseline]] = {
+_CASES: dict[Cases, Callable[[Outcomes, UserBatch], _TargetsAndBaseline]] = {
     "new places after it": _new_places_after_it,
     "first visitors": _first_visitors,
     "new users": _new_users,
 }
 
 
-def _popular_around(ids: np.ndarray, context: ServingContext) -> pa.Table:
+def _popular_around(ids: np.ndarray, batch: UserBatch) -> pa.Table:
     """For each of these places, `popular` for its area and then for everywhere."""
-    places = context.histories.places
-    table = popular(context).to_pandas()
+    places = batch.catalogue.places
+    table = popular(batch.catalogue).to_pandas()
     place = places.position.get_indexer(ids)
     located = place[~np.isnan(places.latitude[place])]
     areas = pd.DataFrame(

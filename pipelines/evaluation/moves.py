@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
+from pipelines.scoring.users import UserBatch
 from pipelines.store.manifests import DISMISSED_TABLE
 from pipelines.store.move_lookup import PAIR, look_up
 
@@ -39,15 +40,17 @@ def looked_up_in(night: Night, moves: pd.DataFrame) -> pa.Table:
     return _answers(moves, after, read("after_place", _PLACE_ROWS, from_there), dismissed)
 
 
-def looked_up_with(lists: MoveLists, moves: pd.DataFrame) -> pa.Table:
+def looked_up_with(lists: MoveLists, batch: UserBatch, moves: pd.DataFrame) -> pa.Table:
     """The same from the tables that `lists` would make. Only the lists that are asked are made."""
     if moves.empty:
         return _answers(moves, [], [], None)
-    origin = lists.context.histories.places.position.get_indexer(moves["from_poi_id"])
+    origin = lists.catalogue.places.position.get_indexer(moves["from_poi_id"])
     asked = pd.MultiIndex.from_arrays([moves["user"], origin])
-    after = lists.after(np.unique(moves["user"]), only=asked)
+    after = lists.after(batch, np.unique(moves["user"]), only=asked)
     after_place = lists.after_place(lists.places[np.isin(lists.places, origin)])
-    return _answers(moves, [after], [after_place], lists.context.dismissed)
+    return _answers(
+        moves, [after], [after_place], lists.catalogue.excluded.for_table("after_place").dismissed
+    )
 
 
 def _answers(

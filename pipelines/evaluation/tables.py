@@ -6,7 +6,7 @@ the same filters. `after` is scored through the lookup, which reads `after_place
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +19,14 @@ from pipelines.config.tables import GATED, MEASURES, SPECS
 from pipelines.evaluation.by_place import cases_by_place
 from pipelines.evaluation.metrics import columns_scored, score_cases
 from pipelines.evaluation.moves import looked_up_in, looked_up_with
+from pipelines.evaluation.nearby import popular_nearby
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.reader import Night
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
+from pipelines.scoring.users import UserBatch
+from pipelines.scoring.visibility import Visibility
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.figures.comparison import TableResults, compare, mean_or_none
 
@@ -46,6 +49,7 @@ class TableScores:
             table that is not by user.
         coverage: The share of the known places that are in anyone's top 10.
         concentration: The share of all top-10 rows that the ten most listed places fill.
+        nearby: [cases] For `discover`, the metric of popularity that falls with distance.
     """
 
     model: np.ndarray
@@ -53,6 +57,7 @@ class TableScores:
     checkins: np.ndarray
     coverage: float
     concentration: float
+    nearby: np.ndarray | None = None
 
 
 NightScores = dict[str, TableScores]
@@ -72,14 +77,14 @@ class Evaluation:
         rules: RecommendSettings,
         most_users: int = MOST_USERS,
         excluded: Exclusions | None = None,
+        visibility: Visibility | None = None,
     ) -> None:
         self._everyone = outcomes
         self._outcomes = outcomes.sample(most_users)
         past = outcomes.past
         rules = rules.model_copy(update={"tables": list(outcomes.targets)})
-        self.context = ServingContext.of(
-            past.histories, past.user_ids, rules, past.place_stats, excluded
-        )
+        catalogue = Catalogue.of(past.histories, rules, past.place_stats, excluded, visibility)
+        self.batch = UserBatch(catalogue, past.histories, past.user_ids)
 
     def of_published(self, night: Night, by_place: bool = False) -> NightScores:
         """Score tables that were published, reading them as a consumer does.
@@ -101,7 +106,9 @@ class Evaluation:
         scores = self._beside_baseline(scored)
         for name in MEASURES:
             if by_place and name in published and not SPECS[name].is_by_user:
-                scores[name] = score_by_place(name, night.parts(name), self._everyone, self.context)
+                scores[name] = score_by_place(
+                    name, night.parts(name), self._everyone, self.batch.for_table(name)
+                )
         return scores
 
     def of_model(self, model: Model) -> NightScores:
@@ -110,7 +117,7 @@ class Evaluation:
 
     def of_models(self, models: Sequence[Model]) -> list[NightScores]:
         """`of_model` for each. Two work at a time, since one keeps only one core busy."""
-        at_once = 2 if len(self.context.is_open) < MANY_PLACES else 1
+        at_once = 2 if len(self.batch.catalogue.is_open) < MANY_PLACES else 1
         with ThreadPoolExecutor(at_once) as threads:
             made = threads.map(self._tables, models)
             threads.submit(lambda: self._baseline).result()
@@ -123,14 +130,22 @@ class Evaluation:
         }
 
     def _beside_baseline(self, scored: ScoredTables) -> NightScores:
-        checkins = np.bincount(self.context.histories.user)
+        checkins = np.bincount(self.batch.histories.user)
         scores = {}
         for name, (by_case, listed) in scored.items():
             user = by_case.index.get_level_values("user").to_numpy(int)
             scores[name] = _table_scores(
-                by_case, self._baseline[name], checkins[user], listed, self.context
+                by_case, self._baseline[name], checkins[user], listed, self.batch
             )
+        if "discover" in scores:
+            scores["discover"] = replace(scores["discover"], nearby=self._nearby)
         return scores
+
+    @cached_property
+    def _nearby(self) -> np.ndarray:
+        targets = self._outcomes.targets["discover"]
+        rows = popular_nearby(self.batch.for_table("discover"), np.unique(targets["user"]))
+        return score_cases("discover", targets, rows)[0].to_numpy()
 
     @cached_property
     def _baseline(self) -> dict[str, np.ndarray]:
@@ -139,34 +154,34 @@ class Evaluation:
 
     def _tables(self, model: Model) -> dict[str, Iterable[pa.Table]]:
         outcomes = self._outcomes
-        size = self.context.rules.users_per_file
-        scorer = Scorer(model, self.context, outcomes.past.zones, outcomes.night)
-        made = [scorer.tables(users) for users in _chunks(outcomes.users, size)]
+        size = self.batch.catalogue.rules.users_per_file
+        scorer = Scorer(model, self.batch.catalogue, outcomes.past.zones, outcomes.night)
+        made = [scorer.tables(self.batch, users) for users in _chunks(outcomes.users, size)]
         tables: dict[str, Iterable[pa.Table]] = {}
         for name, targets in outcomes.targets.items():
             if MEASURES[name].cases == "moves":
-                tables[name] = [looked_up_with(scorer.move_lists(), targets)]
+                tables[name] = [looked_up_with(scorer.move_lists(), self.batch, targets)]
             else:
                 tables[name] = [some[name] for some in made]
         return tables
 
 
 def score_by_place(
-    name: str, parts: Iterable[pa.Table], outcomes: Outcomes, context: ServingContext
+    name: str, parts: Iterable[pa.Table], outcomes: Outcomes, batch: UserBatch
 ) -> TableScores:
-    """Score the rows of a table by place or area. `context` holds what was known that night."""
-    targets, baseline_rows = cases_by_place(MEASURES[name].cases, outcomes, context)
+    """Score the rows of a table by place or area. `batch` holds what was known that night."""
+    targets, baseline_rows = cases_by_place(MEASURES[name].cases, outcomes, batch)
     by_case, listed = score_cases(name, targets, parts)
     baseline, _ = score_cases(name, targets, [baseline_rows])
-    return _table_scores(by_case, baseline.to_numpy(), np.empty(0), listed, context)
+    return _table_scores(by_case, baseline.to_numpy(), np.empty(0), listed, batch)
 
 
 def figures(nights: Sequence[NightScores], tables: Collection[str] = GATED) -> TableResults:
     """These tables' figures over the cases of all the nights, ready to be written as JSON.
 
     A table has its `metric` and the keys of `compare`. One by user also has those for each of the
-    `segments`, and the nights' mean `coverage` and `concentration`. A table that no night has gets
-    0 cases.
+    `segments`, and the nights' mean `coverage` and `concentration`. `discover` also has them
+    beside its second baseline, as `over_nearby`. A table that no night has gets 0 cases.
     """
     found: TableResults = {}
     for name in tables:
@@ -182,6 +197,8 @@ def figures(nights: Sequence[NightScores], tables: Collection[str] = GATED) -> T
             label: compare(model[segment == number], baseline[segment == number])
             for number, label in enumerate(SEGMENTS)
         }
+        if nearby := [each.nearby for each in scores if each.nearby is not None]:
+            found[name]["over_nearby"] = compare(model, np.concatenate(nearby))
         found[name]["coverage"] = mean_or_none([each.coverage for each in scores])
         found[name]["concentration"] = mean_or_none([each.concentration for each in scores])
     return found
@@ -192,9 +209,9 @@ def _table_scores(
     baseline: np.ndarray,
     checkins: np.ndarray,
     listed: pd.Series,
-    context: ServingContext,
+    batch: UserBatch,
 ) -> TableScores:
-    known_places = int(np.count_nonzero(context.place_stats.visitors))
+    known_places = int(np.count_nonzero(batch.catalogue.place_stats.visitors))
     return TableScores(
         model=by_case.to_numpy(),
         baseline=baseline,

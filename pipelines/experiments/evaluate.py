@@ -14,7 +14,7 @@ from models.fitting import fit, fit_on_split
 from models.recommenders.heuristics import Heuristic
 from models.settings import HEURISTICS, RECURRENT
 from models.training.loop import best_epoch
-from pipelines.config.settings import Columns, Settings
+from pipelines.config.settings import CheckinColumns, Settings
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
 from pipelines.reading.checkins import CheckinReader
@@ -90,7 +90,7 @@ def _read_cases(benchmark: Benchmark, settings: Settings) -> pd.DataFrame:
     frames = []
     if location.stat() is None:
         raise UserError(f"There is no file {location}. Correct --cases.")
-    options = settings.ingest.model_copy(update={"columns": Columns()})
+    options = settings.ingest.model_copy(update={"columns": CheckinColumns(), "only": []})
     try:
         with location.reading() as packed:
             for _, path in unpack(packed, "", options.max_unpacked_gb):

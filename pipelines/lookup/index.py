@@ -79,6 +79,7 @@ class RunIndex:
         for batch in self._history.to_batches(columns=["poi_index"], batch_size=1 << 20):
             np.add.at(counts, batch["poi_index"].to_numpy(), 1)
         places = places.append_column("checkins", pa.array(counts[places["poi_index"].to_numpy()]))
+        self._catalogue = prepared("catalogue") and _dataset(folder, prepared("catalogue"))
         self._users = users.sort_by([("checkins", "descending")])
         self._places = places.select(_PLACE).sort_by([("checkins", "descending")])
 
@@ -172,7 +173,11 @@ class RunIndex:
         return found[0]
 
     def _place(self, poi_id: str) -> TableRow:
-        found = self._matches(self._places.filter(pc.field("poi_id") == poi_id), "place")
+        rows = self._places.filter(is_it := pc.field("poi_id") == poi_id)
+        if not len(rows) and self._catalogue:  # A list may have a place that nobody has visited.
+            rows = self._catalogue.to_table([n for n in _PLACE if n != "checkins"], is_it)
+            rows = rows.append_column("checkins", pa.repeat(0, len(rows)))
+        found = self._matches(rows, "place")
         if not found:
             raise UserError(f"This run has no place {poi_id!r}. Ids are exactly as in the dumps.")
         return found[0]

@@ -4,6 +4,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.ids import clean_id
 from pipelines.reading.exclusions import read_list
+from pipelines.stages.ingest.catalogue import CatalogueIntake
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import OPTED_OUT, KeptList
 from pipelines.store.layout import Store
@@ -42,3 +43,16 @@ def accept_list(settings: Settings, setting: str) -> int:
         entries = read_list(settings, setting)
         KeptList.read(store, setting).replace(entries, Erasures.read(store))
     return len(entries)
+
+
+def accept_places(settings: Settings) -> None:
+    """Take the file of places as it is now, however many it has lost.
+
+    Raises:
+        UserError: If no such file is named, or it cannot be read.
+    """
+    if not settings.pois:
+        raise UserError("Name the file of places, with --pois or the nightly run's --config.")
+    store = Store.existing(settings)
+    with lease(store.root, "ingest"):
+        CatalogueIntake(settings, store).take_in(despite_losses=True)

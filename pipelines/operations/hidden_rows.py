@@ -1,7 +1,7 @@
 """Finding the rows of an earlier night that may not be shown today."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import datetime
 from functools import cache
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from scipy import sparse
 
+from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.operations.moves_made import people_by_move
@@ -23,15 +24,17 @@ from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Store
 from pipelines.store.ledger import list_dumps
+from pipelines.store.places import facts_today
 from pipelines.store.prepared import count_rows, read_vocabulary
-from pipelines.store.rewriting import Unwanted
 
 log = logging.getLogger(__name__)
 _PAIR = pa.schema({"user_id": pa.string(), "poi_id": pa.string()})
 
 
-def hidden_today(store: Store, policy: Visibility, listed: Exclusions, as_of: datetime) -> Unwanted:
-    """Finds the rows of users who are left out, and those that break today's visibility policy.
+def hidden_today(
+    store: Store, rules: RecommendSettings, policy: Visibility, listed: Exclusions, as_of: datetime
+) -> Callable[[str, pa.Table], np.ndarray]:
+    """Finds a table's rows of users who are left out, and those that break today's policy.
 
     Args:
         as_of: The night's cutoff. As in scoring, only earlier check-ins count as visits.
@@ -56,7 +59,9 @@ def hidden_today(store: Store, policy: Visibility, listed: Exclusions, as_of: da
         )
     places = _described_places(store)
     policy = policy.hiding(places.index[policy.is_sensitive(places["all_categories"].to_numpy())])
-    facts = _facts(visits, places["category"].to_dict(), listed.dismissed)
+    catalogued = facts_today(store) if rules.public_places else None
+    venues = pd.Index(catalogued["poi_id"].to_numpy() if catalogued else [], object)
+    facts = _facts(visits, places["category"].to_dict(), venues)
     for name in unmatched(facts.category, policy.sensitive_categories):
         log.warning("warning: No place has the sensitive category %r. Check its spelling.", name)
 
@@ -66,9 +71,12 @@ def hidden_today(store: Store, policy: Visibility, listed: Exclusions, as_of: da
         checkins = checkins.filter(~is_left_out(checkins))
         return replace(facts, moves=people_by_move(checkins, facts.places))
 
-    def is_hidden(rows: pa.Table) -> np.ndarray:
+    def is_hidden(table: str, rows: pa.Table) -> np.ndarray:
         known = with_moves() if "from_poi_id" in rows.column_names else facts
-        return is_left_out(rows) | breaches(policy, rows, known).any
+        own = listed.for_table(table)
+        filtering = policy.filtering(rules.for_table(table), own.closed_places)
+        found = breaches(filtering, rows, replace(known, dismissed=own.dismissed))
+        return is_left_out(rows) | found.any
 
     return is_hidden
 
@@ -89,18 +97,19 @@ def _visits(store: Store, before: datetime) -> pa.Table:
     return pa.concat_tables(pairs).group_by(_PAIR.names).aggregate([])
 
 
-def _facts(visits: pa.Table, described: dict[str, str | None], dismissed: pd.DataFrame) -> Facts:
+def _facts(visits: pa.Table, described: dict[str, str | None], venues: pd.Index) -> Facts:
     users, user = coded(visits["user_id"])
-    places, place = coded(visits["poi_id"])
+    visited, place = coded(visits["poi_id"])
+    places = pd.Index(visited).append(venues.difference(visited))
     return Facts(
-        places=pd.Index(places),
+        places=places,
         category=np.array([described.get(each) for each in places], object),
-        visitors=np.bincount(place),
+        visitors=np.bincount(place, minlength=len(places)),
+        is_venue=places.isin(venues),
         users=pd.Index(users),
         visits=sparse.csr_array(
             (np.ones(len(visits), bool), (user, place)), (len(users), len(places))
         ),
-        dismissed=dismissed,
     )
 
 

@@ -4,6 +4,7 @@ import logging
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
@@ -19,7 +20,14 @@ from pipelines.store.leases import lease
 from pipelines.store.ledger import list_dumps, naming_damaged_files
 from pipelines.store.lineage.rule import why_not_restore
 from pipelines.store.lineage.sources import Situation, opt_out_digest
-from pipelines.store.manifests import DISMISSED_TABLE, Manifest, is_whole, move_latest, replaced
+from pipelines.store.manifests import (
+    DISMISSED_TABLE,
+    Manifest,
+    Tables,
+    is_whole,
+    move_latest,
+    replaced,
+)
 from pipelines.store.registry import Registry, Version
 from pipelines.store.rewriting import without_rows, write_anew, write_manifest
 from pipelines.store.summaries import NO_VERSION
@@ -71,9 +79,12 @@ def _go_back(
     _model_of(target, settings, store, registry)  # Its errors must come before any change.
     excluded = read_exclusions(settings, remember=True)
     policy = latest_policy(settings, store, excluded)
-    hidden = hidden_today(store, policy, excluded, datetime.fromisoformat(target["as_of"]))
-    lists = {name: table for name, table in target["tables"].items() if name != DISMISSED_TABLE}
-    tables = without_rows(store.published, lists, hidden)
+    as_of = datetime.fromisoformat(target["as_of"])
+    hidden = hidden_today(store, settings.recommend, policy, excluded, as_of)
+    tables: Tables = {}
+    for name, table in target["tables"].items():
+        if name != DISMISSED_TABLE:
+            tables |= without_rows(store.published, {name: table}, partial(hidden, name))
     folder = target["manifest"].rpartition("/")[0]
     if (pairs := dismissed_table(settings, store, excluded)) is not None:
         file = write_anew(store.published, f"{folder}/{DISMISSED_TABLE}/part-00000.parquet", pairs)
@@ -99,7 +110,9 @@ def _complete(settings: Settings, store: Store, registry: Registry, restored: Ma
         standing = replace(champion.lineage.standing, is_rolled_back=True)
         registry.set_standing(champion.number, standing)
     if version:
-        policy = latest_policy(settings, store, read_exclusions(settings))
+        excluded = read_exclusions(settings)
+        of_next = settings.recommend.for_table("next"), excluded.for_table("next").closed_places
+        policy = latest_policy(settings, store, excluded).filtering(*of_next)
         registry.put_beside_weights(version, POLICY_FILE, policy.model_dump_json())
         standing = replace(version.lineage.standing, is_rolled_back=False)
         registry.set_standing(version.number, standing)

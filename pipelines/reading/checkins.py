@@ -13,12 +13,13 @@ from pipelines.config.settings import IngestSettings
 from pipelines.reading.columns.layouts import LOCATION_ROLES, Wanted
 from pipelines.reading.columns.trips import choose_ends
 from pipelines.reading.description import Detected
+from pipelines.reading.events import EventFilter
 from pipelines.reading.formats.detection import open_table
 from pipelines.reading.instants import InstantReader
 from pipelines.reading.place_file import PlaceFile
 from pipelines.reading.quiet_night import QuietNight
 from pipelines.reading.tables import Block
-from pipelines.reading.values.coordinates import read_location, scale_of
+from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner, without_placeholders
 from pipelines.reading.values.place_text import read_text
 
@@ -36,6 +37,20 @@ class Rows:
     faults: dict[str, np.ndarray]  # masks by reason; a row has one at most
     good: np.ndarray  # the mask of the rows with no fault
     text: Callable[[np.ndarray], pa.Array]  # gives the rows of a mask, as they were written
+    is_located: np.ndarray  # by the row itself, or by the file of places
+
+    def where(self, stays: np.ndarray) -> "Rows":
+        """The rows of a mask."""
+
+        def text(wanted: np.ndarray) -> pa.Array:
+            of_all = np.zeros(len(stays), bool)
+            of_all[stays] = wanted
+            return self.text(of_all)
+
+        faults = {reason: mask[stays] for reason, mask in self.faults.items()}
+        return Rows(
+            self.values.filter(stays), faults, self.good[stays], text, self.is_located[stays]
+        )
 
 
 class CheckinReader:
@@ -44,7 +59,7 @@ class CheckinReader:
     Args:
         path: An unpacked file.
         settings: How to read it.
-        places: Coordinates and categories for the rows that lack them.
+        places: Where the places are, which gives local times their zones.
         partitions: The `key=value` folders above the file.
 
     Raises:
@@ -72,7 +87,8 @@ class CheckinReader:
         }
         first_ids = (chosen.sample.columns[end.layout.columns["poi_id"]] for end in self.ends)
         self.first_poi_ids = set().union(*first_ids) - {""}
-        self.places = places.joined_to(self.first_poi_ids, settings) if places else None
+        self.places = places.joined_to(self.first_poi_ids) if places else None
+        self.events = EventFilter(settings.only, self.ends)
         self._ids_as_written = settings.ids_as_written
         self._good_rows = 0
         self._listed_rows = 0
@@ -110,13 +126,14 @@ class CheckinReader:
     def __iter__(self) -> Iterator[Rows]:
         starts = deque[np.ndarray]()  # the times of each block, if the rows are trips
         for end, instants in zip(self.ends, self._instants, strict=True):
-            for block in end.blocks():
-                rows = self._rows(block, instants)
+            for block in end.blocks(self.events.columns):
+                keeps = self.events.keeps(block)
+                rows = self._rows(block, instants, keeps)
                 if end is not self.chosen:
                     rows = _after(starts.popleft(), rows)
                 elif len(self.ends) > 1:
                     starts.append(rows.values["timestamp"].to_numpy())
-                yield rows
+                yield rows if keeps.all() else rows.where(keeps)
 
     def detected(self) -> Detected:
         """How the rows so far were read, with every guess that was made."""
@@ -126,6 +143,11 @@ class CheckinReader:
             "columns": self.names,
             **self._instants[0].detected(),
         }
+        unused = set.intersection(*(set(end.unused) for end in self.ends)) - self.events.named
+        if unused:
+            found["unused_columns"] = list(map(self.chosen.sample.label, sorted(unused)))
+        if self.events.named:
+            found["left_out"] = self.events.left_out
         if self.places:
             found["places"] = {**self.places.summary, "found_share": round(self.listed_share, 4)}
         return found
@@ -142,7 +164,7 @@ class CheckinReader:
             )
         return warnings
 
-    def _rows(self, block: Block, instants: InstantReader) -> Rows:
+    def _rows(self, block: Block, instants: InstantReader, keeps: np.ndarray) -> Rows:
         fields = block.trimmed
         count = len(block.lines)
         user, rounded_user = self.cleaners["user_id"].clean(fields["user_id"])
@@ -152,9 +174,10 @@ class CheckinReader:
         latitude, longitude, location_faults = read_location(fields, count, self._scale)
         text = read_text(fields, count)
         place = self.places.rows_of(poi) if self.places else np.full(count, -1)
+        where = latitude, longitude
         if self.places:
-            latitude, longitude, text = self.places.fill(place, latitude, longitude, text)
-        time, time_faults = instants.read(block, latitude, longitude)
+            where = self.places.locate(place, *where)
+        time, time_faults = instants.read(block, *where)
 
         user_bytes, poi_bytes = (pc.binary_length(ids).to_numpy() for ids in (user, poi))
         longest = np.maximum(user_bytes, poi_bytes)
@@ -172,8 +195,8 @@ class CheckinReader:
             if (rows := rows & good).any():
                 faults[reason] = rows
                 good = good & ~rows
-        self._good_rows += int(good.sum())
-        self._listed_rows += int((good & (place >= 0)).sum())
+        self._good_rows += int((good & keeps).sum())
+        self._listed_rows += int((good & keeps & (place >= 0)).sum())
         if not good.all():
             user = self._users_as_read(block, pc.if_else(rounded_user, "", user), good)
         values = pa.table(
@@ -187,7 +210,7 @@ class CheckinReader:
                 "line": block.lines,
             }
         )
-        return Rows(values, faults, good, block.text)
+        return Rows(values, faults, good, block.text, is_known(*where))
 
     def _users_as_read(self, block: Block, user: pa.Array, good: np.ndarray) -> pa.Array:
         """The users, with null where a bad row's cannot be read.

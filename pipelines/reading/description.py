@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import TypedDict
 
+MOST_NAMED = 30  # unused columns
 _SEPARATORS = {
     "\t": "tabs",
     ",": "commas",
@@ -22,6 +23,11 @@ _ROLES = {
     "am_pm": "AM or PM",
     "lat_lon": "latitude and longitude",
     "lon_lat": "longitude and latitude",
+    "is_open": "status",
+    "is_closed": "closure",
+    "former_use": "former use",
+    "added_on": "day on which it was added",
+    "opening_hours": "opening hours",
 }
 _SPELLINGS = {"number": "as numbers", "digits only": "as digits only"}
 
@@ -31,6 +37,8 @@ class Detected(TypedDict, total=False):
 
     layout: str
     columns: dict[str, str]  # by role
+    unused_columns: list[str]
+    left_out: int  # the rows that `ingest.only` has not let through
     # The format
     format: str
     encoding: str
@@ -46,7 +54,6 @@ class Detected(TypedDict, total=False):
     start_date: str
     # The file of places. The keys after the first are found only inside it.
     places: "Detected"
-    unused_columns: list[str]
     read: int
     unusable: int
     found_share: float  # of the check-ins, those whose place it lists
@@ -67,9 +74,14 @@ def how_it_was_read(detected: Detected) -> list[str]:
     if "format" not in detected:
         return []
     sentences = [_format(detected), f"Its columns are {_columns(detected['columns'])}."]
-    sentences += _times(detected)
-    if places := detected.get("places"):
-        sentences += _places(places)
+    sentences += _unused(detected) + _times(detected)
+    if "left_out" in detected:
+        sentences.append(f"ingest.only has left out {detected['left_out']:,} rows.")
+    if "found_share" in (places := detected.get("places", {})):
+        sentences.append(
+            f"{places['found_share']:.1%} of its check-ins found their place among the "
+            f"{places['read'] - places['unusable']:,} in the file of places."
+        )
     return sentences
 
 
@@ -127,18 +139,10 @@ def _spelling(name: str) -> str:
     return f"as {name}" if is_setting else _SPELLINGS.get(name, f"with the {name}")
 
 
-def _places(places: Detected) -> list[str]:
-    sentences = []
-    if "found_share" in places:  # The records of earlier releases lack it.
-        sentences.append(
-            f"{places['found_share']:.1%} of its check-ins found their place among the "
-            f"{places['read'] - places['unusable']:,} in the file of places."
-        )
-    if "columns" in places:
-        sentences.append(f"The columns of the places are {_columns(places['columns'])}.")
-    if unused := places.get("unused_columns"):
-        sentences.append(f"Not used there: {_listed(map(repr, unused))}.")
-    return sentences
+def _unused(detected: Detected) -> list[str]:
+    names = list(map(repr, detected.get("unused_columns", [])))
+    more = [f"{len(names) - MOST_NAMED:,} more"] if len(names) > MOST_NAMED else []
+    return [f"Not used: {_listed(names[:MOST_NAMED] + more)}."] if names else []
 
 
 def _listed(items: Iterable[str]) -> str:

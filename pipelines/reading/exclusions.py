@@ -5,6 +5,7 @@ from operator import attrgetter
 import pandas as pd
 
 from pipelines.config.settings import Settings
+from pipelines.config.tables import SPECS, filtered_as
 from pipelines.io.ids import clean_id
 from pipelines.io.locations import locate
 from pipelines.reading.side_files import read_ids, read_pairs
@@ -15,6 +16,7 @@ from pipelines.store.exclusions import (
     COLUMNS,
     DISMISSED,
     OPTED_OUT,
+    PER_TABLE,
     Exclusions,
     KeptList,
     no_entries,
@@ -36,7 +38,9 @@ def read_exclusions(settings: Settings, remember: bool = False) -> Exclusions:
     warnings = []
     for setting in COLUMNS:
         kept = KeptList.read(store, setting)
-        tonight = read_list(settings, setting)
+        tonight = lists[setting] = read_list(settings, setting)
+        if tonight.empty and kept.entries.empty:
+            continue
         holding = still_holding(setting, kept.entries, tonight)
         lists[setting] = pd.concat([tonight, holding])
         if len(holding):
@@ -44,12 +48,26 @@ def read_exclusions(settings: Settings, remember: bool = False) -> Exclusions:
         if remember:
             entries = _grown(kept.entries, tonight, holding) if len(holding) else tonight
             kept.replace(entries, Erasures.read(store, settings.ingest.ids_as_written))
+    by_table = {}
+    for table in SPECS:
+        closed, dismissed = (
+            pd.concat(
+                [lists[common], *(lists[PER_TABLE[own, common]] for own in filtered_as(table))]
+            )
+            for common in (CLOSED, DISMISSED)
+        )
+        if len(closed) > len(lists[CLOSED]) or len(dismissed) > len(lists[DISMISSED]):
+            by_table[table] = Exclusions(
+                closed_places=_in_both_spellings(closed["poi_id"]),
+                dismissed=dismissed.drop_duplicates(),
+            )
     return Exclusions(
         opted_out=_in_both_spellings(lists[OPTED_OUT]["user_id"]),
         bots=_in_both_spellings(lists[BOTS]["user_id"]),
         closed_places=_in_both_spellings(lists[CLOSED]["poi_id"]),
         dismissed=lists[DISMISSED],
         warnings=warnings,
+        by_table=by_table,
     )
 
 
@@ -57,7 +75,7 @@ def read_list(settings: Settings, setting: str) -> pd.DataFrame:
     """The distinct entries of a list's file, in its order. There are none if no file is named."""
     if not (url := attrgetter(setting)(settings)):
         return no_entries(setting)
-    if setting == DISMISSED:
+    if COLUMNS[setting] == COLUMNS[DISMISSED]:
         pairs = read_pairs(url, ("user_id", "poi_id"), setting, settings.ingest)
         return pairs.to_pandas().drop_duplicates(ignore_index=True)
     (column,) = COLUMNS[setting]

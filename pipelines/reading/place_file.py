@@ -37,18 +37,22 @@ class PlaceFile:
         shutil.copyfile(path, self._copy.name)
         self.table = open_table(Path(self._copy.name), settings, _wanted(settings.poi_columns))
         self.sample = sample_of(self.table)
+        self._settings = settings
         self._lists: dict[Columns, PlaceList] = {}
 
     def share_known(self, ids: set[str]) -> float:
-        """The largest share of these ids that one of its columns has."""
-        return max(self._shares(ids).values(), default=0)
+        """The largest share of these ids that a column has in which few values repeat."""
+        shares = self._shares(ids)
+        own = (at for at in shares if 2 * self.sample.distinct(at) > len(self.sample))
+        return max(map(shares.__getitem__, own), default=0)
 
-    def joined_to(self, ids: set[str], settings: IngestSettings) -> PlaceList:
+    def joined_to(self, ids: set[str]) -> PlaceList:
         """The places, by the column that has these ids of a dump.
 
         Raises:
             UserError: If a column is in doubt, or too many rows are bad.
         """
+        settings = self._settings
         given = settings.poi_columns
         if not given.poi_id and (at := self._id_column(ids)) is not None:
             given = given.model_copy(update={"poi_id": self.sample.label(at)})
@@ -83,7 +87,10 @@ class PlaceFile:
     def _values(self) -> dict[int, pa.Array]:
         """The distinct values of each column that could be the id, cleaned as ids are."""
         sample = self.sample
-        short = [at for at in range(len(sample.names)) if sample.holds(at, f".{{1,{LONGEST_ID}}}")]
+        filled = (
+            at for at, values in enumerate(sample.columns) if values.count("") < 0.9 * len(values)
+        )
+        short = [at for at in filled if sample.holds(at, f".{{1,{LONGEST_ID}}}")]
         cleaners = {at: IdCleaner(False, sample, at) for at in short}
         pieces: dict[int, list[pa.Array]] = {at: [] for at in short}
         for block in self.table.blocks({f"{at}_id": at for at in short}) if short else []:

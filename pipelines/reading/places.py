@@ -1,8 +1,11 @@
-"""A separate file of places, joined to check-ins by POI id."""
+"""The rows of a file of places, as facts: one row for each place."""
 
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,71 +15,100 @@ from pipelines.io.ids import clean_id
 from pipelines.reading.columns.choosing import ChosenColumns
 from pipelines.reading.columns.layouts import LOCATION_ROLES
 from pipelines.reading.description import Detected
+from pipelines.reading.values.closures import read_closures, read_dates
 from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner
+from pipelines.reading.values.opening_hours import read_hours
 from pipelines.reading.values.place_text import read_text
+from pipelines.store.places import FACTS, differs, joined_texts
+
+NOWHERE = (0, 1, 90, 99, 180, 999)  # A location of two of these, with any signs, stands for none.
+_NO_LOCATION = "places have no usable location, and keep the last known one if there is one"
+_NO_HOURS = "places have opening hours that cannot be read, and count as always open"
 
 
 @dataclass(frozen=True)
 class PlaceList:
-    """Each array has one more entry than there are places: the last is for an id not listed."""
+    """A file of places, read.
 
-    position: dict[str, int]
-    latitude: np.ndarray
-    longitude: np.ndarray
-    text: pa.Table  # with a column for each of `TEXT_ROLES`
+    Attributes:
+        rows: The columns `FACTS`, with each id once.
+        warnings: What in the file was doubtful, and how it was taken.
+    """
+
+    rows: pa.Table
     summary: Detected
     columns: ChosenColumns
+    warnings: list[str]
 
     @staticmethod
     def read(chosen: ChosenColumns, settings: IngestSettings) -> "PlaceList":
-        """Read a file of places. Of a place that is listed twice, the last row counts.
-
-        Raises:
-            UserError: If the file cannot be read, or too many of its rows are bad.
-        """
+        """Raise a UserError if the file cannot be read, or too many of its rows are bad."""
         cleaner = IdCleaner(False, chosen.sample, chosen.layout.columns["poi_id"])
         scale = scale_of(chosen.names, settings.coordinate_scale)
-        ids = []
-        latitudes = []
-        longitudes = []
-        texts = []
-        read = 0
+        pieces = [FACTS.empty_table()]
+        counts = Counter[str]()
+        statuses = set[str]()
         example = ""
         for block in chosen.blocks():
             fields = block.trimmed
             count = len(block.lines)
-            latitude, longitude, faults = read_location(fields, count, scale)
-            cleaned, faults[ROUNDED_ID] = cleaner.clean(fields["poi_id"])
-            good = ~np.any([*faults.values(), *block.faults.values()], axis=0)
-            for reason, rows in {**block.faults, **faults}.items():
-                if rows.any() and not example:
-                    example = f" (line {block.lines[rows][0]}: {reason})"
-            read += count
-            ids += cleaned.filter(good).to_pylist()
-            latitudes.append(latitude[good])
-            longitudes.append(longitude[good])
-            texts.append(pa.table(read_text(fields, count)).filter(good))
-        if not ids or read - len(ids) > settings.max_bad_share * read:
+            ids, is_rounded = cleaner.clean(fields["poi_id"])
+            has_no_id = np.asarray(pc.equal(ids, ""))
+            faults = {**block.faults, ROUNDED_ID: is_rounded, "id is empty": has_no_id}
+            good = ~np.any(list(faults.values()), axis=0)
+            latitude, longitude, of_location = read_location(fields, count, scale)
+            faults |= of_location
+            for reason, bad in faults.items():
+                if bad.any() and not example:
+                    example = f" (line {block.lines[bad][0]}: {reason})"
+            is_nowhere = np.isin(np.abs([latitude, longitude]), NOWHERE).all(axis=0)
+            is_lost = is_nowhere | ~is_known(latitude, longitude)
+            text = read_text(fields, count)
+            is_closed, closed_on, unknown = read_closures(fields, text["category"])
+            hours, unreadable = read_hours(fields, count)
+            statuses |= unknown
+            is_bad = np.any(list(faults.values()), axis=0) & ~(is_nowhere & good)
+            counts.update(read=count, bad=int(is_bad.sum()), dropped=int((~good).sum()))
+            counts[_NO_HOURS] += unreadable
+            counts[_NO_LOCATION] += int((is_lost & good).sum())
+            facts = {
+                "poi_id": ids,
+                "latitude": pa.array(latitude, mask=is_lost),
+                "longitude": pa.array(longitude, mask=is_lost),
+                **text,
+                "opening_hours": hours,
+                "is_closed": is_closed,
+                "closed_on": closed_on,
+                "added_on": read_dates(fields.get("added_on", pa.repeat("", count))),
+                "in_file": pa.repeat(True, count),
+            }
+            pieces.append(pa.table(facts, FACTS).filter(good))
+        read = counts["read"]
+        if counts["bad"] == read or counts["bad"] > max(1, settings.max_bad_share * read):
             raise UserError(
-                f"Only {len(ids):,} of its {read:,} rows are usable{example}. Mend the file; if "
-                "latitude and longitude are swapped, swap them with ingest.poi_columns."
+                f"Only {read - counts['bad']:,} of its {read:,} rows are usable{example}. Mend the "
+                "file; if latitude and longitude are swapped, swap them with ingest.poi_columns."
             )
-        return PlaceList(
-            {poi: at for at, poi in enumerate(ids)},
-            np.concatenate([*latitudes, [np.nan]]),
-            np.concatenate([*longitudes, [np.nan]]),
-            pa.concat_tables([*texts, pa.table(read_text({}, 1))]).combine_chunks(),
-            {
-                "layout": chosen.layout.name,
-                **chosen.table.detected,
-                "columns": chosen.names,
-                "unused_columns": [chosen.sample.label(at) for at in chosen.unused],
-                "read": read,
-                "unusable": read - len(ids),
-            },
-            chosen,
-        )
+        rows, warnings = _once_each(pa.concat_tables(pieces))
+        if not LOCATION_ROLES & set(chosen.names):
+            del counts[_NO_LOCATION]
+        warnings += [
+            f"{counts[text]:,} {text}." for text in (_NO_LOCATION, _NO_HOURS) if counts[text]
+        ]
+        if counts["dropped"]:
+            warnings.append(f"{counts['dropped']:,} rows cannot be read{example}.")
+        if statuses:
+            warnings.append(f"the status {min(statuses)[:40]!r} is unknown, and counts as closed.")
+        summary: Detected = {
+            "layout": chosen.layout.name,
+            **chosen.table.detected,
+            "columns": chosen.names,
+            "unused_columns": [chosen.sample.label(at) for at in chosen.unused],
+            "read": read,
+            "unusable": counts["dropped"],
+        }
+        return PlaceList(rows, summary, chosen, warnings)
 
     @property
     def has_locations(self) -> bool:
@@ -85,24 +117,47 @@ class PlaceList:
     def rows_of(self, poi: pa.Array) -> np.ndarray:
         """The position of each id's place, or -1 if it is not listed."""
         encoded = poi.dictionary_encode()
-        found = [
-            self.position.get(name, self.position.get(clean_id(name) or "", -1))
-            for name in encoded.dictionary.to_pylist()
-        ]
-        return np.array(found)[encoded.indices.to_numpy()]
+        written = encoded.dictionary.to_numpy(zero_copy_only=False)
+        found = self._position.get_indexer(written)
+        found[found < 0] = self._position.get_indexer(list(map(clean_id, written[found < 0])))
+        return found[encoded.indices.to_numpy()]
 
-    def fill(
-        self, at: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, text: dict[str, pa.Array]
-    ) -> tuple[np.ndarray, np.ndarray, dict[str, pa.Array]]:
-        """The check-ins' latitudes, longitudes and texts, with the missing ones filled in.
+    def locate(
+        self, at: np.ndarray, latitude: np.ndarray, longitude: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where the places at these positions are, or else the given latitude and longitude."""
+        north, east = (self.rows[name].to_numpy()[at] for name in ("latitude", "longitude"))
+        is_listed = (at >= 0) & ~np.isnan(north)
+        return np.where(is_listed, north, latitude), np.where(is_listed, east, longitude)
 
-        Args:
-            at: The result of `rows_of`.
-        """
-        keep = is_known(latitude, longitude) | (at < 0) | (not self.has_locations)
-        at = at % len(self.latitude)
-        return (
-            np.where(keep, latitude, self.latitude[at]),
-            np.where(keep, longitude, self.longitude[at]),
-            {role: pc.coalesce(own, self.text[role].take(at)) for role, own in text.items()},
-        )
+    @cached_property
+    def _position(self) -> pd.Index:
+        return pd.Index(self.rows["poi_id"].to_numpy())
+
+
+def _once_each(rows: pa.Table) -> tuple[pa.Table, list[str]]:
+    """Merge the rows of one id, and warn if they differ.
+
+    It has the categories of all, and is closed if any is. Of each other fact the last counts.
+    """
+    ids, counts = rows["poi_id"].value_counts().flatten()
+    is_repeated = pc.is_in(rows["poi_id"], ids.filter(pc.greater(counts, 1)))
+    repeated = rows.filter(is_repeated)
+    if not len(repeated):
+        return rows, []
+    frame = repeated.to_pandas()
+    frame["subcategory"] = joined_texts(repeated["category"], repeated["subcategory"]).to_pandas()
+    by_id = frame.groupby("poi_id", as_index=False)
+    merged = by_id.last()
+    merged["is_closed"] = by_id["is_closed"].any()["is_closed"]
+    every = by_id["subcategory"].agg(lambda texts: "; ".join(texts.dropna().unique()) or None)
+    merged["subcategory"] = every["subcategory"]
+    once = pa.Table.from_pandas(merged, FACTS, preserve_index=False).replace_schema_metadata()
+    first = repeated.take(pc.index_in(repeated["poi_id"], repeated["poi_id"]))
+    differing = repeated["poi_id"].filter(differs(repeated, first)).unique()
+    warning = (
+        f"{len(differing):,} ids, such as {differing[:1].to_pylist()}, have several rows that "
+        "differ. Each has the categories of all, is closed if one is, and otherwise takes the last."
+    )
+    whole = pa.concat_tables([rows.filter(pc.invert(is_repeated)), once])
+    return whole, [warning] if len(differing) else []

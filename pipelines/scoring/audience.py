@@ -16,50 +16,57 @@ import pyarrow as pa
 
 from models.catalog import Model
 from models.data.geography import chord_km, distance_km
-from models.data.histories import DAY
+from models.data.histories import DAY, Places
 from models.data.queries import Kind, Queries
 from models.kernels import kernel
 from models.recommenders.heuristics import Heuristic
-from pipelines.scoring.context import ServingContext
-from pipelines.scoring.lists import catalogue_for, names, place_columns
+from pipelines.scoring.lists import names, place_columns, places_to_score
 from pipelines.scoring.reasons import NEARBY_KM
+from pipelines.scoring.users import UserBatch
 
 HORIZON_DAYS = 30  # A score is the chance of a first visit within this time.
 RATE_DAYS = 30  # A discovery counts 1/e as much towards a user's rate after this long.
 
 
-def candidates(model: Model, context: ServingContext, as_of: datetime) -> pd.DataFrame:
-    """Each place's best k of the context's users, as `poi_index`, `user_id`, `value` and `km`."""
-    histories = context.histories
-    places = context.histories.places
-    place = np.flatnonzero(context.is_offered)
+def candidates(model: Model, batch: UserBatch, as_of: datetime) -> pd.DataFrame:
+    """Each place's best k of the batch's users, as `poi_index`, `user_id`, `value` and `km`."""
+    histories = batch.histories
+    places = batch.catalogue.places
+    place = np.flatnonzero(batch.catalogue.is_offered)
     row_of = np.full(len(places) + 1, -1)
     row_of[place] = np.arange(len(place))
-    shape = len(place), min(context.rules.k, len(context.user_ids))
+    shape = len(place), min(batch.catalogue.rules.k, len(batch.user_ids))
     user = np.full(shape, -1, np.int32)
     value = np.full(shape, -np.inf)
     if len(place) and not isinstance(model, Heuristic):
-        expected = np.bincount(histories.user, _discoveries(context)) * HORIZON_DAYS / RATE_DAYS
-        queries = Queries.of(Kind.NEW, context.last_row, int(as_of.timestamp()))
-        asked = histories, context.place_stats, queries, catalogue_for(model, context)
-        k = context.rules.k
+        expected = np.bincount(histories.user, _discoveries(batch)) * HORIZON_DAYS / RATE_DAYS
+        queries = Queries.of(Kind.NEW, batch.last_row, int(as_of.timestamp()))
+        asked = (
+            histories,
+            batch.catalogue.place_stats,
+            queries,
+            places_to_score(model, batch.catalogue),
+        )
+        k = batch.catalogue.rules.k
         blocks = (
-            model.score_all(*asked) if context.rules.exact else model.score_shortlist(*asked, k)
+            model.score_all(*asked)
+            if batch.catalogue.rules.exact
+            else model.score_shortlist(*asked, k)
         )
         for scores in blocks:
-            context.apply_filters(scores, queries)
+            batch.apply_filters(scores, queries)
             visits = np.exp(scores.values.numpy()) * expected[scores.queries, None]
             rows = row_of[scores.catalogue], row_of[scores.revisits]
             _offer_block(user, value, scores.queries, -np.expm1(-visits), *rows)
-    _fill(user, value, place, context)
+    _fill(user, value, place, batch)
     row, position = np.nonzero(user >= 0)
     listed = user[row, position]
     return pd.DataFrame(
         {
             "poi_index": place[row],
-            "user_id": context.user_ids[listed],
+            "user_id": batch.user_ids[listed],
             "value": value[row, position],
-            "km": distance_km(context.last_point[listed], places.points[place[row]]),
+            "km": distance_km(batch.last_point[listed], places.points[place[row]]),
         }
     )
 
@@ -71,9 +78,8 @@ def best_of(groups: list[pd.DataFrame], k: int) -> pd.DataFrame:
     return rows.groupby("poi_index").head(k)
 
 
-def audience_table(rows: pd.DataFrame, context: ServingContext) -> pa.Table:
+def audience_table(rows: pd.DataFrame, places: Places) -> pa.Table:
     """The published rows, from `candidates` or `best_of`, in the order of the places' ids."""
-    places = context.histories.places
     rows = rows.iloc[np.argsort(places.ids[rows["poi_index"]], kind="stable")]
     place = rows["poi_index"].to_numpy()
     km = rows["km"].to_numpy()
@@ -98,21 +104,21 @@ def audience_table(rows: pd.DataFrame, context: ServingContext) -> pa.Table:
     )
 
 
-def _discoveries(context: ServingContext) -> np.ndarray:
+def _discoveries(batch: UserBatch) -> np.ndarray:
     """[check-ins] 0 for a revisit, and for a first visit up to 1, the more recent it is."""
-    days = (context.place_stats.end - context.histories.time) / DAY
-    return np.where(context.histories.visit_number == 1, np.exp(-days / RATE_DAYS), 0)
+    days = (batch.catalogue.place_stats.end - batch.histories.time) / DAY
+    return np.where(batch.histories.visit_number == 1, np.exp(-days / RATE_DAYS), 0)
 
 
-def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: ServingContext) -> None:
+def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, batch: UserBatch) -> None:
     """Fill the short lists of `user` and `value` [place, k] by the baseline."""
-    histories = context.histories
+    histories = batch.histories
     cell = histories.places.cells[:, -1].astype(np.int64)
     rows = pd.DataFrame(
         {
             "cell": cell[histories.place],
             "user": histories.user,
-            "tried": _discoveries(context),
+            "tried": _discoveries(batch),
         }
     )
     # All users follow as one more cell, with values below those of any real one.
@@ -122,7 +128,7 @@ def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: Servi
     pools["value"] = -1 / (1 + pools["tried"])
     pools.loc[pools["cell"] == everywhere, "value"] -= 1
     pools = pools.sort_values(["cell", "value", "user"], ascending=[True, False, True])
-    barred = (context.visits + context.is_dismissed).tocsc()
+    barred = (batch.visits + batch.is_dismissed).tocsc()
     _fill_from_pools(
         user,
         value,
@@ -133,9 +139,9 @@ def _fill(user: np.ndarray, value: np.ndarray, place: np.ndarray, context: Servi
         pools["value"].to_numpy(),
         barred.indptr,
         barred.indices,
-        context.last_point,
+        batch.last_point,
         histories.places.points,
-        chord_km(context.rules.radius_km),
+        chord_km(batch.catalogue.rules.radius_km),
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pipelines.config.sensitive import HARMLESS, SENSITIVE, SENSITIVE_WORDS
 
@@ -41,6 +42,15 @@ def has_sensitive_words(texts: np.ndarray) -> np.ndarray:
         return bool(found) and not HARMLESS.search(category)
 
     return _by_text(texts, lambda text: any(map(is_sensitive, _parts(text))))
+
+
+def kinds_of(texts: np.ndarray) -> sparse.csr_array:
+    """[text, kind] 1 for each category that a text holds. A text may be None."""
+    code, distinct = pd.factorize(texts)
+    parts = pd.Series([set(_parts(text)) for text in distinct], dtype=object).explode().dropna()
+    kind, kinds = pd.factorize(parts)
+    shape = len(distinct) + 1, len(kinds)  # The code of None is -1, which takes the last row.
+    return sparse.csr_array((np.ones(len(kind), np.int32), (parts.index, kind)), shape)[code]
 
 
 def unmatched(texts: np.ndarray, names: Sequence[str]) -> list[str]:

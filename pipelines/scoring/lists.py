@@ -14,10 +14,11 @@ from models.evaluation.metrics import best_places
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.category_cap import best_capped, top_capped
-from pipelines.scoring.context import ServingContext
 from pipelines.scoring.reasons import reasons
 from pipelines.scoring.rotation import rotate
+from pipelines.scoring.users import UserBatch
 from pipelines.scoring.visibility import Visibility
 
 FALLBACK = Heuristic("favourites")
@@ -55,16 +56,38 @@ class Lists:
         return np.nonzero(is_listed)[0], self.place[is_listed]
 
 
-def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
+@dataclass(frozen=True)
+class Shut:
+    """The places that are shut at the time of each query.
+
+    Attributes:
+        slot: [queries] A row of `places`.
+        places: [slots, places] Whether it is shut.
+    """
+
+    slot: np.ndarray
+    places: np.ndarray
+
+    def __getitem__(self, queries: np.ndarray) -> "Shut":
+        return Shut(self.slot[queries], self.places)
+
+    def apply(self, scores: Scores) -> None:
+        """Set the scores of those places to -inf, in place."""
+        slot = self.slot[scores.queries, None]
+        is_shut = [self.places[slot, scores.catalogue], self.places[slot, scores.revisits]]
+        scores.values.numpy()[np.hstack(is_shut)] = -np.inf
+
+
+def top_lists(model: Model, batch: UserBatch, queries: Queries, shut: Shut | None = None) -> Lists:
     """Rank places for each query. Lists that are too short are filled up by `FALLBACK`."""
-    place, log_p = _top_allowed_places(model, context, queries)
+    place, log_p = _top_allowed_places(model, batch, queries, shut)
     k = place.shape[1]
     from_model = (place >= 0) & (not isinstance(model, Heuristic))
     short = np.flatnonzero(place[:, -1] < 0)
     if len(short) and model != FALLBACK:
-        more = _top_allowed_places(FALLBACK, context, queries[short])[0]
+        more = _top_allowed_places(FALLBACK, batch, queries[short], shut and shut[short])[0]
         for row, extra in zip(short, more, strict=True):
-            place[row] = continued(place[row], extra, context)
+            place[row] = continued(place[row], extra, batch.catalogue)
     # A heuristic gives no probability. Its rows get scores that only keep the list descending.
     probability = np.exp(np.where(from_model, log_p, 0), dtype=np.float64)
     filler = probability.min(axis=1, keepdims=True) / np.arange(1, k + 1)
@@ -72,7 +95,7 @@ def top_lists(model: Model, context: ServingContext, queries: Queries) -> Lists:
 
 
 def to_table(
-    lists: Lists, context: ServingContext, user: np.ndarray, slot_start: np.ndarray | None = None
+    lists: Lists, batch: UserBatch, user: np.ndarray, slot_start: np.ndarray | None = None
 ) -> pa.Table:
     """Turn lists into the rows of a published table, one row for each listed place.
 
@@ -82,12 +105,12 @@ def to_table(
     """
     query, place = lists.entries()
     user = user[query]
-    places = context.histories.places
-    km = distance_km(context.last_point[user], places.points[place])
-    keys = {"user_id": texts_at(context.user_ids, user)}
+    places = batch.catalogue.places
+    km = distance_km(batch.last_point[user], places.points[place])
+    keys = {"user_id": texts_at(batch.user_ids, user)}
     if slot_start is not None:
         keys["slot_start"] = pa.array(slot_start[query] * MICROSECONDS, pa.timestamp("us", "UTC"))
-    return pa.table(keys | list_columns(lists, places, km, reasons(context, user, place, km)))
+    return pa.table(keys | list_columns(lists, places, km, reasons(batch, user, place, km)))
 
 
 def list_columns(
@@ -153,24 +176,27 @@ def next_places(
     places = histories.places
     if visibility and not visibility.is_open(places.position, places.category).any():
         return next_places(model, histories, user_ids, as_of).slice(0, 0)
-    context = ServingContext.of(histories, user_ids, RecommendSettings(), visibility=visibility)
-    queries = Queries.of(Kind.AFTER, context.last_row, as_of)
-    return to_table(top_lists(model, context, queries), context, np.arange(len(user_ids)))
+    catalogue = Catalogue.of(histories, RecommendSettings(), visibility=visibility)
+    batch = UserBatch(catalogue, histories, user_ids)
+    queries = Queries.of(Kind.AFTER, batch.last_row, as_of)
+    return to_table(top_lists(model, batch, queries), batch, np.arange(len(user_ids)))
 
 
-def catalogue_for(model: Model, context: ServingContext) -> np.ndarray:
+def places_to_score(model: Model, catalogue: Catalogue) -> np.ndarray:
     """The places that a model is to score for every user, in ascending order."""
-    is_wanted = context.is_offered if model.adds_revisits else context.histories.places.kept
-    return np.flatnonzero(is_wanted & context.is_open)
+    if isinstance(model, Heuristic):
+        return np.flatnonzero(catalogue.is_offered)
+    is_wanted = catalogue.is_scored if model.adds_revisits else catalogue.places.kept
+    return np.flatnonzero(is_wanted & catalogue.is_open)
 
 
 def _top_allowed_places(
-    model: Model, context: ServingContext, queries: Queries, exact: bool = False
+    model: Model, batch: UserBatch, queries: Queries, shut: Shut | None, exact: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The top places and their log-probabilities, each [queries, k], after applying filters."""
-    rules = context.rules
+    rules = batch.catalogue.rules
     is_heuristic = isinstance(model, Heuristic)
-    k = min(rules.k, int(context.is_open.sum()))
+    k = batch.catalogue.list_length
     depth = k
     place = np.full((len(queries), k), -1)
     log_p = np.zeros((len(queries), k), np.float32)
@@ -178,33 +204,41 @@ def _top_allowed_places(
         # It keeps to the most popular places, which may all lie outside the radius, be dismissed
         # or have been offered.
         exact = exact or rules.radius_km is not None
-        depth += int(np.diff((context.is_dismissed + context.exposures).indptr).max(initial=0))
-    asked = context.histories, context.place_stats, queries, catalogue_for(model, context)
+        depth += int(np.diff((batch.is_dismissed + batch.exposures).indptr).max(initial=0))
+    asked = (
+        batch.histories,
+        batch.catalogue.place_stats,
+        queries,
+        places_to_score(model, batch.catalogue),
+    )
     is_exact = exact or rules.exact
     for scores in model.score_all(*asked) if is_exact else model.score_shortlist(*asked, depth):
-        context.apply_filters(scores, queries)
-        rotate(scores, queries, context, is_heuristic)
-        best, values = best_of_block(scores, context, k)
+        batch.apply_filters(scores, queries)
+        if shut:
+            shut.apply(scores)
+        rotate(scores, queries, batch, is_heuristic)
+        best, values = best_of_block(scores, batch.catalogue, k)
         filled = scores.queries, slice(best.shape[1])
         place[filled] = best
         log_p[filled] = values
     short = np.flatnonzero(place[:, -1] < 0)
-    if is_heuristic and rules.max_per_category and len(short) and not exact:
-        place[short], log_p[short] = _top_allowed_places(model, context, queries[short], exact=True)
+    if is_heuristic and (rules.max_per_category or shut) and len(short) and not exact:
+        again = queries[short], shut and shut[short]
+        place[short], log_p[short] = _top_allowed_places(model, batch, *again, exact=True)
     return place, log_p
 
 
-def best_of_block(scores: Scores, context: ServingContext, k: int) -> tuple[np.ndarray, np.ndarray]:
+def best_of_block(scores: Scores, catalogue: Catalogue, k: int) -> tuple[np.ndarray, np.ndarray]:
     """As `best_places`, under `recommend.max_per_category` if it is set."""
-    if cap := context.rules.max_per_category:
-        return best_capped(scores, context.category_code, k, cap)
+    if cap := catalogue.rules.max_per_category:
+        return best_capped(scores, catalogue.category_code, k, cap)
     return best_places(scores, k)
 
 
-def continued(listed: np.ndarray, extra: np.ndarray, context: ServingContext) -> np.ndarray:
+def continued(listed: np.ndarray, extra: np.ndarray, catalogue: Catalogue) -> np.ndarray:
     """A short list [k], continued with those places of `extra` that it lacks and has room for."""
     k = len(listed)
     place = np.append(listed[listed >= 0], extra[(extra >= 0) & ~np.isin(extra, listed)])
     order = -np.arange(len(place), dtype=np.float32)
-    cap = context.rules.max_per_category or k
-    return np.append(place, -1)[top_capped(order, context.category_code[place], k, cap)]
+    cap = catalogue.rules.max_per_category or k
+    return np.append(place, -1)[top_capped(order, catalogue.category_code[place], k, cap)]

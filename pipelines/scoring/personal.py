@@ -1,4 +1,4 @@
-"""The rows of `next`, `discover` and `by_time`, which are made together, and of `popular`."""
+"""The rows of `next`, `discover` and `by_time`, which are made together."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from models.catalog import Model
 from models.data.histories import DAY, HOUR, Histories
@@ -13,15 +14,16 @@ from models.data.queries import SLOT, Kind, Queries
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from pipelines.config.tables import SPECS
+from pipelines.scoring import new_places
 from pipelines.scoring.after import MoveLists
-from pipelines.scoring.context import ServingContext
-from pipelines.scoring.lists import FALLBACK, Lists, to_table, top_lists
+from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.lists import Lists, Shut, to_table, top_lists
 from pipelines.scoring.makers import maker_of
-from pipelines.scoring.popular import popular
+from pipelines.scoring.new_places import with_new_places
+from pipelines.scoring.users import UserBatch
 
 SLOTS = DAY // SLOT
-# The queries that each user gets, in order: `next`, `discover`, then each slot of `by_time`.
-KINDS = [Kind.AFTER, Kind.NEW, *[Kind.SLOT] * SLOTS]
+KINDS = {"next": Kind.AFTER, "discover": Kind.NEW, "by_time": Kind.SLOT}
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,13 @@ class Scorer:
 
     Attributes:
         model: The model or heuristic that serves.
-        context: The histories and the filters.
         zones: [places] The name of each place's time zone.
         as_of: The cutoff, which is the time that the tables are for.
         baseline_tables: The tables that the heuristic `FALLBACK` serves in place of the model.
     """
 
     model: Model
-    context: ServingContext
+    catalogue: Catalogue
     zones: np.ndarray
     as_of: datetime
     baseline_tables: tuple[str, ...] = ()
@@ -46,59 +47,78 @@ class Scorer:
         """Who makes the table with this name: the model, or `FALLBACK`."""
         return maker_of(SPECS[table], self.model, self.baseline_tables)
 
-    def tables(self, users: range | np.ndarray) -> dict[str, pa.Table]:
-        """The rows of `next`, `discover` and `by_time`, for user indices in ascending order.
-
-        `by_time`, which is most of the work, has no rows unless `recommend.tables` names it.
-        If the check-ins have no time of day, each of its slots has the list of `next`.
-        """
-        tables = self._tables_by(self.model, np.asarray(users))
-        if behind := [name for name in tables if self.maker(name) != self.model]:
-            counted = self._tables_by(FALLBACK, np.asarray(users))
-            tables |= {name: counted[name] for name in behind}
-        return tables
-
     def move_lists(self) -> MoveLists:
         """What makes `after` and `after_place`."""
-        return MoveLists(self.maker("after"), self.context)
+        return MoveLists(self.maker("after"), self.catalogue)
 
-    def _tables_by(self, model: Model, user: np.ndarray) -> dict[str, pa.Table]:
+    def tables(self, batch: UserBatch, users: range | np.ndarray) -> dict[str, pa.Table]:
+        """The rows of `next`, `discover` and `by_time`, for user indices in ascending order.
+
+        `by_time`, which is most of the work, is made only if `recommend.tables` names it.
+        """
+        waiting = [
+            name for name in KINDS if name != "by_time" or name in self.catalogue.rules.tables
+        ]
+        tables: dict[str, pa.Table] = {}
+        while waiting:
+            model = self.maker(waiting[0])
+            theirs = batch.for_table(waiting[0])
+            alike = [
+                name
+                for name in waiting
+                if self.maker(name) == model and batch.catalogue.for_table(name) is theirs.catalogue
+            ]
+            tables |= self._tables_by(model, theirs, np.asarray(users), alike)
+            waiting = [name for name in waiting if name not in alike]
+        return tables
+
+    def _tables_by(
+        self, model: Model, batch: UserBatch, user: np.ndarray, names: list[str]
+    ) -> dict[str, pa.Table]:
         """All of a user's queries are scored together, so each history is encoded only once."""
-        histories = self.context.histories
-        last = self.context.last_row[user]
-        starts, offsets = slots_of(histories, self.zones, self.as_of, last)
-        middles = starts + SLOT // 2
-        if not isinstance(model, Heuristic):
-            # A network derives local time from the UTC offset of the last check-in. Daylight
-            # saving may have changed since, so each middle is shifted by the difference.
-            middles += offsets - histories.utc_offset[last, None]
-        no_slots = np.empty((len(user), 0), np.int64)
-        if "by_time" not in self.context.rules.tables:
-            starts = no_slots
-            middles = no_slots
-        if self.context.clock.is_missing:  # Each slot then gets the list of `next`, below.
-            middles = no_slots
-        times = np.column_stack([np.full((len(user), 2), int(self.as_of.timestamp())), middles])
-        kinds = KINDS[: times.shape[1]]
-        queries = Queries(np.repeat(last, len(kinds)), times.ravel(), np.tile(kinds, len(user)))
-        slot_user = user.repeat(starts.shape[1])
-        lists = top_lists(model, self.context, queries)
+        last = batch.last_row[user]
+        table = np.repeat(names, [SLOTS if name == "by_time" else 1 for name in names])
+        kinds = np.array([KINDS[name] for name in table])
+        times = np.full((len(user), len(table)), int(self.as_of.timestamp()))
+        starts, offsets = slots_of(batch.histories, self.zones, self.as_of, last)
+        if self.catalogue.clock.is_missing:
+            kinds[table == "by_time"] = Kind.AFTER
+        elif "by_time" in names:
+            middles = starts + SLOT // 2
+            if not isinstance(model, Heuristic):
+                # A network derives local time from the UTC offset of the last check-in. Daylight
+                # saving may have changed since, so each middle is shifted by the difference.
+                middles += offsets - batch.histories.utc_offset[last, None]
+            times[:, table == "by_time"] = middles
+        queries = Queries(np.repeat(last, len(table)), times.ravel(), np.tile(kinds, len(user)))
+        table = np.tile(table, len(user))
+        lists = top_lists(model, batch, queries, self._shut(table == "by_time", starts))
+        made = {}
+        for name in names:
+            own = lists[table == name]
+            if name == "by_time":
+                made[name] = to_table(own, batch, user.repeat(SLOTS), starts.ravel())
+            elif name == "discover":
+                made[name] = self._discover(own, batch, user)
+            else:
+                made[name] = to_table(own, batch, user)
+        return made
 
-        def of(kind: Kind) -> Lists:
-            return lists[queries.kind == kind]
+    def _shut(self, is_slot: np.ndarray, starts: np.ndarray) -> Shut | None:
+        """For queries of which some are for the slots with these starts."""
+        if self.catalogue.places.opening_hours is None or not is_slot.any():
+            return None
+        distinct, at = np.unique(starts.ravel(), return_inverse=True)
+        slot = np.full(len(is_slot), len(distinct))
+        slot[is_slot] = at
+        by_slot = [self.catalogue.timetable.is_shut(each, self.zones) for each in distinct.tolist()]
+        return Shut(slot, np.stack([*by_slot, np.zeros(len(self.zones), bool)]))
 
-        by_slot = of(Kind.SLOT)
-        if self.context.clock.is_missing:
-            by_slot = of(Kind.AFTER)[np.arange(len(user)).repeat(starts.shape[1])]
-        return {
-            "next": to_table(of(Kind.AFTER), self.context, user),
-            "discover": to_table(of(Kind.NEW), self.context, user),
-            "by_time": to_table(by_slot, self.context, slot_user, starts.ravel()),
-        }
-
-    def shared_tables(self) -> dict[str, pa.Table]:
-        """The tables that are not by user, by name. They are made once for the whole run."""
-        return {"popular": popular(self.context)}
+    def _discover(self, lists: Lists, batch: UserBatch, user: np.ndarray) -> pa.Table:
+        lists, is_new = with_new_places(lists, batch, user, self.as_of)
+        rows = to_table(lists, batch, user)
+        reason = pc.if_else(is_new[lists.place >= 0], new_places.REASON, rows["reason"])
+        return rows.set_column(rows.column_names.index("reason"), "reason", reason)
 
 
 def statistics_cutoffs(model: Model, as_of: datetime) -> list[int]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import names, place_columns
 from pipelines.scoring.reasons import reasons_by_visitors
 
@@ -13,13 +13,13 @@ LETTERS = 5  # of a geohash: cells of about 5 km
 _ALPHABET = np.array(list("0123456789bcdefghjkmnpqrstuvwxyz"), object)
 
 
-def popular(context: ServingContext) -> pa.Table:
+def popular(catalogue: Catalogue) -> pa.Table:
     """The places with the most visitors lately in each area, and in the area `all`.
 
     Of places with equally many, the one with more visitors of all time comes first.
     """
-    places = context.histories.places
-    place = np.flatnonzero(context.is_offered)
+    places = catalogue.places
+    place = np.flatnonzero(catalogue.is_offered & catalogue.has_crowd)
     located = place[~np.isnan(places.latitude[place])]
     areas = [EVERYWHERE] * len(place) + list(
         geohash(places.latitude[located], places.longitude[located])
@@ -28,17 +28,17 @@ def popular(context: ServingContext) -> pa.Table:
     rows = pd.DataFrame(
         {
             "area": areas,
-            "visitors": context.popularity.visitors[place],
-            "visitors_ever": context.place_stats.visitors[place],
+            "visitors": catalogue.popularity.visitors[place],
+            "visitors_ever": catalogue.place_stats.visitors[place],
             "place": place,
         }
     )
     rows = rows.sort_values(list(rows.columns), ascending=[True, False, False, True])
-    if cap := context.rules.max_per_category:
-        category = context.category_code[rows["place"]]
+    if cap := catalogue.rules.max_per_category:
+        category = catalogue.category_code[rows["place"]]
         rows = rows[(category < 0) | (rows.groupby([rows["area"], category]).cumcount() < cap)]
     rows["rank"] = rows.groupby("area").cumcount() + 1
-    rows = rows[rows["rank"] <= context.rules.k]
+    rows = rows[rows["rank"] <= catalogue.rules.k]
     return pa.table(
         {
             "area": pa.array(rows["area"].tolist(), pa.string()),
@@ -47,7 +47,7 @@ def popular(context: ServingContext) -> pa.Table:
             ),
             "distance_km": pa.nulls(len(rows), pa.float64()),
             "source": pa.repeat("fallback", len(rows)),
-            "reason": reasons_by_visitors(context, rows["place"].to_numpy()),
+            "reason": reasons_by_visitors(catalogue, rows["place"].to_numpy()),
             "name": names(places, rows["place"].to_numpy()),
         }
     )

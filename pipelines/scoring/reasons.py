@@ -7,7 +7,8 @@ import pyarrow.compute as pc
 
 from models.data.histories import DAY, is_weekend
 from models.data.queries import SLOT
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.users import UserBatch
 
 NEARBY_KM = 2
 POPULAR_QUANTILE = 0.9  # of recent visitors, among the places that are offered to anyone
@@ -21,9 +22,7 @@ _UNVISITED = ["not yet visited", "nearby, not yet visited", "popular", "popular 
 _DETAILS = 1 + len(_WHEN)  # A detail is a position in `_UNVISITED`, or a habit as `_visits` has it.
 
 
-def reasons(
-    context: ServingContext, user: np.ndarray, place: np.ndarray, km: np.ndarray
-) -> pa.Array:
+def reasons(batch: UserBatch, user: np.ndarray, place: np.ndarray, km: np.ndarray) -> pa.Array:
     """A short text for each listed place, such as "visited 3 times" or "popular nearby".
 
     Args:
@@ -33,8 +32,8 @@ def reasons(
     """
     if not len(user):
         return pa.array([], pa.string())
-    visits, habit = _visits(context, user, place)
-    is_popular = _is_popular(context, place)
+    visits, habit = _visits(batch, user, place)
+    is_popular = _is_popular(batch.catalogue, place)
     is_near = km <= NEARBY_KM
     in_unvisited = np.select([is_popular & is_near, is_popular, is_near], [3, 2, 1], 0)
     detail = np.where(visits > 0, habit, in_unvisited)
@@ -43,31 +42,34 @@ def reasons(
     return pa.array([_words(*divmod(each, _DETAILS)) for each in codes.tolist()]).take(code)
 
 
-def reasons_for_anyone(context: ServingContext, place: np.ndarray, km: np.ndarray) -> pa.Array:
+def reasons_for_anyone(catalogue: Catalogue, place: np.ndarray, km: np.ndarray) -> pa.Array:
     """As `reasons`, for a list that knows nothing of the visits of the person who reads it."""
-    is_popular = _is_popular(context, place)
+    is_popular = _is_popular(catalogue, place)
     is_near = km <= NEARBY_KM
     texts = pa.array(["popular nearby", "popular", "nearby"])
     choice = np.select([is_popular & is_near, is_popular, is_near], range(len(texts)), -1)
     chosen = texts.take(pa.array(choice, mask=choice < 0))
-    return pc.coalesce(chosen, reasons_by_visitors(context, place))
+    return pc.coalesce(chosen, reasons_by_visitors(catalogue, place))
 
 
-def reasons_by_visitors(context: ServingContext, place: np.ndarray) -> pa.Array:
+def reasons_by_visitors(catalogue: Catalogue, place: np.ndarray) -> pa.Array:
     """How many people have been to each place: lately, if they are enough to be spoken of."""
-    recent = context.popularity.visitors[place]
-    ever = context.place_stats.visitors[place]
-    is_recent = context.visibility.is_crowd(recent) & (context.popularity.window_days is not None)
+    recent = catalogue.popularity.visitors[place]
+    ever = catalogue.place_stats.visitors[place]
+    is_recent = catalogue.visibility.is_crowd(recent) & (
+        catalogue.popularity.window_days is not None
+    )
     people = pa.array(np.where(is_recent, recent, ever)).cast(pa.string())
     ending = pc.if_else(is_recent, "people lately", "people")
-    return pc.binary_join_element_wise("visited by", people, ending, " ")
+    counted = pc.binary_join_element_wise("visited by", people, ending, " ")
+    return pc.if_else(catalogue.has_crowd[place], counted, "little known")
 
 
-def _is_popular(context: ServingContext, place: np.ndarray) -> np.ndarray:
-    visitors = context.popularity.visitors
-    offered = visitors[context.is_offered]
+def _is_popular(catalogue: Catalogue, place: np.ndarray) -> np.ndarray:
+    visitors = catalogue.popularity.visitors
+    offered = visitors[catalogue.is_offered & catalogue.has_crowd]
     least = np.quantile(offered, POPULAR_QUANTILE) if len(offered) else 0
-    return visitors[place] >= max(least, 1)
+    return (visitors[place] >= max(least, 1)) & catalogue.has_crowd[place]
 
 
 def _words(visits: int, detail: int) -> str:
@@ -76,18 +78,16 @@ def _words(visits: int, detail: int) -> str:
     return "visited " + ("once" if visits == 1 else f"{visits} times") + ["", *_WHEN][detail]
 
 
-def _visits(
-    context: ServingContext, user: np.ndarray, place: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _visits(batch: UserBatch, user: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[rows] The user's visits to the place, and their habit: 1 + a position in `_WHEN`, or 0."""
-    histories = context.histories
-    rows = slice(histories.start[context.last_row[user[0]]], context.last_row[user[-1]] + 1)
+    histories = batch.histories
+    rows = slice(histories.start[batch.last_row[user[0]]], batch.last_row[user[-1]] + 1)
     clock = histories.local_time[rows]
     size = np.int64(len(histories.places))
     when = np.where(is_weekend(clock), DAY // SLOT, 0) + clock % DAY // SLOT
     pair, known = pd.factorize(histories.user[rows] * size + histories.place[rows])
     shape = len(known) + 1, len(_WHEN)  # The last row is for unvisited places.
-    is_timed = ~context.clock.is_untimed(histories.time[rows], clock)
+    is_timed = ~batch.catalogue.clock.is_untimed(histories.time[rows], clock)
     cell = (pair * len(_WHEN) + when)[is_timed]
     counts = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
     visits = np.bincount(pair, minlength=shape[0])

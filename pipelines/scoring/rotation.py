@@ -8,7 +8,7 @@ import pandas as pd
 from models.data.queries import Kind, Queries
 from models.recommenders.scores import Scores
 from pipelines.reader import Night
-from pipelines.scoring.context import ServingContext, by_candidate
+from pipelines.scoring.users import UserBatch, by_candidate
 
 NIGHTS = 7  # An offer is forgotten after this many later nights, so a place comes round again.
 
@@ -35,22 +35,22 @@ def read_offers(night: Night, user_ids: np.ndarray) -> pd.DataFrame:
 
 
 def exposure_of(offers: list[pd.DataFrame]) -> pd.DataFrame | None:
-    """`ServingContext.exposure`, from some nights' offers. One that was lower down counts less."""
+    """`UserBatch.exposure`, from some nights' offers. One that was lower down counts less."""
     if not offers:
         return None
     rows = pd.concat(offers)
     return rows.assign(exposure=1 / np.log2(1 + rows["rank"]))
 
 
-def rotate(scores: Scores, queries: Queries, context: ServingContext, is_heuristic: bool) -> None:
+def rotate(scores: Scores, queries: Queries, batch: UserBatch, is_heuristic: bool) -> None:
     """Lower the scores of queries for new places by their exposure, in place."""
-    if not context.exposures.nnz:
+    if not batch.exposures.nnz:
         return
-    batch = queries[scores.queries]
+    block = queries[scores.queries]
     values = scores.values.numpy()
-    exposure = by_candidate(context.exposures[context.histories.user[batch.step]], scores)
-    exposure[batch.kind != Kind.NEW] = 0
-    log_share = np.log1p(-context.rules.rotation) * exposure
+    exposure = by_candidate(batch.exposures[batch.histories.user[block.step]], scores)
+    exposure[block.kind != Kind.NEW] = 0
+    log_share = np.log1p(-batch.catalogue.rules.rotation) * exposure
     if is_heuristic:  # Its score for an unvisited place is minus the place's rank by visitors.
         values *= np.exp(-log_share)
     else:

@@ -21,8 +21,8 @@ from scipy.spatial import KDTree
 from models.data.geography import chord_km, distance_km
 from models.data.histories import DAY
 from models.kernels import kernel
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.category_cap import top_capped
-from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import names, place_columns, texts_at
 from pipelines.scoring.reasons import reasons_for_anyone
 
@@ -41,33 +41,34 @@ CITY_KM = 50.0  # Beyond this it falls far faster, to keep out other cities' pop
 class SimilarPlaces:
     """Makes `similar`. Only places that are offered to anyone have a list, or are in one."""
 
-    context: ServingContext
+    catalogue: Catalogue
 
     @cached_property
     def places(self) -> np.ndarray:
         """The indices of those places, in the order of their ids."""
-        place = np.flatnonzero(self.context.is_offered)
-        return place[np.argsort(self.context.histories.places.ids[place])]
+        place = np.flatnonzero(self.catalogue.is_offered)
+        return place[np.argsort(self.catalogue.places.ids[place])]
 
     def table(self, place: np.ndarray) -> pa.Table:
         """The lists of some of `places`."""
-        context = self.context
-        places = self.context.histories.places
-        rules = context.rules
-        graph = context.place_stats.graph
+        catalogue = self.catalogue
+        places = self.catalogue.places
+        rules = catalogue.rules
+        graph = catalogue.place_stats.graph
         k = self._length
         other, score, people = _similar(
             place,
             self._nearest(place, max(NEAREST, k + 1)),
             self._popular,
             self._appeal,
-            context.is_offered,
+            catalogue.is_offered,
+            catalogue.has_crowd,
             places.points,
-            context.category_code,
+            catalogue.category_code,
             k,
             rules.max_per_category or k,
             chord_km(rules.radius_km),
-            context.place_stats.end,
+            catalogue.place_stats.end,
             graph.person_starts,
             graph.person,
             graph.place,
@@ -81,8 +82,8 @@ class SimilarPlaces:
         people = people[row, position]
         km = distance_km(places.points[place], places.points[other])
         # Nothing is said of a group that is small enough to be told apart.
-        is_shared = context.visibility.is_crowd(people)
-        about_place = reasons_for_anyone(context, other, km)
+        is_shared = catalogue.visibility.is_crowd(people)
+        about_place = reasons_for_anyone(catalogue, other, km)
         reason = pc.if_else(is_shared, "has the same visitors", about_place)
         shared = place_columns(places, position + 1, place, score[row, position])
         return pa.table(
@@ -105,7 +106,7 @@ class SimilarPlaces:
     @cached_property
     def _appeal(self) -> np.ndarray:
         """[places] What a place scores before anyone's visits to both are counted."""
-        stats = self.context.place_stats
+        stats = self.catalogue.place_stats
         days = (stats.end - stats.graph.time) / DAY
         recent = np.where(days > 0, np.exp(-days.clip(0) / TREND_DAYS), 0)
         return POPULARITY_WEIGHT * (
@@ -114,7 +115,7 @@ class SimilarPlaces:
 
     @property
     def _length(self) -> int:
-        return max(1, min(self.context.rules.k, len(self.places)))
+        return max(1, min(self.catalogue.rules.k, len(self.places)))
 
     @cached_property
     def _popular(self) -> np.ndarray:
@@ -122,22 +123,22 @@ class SimilarPlaces:
         k = self._length
         best = self.places[np.argsort(-self._appeal[self.places], kind="stable")]
         is_wanted = np.arange(len(best)) < max(POPULAR, k + 1)
-        if cap := self.context.rules.max_per_category:
-            category = self.context.category_code[best]
+        if cap := self.catalogue.rules.max_per_category:
+            category = self.catalogue.category_code[best]
             number = pd.Series(category).groupby(category).cumcount().to_numpy()
             is_wanted |= number <= np.where(category < 0, k, cap)
         return best[is_wanted]
 
     @cached_property
     def _tree(self) -> tuple[np.ndarray, KDTree]:
-        points = self.context.histories.places.points
+        points = self.catalogue.places.points
         located = self.places[~np.isnan(points[self.places, 0])]
         return located, KDTree(points[located])
 
     def _nearest(self, place: np.ndarray, count: int) -> np.ndarray:
         """[place, any] The nearest of `places`, or -1 for a place with no location."""
         (located, tree) = self._tree
-        here = self.context.histories.places.points[place]
+        here = self.catalogue.places.points[place]
         found = np.full((len(place), min(count, len(located))), -1)
         known = ~np.isnan(here[:, 0])
         if known.any():
@@ -152,6 +153,7 @@ def _similar(
     popular: np.ndarray,
     appeal: np.ndarray,
     is_allowed: np.ndarray,
+    has_crowd: np.ndarray,
     points: np.ndarray,
     category: np.ndarray,
     k: int,
@@ -185,7 +187,8 @@ def _similar(
                 people[other] = 0
                 found += 1
         visits = by_place[place_starts[anchor] : place_starts[anchor + 1]]
-        for visit in visits[time[visits] < cutoff][-VISITORS:]:
+        # The list of a venue with one visitor would otherwise be that person's history.
+        for visit in visits[(time[visits] < cutoff) & has_crowd[anchor]][-VISITORS:]:
             begin = person_starts[person[visit]]
             end = person_starts[person[visit] + 1]
             for beside in range(max(begin, visit - BESIDE), min(end, visit + BESIDE + 1)):

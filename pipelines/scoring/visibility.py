@@ -6,6 +6,7 @@ Scoring, the checks of the tables, rollback and a model's `predict` all ask it.
 |---|---|
 | is closed, or whose category is filtered out | nobody |
 | has few visitors or a sensitive category, or is a home | those who have been there |
+| has closed or gone, as the file of places says | those who have been there |
 | is dormant, as `activity.py` defines it | those who have been there |
 | a user has dismissed | not that user |
 
@@ -41,6 +42,7 @@ class Visibility(BaseModel):
     Attributes:
         by_words: Whether the default words make a category sensitive, beside the named ones.
         private_places: Those that are private for a cause that their `category` does not show.
+        gone_places: Those that the file of places marks as closed, or no longer has.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -53,9 +55,12 @@ class Visibility(BaseModel):
     exclude_categories: tuple[str, ...]
     closed_places: tuple[str, ...]
     private_places: tuple[str, ...] = ()
+    gone_places: tuple[str, ...] = ()
 
     @staticmethod
-    def of(rules: RecommendSettings, closed_places: Sequence[str]) -> "Visibility":
+    def of(
+        rules: RecommendSettings, closed_places: Sequence[str], gone: Iterable[str] = ()
+    ) -> "Visibility":
         return Visibility(
             min_visitors=rules.min_visitors,
             sensitive_categories=(*(rules.sensitive_categories or ()), *rules.also_sensitive),
@@ -63,7 +68,12 @@ class Visibility(BaseModel):
             categories=tuple(rules.categories),
             exclude_categories=tuple(rules.exclude_categories),
             closed_places=tuple(closed_places),
+            gone_places=tuple(gone),
         )
+
+    def filtering(self, rules: RecommendSettings, closed_places: Sequence[str]) -> "Visibility":
+        """The same policy with the filters of one table."""
+        return Visibility.of(rules, closed_places, self.gone_places).hiding(self.private_places)
 
     def hiding(self, ids: Iterable[str]) -> "Visibility":
         """The same policy with further private places."""
@@ -90,13 +100,20 @@ class Visibility(BaseModel):
         """Whether each number of people is too large to give one of them away."""
         return people >= self.min_visitors
 
-    def is_public(self, ids: pd.Index, category: np.ndarray, visitors: np.ndarray) -> np.ndarray:
+    def is_public(
+        self,
+        ids: pd.Index,
+        category: np.ndarray,
+        visitors: np.ndarray,
+        is_venue: np.ndarray | bool = False,
+    ) -> np.ndarray:
         """[places] Whether each, if it is open, may be shown to someone who has not been there.
 
-        A place with few visitors may be someone's home, whatever its category says.
+        A place with few visitors may be someone's home, whatever its category says, unless the
+        team has said that it is a venue.
         """
-        is_private = ids.isin(self.private_places) | self.is_sensitive(category)
-        return self.is_crowd(visitors) & ~is_private
+        is_hidden = ids.isin(self.private_places + self.gone_places) | self.is_sensitive(category)
+        return (self.is_crowd(visitors) | is_venue) & ~is_hidden
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +124,7 @@ class Facts:
         places: The places' ids.
         category: [places] Text, or None.
         visitors: [places] How many of all users have been there.
+        is_venue: [places] Whether it needs no visitors.
         users: The ids of the users whose rows are judged.
         visits: [users, places] Not 0 where the user has been to the place.
         dismissed: Pairs of `user_id` and `poi_id`.
@@ -117,6 +135,7 @@ class Facts:
     places: pd.Index
     category: np.ndarray
     visitors: np.ndarray
+    is_venue: np.ndarray
     users: pd.Index
     visits: sparse.csr_array
     dismissed: pd.DataFrame | None = None
@@ -167,9 +186,9 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
             any_row = np.empty(len(ids), int)
             any_row[code] = np.arange(len(rows))
             categories.append(rows[_PLACE_COLUMNS[column]].take(any_row).to_numpy())
-        visitors = facts.visitors[place]
+        known = facts.visitors[place], facts.is_venue[place]
         is_open = np.all([policy.is_open(pd.Index(ids), each) for each in categories], axis=0)
-        is_public = np.all([policy.is_public(pd.Index(ids), c, visitors) for c in categories], 0)
+        is_public = np.all([policy.is_public(pd.Index(ids), c, *known) for c in categories], 0)
 
         is_known = (place >= 0)[code]
         is_private = is_known & ~is_public[code]
@@ -184,7 +203,9 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
         ids, code = coded(rows["from_poi_id"])
         origin = facts.places.get_indexer(ids)
         is_known = (origin >= 0)[code]
-        is_public = policy.is_public(pd.Index(ids), facts.category[origin], facts.visitors[origin])
+        is_public = policy.is_public(
+            pd.Index(ids), facts.category[origin], facts.visitors[origin], facts.is_venue[origin]
+        )
         is_private = is_known & ~is_public[code]
         is_unknown |= ~is_known & pd.notna(ids)[code]
         is_closed |= policy.is_closed(pd.Index(ids))[code]

@@ -4,13 +4,14 @@ An export can fail without a sign, and a setting can be left out. Neither may br
 anything back. So the store keeps each list, and tonight's file is weighed against that copy.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipelines.config.tables import SPECS
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Location
 from pipelines.io.buffers import copy_to_arrow
@@ -29,6 +30,13 @@ COLUMNS = {
     CLOSED: ["poi_id"],
     DISMISSED: ["user_id", "poi_id"],
 }
+# The setting of each table's own list, by the table and the common list that it adds to.
+PER_TABLE = {
+    (table, common): common.replace(".", f".per_table.{table}.")
+    for table in SPECS
+    for common in (CLOSED, DISMISSED)
+}
+COLUMNS |= {setting: COLUMNS[common] for (_, common), setting in PER_TABLE.items()}
 # An edit takes off at most this many entries, or this share of them if that is more.
 MOST_TAKEN_OFF = 2
 LARGEST_SHARE_TAKEN_OFF = 0.1
@@ -45,6 +53,7 @@ class Exclusions:
     Attributes:
         dismissed: Pairs of `user_id` and `poi_id`.
         warnings: One for each file that lacks entries which still hold.
+        by_table: The closed places and dismissed pairs of each table that has further ones.
     """
 
     opted_out: list[str] = field(default_factory=list)
@@ -52,6 +61,10 @@ class Exclusions:
     closed_places: list[str] = field(default_factory=list)
     dismissed: pd.DataFrame = field(default_factory=lambda: no_entries(DISMISSED))
     warnings: list[str] = field(default_factory=list)
+    by_table: dict[str, "Exclusions"] = field(default_factory=dict)
+
+    def for_table(self, table: str) -> "Exclusions":
+        return self.by_table.get(table) or replace(self, by_table={})
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
 
 RUN_DATA = ("prepared", "holdout", "tables")  # the large folders of a run
 REPORTS_ONLY = "reports-only"  # an empty file in a run's folder, written before its data goes
+PLACES = "raw/places"  # the catalogue's folder in the store
 _Kind = TypeVar("_Kind", bound=StageSummary)
 
 
@@ -61,6 +62,10 @@ class Store:
     @property
     def dumps(self) -> Location:
         return self.root / "raw/dumps"
+
+    @property
+    def places(self) -> Location:
+        return self.root / PLACES
 
     @property
     def runs(self) -> Location:

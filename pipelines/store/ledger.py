@@ -8,14 +8,15 @@ from contextlib import contextmanager
 from typing import Any, Literal
 
 import pyarrow.parquet as pq
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, field_validator
 
 from pipelines.errors import UserError, is_expected
 from pipelines.io.damage import unless_damaged
 from pipelines.store.formats import FORMAT, check_format, now
 from pipelines.store.layout import Store
 
-Guesses = dict[str, str | bool | float]  # values of settings, by dotted key
+ID_DIGITS = 20
+Guesses = dict[str, str | bool | float | list[str]]  # values of settings, by dotted key
 
 
 class Doubt(BaseModel):
@@ -57,6 +58,21 @@ class Dump(BaseModel):
     # The settings of reading that were not at their defaults. None if the record does not say.
     read_with: dict[str, Any] | None = None
     rereads: int = 0  # how often its rows have been replaced
+
+    @field_validator("read_with")
+    @classmethod
+    def _without_places(cls, settings: dict[str, Any] | None) -> dict[str, Any] | None:
+        """For earlier releases, the file of places decided a dump's rows too."""
+        of_places = ("file of places", "ingest.poi_columns.")
+        return settings and {k: v for k, v in settings.items() if not k.startswith(of_places)}
+
+    @property
+    def facts_from_places(self) -> list[str]:
+        """The columns of its rows that are empty, or else copied from a file of places."""
+        own = {role.removeprefix("end_") for role in self.detected.get("columns", {})}
+        own |= {"latitude", "longitude"} if own & {"lat_lon", "lon_lat"} else set()
+        facts = ("latitude", "longitude", "category", "name", "description")
+        return [name for name in facts if name not in own and "places" in self.detected]
 
     @property
     def allowed_id_cleaning(self) -> bool:

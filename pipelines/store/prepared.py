@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from datetime import date
 from functools import partial
 from itertools import groupby
 
@@ -17,6 +18,7 @@ from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
+from pipelines.zones import zones_at
 
 _ARRAYS = {
     "user_index": np.int32,
@@ -30,8 +32,10 @@ _ARRAYS = {
 }
 _COLUMNS = [*_ARRAYS, "position"]
 GROUP_COLUMNS = [*_COLUMNS, "user_id"]
-_OPTIONAL_TEXTS = ["name", "description", "all_categories"]
-_PLACE_COLUMNS = ["poi_id", "latitude", "longitude", "category", "kept", *_OPTIONAL_TEXTS]
+_OPTIONAL_TEXTS = ["name", "description", "all_categories", "opening_hours"]
+_PLACE_COLUMNS = ["poi_id", "latitude", "longitude", "category", "kept", "added_on", "is_gone"]
+_PLACE_COLUMNS += _OPTIONAL_TEXTS
+CATALOGUE_FILE = "catalogue/part-00000.parquet"
 SHARD_ROWS = 1_000_000
 
 
@@ -69,10 +73,18 @@ class Prepared:
         return Prepared.of_some(folder, shards.sample(-1), place_stats)
 
     @staticmethod
-    def of_some(folder: Location, some: Histories, place_stats: PlaceStatistics) -> "Prepared":
-        """Add the ids and the zones to some users' histories that were read from this folder."""
+    def of_some(
+        folder: Location,
+        some: Histories,
+        place_stats: PlaceStatistics,
+        unvisited: pa.Table | None = None,
+    ) -> "Prepared":
+        """Add the ids and the zones to some users' histories, as `read_shards` has read them."""
         histories, known = some.renumbered()
-        return Prepared(histories, _user_ids(folder)[known], _zones(folder), place_stats)
+        zones = _zones(folder)
+        if unvisited:
+            zones = np.append(zones, _texts(unvisited["zone"]))
+        return Prepared(histories, _user_ids(folder)[known], zones, place_stats)
 
     def before(self, cutoff: float) -> "Prepared":
         """Only the check-ins before an epoch second, with their users numbered afresh from 0."""
@@ -81,7 +93,9 @@ class Prepared:
         return Prepared(histories, self.user_ids[known], self.zones, place_stats)
 
 
-def read_shards(folder: Location, same_ids: Places | None = None) -> Shards:
+def read_shards(
+    folder: Location, same_ids: Places | None = None, unvisited: pa.Table | None = None
+) -> Shards:
     """Split a run's history into shards of about `SHARD_ROWS` rows, each read on demand.
 
     A shard holds whole users: Spark assigns users to its tasks by a hash, and the files of one task
@@ -90,8 +104,9 @@ def read_shards(folder: Location, same_ids: Places | None = None) -> Shards:
     Args:
         same_ids: The places of the run's other folder, if they are in memory. Both folders have the
             same ids, and these are then held only once.
+        unvisited: The result of `unvisited_places`, to follow the run's own places.
     """
-    places = _read_places(folder, same_ids)
+    places = _read_places(folder, same_ids, unvisited)
     counts = _checkins_by_user(folder)
     files = _history_files(folder, counts)
     everyone = _users(folder, np.arange(len(counts)))
@@ -150,6 +165,32 @@ def read_vocabulary(folder: Location, kind: str, columns: list[str] | None = Non
     rows = pa.Table.from_batches(_batches(table, _parts(table), wanted))
     is_in_order = np.all(np.diff(rows[index].to_numpy()) > 0)
     return rows if is_in_order else rows.sort_by(index)
+
+
+def read_catalogue(folder: Location) -> pa.Table:
+    """The catalogue as a run has known it: see `facts_on`. Raises FileNotFoundError."""
+    with (folder / CATALOGUE_FILE).reading() as path:
+        return pq.read_table(path, partitioning=None)
+
+
+def unvisited_places(folder: Location, day: date, timezone: str) -> pa.Table | None:
+    """The catalogued places that are there on that day, and have no check-in, as rows of `pois`.
+
+    Args:
+        timezone: The setting `prepare.timezone`.
+    """
+    if (folder / CATALOGUE_FILE).stat() is None:
+        return None
+    visited = read_vocabulary(folder, "poi", ["poi_id"])["poi_id"]
+    is_there = ~pc.field("is_gone") & (
+        pc.field("added_on").is_null() | (pc.field("added_on") <= day)
+    )
+    rows = read_catalogue(folder).filter(is_there & ~pc.field("poi_id").isin(visited))
+    zones = pa.repeat(timezone, len(rows))
+    if timezone == "local":
+        found = zones_at(rows["latitude"].to_numpy(), rows["longitude"].to_numpy())
+        zones = pa.array(found, pa.string()).fill_null("UTC")
+    return rows.append_column("zone", zones).append_column("kept", pa.repeat(False, len(rows)))
 
 
 def count_rows(table: Location, files: list[Entry] | None = None) -> int:
@@ -225,9 +266,15 @@ def _zones(folder: Location) -> np.ndarray:
     return _texts(read_vocabulary(folder, "poi", ["zone"])["zone"])
 
 
-def _read_places(folder: Location, same_ids: Places | None = None) -> Places:
+def _read_places(
+    folder: Location, same_ids: Places | None = None, unvisited: pa.Table | None = None
+) -> Places:
     wanted = [name for name in _PLACE_COLUMNS if name != "poi_id" or same_ids is None]
     pois = read_vocabulary(folder, "poi", wanted)
+    if unvisited:
+        pois = pa.concat_tables(
+            [pois.select(wanted), unvisited.select(wanted)], promote_options="permissive"
+        )
     places = _places(pois, pois["poi_id"].to_numpy() if same_ids is None else same_ids.ids)
     del pois
     pa.default_memory_pool().release_unused()
@@ -271,6 +318,13 @@ def _batches(
 
 def _places(pois: pa.Table, ids: np.ndarray) -> Places:
     given = [name for name in _OPTIONAL_TEXTS if name in pois.column_names]
+    listed = {}
+    if "is_gone" in pois.column_names:
+        listed = {
+            "added_day": pois["added_on"].cast(pa.int32()).cast(pa.float32()).to_numpy(),
+            "is_catalogued": pois["is_gone"].is_valid().to_numpy(),
+            "is_gone": pois["is_gone"].fill_null(False).to_numpy(),
+        }
     return Places(
         ids=ids,
         latitude=pois["latitude"].to_numpy(),
@@ -278,6 +332,7 @@ def _places(pois: pa.Table, ids: np.ndarray) -> Places:
         category=_texts(pois["category"]),
         kept=pois["kept"].to_numpy(),
         **{name: _texts(pois[name]) for name in given if pois[name].null_count < len(pois)},
+        **listed,
     )
 
 

@@ -55,6 +55,8 @@ class IngestSummary(StageSummary):
         new_dumps: How many dumps this run accepted.
         dumps: The ledger's record of each dump that this run read, or that is still refused.
         passed_over: For each file that was skipped, the reason.
+        places: The `file` of places, its count of `places`, its `changes` and how it was read
+            (`detected`). None if there is none, or it is unchanged.
         warnings: Messages for the operator.
     """
 
@@ -66,6 +68,7 @@ class IngestSummary(StageSummary):
     new_dumps: int
     dumps: list[Summary]
     passed_over: dict[str, str]
+    places: Summary | None = None
     warnings: list[str] = field(default_factory=list)
 
 
@@ -122,7 +125,7 @@ class PrepareSummary(StageSummary):
         train_checkins: Check-ins of the k-core in the training and validation parts together.
         validation_checkins: Check-ins of the k-core in the validation part.
         test_checkins: Check-ins of the k-core in the test part.
-        fingerprint: A hash of the table `history`, in hexadecimal.
+        fingerprint: A hash of the table `history`, without the catalogue's facts, in hexadecimal.
         opted_out_users: How many ids have opted out.
         opted_out_digest: A hash of those ids, and of `erasures`.
         dumps: The ids of the dumps that were read.
@@ -131,7 +134,8 @@ class PrepareSummary(StageSummary):
         holdout: The cutoff of the tables in the run's folder `holdout`, or None if it has none.
         friends_digest: A hash of the friendships, if there are any.
         erasures: How many requests had erased someone's check-ins.
-        text_digest: A hash of the places' texts, if the model reads them.
+        text_digest: A hash of the places' texts, if the model reads them and there is no catalogue.
+        catalogue_digest: A hash of the catalogue's facts, if there is one.
         rules_digest: A hash of the settings and lists that the tables depend on.
         updated_from: The run whose tables these were made from, or None if they were made afresh.
         updates: How many runs in a row, up to this one, have made their tables in that way.
@@ -165,6 +169,7 @@ class PrepareSummary(StageSummary):
     friends_digest: str | None = None
     erasures: int = 0
     text_digest: str | None = None
+    catalogue_digest: str | None = None
     rules_digest: str | None = None
     updated_from: str | None = None
     updates: int = 0

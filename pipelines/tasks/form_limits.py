@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from operator import attrgetter
 
 from pipelines.config.settings import Settings
+from pipelines.config.tables import SPECS
 from pipelines.errors import UserError
 from pipelines.io.locations import locate
 from pipelines.store.exclusions import COLUMNS
@@ -65,7 +66,12 @@ def _loosened(own: Settings, wanted: Settings) -> list[str]:
         "recommend.sensitive_categories": sensitive[0] == sensitive[1]
         or (None not in sensitive and {*(sensitive[0] or ())} <= {*(sensitive[1] or ())}),
         "recommend.also_sensitive": {*before.also_sensitive} <= {*after.also_sensitive},
-        "recommend.exclude_categories": {*before.exclude_categories} <= {*after.exclude_categories},
+        "recommend.public_places": after.public_places <= before.public_places,
+        "recommend.exclude_categories": all(
+            {*before.for_table(name).exclude_categories}
+            <= {*after.for_table(name).exclude_categories}
+            for name in SPECS
+        ),
         "recommend.tables": "audience" in before.tables or "audience" not in after.tables,
         **{key: _paths(own, key) in ([], _paths(wanted, key)) for key in COLUMNS},
     }

@@ -17,6 +17,7 @@ from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.reader import Night, latest
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.runner import run_all
+from pipelines.scoring.visibility import POLICY_FILE, Visibility
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.figures.comparison import TableResults
@@ -86,7 +87,8 @@ def _replay(workspace: Workspace) -> BacktestResult:
         published, run = _run_night(workspace, night)
         promoted = run.summary_of(PromoteSummary)
         outcomes = Outcomes.after(night, checkins)
-        evaluation = Evaluation(outcomes, settings.recommend, excluded=excluded)
+        policy = Visibility.model_validate((run.folder / POLICY_FILE).read_json())
+        evaluation = Evaluation(outcomes, settings.recommend, excluded=excluded, visibility=policy)
         latest_scores = evaluation.of_published(published, by_place=True)
         scores.append(latest_scores)
         by_night.append(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 from importlib.metadata import version
+from operator import attrgetter
 
 from pipelines.config.settings import IcebergSettings, NotifySettings, Settings, TrackingSettings
 from pipelines.errors import UserError
@@ -15,7 +16,9 @@ from pipelines.store.backtest_folders import note_backtest_folder
 from pipelines.store.digests import digest
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import COLUMNS, copy_exclusions, kept_file
-from pipelines.store.layout import Run, backtest_location, published_location
+from pipelines.store.layout import PLACES, Run, Store, backtest_location, published_location
+from pipelines.store.ledger import list_dumps
+from pipelines.store.places import LATEST, NIGHTS, PlacesVersion, copy_for_replay
 from pipelines.store.prepared import Prepared
 
 # The settings that can change a night's tables.
@@ -31,10 +34,12 @@ class Workspace:
     Attributes:
         settings: The caller's, but with the input as a fixed list of files, and with no way to
             reach the production tables, their catalog, MLflow or the notifiers.
+        catalogue: The production store's `raw/places`, if it is about the same data.
     """
 
     folder: Location
     settings: Settings
+    catalogue: Location | None = None
 
     @staticmethod
     def of(settings: Settings) -> "Workspace":
@@ -46,16 +51,11 @@ class Workspace:
         sources = find_sources(settings.input, ours)[0]
         if not sources:
             raise UserError(f"No dump was found in {', '.join(settings.input)}. Correct --input.")
-        named = (
-            settings.pois,
-            settings.friends,
-            settings.prepare.opted_out,
-            settings.prepare.bots,
-            settings.recommend.closed_places,
-            settings.recommend.dismissed,
-        )
+        named = [attrgetter(setting)(settings) for setting in ("pois", "friends", *COLUMNS)]
         files = [source.location for source in sources] + [locate(url) for url in named if url]
         files += [kept_file(locate(settings.store), setting) for setting in COLUMNS]
+        catalogue = _catalogue_of(settings, [source.location.url for source in sources])
+        files += [catalogue / name for name in (LATEST, NIGHTS)] if catalogue else []
         key = digest(
             version("nextpoi"),
             [(file.url, entry.stamp if (entry := file.stat()) else None) for file in files],
@@ -70,13 +70,15 @@ class Workspace:
             "notify": NotifySettings(),
             "iceberg": IcebergSettings(),
         }
-        return Workspace(root / key, settings.model_copy(update=apart))
+        return Workspace(root / key, settings.model_copy(update=apart), catalogue)
 
     def settings_at(self, store: str, as_of: datetime | None) -> Settings:
         """The settings for a run in a store of this folder, which `store` is the path to."""
         self.folder.make_private()
         note_backtest_folder(locate(self.settings.store), backtest_location(self.settings))
         copy_exclusions(locate(self.settings.store), self.folder / store)
+        if self.catalogue:
+            copy_for_replay(self.catalogue, self.folder / store / PLACES, as_of)
         return self.settings.model_copy(update={"store": (self.folder / store).url, "as_of": as_of})
 
     def checkins(
@@ -90,3 +92,15 @@ class Workspace:
             return Prepared.load(run.prepared)
         finally:
             run.store.root.delete()
+
+
+def _catalogue_of(settings: Settings, inputs: list[str]) -> Location | None:
+    """The store's catalogue, if the store has read one of these files, or that file of places."""
+    folder = locate(settings.store) / PLACES
+    if (latest := PlacesVersion.read(folder / LATEST)) is None:
+        return None
+    read = {
+        latest.file,
+        *(dump.file.partition("!")[0] for dump in list_dumps(Store.open(settings))),
+    }
+    return folder if read & {*inputs, settings.pois and locate(settings.pois).url} else None

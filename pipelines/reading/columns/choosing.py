@@ -22,6 +22,7 @@ from pipelines.reading.columns.layouts import (
     from_content,
     from_header,
 )
+from pipelines.reading.columns.place_state import find_state_columns
 from pipelines.reading.columns.place_text import find_text_columns
 from pipelines.reading.columns.time_doubts import check_time, settle_time, settle_zone
 from pipelines.reading.questions import Question
@@ -49,10 +50,13 @@ class ChosenColumns:
         """The positions of the file's columns that have no role."""
         return [at for at in range(len(self.table.names)) if at not in self.layout.columns.values()]
 
-    def blocks(self) -> Iterator[Block]:
-        """Read the whole file from the start."""
-        own = {r: at for r, at in self.layout.columns.items() if at < len(self.table.names)}
-        constant = {r: self.partitions[name] for r, name in self.names.items() if r not in own}
+    def blocks(self, further: dict[str, int] | None = None) -> Iterator[Block]:
+        """Read the whole file from the start, with any further columns by their roles."""
+        columns = self.layout.columns | (further or {})
+        own = {r: at for r, at in columns.items() if at < len(self.table.names)}
+        constant = {
+            r: self.partitions[self.sample.names[at]] for r, at in columns.items() if r not in own
+        }
         for block in self.table.blocks(own):
             if len(block.lines):
                 more = {role: pa.repeat(text, len(block.lines)) for role, text in constant.items()}
@@ -103,6 +107,8 @@ def choose_columns(
             f"--set {wanted.setting}.{missing[0]}=NAME.{trips}",
             wanted.settings_for(whole, guesses),
         )
+    if table.has_header and wanted.is_places:
+        find_state_columns(columns, own)
     if table.has_header:
         find_text_columns(columns, own, wanted)
     zone = None

@@ -10,17 +10,28 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
-from pipelines.reading.values.sample import Sample
+from pipelines.reading.column_names import words
+from pipelines.reading.values.sample import FEWEST_ROWS, MOST, Sample
 
 # The share of some ids that the file of places has.
 ShareKnown = Callable[[set[str]], float]
 # Parts of names, in several languages. They decide only what the values leave open.
-_OF_A_USER = r"us[eu]|ut[ei]|nutz|kund|client|cust|memb|rider|driver|passen|socio|abon|card|pers"
-_OF_A_PLACE = (
-    r"sta[tcz]|esta[cç]|dock|charg|poi|venue|pla[cz]|platz|lug|lieu|luog|ort|site|stor|shop|loc"
-    r"|orig|dest|tienda|loja|filial"
+_OF_A_USER = (
+    r"user|usu|utente|utili[sz]|nutz|kund|client|cust|memb|rider|driver|passen|socio|abon|card|pers"
 )
+_OF_A_PLACE = (
+    r"sta(ti|ci|z|nd)|esta[cç]|dock|charg|poi|venue|pla[cz]|platz|lug|lieu|luog|ort|site|stor|shop"
+    r"|loc|orig|dest|tienda|loja|filial"
+)
+# Words in the name of a column that holds a part of a time, a measure, a trait or a kind.
+_NO_ID = {
+    *("min", "mins", "minute", "minutes", "minuto", "minutos", "minuten", "second", "seconds"),
+    *("hour", "hora", "heure", "stunde", "day", "weekday", "week", "month", "year", "dia", "mes"),
+    *("duration", "duracion", "dauer", "age", "edad", "birth", "nacimiento", "gender", "genero"),
+    *("sex", "count", "price", "amount", "rating", "type", "status", "category", "event", "action"),
+}
 _OF_AN_END = r"^end|dest|ziel|fin|fim|hasta|arriv|arrib|lleg|nach"
 _NORTH = r"lat|breit|^y|north"
 _EAST = r"lon|lng|länge|laenge|^x|east"
@@ -65,14 +76,15 @@ class Guesser:
     def place(self, latitude: int | None = None) -> int | None:
         """The column that the file of places knows, or that changes with the latitude."""
 
-        def fitness(at: int) -> tuple[bool, bool, bool, int]:
+        def fitness(at: int) -> tuple[float, bool, bool, int]:
             is_fixed = latitude is not None and self._decides(at, latitude)
             is_named = self.sample.is_named(at, _OF_A_PLACE) or not self.sample.is_named(
                 at, _OF_A_USER
             )
-            return self._is_known(at), is_fixed, is_named, self._rank(at, _OF_A_PLACE)
+            return round(self._share_known(at), 1), is_fixed, is_named, self._rank(at, _OF_A_PLACE)
 
-        return max(self._ids(), key=fitness, default=None)
+        known = [at for at in self.free if self.is_known(at)]
+        return max(known or self._ids(), key=fitness, default=None)
 
     def two_places(self) -> tuple[int, int] | None:
         """A trip's start and end: two columns with much the same ids, in different rows."""
@@ -86,7 +98,7 @@ class Guesser:
             return len(shared) if differ and not has_user and 2 * len(shared) > len(either) else 0
 
         def fitness(pair: tuple[int, int]) -> tuple[bool, int]:
-            return all(map(self._is_known, pair)), overlap(pair)
+            return all(map(self.is_known, pair)), overlap(pair)
 
         pairs = [pair for pair in combinations(self._ids(), 2) if overlap(pair) > 2]
         if not pairs:
@@ -105,7 +117,23 @@ class Guesser:
         """The columns that could hold ids, but not those in which no value occurs twice."""
         sample = self.sample
         ids = [at for at in self.free if sample.could_be_id(at) and at not in self._whole_times]
-        return [at for at in ids if not sample.is_clock(at) and not sample.is_unique(at)]
+        ids = [at for at in ids if not sample.is_clock(at) and not sample.is_unique(at)]
+        return [at for at in ids if not self._is_no_id(at)]
+
+    def _is_no_id(self, at: int) -> bool:
+        """Whether its name says so, or it only repeats a part of the time."""
+        sample = self.sample
+        own = words(sample.names[at].rpartition(".")[2])
+        if own & _NO_ID and not own & {"id", "code", "number", "key"}:
+            return True
+        values = pd.to_numeric(pd.Series(sample.columns[at]), errors="coerce")
+        if values.max() >= 60 or len(sample) < FEWEST_ROWS or values.isna().all():
+            return False
+        times = (
+            pd.DatetimeIndex(sample.times(t)) for t in range(len(sample.names)) if sample.is_time(t)
+        )
+        parts = (part for time in times for part in (time.day, time.hour, time.minute, time.second))
+        return any((part == values).mean() > MOST for part in parts)
 
     def _rank(self, at: int, pattern: str) -> int:
         """More ids are better, and a fitting name is best, unless the column has only a few."""
@@ -144,9 +172,14 @@ class Guesser:
         pairs = set(zip(self.sample.columns[at], rough, strict=True))
         return len(pairs) < 1.3 * self.sample.distinct(at)
 
-    def _is_known(self, at: int) -> bool:
+    def is_known(self, at: int) -> bool:
+        """Whether the file of places has most of its values."""
+        return self._share_known(at) > 0.5
+
+    def _share_known(self, at: int) -> float:
         ids = set(self.sample.columns[at]) - {""}
-        return self.share_known is not None and self.share_known(ids) > 0.5
+        is_id = self.sample.could_be_id(at) and not self._is_no_id(at)
+        return self.share_known(ids) if self.share_known and is_id else 0
 
 
 def guess_missing(

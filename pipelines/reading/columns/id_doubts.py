@@ -60,6 +60,11 @@ def check_ids(
 
     name = sample.names[place]
     is_vague = plain(sample.names[place]) in _VAGUE
+    guesser = Guesser(sample, free, wanted.share_known)
+    is_unlisted = wanted.share_known and not wanted.share_known(set(sample.columns[place]) - {""})
+    if is_unlisted and (listed := list(filter(guesser.is_known, free))):
+        doubt = f"No value of {name} is in the file of places."
+        raise wanted.question("poi_id", doubt, sample, sorted([place, *listed]), guesser.place())
     if is_scattered:
         doubt = f"The rows with one value of {name} lie all over the map."
         rivals = [at for at in [*free, user] if _is_scattered(sample.columns[at], points) is False]
@@ -72,7 +77,7 @@ def check_ids(
             )
         rivals = [at for at in rivals if at != user]
         if rivals or is_vague:
-            guess = Guesser(sample, rivals or [place]).place()
+            guess = Guesser(sample, rivals or [place], wanted.share_known).place()
             raise wanted.question("poi_id", doubt, sample, sorted([place, *rivals]), guess)
         return [f"the rows of one place ({name}) lie far apart. Check that it is the place's id."]
     pairs = {

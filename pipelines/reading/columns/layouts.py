@@ -158,11 +158,7 @@ def named_columns(sample: Sample, wanted: Wanted) -> dict[str, int]:
     for role, name in wanted.given:
         if name is None:
             continue
-        bare = plain(re.sub(r"\.\$\w+", "", name))  # without one of MongoDB's wrappers
-        found = [at for at, other in enumerate(header) if other.strip() == name]
-        found = found or [at for at, other in enumerate(header) if bare and plain(other) == bare]
-        if not found and name.isdecimal() and 0 < int(name) <= len(header):
-            found = [int(name) - 1]
+        found = sample.positions(name)
         if len(found) != 1:
             raise UserError(
                 f"{wanted.setting}.{role} is {name!r}, but {len(found)} columns have that name. "

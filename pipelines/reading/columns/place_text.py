@@ -11,11 +11,17 @@ _CATEGORY = re.compile(r"cat(s|name)?$|categor|kategor")
 # Any further column that may say what kind of place it is, and those that plainly do.
 _KIND = re.compile(
     r"(cats?|types?|kinds?|class|tags?|sector)(name)?$|[ck]ategor|amenity|naics|care$"
+    r"|taxonomy|healthcare|unresolvedflags"
 )
 _KIND_OF_PLACE = re.compile(
     r"(sub|top|main|primary|secondary|alternate|parent|other|l\d)?categor|amenity|naics|healthcare"
     r"|(poi|venue|place|spot|business|location|store)"
 )
+# OpenStreetMap's keys for a kind of place. The first that a place has gives its category.
+_OSM_KEYS = """
+    amenity shop tourism leisure healthcare office craft historic aeroway public_transport railway
+    social_facility club lgbtq gay building
+""".split()  # noqa: SIM905
 _PLACE_WORDS = ("poi", "venue", "place", "spot", "business", "location", "store")
 
 
@@ -30,13 +36,16 @@ def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -
     """
     for role in ("name", "description"):
         free = ["" if at in columns.values() else name for at, name in enumerate(sample.names)]
-        for at in columns_named(role, free):
+        for at in sorted(columns_named(role, free), key=lambda at: len(free[at])):
             is_bare = not any(word in plain(free[at]) for word in _PLACE_WORDS)
             if wanted.is_places or not is_bare or _belongs_to_place(at, columns, sample):
                 columns.setdefault(role, at)
+    if wanted.is_places:
+        columns |= _osm_tags(columns, sample)
     if wanted.is_places and "category" not in columns:
         named = [at for at, name in enumerate(sample.names) if _CATEGORY.search(plain(name))]
         named = [at for at in named if at not in columns.values()]
+        named.sort(key=lambda at: sample.is_named(at, "alt|second|other|sub|ids?$"))
         if texts := [at for at in named if sample.holds(at, r"\D+")]:
             columns["category"] = texts[0]
     further = [
@@ -45,11 +54,21 @@ def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -
         if at not in columns.values()
         and _KIND.search(name)
         and not re.search("ids?$|(geometry|^feature)type$", name)
+        and set(sample.columns[at]) != {"Feature"}
         and (
             wanted.is_places or _KIND_OF_PLACE.match(name) or _belongs_to_place(at, columns, sample)
         )
     ]
     columns |= {f"subcategory {number}": at for number, at in enumerate(further, 1)}
+
+
+def _osm_tags(columns: dict[str, int], sample: Sample) -> dict[str, int]:
+    """Roles such as `subcategory shop`, if the columns are OpenStreetMap's tags."""
+    keys = [name.rpartition(".")[2] for name in sample.names]
+    if not {"amenity", "tourism", "leisure"} & set(keys) and "properties.shop" not in sample.names:
+        return {}
+    found = {f"subcategory {key}": keys.index(key) for key in _OSM_KEYS if key in keys}
+    return {role: at for role, at in found.items() if at not in columns.values()}
 
 
 def _belongs_to_place(at: int, columns: dict[str, int], sample: Sample) -> bool:

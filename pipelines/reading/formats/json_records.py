@@ -6,7 +6,7 @@ A nested field is a column with a name like `venue.location.lat`.
 import json
 import re
 from abc import ABC, abstractmethod
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -55,20 +55,30 @@ def open_json(path: Path, encoding: str, wanted: Wanted) -> Table:
     is_continued = first.startswith("[") or first.rstrip().endswith(("{", "[", ","))
     values = [] if is_cut or is_continued else _values(first) or _values("".join(others[:1]))
     if values and not _holds_records(values[0], wanted):
-        return JsonLinesTable(path, encoding)
+        return JsonLinesTable(path, encoding, wanted)
     return JsonDocumentTable(path, encoding, wanted)
 
 
 class _JsonTable(ABC):
-    """The columns are the fields that occur in the first batch of records."""
+    """The columns are the fields that occur in the first batch of records.
+
+    In a file of places they are the commonest of all records, since a rare tag may mark a clinic.
+    """
 
     has_header = True
 
-    def __init__(self, path: Path, encoding: str, name: str) -> None:
+    def __init__(self, path: Path, encoding: str, name: str, wanted: Wanted) -> None:
         self._path = path
         self._encoding = encoding
-        records = [record for _, _, record in next(self._batches(), []) if record]
-        self.names = list({key: None for record in records for key in record})
+        batches = self._batches()
+        records = [record for _, _, record in next(batches, []) if record]
+        counts = Counter(key for record in records for key in record)
+        if wanted.is_places:
+            counts.update(
+                key for batch in batches for _, _, record in batch for key in record or ()
+            )
+            counts = Counter(dict(counts.most_common(MOST_COLUMNS)))
+        self.names = list(counts)
         if not self.names:
             raise NoRows("It is JSON with no records")
         check_width(len(self.names))
@@ -98,8 +108,8 @@ class _JsonTable(ABC):
 class JsonLinesTable(_JsonTable):
     """One object to a line, or several, as Firehose writes them."""
 
-    def __init__(self, path: Path, encoding: str) -> None:
-        super().__init__(path, encoding, "JSON Lines")
+    def __init__(self, path: Path, encoding: str, wanted: Wanted) -> None:
+        super().__init__(path, encoding, "JSON Lines", wanted)
 
     def _batches(self) -> Iterator[Batch]:
         read = 0
@@ -121,7 +131,7 @@ class JsonDocumentTable(_JsonTable):
         self._path = path
         self._encoding = encoding
         self._arrays = self._find_records(wanted)
-        super().__init__(path, encoding, "JSON")
+        super().__init__(path, encoding, "JSON", wanted)
         self.detected["records"] = ", ".join(self._arrays)
 
     def _batches(self) -> Iterator[Batch]:
@@ -219,7 +229,9 @@ def _holds_records(value: Any, wanted: Wanted) -> bool:
     fields = _fields(value) or {}
     arrays = (each for each in fields.values() if type(each) is list and each)
     has_objects = any(type(array[0]) is dict for array in arrays)
-    return has_objects and header_score(list(fields), wanted) < (1 if wanted.is_places else 3)
+    if wanted.is_places:
+        return has_objects and not header_score(list(fields), wanted) and "id" not in fields
+    return has_objects and header_score(list(fields), wanted) < 3
 
 
 def _fields(value: Any) -> Record | None:
@@ -230,8 +242,10 @@ def _fields(value: Any) -> Record | None:
     waiting = [("", value)]
     for prefix, each in waiting:
         for key, inner in each.items():
-            if type(inner) is list and inner and "categor" in key.lower():
-                inner = _by_field(inner)
+            if type(inner) is list and inner:
+                inner = _by_field(inner) if "categor" in key.lower() else _unlisted(inner)
+            elif type(inner) is dict and "coordinates" in inner and "type" in inner:
+                inner = _as_point(inner)
             # MongoDB wraps a value to give its type, as in {"$date": {"$numberLong": "…"}}.
             while type(inner) is dict and len(inner) == 1 and next(iter(inner)).startswith("$"):
                 (inner,) = inner.values()
@@ -240,6 +254,33 @@ def _fields(value: Any) -> Record | None:
             else:
                 fields[prefix + key] = inner
     return fields
+
+
+def _unlisted(items: list[Any]) -> Any:
+    """The first of a text's translations, or an analytics export's parameters as one object."""
+    if type(items[0]) is not dict or not all(type(each) is dict for each in items):
+        return items
+    if items[0].keys() == {"text", "language"}:
+        return items[0]["text"]
+    if all(each.keys() == {"key", "value"} for each in items):
+        return {str(each["key"]): _only_value(each["value"]) for each in items}
+    return items
+
+
+def _only_value(typed: Any) -> Any:
+    """The value in `{"string_value": "a", "int_value": null}`."""
+    if type(typed) is not dict:
+        return typed
+    return next((each for each in typed.values() if each is not None), None)
+
+
+def _as_point(geometry: Record) -> Record:
+    """A GeoJSON geometry as a point with no height, or as a text whose centre will be read."""
+    if geometry["type"] == "Point" and type(geometry["coordinates"]) is list:
+        return {"type": "Point", "coordinates": geometry["coordinates"][:2]}
+    # The numbers are text or decimals by now.
+    text = re.sub(r'"(-?[\d.]+([eE][-+]?\d+)?)"', r"\1", json.dumps(geometry, default=str))
+    return {"type": "Point", "coordinates": text}
 
 
 def _by_field(items: list[Any]) -> Any:

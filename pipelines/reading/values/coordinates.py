@@ -63,10 +63,9 @@ def scale_of(names: dict[str, str], setting: float) -> float:
 
 
 def is_known(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Whether each location is valid and not 0,0, which is how dumps write "unknown"."""
-    return (
-        (np.abs(latitude) <= 90) & (np.abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
-    )
+    """Whether each location is valid, and not 0,0 or -1,-1, which exports write for "unknown"."""
+    is_placeholder = (latitude == longitude) & ((latitude == 0) | (latitude == -1))
+    return (np.abs(latitude) <= 90) & (np.abs(longitude) <= 180) & ~is_placeholder
 
 
 def _split_pair(text: pa.Array) -> tuple[pa.Array, pa.Array]:

@@ -55,6 +55,14 @@ class Sample:
         is_own = name and [other.strip() for other in self.names].count(name) == 1
         return name if is_own else str(at + 1)
 
+    def positions(self, label: str) -> list[int]:
+        """The columns that a setting may mean by a name, or by a number from 1."""
+        bare = plain(re.sub(r"\.\$\w+", "", label))  # without one of MongoDB's wrappers
+        found = [at for at, name in enumerate(self.names) if name.strip() == label]
+        found = found or [at for at, name in enumerate(self.names) if bare and plain(name) == bare]
+        is_number = label.isdecimal() and 0 < int(label) <= len(self.names)
+        return found or ([int(label) - 1] if is_number else [])
+
     def offer(self, positions: Iterable[int]) -> str:
         """Columns for a user to choose from, each with one of its values."""
         examples = {at: next(filter(None, self.columns[at]), "")[:40] for at in positions}

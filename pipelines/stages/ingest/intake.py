@@ -101,8 +101,11 @@ def take_in(
                 tally.count(rows)
             if not is_unchanged():
                 raise StillBeingWritten
-            if not tally.read + skipped:
+            if not tally.read + skipped + reader.events.left_out:
                 raise NoRows("It has a header and no rows")
+            reader.events.check()
+            if not tally.read + skipped and not _has_found_visits(settings, others):
+                reader.events.check_spelling()
             if tally.read and (question := why_refused(tally, settings, reader)):
                 raise _Refused(question.doubt)
             check_zone(reader, others)
@@ -137,6 +140,13 @@ def take_in(
     )
 
 
+def _has_found_visits(settings: IngestSettings, dumps: list[Dump]) -> bool:
+    """Whether `ingest.only` has let rows of another dump through, and so is not mistyped."""
+    return any(
+        d.accepted and (d.read_with or {}).get("ingest.only") == settings.only for d in dumps
+    )
+
+
 def _without(rows: Rows, erasures: Erasures, file: str) -> Rows:
     """The block without the rows of forgotten users, good or bad."""
     if not erasures.hashes:
@@ -148,14 +158,7 @@ def _without(rows: Rows, erasures: Erasures, file: str) -> Rows:
         stays[bad] = ~erasures.among_rejected(users.filter(bad), rows.text(bad))
     if erasures.is_in_name(file) and not pc.count(users.filter(stays)).as_py():
         stays[:] = False  # The file is their own, so the rows that cannot be read are theirs too.
-
-    def text(wanted: np.ndarray) -> pa.Array:
-        of_all = np.zeros(len(stays), bool)
-        of_all[stays] = wanted
-        return rows.text(of_all)
-
-    faults = {reason: mask[stays] for reason, mask in rows.faults.items()}
-    return Rows(rows.values.filter(stays), faults, rows.good[stays], text)
+    return rows.where(stays)
 
 
 def _reject(

@@ -49,6 +49,7 @@ def _try_first_rows(reader: CheckinReader, settings: IngestSettings) -> None:
     tally.count(rows)
     if question := about_coordinates(tally, reader):
         raise question
+    reader.events.check()
     if reader.night.has_clock and not reader.night.reading():
         raise Question(
             "Its times carry no zone. Unless its rows show a quiet night, ingest.timezone must say "

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -13,9 +12,7 @@ from typing import cast
 from pipelines.config.loading import flatten
 from pipelines.config.settings import IngestSettings, Settings
 from pipelines.errors import UserError
-from pipelines.io.base import Location
 from pipelines.io.disk import sha256_of
-from pipelines.io.locations import locate
 from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.column_names import plain
 from pipelines.reading.columns.choosing import partition_role
@@ -27,18 +24,17 @@ from pipelines.reading.place_file import PlaceFile
 from pipelines.reading.questions import Question, in_words
 from pipelines.reading.sources import Source, is_part, partitions_of
 from pipelines.reading.tables import NoRows
+from pipelines.stages.ingest.catalogue import CatalogueIntake
 from pipelines.stages.ingest.corrections import replace_corrected
 from pipelines.stages.ingest.intake import StillBeingWritten, take_in
 from pipelines.stages.ingest.interview import all_doubts
 from pipelines.stages.ingest.zones import ReadAgain, earlier_zone
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
-from pipelines.store.ledger import Dump, record, remove_rows
+from pipelines.store.ledger import ID_DIGITS, Dump, record, remove_rows
 from pipelines.store.summaries import Summary
 
 log = logging.getLogger(__name__)
-ID_DIGITS = 20
-_PLACES_MEMBER = re.compile(r"(poi|venue|place)[^/!]*$|\.(item|geo)$", re.I)
 
 
 class Landing:
@@ -51,9 +47,15 @@ class Landing:
     """
 
     def __init__(
-        self, settings: Settings, run: Run, earlier: list[Dump], passed_over: dict[str, str]
+        self,
+        settings: Settings,
+        run: Run,
+        earlier: list[Dump],
+        passed_over: dict[str, str],
+        catalogue: CatalogueIntake,
     ) -> None:
         self._settings = settings
+        self._catalogue = catalogue
         self._run = run
         erasures = Erasures.read(run.store.root, settings.ingest.ids_as_written)
         self._erasures = erasures.sparing(dump.file for dump in earlier)
@@ -84,16 +86,12 @@ class Landing:
 
     @cached_property
     def read_with(self) -> Summary:
-        """What decides a dump's rows: the places, and the settings that are not defaults."""
-        limits = {"reread", "max_bad_share", "max_unpacked_gb", "allow_no_coordinates"}
+        """The settings that decide a dump's rows, and are not defaults."""
+        others = {"reread", "max_bad_share", "max_unpacked_gb", "allow_no_coordinates"}
         changed = self._settings.ingest.model_dump(
-            mode="json", exclude_defaults=True, exclude=limits
+            mode="json", exclude_defaults=True, exclude={*others, "poi_columns"}
         )
-        values = dict(flatten(changed, "ingest."))
-        if self._settings.pois:
-            with self._places_file.reading() as path:
-                values["file of places"] = sha256_of(path)[:ID_DIGITS]
-        return values
+        return dict(flatten(changed, "ingest."))
 
     def _needs_reading(self, dump_id: str) -> bool:
         dump = self.known.get(dump_id)
@@ -103,7 +101,7 @@ class Landing:
 
     def _dumps_in(self, source: Source) -> list[Dump]:
         url = source.location.url
-        (places, places_ids) = self._places
+        places = self._catalogue.file
         dumps = []
 
         def is_unchanged() -> bool:
@@ -114,7 +112,7 @@ class Landing:
             try:
                 for name, path in unpack(packed, url, self._settings.ingest.max_unpacked_gb):
                     content = sha256_of(path)[:ID_DIGITS]
-                    if content in places_ids:
+                    if self._catalogue.is_the_file(content):
                         continue
                     dump = self._blank(self._id_of(content, name), name)
                     if not self._needs_reading(dump.id):
@@ -129,6 +127,7 @@ class Landing:
     def _id_of(self, content: str, name: str) -> str:
         """A dump is known by its content, and by the `key=value` folders that add to its rows."""
         given = {plain(column) for _, column in self._settings.ingest.columns if column}
+        given |= {plain(each.partition("=")[0]) for each in self._settings.ingest.only}
         added = {
             k: v for k, v in partitions_of(name).items() if partition_role(k) or plain(k) in given
         }
@@ -216,35 +215,6 @@ class Landing:
         if dump.status == "accepted":
             _log_reading(dump)
         return dump
-
-    @cached_property
-    def _places_file(self) -> Location:
-        location = locate(self._settings.pois or "")
-        if location.stat() is None:
-            raise UserError(f"There is no file {location}. Correct --pois.")
-        return location
-
-    @cached_property
-    def _places(self) -> tuple[PlaceFile | None, set[str]]:
-        """The file of places, and its id, by which it is known if it lies among the dumps."""
-        if not self._settings.pois:
-            return None, set()
-        location = self._places_file
-        options = self._settings.ingest
-        found = {}
-        try:
-            with location.reading() as packed:
-                for name, path in unpack(packed, "", options.max_unpacked_gb):
-                    if not name or _PLACES_MEMBER.search(name):
-                        found[sha256_of(path)[:ID_DIGITS]] = PlaceFile(path, options)
-            if len(found) != 1:
-                raise UserError(f"It holds {len(found)} files of places. Unpack it and name one.")
-        except UserError as error:
-            raise UserError(f"The places in {location} cannot be read. {error}") from None
-        (places,) = found.values()
-        # A workbook that is also named as input has a sheet of check-ins too.
-        is_input = location in map(locate, self._settings.input)
-        return places, set() if is_input and "other_sheets" in places.table.detected else set(found)
 
 
 def _log_reading(dump: Dump) -> None:

@@ -67,7 +67,7 @@ class Tally:
         """Add a block's rows, all but the reasons of the bad ones."""
         latitude, longitude = (rows.values[name].to_numpy() for name in ("latitude", "longitude"))
         self.read += len(rows.good)
-        self.located += int((is_known(latitude, longitude) & rows.good).sum())
+        self.located += int((rows.is_located & rows.good).sum())
         for role in ("user_id", "poi_id"):
             ids, counts = rows.values[role].drop_null().value_counts().flatten()
             is_doubtful = pc.match_substring_regex(ids, DOUBTFUL_PLACEHOLDERS)

@@ -6,6 +6,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.reading.sources import check_no_table_format, find_sources
 from pipelines.stages.ingest import warnings
+from pipelines.stages.ingest.catalogue import CatalogueIntake, Taken
 from pipelines.stages.ingest.landing import Landing
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps
@@ -15,16 +16,17 @@ MOST_CAUSES = 5
 
 
 def ingest(settings: Settings, run: Run) -> IngestSummary:
-    """Take in every dump that the store lacks. Good ones stay even if one is refused.
+    """Take in the new dumps and the file of places. Good dumps stay even if one is refused.
 
     Raises:
-        UserError: If a dump is refused, or if the store has no dump at all.
+        UserError: If a dump or the file of places is refused, or if the store has no dump at all.
     """
     store = run.store
     sources, passed_over = find_sources(settings.input, [store.root, store.published])
     check_no_table_format(passed_over)
     earlier = list_dumps(store)
-    landing = Landing(settings, run, earlier, passed_over)
+    catalogue = CatalogueIntake(settings, store)
+    landing = Landing(settings, run, earlier, passed_over, catalogue)
     met = list({dump.id: dump for dump in landing.take_in(sources)}.values())
 
     new = [dump for dump in met if dump.run_id == run.id and dump.status == "accepted"]
@@ -35,6 +37,8 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
     for dump in known:
         passed_over[dump.file] = "withdrawn" if dump.status == "withdrawn" else "already taken in"
     untouched = [dump for dump in earlier if dump.id not in handled]
+    has_dumps = any(dump.status == "accepted" for dump in landing.known.values())
+    places = catalogue.take_in() if has_dumps else Taken()
     summary = IngestSummary(
         read=sum(dump.read for dump in dumps),
         accepted=sum(dump.accepted for dump in dumps),
@@ -42,7 +46,9 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
         new_dumps=len(new),
         dumps=[dump.model_dump() for dump in dumps],
         passed_over=passed_over,
+        places=places.summary,
         warnings=[
+            *places.warnings,
             *warnings.about_dumps(new, refused, not settings.ingest.allow_no_coordinates),
             *warnings.about_changed_settings(known, earlier, landing.read_with, bool(new)),
             *warnings.about_split_ids(store, untouched, landing.cleaned_ids),
@@ -56,7 +62,7 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
         raise UserError(
             "\n\n".join(causes[:MOST_CAUSES] + more), {**summary.to_dict(), "warnings": []}
         )
-    if not any(dump.status == "accepted" for dump in landing.known.values()):
+    if not has_dumps:
         reasons = sorted(set(passed_over.values()))
         why = f" ({len(passed_over)} were passed over: {'; '.join(reasons)})" if reasons else ""
         raise UserError(

@@ -65,8 +65,8 @@ def about_changed_settings(
     was = "was" if stale[0].read_with is not None else "may have been"
     return [
         f"{_some([dump.file for dump in stale])} {was} read with another {' and '.join(changed)}, "
-        "and the stored rows are unchanged. To read the input anew with today's settings and "
-        "places, run once more with --set ingest.reread=true."
+        "and the stored rows are unchanged. To read the input anew with today's "
+        "settings, run once more with --set ingest.reread=true."
     ]
 
 

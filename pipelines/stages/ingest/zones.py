@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.questions import Question
+from pipelines.reading.values.place_text import TEXT_ROLES
 from pipelines.store.ledger import Dump
 
 _SAY_WHICH = (
@@ -64,5 +65,6 @@ def _chosen_zone(dump: Dump) -> str | None:
 
 
 def _main_columns(names: dict[str, str]) -> dict[str, str]:
-    """Earlier releases read no further categories."""
-    return {role: name for role, name in names.items() if not role.startswith("subcategory")}
+    """Which texts are read has changed between releases."""
+    texts = ("subcategory", *TEXT_ROLES)
+    return {role: name for role, name in names.items() if not role.startswith(texts)}

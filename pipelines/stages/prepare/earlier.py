@@ -17,7 +17,7 @@ from pipelines.store.lineage.sources import has_lost_a_dump
 from pipelines.store.prepared import read_vocabulary
 from pipelines.store.summaries import PrepareSummary
 
-RULES = 2  # Raise it with any change to what this stage writes for the same raw rows.
+RULES = 3  # Raise it with any change to what this stage writes for the same raw rows.
 # Fewer check-ins are as quickly prepared afresh. More are too many for the driver to go through.
 FEWEST_CHECKINS = 1_000_000
 MOST_CHECKINS = 100_000_000
@@ -34,11 +34,13 @@ class Earlier:
     prepared: PrepareSummary
 
 
-def rules_digest(settings: Settings, left_out: Exclusions, erasures: int) -> str:
-    """A hash of all that the tables depend on, apart from the raw rows and the cutoff."""
+def rules_digest(
+    settings: Settings, left_out: Exclusions, erasures: int, has_catalogue: bool
+) -> str:
+    """A hash of all that the tables depend on, but for the raw rows, the facts and the cutoff."""
     section = settings_record("prepare", settings.prepare)
     zone = settings.ingest.named_zone
-    return digest(RULES, section, zone, left_out.opted_out, left_out.bots, erasures)
+    return digest(RULES, section, zone, left_out.opted_out, left_out.bots, erasures, has_catalogue)
 
 
 def find_earlier(run: Run, rules: str, as_of: datetime, ledger: Sequence[Dump]) -> Earlier | None:

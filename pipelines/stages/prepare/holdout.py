@@ -10,6 +10,7 @@ from models.data.busy_days import is_busy
 from models.data.histories import DAY, HOUR
 from pipelines.config.settings import Settings
 from pipelines.config.tables import MEASURES
+from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.numbering import NumberedCheckins
 from pipelines.stages.prepare.tables import write_tables
 from pipelines.stages.warm_start import Period
@@ -22,7 +23,12 @@ NEXT_WINDOW = timedelta(days=MEASURES["next"].window_days)
 
 
 def write_holdout(
-    checkins: NumberedCheckins, settings: Settings, run: Run, span: tuple[int, int], as_of: datetime
+    checkins: NumberedCheckins,
+    settings: Settings,
+    run: Run,
+    span: tuple[int, int],
+    as_of: datetime,
+    catalogue: Catalogued | None,
 ) -> tuple[str | None, str | None]:
     """Write the tables on which a full training is measured.
 
@@ -38,7 +44,13 @@ def write_holdout(
             f"{LARGEST_SHARE:.0%} of all check-ins."
         )
     history = write_tables(
-        checkins, settings.prepare, run.holdout, span, cutoff, settings.ingest.named_zone
+        checkins,
+        settings.prepare,
+        run.holdout,
+        span,
+        cutoff,
+        settings.ingest.named_zone,
+        catalogue=catalogue,
     )
     parts = dict(map(tuple, history.where("kept").groupBy("part").count().collect()))
     held_out = parts.get("test", 0)

@@ -18,8 +18,8 @@ ZONE_CELLS_A_DEGREE = 100  # Places in one cell of about a kilometre share their
 
 
 def is_located() -> Column:
-    """Whether a raw row has a location. Exports write 0, 0 for none."""
-    return (F.col("latitude") != 0) | (F.col("longitude") != 0)
+    """Whether a raw row has a location. Exports write 0,0 or -1,-1 for none."""
+    return (F.col("latitude") != F.col("longitude")) | ~F.col("latitude").isin(0, -1)
 
 
 def all_categories() -> Column:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TypedDict
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
@@ -16,10 +16,11 @@ from pipelines.reading.side_files import read_pairs
 from pipelines.spark.session import spark_session
 from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
+from pipelines.stages.prepare.catalogue import without_copied_categories
 from pipelines.stages.prepare.earlier import find_earlier, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
 from pipelines.stages.prepare.places import TEXTS
-from pipelines.stages.prepare.tables import COLUMNS, write_friendships
+from pipelines.stages.prepare.tables import COLUMNS, KEY, write_friendships
 from pipelines.stages.prepare.tonight import Tonight, of_users, without_users, write_prepared
 from pipelines.stages.warm_start import plan_training
 from pipelines.store.erasures import Erasures
@@ -29,6 +30,7 @@ from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.lineage.sources import Situation, dumps_read, opt_out_digest
 from pipelines.store.manifests import read_latest
+from pipelines.store.places import facts_for_night
 from pipelines.store.prepared import count_kept, count_rows
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan
 
@@ -81,15 +83,20 @@ def prepare(
         left_out = opted_out + bots + _not_yet_erased(raw, erasures)
         as_of, raw_counts = _survey(without_users(raw, left_out), settings, run.store)
         oldest = datetime.fromisoformat(raw_counts["oldest"])
-        tonight = Tonight(raw, dumps, left_out, oldest, as_of, cached)
-        rules = None if train_before else rules_digest(settings, listed, erasures.requests)
+        facts = facts_for_night(run.store, as_of, (settings.as_of or datetime.now(UTC)).date())
+        if facts:
+            raw = without_copied_categories(raw, ledger)
+        tonight = Tonight(raw, dumps, left_out, oldest, as_of, facts, cached)
+        rules = (
+            None if train_before else rules_digest(settings, listed, erasures.requests, bool(facts))
+        )
         earlier = find_earlier(run, rules, as_of, ledger) if rules else None
         written = write_prepared(tonight, earlier, settings, run, train_before)
         warnings = alerts + written.warnings
         history = read_table(spark, run, "history")
-        counts = _count(history, run)
+        counts = _count(history, run, settings.prepare.timezone if facts else None)
         text_digest = None
-        if settings.model.text:
+        if settings.model.text and not facts:
             text_digest = _digest(read_table(spark, run, "pois").select("poi_id", *TEXTS))
         friends_digest = None
         if friends is not None:
@@ -105,6 +112,7 @@ def prepare(
             **counts,
             **written.update,
             text_digest=text_digest,
+            catalogue_digest=_digest(written.catalogue.table) if written.catalogue else None,
             friends_digest=friends_digest,
             opted_out_users=len(opted_out),
             opted_out_digest=opt_out_digest(opted_out, erasures.requests),
@@ -122,7 +130,7 @@ def prepare(
         if plan.parent:
             return replace(summary, plan=plan)
         holdout, no_holdout_because = write_holdout(
-            tonight.numbered, settings, run, tonight.span, as_of
+            tonight.numbered, settings, run, tonight.span, as_of, written.catalogue
         )
         if holdout and friends is not None:
             write_friendships(spark, friends, run.holdout)
@@ -203,8 +211,16 @@ def _digest(table: DataFrame) -> str | None:
     return table.agg(F.hex(F.bit_xor(F.xxhash64(*table.columns)))).collect()[0][0]
 
 
-def _count(history: DataFrame, run: Run) -> Summary:
-    """The summary's counts."""
+def _count(history: DataFrame, run: Run, catalogue_zone: str | None) -> Summary:
+    """The summary's counts.
+
+    Args:
+        catalogue_zone: `prepare.timezone`, if there is a catalogue. The fingerprint then leaves out
+            what follows from its facts, since a correction of those calls for no new model.
+    """
+    hashed: list[Column | str] = [*COLUMNS]
+    if catalogue_zone:
+        hashed = [*KEY, "part", F.lit(catalogue_zone)]
     kept = F.col("kept")
     part = F.col("part")
     row = history.agg(
@@ -213,7 +229,7 @@ def _count(history: DataFrame, run: Run) -> Summary:
         F.count_if(kept & (part != "test")).alias("train_checkins"),
         F.count_if(kept & (part == "validation")).alias("validation_checkins"),
         F.count_if(kept & (part == "test")).alias("test_checkins"),
-        F.hex(F.bit_xor(F.xxhash64(*COLUMNS, "kept"))).alias("fingerprint"),
+        F.hex(F.bit_xor(F.xxhash64(*hashed, "kept"))).alias("fingerprint"),
     )
     everything = {f"all_{name}": count_rows(run.prepared / name) for name in ("users", "pois")}
     return row.collect()[0].asDict() | count_kept(run.prepared) | everything

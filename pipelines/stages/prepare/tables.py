@@ -10,6 +10,7 @@ from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob, spark_path
 from pipelines.spark.tables import for_join, read_folder
+from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.filtering import surviving_pairs
 from pipelines.stages.prepare.numbering import NumberedCheckins
 from pipelines.stages.prepare.places import (
@@ -47,6 +48,7 @@ def write_tables(
     train_before: datetime | None,
     usual_zone: str = "UTC",
     with_k_core: bool = False,
+    catalogue: Catalogued | None = None,
 ) -> DataFrame:
     """Write `users`, `pois` and `history` into an empty folder, and return `history`.
 
@@ -65,7 +67,7 @@ def write_tables(
     users = for_join(checkins.user_ids, checkins.users).join(users, "user_index")
     users = _write(_vocabulary(users, "user", pairs), folder / "users")
 
-    places = described_places(checkins, train_before)
+    places = described_places(checkins, train_before, catalogue)
     voters = (
         for_join(known.select("poi_index").distinct(), checkins.places) if train_before else None
     )
@@ -117,14 +119,17 @@ def write_friendships(spark: SparkSession, pairs: pa.Table, folder: Location) ->
     return _write(friends.select("user_index", "friend_index").distinct(), folder / "friends")
 
 
-def described_places(checkins: NumberedCheckins, train_before: datetime | None) -> DataFrame:
+def described_places(
+    checkins: NumberedCheckins, train_before: datetime | None, catalogue: Catalogued | None
+) -> DataFrame:
     """Only the places whose rows differ are described anew for each cutoff."""
     rows = checkins.varying
-    if rows is None:
-        return with_descriptions(checkins.poi_ids, None)
-    if train_before:
+    if rows is not None and train_before:
         rows = known_by(rows, train_before).localCheckpoint(eager=False)
-    return with_descriptions(checkins.poi_ids, describe_places(rows)).localCheckpoint(eager=False)
+    places = with_descriptions(checkins.poi_ids, None if rows is None else describe_places(rows))
+    if catalogue:
+        places = catalogue.describe(places)
+    return places if rows is None and not catalogue else places.localCheckpoint(eager=False)
 
 
 def _vocabulary(facts: DataFrame, kind: str, pairs: DataFrame) -> DataFrame:

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import Settings
 from pipelines.errors import explain
 from pipelines.spark.tables import read_raw
+from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.earlier import Earlier
 from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
 from pipelines.stages.prepare.tables import write_tables
@@ -27,6 +28,7 @@ class Tonight:
         raw: All rows of the accepted `dumps`.
         left_out: The ids of the users whose rows are not used.
         oldest: The time of the first row that is used.
+        facts: What tonight knows of the catalogued places, if the store has any.
         cached: Spark keeps the numbered rows until this closes.
     """
 
@@ -35,6 +37,7 @@ class Tonight:
     left_out: list[str]
     oldest: datetime
     as_of: datetime
+    facts: pa.Table | None
     cached: ExitStack
 
     @property
@@ -65,6 +68,7 @@ class Tonight:
 class HowPrepared:
     """How the tables were made."""
 
+    catalogue: Catalogued | None
     update: Update = field(default_factory=Update)
     warnings: list[str] = field(default_factory=list)
 
@@ -78,19 +82,27 @@ def write_prepared(
 ) -> HowPrepared:
     """Write the four tables, from an earlier run's if that pays and works, and else afresh."""
     warnings = []
-    run.clear_prepared()
+
+    def begin() -> Catalogued | None:
+        run.clear_prepared()
+        facts = tonight.facts
+        return Catalogued.write(tonight.raw.sparkSession, facts, run.prepared) if facts else None
+
+    catalogue = begin()
     if earlier:
         raw = tonight.used(tonight.raw)
         new = tonight.used_since(earlier)
         try:
-            if update := update_tables(earlier, raw, new, settings, run.prepared, tonight.span):
-                return HowPrepared(update)
+            if update := update_tables(
+                earlier, raw, new, settings, run.prepared, tonight.span, catalogue
+            ):
+                return HowPrepared(catalogue, update)
         except Exception as error:  # Whatever is wrong with that run, the raw rows will do.
             warnings.append(
                 f"The tables of run {earlier.run.id} could not be used, so all check-ins were "
                 f"prepared afresh. {explain(error)}"
             )
-            run.clear_prepared()
+            catalogue = begin()
     write_tables(
         tonight.numbered,
         settings.prepare,
@@ -99,8 +111,9 @@ def write_prepared(
         train_before,
         settings.ingest.named_zone,
         with_k_core=True,
+        catalogue=catalogue,
     )
-    return HowPrepared(warnings=warnings)
+    return HowPrepared(catalogue, warnings=warnings)
 
 
 def of_users(raw: DataFrame, user_ids: list[str]) -> DataFrame:

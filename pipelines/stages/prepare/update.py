@@ -1,6 +1,6 @@
 """Making the prepared tables from an earlier run's. They equal those of `write_tables`.
 
-Spark describes only the places that have new rows, and redoes only the users whose rows change.
+Spark describes only the places with new rows or facts, and redoes the users whose rows change.
 The other users' rows are copied with Arrow, which is several times quicker than Spark at that.
 """
 
@@ -18,6 +18,7 @@ from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
 from pipelines.spark.session import ROW_GROUP_ROWS
 from pipelines.spark.tables import read_folder, read_table
+from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.earlier import Earlier, is_worth_updating
 from pipelines.stages.prepare.numbering import NumberedCheckins, in_order, numbered_checkins
 from pipelines.stages.prepare.places import with_zones
@@ -46,6 +47,7 @@ def update_tables(
     settings: Settings,
     folder: Location,
     span: tuple[int, int],
+    catalogue: Catalogued | None,
 ) -> Update | None:
     """Write `users`, `pois`, `history` and `checkins` into an empty folder.
 
@@ -67,10 +69,14 @@ def update_tables(
     new_rows = new.toArrow()
     if not is_worth_updating(earlier, new_rows["user_id"]):
         return None
+    changed = new.select("poi_id")
+    if catalogue:
+        known = read_table(spark, earlier.run, "pois")
+        changed = changed.union(catalogue.changed_places(earlier.run.prepared, known))
     tonight = updated_vocabularies(
         earlier.run.prepared,
         new_rows,
-        _describe_their_places(new, raw, settings),
+        _describe_anew(changed, raw, settings, catalogue),
         settings.prepare,
         settings.ingest.named_zone,
     )
@@ -107,16 +113,20 @@ def _require_whole(earlier: Earlier) -> None:
     for table, count in rows.items():
         if count_rows(earlier.run.prepared / table) != count:
             raise UserError(f"Its table `{table}` does not have {count:,} rows.")
-    if earlier.run.summary_of(PrepareSummary).fingerprint != said.fingerprint:
+    if earlier.run.summary_of(PrepareSummary) != said:
         raise UserError("It was prepared again meanwhile.")
 
 
-def _describe_their_places(new: DataFrame, raw: DataFrame, settings: Settings) -> pa.Table:
-    """The places of the new rows, each described from all of its rows."""
-    there = raw.join(F.broadcast(new.select("poi_id").distinct()), "poi_id", "semi")
+def _describe_anew(
+    poi_ids: DataFrame, raw: DataFrame, settings: Settings, catalogue: Catalogued | None
+) -> pa.Table:
+    """These places, each described from all of its rows."""
+    there = raw.join(F.broadcast(poi_ids.distinct()), "poi_id", "semi")
     there = there.drop("dump", "file", "line").localCheckpoint(eager=False)
     with numbered_checkins(there) as checkins:
-        places, _ = with_zones(described_places(checkins, None), settings.prepare.timezone)
+        places, _ = with_zones(
+            described_places(checkins, None, catalogue), settings.prepare.timezone
+        )
         return places.toArrow()
 
 

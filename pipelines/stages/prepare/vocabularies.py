@@ -11,6 +11,7 @@ from pipelines.io.base import Location
 from pipelines.stages.prepare.filtering import k_core_of
 from pipelines.stages.prepare.places import commonest_zone
 from pipelines.stages.prepare.sequences import MICROS
+from pipelines.store.places import differs
 from pipelines.store.prepared import files_by_task, read_files, read_vocabulary
 
 PAIR = ["user_index", "poi_index"]
@@ -156,13 +157,8 @@ def _without_rounded_repeats(rows: pa.Table) -> pa.Table:
 
 def _differs(old_pois: pa.Table, pois: pa.Table, renumbering: Renumbering) -> np.ndarray:
     """[earlier place] Whether its check-ins would have other values tonight."""
-    differs = np.zeros(len(old_pois), bool)
-    for name in _IN_CHECKINS:
-        before = old_pois[name]
-        now = pois[name].take(renumbering.poi_index)
-        only_one_is_null = pc.xor(before.is_null(), now.is_null())
-        differs |= pc.coalesce(pc.not_equal(before, now), only_one_is_null).to_numpy()
-    return differs
+    tonight = pois.select(_IN_CHECKINS).take(renumbering.poi_index)
+    return differs(old_pois.select(_IN_CHECKINS), tonight).to_numpy()
 
 
 def _positions(ids: pa.ChunkedArray, among: pa.Array | pa.ChunkedArray) -> np.ndarray:

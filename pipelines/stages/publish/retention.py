@@ -13,6 +13,7 @@ from pipelines.io.base import Entry, Location
 from pipelines.store.layout import RUN_DATA, Run, Store
 from pipelines.store.ledger import list_dumps, record
 from pipelines.store.manifests import PUBLISHED, Manifest, read_earlier, read_latest
+from pipelines.store.places import expire_versions
 from pipelines.store.rewriting import drop_rows
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"
@@ -82,6 +83,7 @@ def expire_raw_rows(store: Store, limits: RetentionSettings, as_of: datetime) ->
     if limits.raw_days is None:
         return
     oldest = as_of - timedelta(days=limits.raw_days)
+    expire_versions(store, oldest)
     for dump in list_dumps(store):
         if (file := store.checkins / f"{dump.id}.parquet").stat():
             drop_rows(file, ["timestamp"], lambda rows: np.asarray(pc.less(rows[0], oldest)))

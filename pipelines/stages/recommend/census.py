@@ -14,7 +14,7 @@ from pipelines.config.settings import Settings
 from pipelines.scoring.statistics.activity import Activity, ActivitySum
 from pipelines.stages.recommend.on_spark import reduce_on_spark
 from pipelines.store.layout import Run
-from pipelines.store.prepared import Prepared, read_shards
+from pipelines.store.prepared import Prepared, read_shards, unvisited_places
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,10 @@ class Counts:
 
 def take_census(settings: Settings, run: Run, wanted: Iterable[float]) -> tuple[Prepared, Activity]:
     """A sample of the users with everybody's statistics at some cutoffs, and the daily activity."""
-    shards = read_shards(run.prepared)
+    unvisited = None
+    if settings.recommend.public_places:
+        unvisited = unvisited_places(run.prepared, run.as_of.date(), settings.prepare.timezone)
+    shards = read_shards(run.prepared, unvisited=unvisited)
     cutoffs = np.unique(list(wanted))
     if settings.recommend.on_spark:
         counts = reduce_on_spark(
@@ -40,7 +43,7 @@ def take_census(settings: Settings, run: Run, wanted: Iterable[float]) -> tuple[
         counts = _merged(shards.in_threads(partial(_count, cutoffs=cutoffs)), cutoffs)
     sample = shards.sample(-1)
     place_stats = PlaceStatistics.from_tally(sample.places, counts.tally)
-    return Prepared.of_some(run.prepared, sample, place_stats), counts.activity
+    return Prepared.of_some(run.prepared, sample, place_stats, unvisited), counts.activity
 
 
 def _count_shard(shards: Shards, cutoffs: np.ndarray, number: int) -> Counts:

@@ -14,11 +14,17 @@ from pipelines.store.exclusions import Exclusions
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store
 from pipelines.store.manifests import read_latest
+from pipelines.store.places import facts_today
 
 
 def latest_policy(settings: Settings, store: Store, excluded: Exclusions) -> Visibility:
-    """Today's policy, with the private places that the latest night has found in the check-ins."""
+    """Today's policy, with what the catalogue and the latest night's check-ins show."""
     policy = Visibility.of(settings.recommend, excluded.closed_places)
+    if (facts := facts_today(store)) is not None:
+        gone = facts["poi_id"].filter(facts["is_gone"]).to_pylist()
+        is_sensitive = policy.is_sensitive(facts["all_categories"].to_numpy())
+        policy = Visibility.of(settings.recommend, excluded.closed_places, gone)
+        policy = policy.hiding(facts["poi_id"].to_numpy()[is_sensitive])
     for run in store.latest_first():
         if stored := (run.folder / POLICY_FILE).read_json():
             return policy.hiding(stored["private_places"])
@@ -27,10 +33,11 @@ def latest_policy(settings: Settings, store: Store, excluded: Exclusions) -> Vis
 
 def dismissed_table(settings: Settings, store: Store, excluded: Exclusions) -> pa.Table | None:
     """The table `dismissed`, without the users who are left out. None if it is not in use."""
-    if not settings.recommend.dismissed and excluded.dismissed.empty:
+    pairs = excluded.for_table("after_place").dismissed
+    if not settings.recommend.dismissed and pairs.empty:
         return None
-    schema = pa.schema(dict.fromkeys(excluded.dismissed, pa.string()))
-    rows = pa.Table.from_pandas(excluded.dismissed, schema, preserve_index=False)
+    schema = pa.schema(dict.fromkeys(pairs, pa.string()))
+    rows = pa.Table.from_pandas(pairs, schema, preserve_index=False)
     left_out = pa.array(excluded.opted_out + excluded.bots, pa.string())
     rows = rows.filter(~pc.field("user_id").isin(left_out))
     rows = rows.filter(~Erasures.read(store.root).among(rows["user_id"]))

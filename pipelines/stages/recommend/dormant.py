@@ -4,7 +4,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.statistics.activity import Activity
 
 
@@ -18,11 +18,13 @@ class DormantPlace(TypedDict):
     last_visit: str
 
 
-def dormant_places(context: ServingContext, activity: Activity) -> list[DormantPlace]:
+def dormant_places(catalogue: Catalogue, activity: Activity) -> list[DormantPlace]:
     """The places that only their silence keeps from strangers' lists, the best known first."""
-    places = context.histories.places
-    visitors = context.place_stats.visitors
-    found = np.flatnonzero(context.is_open & context.is_public & context.popularity.is_dormant)
+    places = catalogue.places
+    visitors = catalogue.place_stats.visitors
+    found = np.flatnonzero(
+        catalogue.is_open & catalogue.is_public & catalogue.popularity.is_dormant
+    )
     return [
         {
             "poi_id": places.ids[place],

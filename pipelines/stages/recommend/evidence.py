@@ -8,15 +8,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.scoring.context import ServingContext
-from pipelines.scoring.visibility import breaches, coded
+from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.visibility import Facts, breaches, coded
 from pipelines.store.manifests import LISTED, TABLES
 
 FEWEST_LISTS = 20  # with fewer, equal lists are no sign of a fault
 
 
 def with_evidence(
-    name: str, table: pa.Table, context: ServingContext, all_columns: bool = True
+    name: str, table: pa.Table, catalogue: Catalogue, facts: Facts, all_columns: bool = True
 ) -> pd.DataFrame:
     """The rows of the published table `name`, with the columns for the checks added.
 
@@ -24,6 +24,7 @@ def with_evidence(
     `commonest_list_share` is the share of users who have the most frequent `next` list.
 
     Args:
+        catalogue: Under that table's filters, as the `facts` are.
         all_columns: If false, only those that the built-in checks need are kept of the table's own.
             That saves turning its text into Python objects.
     """
@@ -33,12 +34,12 @@ def with_evidence(
     in_list = np.zeros(len(table), np.int64)
     for values, code in map(codes.__getitem__, TABLES[name]):
         in_list = in_list * len(values) + code
-    found = breaches(context.visibility, table, context.facts)
+    found = breaches(catalogue.visibility, table, facts)
     listed, code = codes[LISTED[name]]
     lists = pd.Series(code).groupby(in_list, sort=False)
     commonest = np.nan
     position = lists.cumcount().to_numpy() + 1
-    if name == "next" and lists.ngroups >= FEWEST_LISTS and context.is_open.sum() > FEWEST_LISTS:
+    if name == "next" and lists.ngroups >= FEWEST_LISTS and catalogue.is_open.sum() > FEWEST_LISTS:
         whole = np.full((lists.ngroups, position.max()), -1)
         whole[in_list, position - 1] = code
         commonest = np.unique(whole, axis=0, return_counts=True)[1].max() / len(whole)
@@ -53,7 +54,7 @@ def with_evidence(
         "is_exposed": found.is_exposed,
         "is_dormant": found.is_dormant,
         "is_dismissed": found.is_dismissed,
-        "exceeds_category_cap": not lists_users and _exceeds_cap(in_list, listed, code, context),
+        "exceeds_category_cap": not lists_users and _exceeds_cap(in_list, listed, code, catalogue),
         "is_own_similar": LISTED[name] == "similar_poi_id" and _is_itself(table, "similar_poi_id"),
         "is_origin": "from_poi_id" in TABLES[name] and _is_itself(table, "from_poi_id"),
         "reveals_move": found.reveals_move,
@@ -70,10 +71,10 @@ def _is_itself(table: pa.Table, column: str) -> np.ndarray:
 
 
 def _exceeds_cap(
-    in_list: np.ndarray, ids: np.ndarray, code: np.ndarray, context: ServingContext
+    in_list: np.ndarray, ids: np.ndarray, code: np.ndarray, catalogue: Catalogue
 ) -> np.ndarray | bool:
-    if context.rules.max_per_category is None:
+    if catalogue.rules.max_per_category is None:
         return False
-    category = context.category_code[context.histories.places.position.get_indexer(ids)[code]]
+    category = catalogue.category_code[catalogue.places.position.get_indexer(ids)[code]]
     earlier = pd.Series(category).groupby([in_list, category]).cumcount().to_numpy()
-    return (category >= 0) & (earlier >= context.rules.max_per_category)
+    return (category >= 0) & (earlier >= catalogue.rules.max_per_category)

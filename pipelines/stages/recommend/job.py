@@ -15,9 +15,10 @@ from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.audience import candidates
-from pipelines.scoring.context import ServingContext
 from pipelines.scoring.personal import Scorer
+from pipelines.scoring.popular import popular
 from pipelines.scoring.rotation import exposure_of, read_offers
+from pipelines.scoring.users import UserBatch
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.samples import samples
@@ -62,7 +63,7 @@ class ScoringJob:
     """What all groups share.
 
     Attributes:
-        scorer: It has the model and the place statistics, but no users.
+        scorer: It has the model and the catalogue.
         offered: The published nights whose `discover` counts for rotation.
     """
 
@@ -76,49 +77,66 @@ class ScoringJob:
 
         It may run twice for a group. It then writes the same files again.
         """
-        shared = self.scorer.context
-        histories, user_ids = group_of(rows, shared.histories.places, self.run.prepared)
-        number = int(histories.user_index(np.array([0]))[0]) // shared.rules.users_per_file
+        catalogue = self.scorer.catalogue
+        rules = catalogue.rules
+        histories, user_ids = group_of(rows, catalogue.places, self.run.prepared)
+        number = int(histories.user_index(np.array([0]))[0]) // rules.users_per_file
         exposure = exposure_of([read_offers(night, user_ids) for night in self.offered])
-        context = shared.for_users(histories, user_ids, exposure)
-        scorer = replace(self.scorer, context=context)
-        moves = scorer.move_lists() if "after" in context.rules.tables else None
-        writers = [partial(self._write_lists, scorer, moves, number)]
+        batch = UserBatch(catalogue, histories, user_ids, exposure)
+        moves = self.scorer.move_lists() if "after" in rules.tables else None
+        writers = [partial(self._write_lists, batch, moves, number)]
         if moves:
-            pieces = _pieces_of_after(context.rules, number, len(user_ids))
-            writers += [partial(self._write_after, moves, *piece) for piece in pieces]
+            pieces = _pieces_of_after(rules.for_table("after"), number, len(user_ids))
+            writers += [partial(self._write_after, batch, moves, *piece) for piece in pieces]
         written, *further = in_threads(lambda at: writers[at](), len(writers))
         return replace(written, further=tuple(further))
 
-    def _write_lists(self, scorer: Scorer, moves: MoveLists | None, number: int) -> Written:
-        context = scorer.context
-        users = range(len(scorer.context.user_ids))
-        tables = _tables_on_all_cores(scorer)
+    def _write_lists(self, batch: UserBatch, moves: MoveLists | None, number: int) -> Written:
+        scorer = self.scorer
+        users = range(len(batch.user_ids))
+        tables = _tables_on_all_cores(scorer, batch)
         if number == 0:
-            (self.run.folder / "samples.json").write_json(samples(context, users, tables, moves))
-            tables |= scorer.shared_tables()
-        if "audience" in context.rules.tables:
-            found = candidates(scorer.maker("audience"), context, scorer.as_of)
+            (self.run.folder / "samples.json").write_json(samples(batch, users, tables, moves))
+            tables["popular"] = popular(scorer.catalogue.for_table("popular"))
+        if "audience" in scorer.catalogue.rules.tables:
+            found = candidates(scorer.maker("audience"), batch.for_table("audience"), scorer.as_of)
             with self.audience_file(number).writing() as path:
                 found.to_parquet(path, index=False)
         return replace(
-            self.write(tables, number, context),
+            self.write(tables, number, batch),
             users=len(tables["next"]["user_id"].unique()),
             from_model=len(tables["next"].select(["source"]).filter(pc.field("source") == "model")),
             next_rows=len(tables["next"]),
         )
 
-    def _write_after(self, moves: MoveLists, number: int, users: np.ndarray) -> Written:
-        return self.write({"after": moves.after(users)}, number, moves.context)
+    def _write_after(
+        self, batch: UserBatch, moves: MoveLists, number: int, users: np.ndarray
+    ) -> Written:
+        return self.write({"after": moves.after(batch, users)}, number, batch)
 
-    def write(self, tables: dict[str, pa.Table], number: int, context: ServingContext) -> Written:
-        """Check and write one file of each of these tables that `recommend.tables` names."""
-        tables = {name: rows for name, rows in tables.items() if name in context.rules.tables}
-        checks = Checks(self.settings, self.run)
-        has_own_checks = not checks.is_built_in("recommendations")
+    def write(
+        self, tables: dict[str, pa.Table], number: int, batch: UserBatch | None = None
+    ) -> Written:
+        """Check and write one file of each of these tables that `recommend.tables` names.
+
+        Args:
+            batch: The users whose lists they are, if they are by user.
+        """
+        tables = {
+            name: rows for name, rows in tables.items() if name in self.settings.recommend.tables
+        }
+        results = []
         for name, table in tables.items():
-            page = f"{name}-{number}"
-            checks.run("recommendations", with_evidence(name, table, context, has_own_checks), page)
+            catalogue = self.scorer.catalogue.for_table(name)
+            facts = (batch.for_table(name) if batch else catalogue).facts
+            checks = Checks(
+                self.settings.model_copy(update={"recommend": catalogue.rules}), self.run
+            )
+            has_own_checks = not checks.is_built_in("recommendations")
+            evidence = with_evidence(name, table, catalogue, facts, has_own_checks)
+            checks.run("recommendations", evidence, f"{name}-{number}")
+            results += checks.results
+            del evidence
         release_freed_memory()
         return Written(
             number=number,
@@ -126,7 +144,7 @@ class ScoringJob:
             rows={name: len(table) for name, table in tables.items()},
             users=0,
             from_model=0,
-            checks=checks.results,
+            checks=results,
         )
 
     def audience_file(self, number: int) -> Location:
@@ -134,11 +152,11 @@ class ScoringJob:
         return self.run.folder / "tables" / "audience_candidates" / f"group-{number:05}.parquet"
 
 
-def _tables_on_all_cores(scorer: Scorer) -> dict[str, pa.Table]:
-    """The lists of all of the scorer's users. Each core that is left scores a share of them."""
-    users = np.arange(len(scorer.context.user_ids))
+def _tables_on_all_cores(scorer: Scorer, batch: UserBatch) -> dict[str, pa.Table]:
+    """The lists of all of the batch's users. Each core that is left scores a share of them."""
+    users = np.arange(len(batch.user_ids))
     shares = np.array_split(users, threads_for(ceil(len(users) / FEWEST_USERS_A_CORE)))
-    made = in_threads(lambda at: scorer.tables(shares[at]), len(shares))
+    made = in_threads(lambda at: scorer.tables(batch, shares[at]), len(shares))
     return {name: pa.concat_tables(each[name] for each in made) for name in made[0]}
 
 

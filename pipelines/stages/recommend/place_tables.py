@@ -40,7 +40,7 @@ def write_place_tables(job: ScoringJob, groups: int) -> list[Written]:
 def place_files(job: ScoringJob) -> list[FileWriter]:
     """What writes each file of `similar` and `after_place`, which need no user's lists."""
     named = job.settings.recommend.tables
-    similar = SimilarPlaces(job.scorer.context)
+    similar = SimilarPlaces(job.scorer.catalogue.for_table("similar"))
     moves = job.scorer.move_lists()
     files = []
     if "similar" in named:
@@ -55,7 +55,7 @@ def write_audience(job: ScoringJob, groups: int) -> list[Written]:
     if "audience" not in job.settings.recommend.tables:
         return []
     rows_of = partial(_audience_of, job, _merged_audience(job, groups))
-    places = SimilarPlaces(job.scorer.context).places
+    places = SimilarPlaces(job.scorer.catalogue.for_table("audience")).places
     return write_files(job, _files(job, PlaceTable("audience", places, rows_of)))
 
 
@@ -80,17 +80,18 @@ def _files(job: ScoringJob, table: PlaceTable) -> list[FileWriter]:
 def _write_file(job: ScoringJob, table: PlaceTable, number: int) -> Written:
     size = job.settings.recommend.users_per_file
     rows = table.rows_of(table.places[number * size : (number + 1) * size])
-    return job.write({table.name: rows}, number, job.scorer.context)
+    return job.write({table.name: rows}, number)
 
 
 def _audience_of(job: ScoringJob, audience: pd.DataFrame, place: np.ndarray) -> pa.Table:
-    return audience_table(audience[audience["poi_index"].isin(place)], job.scorer.context)
+    return audience_table(audience[audience["poi_index"].isin(place)], job.scorer.catalogue.places)
 
 
 def _merged_audience(job: ScoringJob, groups: int) -> pd.DataFrame:
     merged: list[pd.DataFrame] = []
+    k = job.settings.recommend.for_table("audience").k
     for file in map(job.audience_file, range(groups)):
         with file.reading() as path:
-            merged = [best_of([*merged, pd.read_parquet(path)], job.settings.recommend.k)]
+            merged = [best_of([*merged, pd.read_parquet(path)], k)]
         file.delete()
     return merged[0]

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.scoring.after import MoveLists
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.users import UserBatch
 from pipelines.store.manifests import TableRow
 
 ACTIVITY = (0.9, 0.6, 0.3)  # quantiles of the number of check-ins
@@ -39,7 +39,7 @@ class Sample(TypedDict):
 
 
 def samples(
-    context: ServingContext,
+    batch: UserBatch,
     users: range,
     tables: dict[str, pa.Table],
     moves: MoveLists | None = None,
@@ -51,13 +51,13 @@ def samples(
         tables: Those users' rows, by the table's name.
         moves: With it, each user also has `after`: their list at their likeliest place, `at`.
     """
-    histories = context.histories
-    last = context.last_row[np.asarray(users)]
+    histories = batch.histories
+    last = batch.last_row[np.asarray(users)]
     counts = last - histories.start[last] + 1
     by_activity = np.argsort(counts, kind="stable")
     found = []
     for at in dict.fromkeys(by_activity[int(share * len(users))] for share in ACTIVITY):
-        user_id = context.user_ids[users[at]]
+        user_id = batch.user_ids[users[at]]
         place = histories.place[last[at] + 1 - min(counts[at], RECENT) : last[at] + 1]
         spots = np.column_stack(
             [histories.places.latitude[place], histories.places.longitude[place]]
@@ -71,17 +71,17 @@ def samples(
             discover=tables["discover"].filter(is_theirs).to_pylist(),
         )
         if moves:
-            _add_likeliest_place(sample, moves, users[at])
+            _add_likeliest_place(sample, moves, batch, users[at])
         found.append(sample)
     return found
 
 
-def _add_likeliest_place(sample: Sample, moves: MoveLists, user: int) -> None:
-    rows = [row for row in moves.after(np.array([user])).to_pylist() if row["from_poi_id"]]
+def _add_likeliest_place(sample: Sample, moves: MoveLists, batch: UserBatch, user: int) -> None:
+    rows = [row for row in moves.after(batch, np.array([user])).to_pylist() if row["from_poi_id"]]
     if not rows:
         return
     poi_id = rows[0]["from_poi_id"]
-    places = moves.context.histories.places
+    places = batch.catalogue.places
     place = places.position.get_loc(poi_id)
     name = None if places.name is None else places.name[place]
     sample["at"] = NamedPlace(poi_id=poi_id, name=name, category=places.category[place])

@@ -193,7 +193,10 @@ def _rows(tables: TableResults, as_of: datetime, run_id: str, kind: str, days: f
             margin=part["margin"],
             coverage=table.get("coverage") if segment == "all" else None,
             concentration=table.get("concentration") if segment == "all" else None,
+            nearby_ratio=nearby["ratio"] if nearby else None,
+            nearby_margin=nearby["margin"] if nearby else None,
         )
         for name, table in tables.items()
         for segment, part in {"all": table, **table["segments"]}.items()
+        for nearby in [table.get("over_nearby") if segment == "all" else None]
     ]

@@ -16,7 +16,7 @@ from pipelines.errors import UserError
 from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.reading.exclusions import read_exclusions
-from pipelines.scoring.context import ServingContext
+from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer, statistics_cutoffs
 from pipelines.scoring.rotation import recent_nights
@@ -66,15 +66,14 @@ class _Made:
 
     Attributes:
         tables: Each table's entry in the stage's summary.
-        sample: The users on whom earlier nights are scored, who are also those of `context`.
+        sample: The users on whom earlier nights are scored.
     """
 
     tables: Tables
     written: list[Written]
     sample: Prepared
-    context: ServingContext
+    catalogue: Catalogue
     dormant_places: int
-    popular_days: int | None
     warnings: list[str]
 
 
@@ -92,23 +91,26 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         made = _make_tables(settings, run, registry, excluded, everyone)
     # The model, which has kept its description of every place, has left room for the scorecard.
     release_freed_memory()
-    context = made.context
+    catalogue = made.catalogue
     written = made.written
     tables = made.tables
     warnings = list(made.warnings)
 
-    if context.clock.is_missing and "by_time" in tables:
+    if catalogue.clock.is_missing and "by_time" in tables:
         tables["by_time"]["note"] = NO_CLOCK
         warnings.append(f"{NO_CLOCK} Export times, or take `by_time` out of recommend.tables.")
-    if settings.recommend.radius_km and np.isnan(context.histories.places.latitude).all():
+    if settings.recommend.radius_km and np.isnan(catalogue.places.latitude).all():
         warnings.append("No place has coordinates, so recommend.radius_km has no effect.")
     checks.results += [result for each in written for result in each.checks]
     listed = sum(each.users for each in written)
     from_model = sum(each.from_model for each in written)
 
-    places = context.histories.places
-    alerts = about_unmatched_lists(context.visibility, places, excluded.dismissed)
-    warnings += about_no_sensitive_place(context.visibility, places)
+    places = catalogue.places
+    alerts = []
+    for own in {id(c): c for c in map(catalogue.for_table, settings.recommend.tables)}.values():
+        found = about_unmatched_lists(own.visibility, places, own.excluded.dismissed)
+        alerts += [alert for alert in found if alert not in alerts]
+    warnings += about_no_sensitive_place(catalogue.visibility, places)
     if listed < everyone:
         warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
     try:
@@ -127,9 +129,9 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
         tables={name: dict(table) for name, table in tables.items()},
         reality=reality,
-        held_back=context.held_back(),
+        held_back=catalogue.held_back(),
         dormant_places=made.dormant_places,
-        popular_days=made.popular_days,
+        popular_days=catalogue.popularity.window_days,
         warnings=alerts + warnings,
         alerts=alerts,
     )
@@ -144,25 +146,18 @@ def _make_tables(
     behind = run.summary_of(PromoteSummary).baseline_tables
     cutoffs = [*statistics_cutoffs(model, run.as_of), *scorecard_cutoffs(run)]
     sample, activity = take_census(settings, run, cutoffs)
-    context = ServingContext.of(
-        sample.histories,
-        sample.user_ids,
-        settings.recommend,
-        sample.place_stats,
-        excluded,
-        residents=activity.residents,
+    catalogue = Catalogue.of(
+        sample.histories, settings.recommend, sample.place_stats, excluded, activity=activity
     )
-    policy = context.visibility.model_dump_json()
-    (run.folder / POLICY_FILE).write_bytes(policy.encode())
+    (run.folder / POLICY_FILE).write_bytes(catalogue.visibility.model_dump_json().encode())
     if version:
-        registry.put_beside_weights(version, POLICY_FILE, policy)
-    no_checkins = sample.histories.select(np.zeros(len(sample.histories), bool))
-    nobody = context.up_to_date(activity).for_users(no_checkins, np.empty(0, object))
-    dormant = dormant_places(nobody, activity)
+        policy = catalogue.for_table("next").visibility
+        registry.put_beside_weights(version, POLICY_FILE, policy.model_dump_json())
+    dormant = dormant_places(catalogue, activity)
     (run.folder / "dormant.json").write_json(dormant)
     del activity  # Scoring needs the room.
     release_freed_memory()
-    scorer = Scorer(model, nobody, sample.zones, run.as_of, tuple(behind))
+    scorer = Scorer(model, catalogue, sample.zones, run.as_of, tuple(behind))
     offered, warnings = _offered(settings, run)
     job = ScoringJob(settings, run, scorer, offered)
 
@@ -180,13 +175,12 @@ def _make_tables(
     if (pairs := dismissed_table(settings, run.store, excluded)) is not None:
         file = write_part(pairs, run, DISMISSED_TABLE, 0)
         tables[DISMISSED_TABLE] = {"rows": len(pairs), "files": [file]}
-    popular_days = nobody.popularity.window_days
-    return _Made(tables, written, sample, context, len(dormant), popular_days, warnings)
+    return _Made(tables, written, sample, catalogue, len(dormant), warnings)
 
 
 def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]]:
     """The nights that count for rotation, and a warning for each one that is damaged."""
-    if not settings.recommend.rotation:
+    if not settings.recommend.for_table("discover").rotation:
         return (), []
     nights = []
     warnings = []

@@ -56,6 +56,7 @@ def facts(run: Run) -> Summary:
         "k_core_checkins": prepared.get("checkins"),
         "dumps": [dump.model_dump(exclude={"examples"}) for dump in dumps if dump.id in met],
         "passed_over": stages.get("ingest", {}).get("passed_over", {}),
+        "places": stages.get("ingest", {}).get("places"),
         "rejected": [
             {"reason": reason, "rows": rows, "examples": examples[reason][:EXAMPLES]}
             for reason, rows in reasons.most_common()

@@ -54,6 +54,7 @@ def _latest_scored_night(scorecard: list[Row]) -> Summary | None:
         table: {
             **night[table, "all"],
             "segments": {s: r for (t, s), r in night.items() if t == table},
+            "over_nearby": _over_nearby(night[table, "all"]),
         }
         for table in METRICS
         if (table, "all") in night
@@ -63,3 +64,10 @@ def _latest_scored_night(scorecard: list[Row]) -> Summary | None:
         "days": max(row["days_observed"] or 0 for row in night.values()),
         "tables": tables,
     }
+
+
+def _over_nearby(row: Row) -> Summary | None:
+    if not (ratio := row.get("nearby_ratio")):
+        return None
+    baseline = (row["model"] or 0) / ratio
+    return {**row, "baseline": baseline, "ratio": ratio, "margin": row["nearby_margin"]}

@@ -12,6 +12,7 @@ from models.data.queries import Kind, Queries
 from models.evaluation.protocols import Cases, rank
 from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings, Settings
+from pipelines.config.tables import SPECS
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.evaluation.tables import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.io.base import Location
@@ -133,7 +134,9 @@ def evaluation_at(
 
 def filters_of(settings: Settings) -> dict[str, Any]:
     """The team's changes to those settings `recommend.*` that bear on the figures."""
-    return settings.recommend.model_dump(exclude=_NO_FILTERS, exclude_defaults=True)
+    others: dict[str, Any] = dict.fromkeys(_NO_FILTERS, True)
+    others["per_table"] = dict.fromkeys(SPECS, _NO_FILTERS)
+    return settings.recommend.model_dump(exclude=others, exclude_defaults=True)
 
 
 def _typed(scores: NightScores) -> dict[str, TableFigures]:

@@ -199,11 +199,12 @@ def _plan_of_fits(
 ) -> Plan:
     task = Task(night=int(run.as_of.timestamp()) % DAY)
     # A fit that has seen the held-out days must never be resumed, so they are in the name.
+    prepared = run.summary_of(PrepareSummary)
     name = digest(
-        _fingerprint(settings, run.summary_of(PrepareSummary)),
+        _fingerprint(settings, prepared),
         Record("Task", {"query_time": task.query_time, "night": task.night}),
         plan.holdout,
-        *filter(None, [plan.parent]),
+        *filter(None, [plan.parent, prepared.catalogue_digest]),
     )
     shared = settings.model, settings.train, task, run.store.checkpoints / name
     moves = any_needs("moves", settings.recommend.tables)

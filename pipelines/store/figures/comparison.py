@@ -80,6 +80,7 @@ class TableFigures(Comparison):
     segments: dict[str, Comparison] = field(default_factory=dict)
     coverage: float | None = None
     concentration: float | None = None
+    over_nearby: Comparison | None = None
 
 
 class Compared(TypedDict):
@@ -93,12 +94,13 @@ class Compared(TypedDict):
 
 
 class TableResult(Compared):
-    """The fields of `TableFigures` as plain values. Only a table by user has the last three."""
+    """The fields of `TableFigures` as plain values. Only a table by user has the last ones."""
 
     metric: str
     segments: NotRequired[dict[str, Compared]]
     coverage: NotRequired[float | None]
     concentration: NotRequired[float | None]
+    over_nearby: NotRequired[Compared]
 
 
 TableResults = dict[str, TableResult]  # by the table's name

@@ -27,9 +27,11 @@ SCHEMA = pa.schema(
         ("cases", pa.int64()),
         *((name, pa.float64()) for name in ("model", "baseline", "ratio", "margin")),
         *((name, pa.float64()) for name in ("coverage", "concentration")),
-        # Rows of earlier releases lack these two.
+        # Rows of earlier releases lack the rest.
         ("version", pa.string()),  # of the model, or `rule`
         ("served_by", pa.string()),  # `model` or `baseline`, for a published night
+        # For `discover`: over popularity that falls with distance.
+        *((name, pa.float64()) for name in ("nearby_ratio", "nearby_margin")),
     ],
     {"nextpoi.format": str(FORMAT)},
 )
@@ -54,6 +56,8 @@ class Row(TypedDict):
     concentration: NotRequired[float | None]
     version: NotRequired[str | None]
     served_by: NotRequired[str | None]
+    nearby_ratio: NotRequired[float | None]
+    nearby_margin: NotRequired[float | None]
 
 
 def read_scorecard(store: Store) -> list[Row]:

@@ -31,7 +31,7 @@ class Export:
         assert self.night(TEN) == TEN
 
     def write(self, ids):
-        prefix = "ann," if self.setting == DISMISSED else ""
+        prefix = "ann," if self.setting.endswith("dismissed") else ""
         self.file.write_text(
             "\n".join([",".join(COLUMNS[self.setting]), *(prefix + i for i in ids)])
         )
@@ -41,6 +41,8 @@ class Export:
             self.write(ids)
         found = read_exclusions(settings or self.settings, remember=True)
         self.warnings = found.warnings
+        if "per_table" in self.setting:
+            found = found.for_table(self.setting.split(".")[2])
         return sorted(
             [*found.opted_out, *found.bots, *found.closed_places, *found.dismissed.poi_id]
         )

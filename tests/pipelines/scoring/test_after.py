@@ -24,12 +24,11 @@ from pipelines.evaluation.tables import Evaluation
 from pipelines.operations.moves_made import people_by_move
 from pipelines.scoring import origins
 from pipelines.scoring.after import MoveLists
-from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.makers import maker_of
 from pipelines.scoring.visibility import breaches
 from pipelines.store.move_lookup import look_up
-from tests.made import START, excluding, habitual, prepared_of
+from tests.made import START, batch_of, excluding, habitual, prepared_of
 
 USUAL = habitual(users=30, steps=70)
 END = int(USUAL.time.max())
@@ -73,18 +72,18 @@ def model(request, trained):
     return trained if request.param == "ranker" else FALLBACK
 
 
-def context_of(data, pairs=None, closed=(), **rules):
-    return ServingContext.of(
-        data.histories, data.user_ids, RecommendSettings(**rules), excluded=excluding(pairs, closed)
-    )
+def users_of(data, pairs=None, closed=(), **rules):
+    return batch_of(data.histories, data.user_ids, excluding(pairs, closed), **rules)
 
 
 def tables(model, data, pairs=None, **rules):
     """Both tables, which must pass the visibility policy."""
-    context = context_of(data, pairs, **rules)
-    lists = MoveLists(model, context)
-    made = lists.after(np.arange(len(data.user_ids))), lists.after_place(lists.places)
-    assert not any(breaches(context.visibility, rows, context.facts).any.any() for rows in made)
+    batch = users_of(data, pairs, **rules)
+    lists = MoveLists(model, batch.catalogue)
+    made = lists.after(batch, np.arange(len(data.user_ids))), lists.after_place(lists.places)
+    assert not any(
+        breaches(batch.catalogue.visibility, rows, batch.facts).any.any() for rows in made
+    )
     return [rows.to_pandas() for rows in made]
 
 
@@ -142,14 +141,21 @@ def test_a_move_changes_other_peoples_lists_from_exactly_min_visitors_on(model, 
         rows += [(user, HERE, START + DAY) for user in "wxyz"]
         rows += [row for user in "abcd"[:people] for row in moves(user, HERE, THERE, 5)]
         data = city(*rows)
-        context = context_of(data, min_visitors=least, k=PLACES)
-        made = context.place_stats.moves
+        batch = users_of(data, min_visitors=least, k=PLACES)
+        made = batch.catalogue.place_stats.moves
         others = FirstMoves(*(column[made.origin != HERE] for column in astuple(made)))
-        unaware = replace(context, place_stats=replace(context.place_stats, moves=others))
+        stats = replace(batch.catalogue.place_stats, moves=others)
+        unaware = replace(batch, catalogue=replace(batch.catalogue, place_stats=stats))
         stranger = np.flatnonzero(data.user_ids == "stranger")
         return [
-            pd.concat([each.after(stranger).to_pandas(), each.after_place(each.places).to_pandas()])
-            for each in (MoveLists(model, context), MoveLists(model, unaware))
+            pd.concat(
+                [
+                    lists.after(each, stranger).to_pandas(),
+                    lists.after_place(lists.places).to_pandas(),
+                ]
+            )
+            for each in (batch, unaware)
+            for lists in [MoveLists(model, each.catalogue)]
         ]
 
     pd.testing.assert_frame_equal(*with_and_without(least - 1), check_exact=True)
@@ -187,13 +193,13 @@ def test_a_stricter_policy_finds_the_rows_that_rest_on_too_few_people(model):
         ("d", HERE, END),
         ("e", THERE, END),
     )
-    lists = MoveLists(model, context_of(data))
+    lists = MoveLists(model, users_of(data).catalogue)
     rows = lists.after_place(np.array([HERE]))
-    stricter = context_of(data, min_visitors=4)
-    found = breaches(stricter.visibility, rows, stricter.facts)
+    stricter = users_of(data, min_visitors=4)
+    found = breaches(stricter.catalogue.visibility, rows, stricter.facts)
     assert rows["poi_id"].filter(found.reveals_move).to_pylist() == [name(THERE)]
-    strictest = context_of(data, min_visitors=5)
-    assert breaches(strictest.visibility, rows, strictest.facts).is_exposed.all()
+    strictest = users_of(data, min_visitors=5)
+    assert breaches(strictest.catalogue.visibility, rows, strictest.facts).is_exposed.all()
 
 
 def test_the_filters_and_controls_hold_and_lists_stay_full(model):
@@ -316,6 +322,6 @@ def test_raw_checkins_give_the_same_people_for_each_move():
     )
     twice = pa.Table.from_pandas(pd.concat([rows, rows]).sample(frac=1, random_state=0))
     found = people_by_move(twice, places.position)
-    assert found.sum() > 100 and (found != context_of(data).facts.moves).nnz == 0
+    assert found.sum() > 100 and (found != users_of(data).facts.moves).nnz == 0
     at_once = pa.Table.from_pandas(rows[:2].assign(timestamp=rows["timestamp"][0]))
     assert people_by_move(at_once, places.position).sum() == 2

@@ -14,14 +14,13 @@ from models.settings import ModelSettings, TrainSettings
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
 from pipelines.scoring.audience import audience_table, best_of, candidates
-from pipelines.scoring.context import ServingContext
 from pipelines.scoring.personal import Scorer, slots
 from pipelines.scoring.popular import popular
 from pipelines.scoring.rotation import exposure_of
 from pipelines.scoring.similar import SimilarPlaces
 from pipelines.scoring.visibility import Visibility
 from pipelines.stages.recommend.unmatched import about_no_sensitive_place, about_unmatched_lists
-from tests.made import START, excluding, habitual, make_histories, make_places
+from tests.made import START, batch_of, excluding, habitual, make_histories, make_places
 
 HOME, RARE = "p0060", "p0061"
 
@@ -46,13 +45,11 @@ def model(request):
 
 
 def tables(model, histories=CITY, pairs=None, offers=(), closed=(), **rules):
-    context = ServingContext.of(
-        histories, IDS, RecommendSettings(**rules), excluded=excluding(pairs, closed)
-    )
-    context = replace(context, exposure=exposure_of(list(offers)))
+    batch = batch_of(histories, IDS, excluding(pairs, closed), **rules)
+    batch = replace(batch, exposure=exposure_of(list(offers)))
     as_of = datetime.fromtimestamp(histories.time.max() + 1, UTC)
-    scorer = Scorer(model, context, np.array(["UTC"] * 62), as_of)
-    made = {**scorer.tables(range(len(context.last_row))), "popular": popular(context)}
+    scorer = Scorer(model, batch.catalogue, np.array(["UTC"] * 62), as_of)
+    made = {**scorer.tables(batch, range(len(batch.last_row))), "popular": popular(batch.catalogue)}
     return {name: table.to_pandas() for name, table in made.items()}
 
 
@@ -134,7 +131,7 @@ def test_source_and_reason_say_where_a_row_came_from(model):
 
 def test_rules_that_leave_nothing_are_refused():
     with pytest.raises(UserError, match=r"recommend\.categories"):
-        ServingContext.of(CITY, IDS, RecommendSettings(categories=["Zoo"]))
+        batch_of(CITY, IDS, categories=["Zoo"])
 
 
 def test_slots_follow_the_local_clock_across_a_change_of_season():
@@ -153,19 +150,16 @@ def test_every_check_of_a_table_can_fail():
         for user in IDS
         for poi in (HOME, HOME, "unknown", "p0001")
     ]
-    context = ServingContext.of(
-        CITY,
-        IDS,
-        RecommendSettings(max_per_category=1, exclude_categories=["Bar"]),
-        excluded=excluding(pd.DataFrame(rows[:1])),
-    )
+    dismissed = excluding(pd.DataFrame(rows[:1]))
+    batch = batch_of(CITY, IDS, dismissed, max_per_category=1, exclude_categories=["Bar"])
     is_dormant = CITY.places.ids == HOME
-    context = replace(context, today=replace(context.popularity, is_dormant=is_dormant))
+    today = replace(batch.catalogue.popularity, is_dormant=is_dormant)
+    batch = replace(batch, catalogue=replace(batch.catalogue, today=today))
     values = {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1}
 
     def unbroken(name, **columns):
         table = pa.Table.from_pylist([row | columns for row in rows])
-        frame = with_evidence(name, table, context)
+        frame = with_evidence(name, table, batch.catalogue, batch.facts)
         results = run_suite("recommendations", load_suites({}, values)["recommendations"], frame)[0]
         return [result.name for result in results if result.status != "failed"]
 
@@ -193,7 +187,7 @@ def test_a_sensitive_place_is_shown_to_its_visitors_alone(model):
 
     assert not shown_to_strangers()
     assert shown_to_strangers(sensitive_categories=["Park"])
-    assert ServingContext.of(city, IDS, RecommendSettings()).held_back() == {category[0]: 6}
+    assert batch_of(city, IDS).catalogue.held_back() == {category[0]: 6}
 
 
 def test_a_list_that_matches_nothing_is_warned_of():
@@ -251,7 +245,7 @@ def test_rotation_sinks_what_discover_has_offered_and_leaves_next(model):
 
 
 def similar(histories=CITY, **rules):
-    made = SimilarPlaces(ServingContext.of(histories, IDS, RecommendSettings(**rules)))
+    made = SimilarPlaces(batch_of(histories, IDS, **rules).catalogue)
     return made.table(made.places).to_pandas()
 
 
@@ -278,12 +272,14 @@ def test_similar_obeys_the_filters_and_keeps_private_places_out():
 
 
 def audience(model, groups=1, pairs=None, **rules):
-    whole = ServingContext.of(CITY, IDS, RecommendSettings(**rules), excluded=excluding(pairs))
+    whole = batch_of(CITY, IDS, excluding(pairs), **rules)
     as_of, found = datetime.fromtimestamp(CITY.time.max() + 1, UTC), []
     for users in np.array_split(np.arange(30), groups):
         histories, _ = CITY.select(np.isin(CITY.user, users)).renumbered()
-        found.append(candidates(model, whole.for_users(histories, IDS[users]), as_of))
-    return audience_table(best_of(found, whole.rules.k), whole).to_pandas()
+        found.append(
+            candidates(model, replace(whole, histories=histories, user_ids=IDS[users]), as_of)
+        )
+    return audience_table(best_of(found, whole.catalogue.rules.k), CITY.places).to_pandas()
 
 
 def test_an_audience_holds_all_who_have_not_been_there_and_may_be_asked(model):

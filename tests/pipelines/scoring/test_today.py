@@ -11,11 +11,9 @@ from models.data.queries import Task
 from models.data.shards import Shards
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
-from pipelines.config.settings import RecommendSettings
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.evaluation.tables import score_by_place
 from pipelines.scoring.audience import audience_table, candidates
-from pipelines.scoring.context import ServingContext
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.popular import popular
@@ -24,7 +22,7 @@ from pipelines.scoring.statistics.activity import Activity
 from pipelines.scoring.statistics.clock import Clock
 from pipelines.scoring.visibility import breaches
 from pipelines.stages.recommend.dormant import dormant_places
-from tests.made import prepared_of
+from tests.made import batch_of, prepared_of
 
 FIRST_DAY, PLACES, DEAD = 19_000, 12, "p0000"
 
@@ -41,26 +39,25 @@ def others(days):
     return [row for place in range(1, 9) for row in visits(place, days, 3 + place, who="o")]
 
 
-def context_of(checkins, **rules):
+def users_of(checkins, **rules):
     prepared = prepared_of(checkins, PLACES)
-    context = ServingContext.of(prepared.histories, prepared.user_ids, RecommendSettings(**rules))
-    return context.up_to_date(Activity.of(prepared.histories))
+    return batch_of(prepared.histories, prepared.user_ids, is_published=True, **rules)
 
 
-def tables_of(model, context):
-    as_of = datetime.fromtimestamp(context.histories.time.max() + 1, UTC)
-    scorer = Scorer(model, context, np.full(PLACES, "UTC"), as_of)
+def tables_of(model, batch):
+    as_of = datetime.fromtimestamp(batch.histories.time.max() + 1, UTC)
+    scorer = Scorer(model, batch.catalogue, np.full(PLACES, "UTC"), as_of)
     users, moves, similar = (
-        np.arange(len(context.user_ids)),
+        np.arange(len(batch.user_ids)),
         scorer.move_lists(),
-        SimilarPlaces(context),
+        SimilarPlaces(batch.catalogue),
     )
-    return scorer.tables(users) | {
-        "popular": popular(context),
+    return scorer.tables(batch, users) | {
+        "popular": popular(batch.catalogue),
         "similar": similar.table(similar.places),
-        "after": moves.after(users),
+        "after": moves.after(batch, users),
         "after_place": moves.after_place(moves.places),
-        "audience": audience_table(candidates(model, context, as_of), context),
+        "audience": audience_table(candidates(model, batch, as_of), batch.histories.places),
     }
 
 
@@ -91,7 +88,7 @@ SILENCES = {
 @pytest.mark.parametrize("name", SILENCES)
 def test_a_place_is_dormant_when_its_own_rate_cannot_explain_its_silence(name):
     checkins, is_dormant = SILENCES[name]
-    assert context_of(checkins).popularity.is_dormant[0] == is_dormant
+    assert users_of(checkins).catalogue.popularity.is_dormant[0] == is_dormant
 
 
 def test_shards_add_up():
@@ -106,27 +103,27 @@ def test_shards_add_up():
 def test_a_dormant_place_is_shown_only_to_its_visitors(name):
     once_a_regular = visits(0, range(100), 3, who="o")
     checkins = visits(0, range(100), 20) + once_a_regular + others(range(150))
-    context, settings = context_of(checkins), ModelSettings(name=name, units=8, embedding=8)
-    model = fit(settings, TrainSettings(epochs=1), context.histories, Task(night=0))[0]
-    unaware = replace(context, today=None)
+    batch, settings = users_of(checkins), ModelSettings(name=name, units=8, embedding=8)
+    model = fit(settings, TrainSettings(epochs=1), batch.histories, Task(night=0))[0]
+    unaware = replace(batch, catalogue=replace(batch.catalogue, today=None))
     for table, rows in tables_of(model, unaware).items():
-        assert breaches(context.visibility, rows, context.facts).is_dormant.any(), table
-    tables = tables_of(model, context)
+        assert breaches(batch.catalogue.visibility, rows, batch.facts).is_dormant.any(), table
+    tables = tables_of(model, batch)
     for table, rows in tables.items():
-        assert not breaches(context.visibility, rows, context.facts).any.any(), table
+        assert not breaches(batch.catalogue.visibility, rows, batch.facts).any.any(), table
     shown_to = set(tables["next"].to_pandas().query("poi_id == @DEAD")["user_id"])
     assert shown_to == {user for user, place, _ in checkins if place == 0}
     assert DEAD in tables["after_place"]["from_poi_id"].to_pylist()
-    (listed,) = dormant_places(context, Activity.of(context.histories))
+    (listed,) = dormant_places(batch.catalogue, Activity.of(batch.histories))
     assert (listed["poi_id"], listed["visitors"], listed["last_visit"]) == (DEAD, 23, "2022-04-17")
 
 
 def test_popular_means_lately_and_a_pause_does_not_empty_the_window():
     faded = visits(0, range(200), 100) + visits(0, range(200, 400, 20), 2)
     for later_days in ([], [600]):
-        context = context_of(faded + others([*range(400), *later_days]))
-        rows = popular(context).to_pandas().query("area == 'all'")
-        assert context.popularity.window_days == 90
+        batch = users_of(faded + others([*range(400), *later_days]))
+        rows = popular(batch.catalogue).to_pandas().query("area == 'all'")
+        assert batch.catalogue.popularity.window_days == 90
         assert rows["score"].tolist() == [*range(11, 3, -1), 2]
         assert rows["reason"].iloc[[0, -1]].tolist() == [
             "visited by 11 people lately",
@@ -139,7 +136,9 @@ def test_the_window_is_the_one_that_has_predicted_new_users(newcomers_a_day, win
     """A crowd fills place 0 until day 325, and from then on new users begin at place 9."""
     crowd = visits(0, [*range(300, 325)] * 20, 500, who="c")
     newcomers = visits(9, [*range(330, 400)] * newcomers_a_day, 999, who="n")
-    assert context_of(crowd + newcomers + others(range(400))).popularity.window_days == window
+    assert (
+        users_of(crowd + newcomers + others(range(400))).catalogue.popularity.window_days == window
+    )
 
 
 def test_popular_is_scored_on_new_users_beside_the_visitors_of_all_time():
@@ -147,8 +146,8 @@ def test_popular_is_scored_on_new_users_beside_the_visitors_of_all_time():
     later = visits(8, [301, 329, 331], who="new") + visits(1, [302], who="new") + others([305])
     night = datetime.fromtimestamp((FIRST_DAY + 300) * DAY, UTC)
     outcomes = Outcomes.after(night, prepared_of(past + later, PLACES))
-    known = ServingContext.of(outcomes.past.histories, outcomes.past.user_ids, RecommendSettings())
-    scores = score_by_place("popular", [popular(context_of(past))], outcomes, known)
+    known = batch_of(outcomes.past.histories, outcomes.past.user_ids)
+    scores = score_by_place("popular", [popular(users_of(past).catalogue)], outcomes, known)
     assert (scores.model.tolist(), scores.baseline.tolist()) == ([1, 1], [0.5, 0.5])
 
 
@@ -160,7 +159,7 @@ def at_times(seconds_of_day, utc_offset=0):
     ]
     prepared = prepared_of(checkins, PLACES)
     histories = replace(prepared.histories, utc_offset=prepared.histories.utc_offset + utc_offset)
-    return ServingContext.of(histories, prepared.user_ids, RecommendSettings())
+    return batch_of(histories, prepared.user_ids)
 
 
 @pytest.mark.parametrize(
@@ -168,10 +167,10 @@ def at_times(seconds_of_day, utc_offset=0):
     [([0], -5 * HOUR), ([5 * HOUR], -5 * HOUR), ([12 * HOUR], 0), ([22 * HOUR, 23 * HOUR], 0)],
 )
 def test_dates_alone_give_no_reason_about_the_time_or_the_order(seconds_of_day, utc_offset):
-    context = at_times(seconds_of_day, utc_offset)
-    tables = {name: rows.to_pandas() for name, rows in tables_of(FALLBACK, context).items()}
+    batch = at_times(seconds_of_day, utc_offset)
+    tables = {name: rows.to_pandas() for name, rows in tables_of(FALLBACK, batch).items()}
     reasons = {reason for rows in tables.values() for reason in rows["reason"]}
-    assert context.clock.is_missing
+    assert batch.catalogue.clock.is_missing
     assert not [reason for reason in reasons if "usually" in reason or "next" in reason]
     assert "you often visit both within a day" in reasons
     for _, slot in tables["by_time"].groupby("slot_start"):
@@ -179,17 +178,17 @@ def test_dates_alone_give_no_reason_about_the_time_or_the_order(seconds_of_day, 
 
 
 def test_times_that_are_only_rounded_are_a_clock():
-    context = at_times([7 * HOUR, 8 * HOUR, 9 * HOUR])
-    reasons = tables_of(FALLBACK, context)["next"]["reason"].to_pylist()
-    assert context.clock == Clock()
+    batch = at_times([7 * HOUR, 8 * HOUR, 9 * HOUR])
+    reasons = tables_of(FALLBACK, batch)["next"]["reason"].to_pylist()
+    assert batch.catalogue.clock == Clock()
     assert any(reason.endswith("usually on weekday mornings") for reason in reasons)
 
 
 def test_old_dates_do_not_outvote_the_times_of_a_newer_export():
     dated = [(user, place, time // DAY * DAY) for user, place, time in others(range(200))]
-    context = context_of(dated + others(range(200, 260)))
-    assert (context.clock.is_missing, context.clock.orders_a_day) == (False, False)
-    reasons = tables_of(FALLBACK, context)["next"]["reason"].to_pylist()
+    batch = users_of(dated + others(range(200, 260)))
+    assert (batch.catalogue.clock.is_missing, batch.catalogue.clock.orders_a_day) == (False, False)
+    reasons = tables_of(FALLBACK, batch)["next"]["reason"].to_pylist()
     assert not [reason for reason in reasons if "nights" in reason]
 
 
@@ -212,9 +211,9 @@ def test_a_silence_that_a_whole_area_shares_is_no_closure():
 )
 def test_a_place_that_lives_on_a_few_regulars_at_night_is_a_home(people, hour, guests, is_home):
     nights = [(u, p, t + (hour - 9) * HOUR) for u, p, t in visits(0, range(100), people, "home")]
-    context = context_of(nights + visits(0, range(guests), guests, "guest") + others(range(100)))
-    assert context.is_public[:2].tolist() == [not is_home, True]
-    assert (DEAD in popular(context)["poi_id"].to_pylist()) != is_home
+    batch = users_of(nights + visits(0, range(guests), guests, "guest") + others(range(100)))
+    assert batch.catalogue.is_public[:2].tolist() == [not is_home, True]
+    assert (DEAD in popular(batch.catalogue)["poi_id"].to_pylist()) != is_home
 
 
 def test_a_sensitive_category_beside_the_commonest_keeps_a_place_private():
@@ -222,6 +221,6 @@ def test_a_sensitive_category_beside_the_commonest_keeps_a_place_private():
     labels = np.array(["Bar; Hospital", *["Bar"] * (PLACES - 1)], object)
     places = replace(prepared.histories.places, all_categories=labels)
     histories = replace(prepared.histories, places=places)
-    context = ServingContext.of(histories, prepared.user_ids, RecommendSettings())
-    assert context.visibility.private_places == (DEAD,)
-    assert DEAD not in popular(context)["poi_id"].to_pylist()
+    batch = batch_of(histories, prepared.user_ids)
+    assert batch.catalogue.visibility.private_places == (DEAD,)
+    assert DEAD not in popular(batch.catalogue)["poi_id"].to_pylist()

@@ -139,6 +139,7 @@ FACTS = Facts(
     places=pd.Index(["cafe", "clinic", "rare", "casino"]),
     category=texts("Cafe", "Cafe,Clinic", "Cafe", "Casino"),
     visitors=np.array([3, 9, 2, 9]),
+    is_venue=np.zeros(4, bool),
     users=pd.Index(["bob", "ann"]),
     visits=sparse.csr_array(np.array([[1, 0, 0, 0], [0, 1, 2, 1]])),
     dismissed=pd.DataFrame({"user_id": ["ann"], "poi_id": ["cafe"]}),

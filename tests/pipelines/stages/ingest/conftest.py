@@ -33,7 +33,7 @@ class Landing:
         return summary
 
     def ingest_as_utc(self, content=None, **changes):
-        """`ingest`, and the answer UTC if it asks for the zone: few rows cannot show a quiet night."""
+        """`ingest`, and the answer UTC if it asks for the zone, as it does of few rows."""
         try:
             return self.ingest(content, **changes)
         except UserError as refusal:
@@ -52,8 +52,16 @@ class Landing:
         files = sorted((self.folder / "store/raw" / name).glob("*.parquet"))
         return pd.concat(map(pd.read_parquet, files)) if files else pd.DataFrame()
 
+    def places(self):
+        return pd.read_parquet(self.folder / "store/raw/places/latest.parquet").set_index("poi_id")
+
     def rows(self):
+        """The check-ins, with their places' locations from the catalogue if there is one."""
         frame = self.frame()
+        for name in (
+            ("latitude", "longitude") if (self.folder / "store/raw/places").exists() else ()
+        ):
+            frame[name] = frame["poi_id"].map(self.places()[name]).fillna(frame[name])
         frame["timestamp"] = frame["timestamp"].dt.strftime("%Y-%m-%d %H:%M:%S")
         return sorted(frame.iloc[:, :5].itertuples(index=False, name=None))
 

@@ -243,13 +243,12 @@ def test_a_corrected_setting_says_how_to_apply_it(landing):
     assert landing.ingest(**zone, ingest__reread=True)["warnings"] == ["No new dump has arrived."]
 
 
-def test_a_corrected_file_of_places_says_how_to_apply_it(landing, tmp_path):
+def test_a_corrected_file_of_places_applies_at_once(landing, tmp_path):
     places = tmp_path / "places.csv"
     places.write_text(as_csv("user_id timestamp", latitude="1"))
     landing.ingest(as_csv(SPOT), pois=str(places))
     places.write_text(as_csv("user_id timestamp"))
-    assert "another file of places" in landing.ingest(pois=str(places))["warnings"][1]
-    landing.ingest(pois=str(places), ingest__reread=True)
+    assert landing.ingest(pois=str(places))["warnings"] == ["No new dump has arrived."]
     assert landing.rows() == TRUE_ROWS
 
 

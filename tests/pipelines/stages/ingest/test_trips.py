@@ -7,7 +7,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from pipelines.config.settings import Columns, IngestSettings
 from pipelines.errors import UserError
 from tests.exports import TRUE_ROWS, VISITS, as_csv
 from tests.made import real_data
@@ -165,25 +164,6 @@ def test_up_to_half_of_the_ends_may_be_at_no_station(landing, away, is_accepted)
             landing.ingest_as_utc(rows.to_csv(index=False))
 
 
-def test_released_columns_still_make_ingest_settings():
-    assert IngestSettings(columns=Columns(user_id="who")).columns.user_id == "who"
-
-
-FOREIGN = {
-    "trips": (SPANISH, BOTH),
-    "trips, the end first": (
-        "Ziel=place2, Ankunft=time2, Abfahrt=time, Von=place, Karte=user, Nr=n",
-        BOTH,
-    ),
-    "trips with coordinates": (
-        "k=user, a=place, ay=lat, ax=lon, b=place2, by=lat2, bx=lon2, t1=time, t2=time2",
-        BOTH,
-    ),
-    "visits": ('Nr=n, Filiale "A\\B"=place, Kunde=user, Tag=date, Uhr=clock', STARTS),
-    "trips with an unusual user": (DIVVY.replace("rider_id", "holder"), BOTH),
-}
-
-
 @pytest.mark.parametrize("name", FOREIGN)
 def test_the_first_refusal_has_guesses_that_are_enough(landing, name):
     columns, rows = FOREIGN[name]
@@ -252,8 +232,8 @@ def test_the_share_that_found_its_place_is_printed(landing, caplog):
     half.write_text("id,category,rating\n" + "".join(f"{poi},Bar,5\n" for poi in range(701, 705)))
     (warning,) = landing.ingest(as_csv(), pois=str(half))["warnings"]
     assert "only 50% of its check-ins found their place" in warning
-    assert "50.0% of its check-ins" in caplog.text and "Not used there: 'rating'" in caplog.text
-    assert (landing.rows(), landing.frame()["category"].count()) == (TRUE_ROWS, 20)
+    assert "50.0% of its check-ins" in caplog.text and "Not used: 'rating'" in caplog.text
+    assert (landing.rows(), landing.places()["category"].count()) == (TRUE_ROWS, 4)
 
 
 @pytest.mark.parametrize(
@@ -263,7 +243,7 @@ def test_a_category_is_read_as_the_main_one_or_as_a_further_one(landing, name, i
     pois = stations(landing, f"id,lat,lon,cat_id,{name}", "{poi},{lat},{lon},{n},Gym")
     Path(pois).write_text(Path(pois).read_text().replace("Gym", "Clinic", 1))
     landing.ingest(CHECKINS, pois=pois)
-    assert set(landing.frame()["category" if is_main else "subcategory"]) == {"Gym", "Clinic"}
+    assert set(landing.places()["category" if is_main else "subcategory"]) == {"Gym", "Clinic"}
 
 
 def test_further_kinds_of_a_dump_are_read_only_if_they_are_the_places(landing):

@@ -167,7 +167,7 @@ def test_a_user_is_redone_when_other_people_change_the_commonest_zone(spark, tmp
 def test_another_setting_list_or_erasure_gives_other_rules(tmp_path):
     def rules(changes=None, opted_out=(), bots=(), erasures=0):
         left_out = Exclusions(list(opted_out), list(bots))
-        return earlier.rules_digest(settings_for(tmp_path, changes), left_out, erasures)
+        return earlier.rules_digest(settings_for(tmp_path, changes), left_out, erasures, False)
 
     others = [
         rules({"prepare.min_poi_checkins": 11}),
@@ -211,3 +211,20 @@ def test_an_update_is_worth_it_up_to_a_share_of_the_checkins(night, monkeypatch)
         share = (some["checkins"].sum() + slack) / prepared.distinct_checkins
         monkeypatch.setattr(earlier, "LARGEST_ACTIVE_SHARE", share)
         assert earlier.is_worth_updating(earlier.Earlier(night, prepared), active) == is_worth_it
+
+
+def test_an_update_follows_the_catalogue_at_places_with_no_new_rows(spark, tmp_path, monkeypatch):
+    random, file = np.random.default_rng(0), tmp_path / "places.csv"
+    nights, first = Nights(tmp_path, monkeypatch, {"pois": str(file)}), dump(random, 1500, 41)
+    places = first[["poi_id"]].drop_duplicates()[5:].assign(lat=41.5, lon=-73.5, category="Gym")
+    places.to_csv(file, index=False)
+    nights.prepare(first)
+    places.iloc[0, 1:] = 48.1, 11.5, "Clinic"
+    newly_listed = places[:1].assign(poi_id=first["poi_id"][0])
+    pd.concat([places[:-1], newly_listed]).to_csv(file, index=False)
+    run = nights.prepare(dump(random, 3, nights.day))
+    assert run.summary_of(PrepareSummary).updated_from
+    pois = read_frame(run.prepared / "pois").set_index("poi_id")
+    assert pois.loc[places["poi_id"].iloc[0], "zone"] == "Europe/Berlin"
+    assert pois.query("is_gone == True").index.tolist() == [places["poi_id"].iloc[-1]]
+    nights.assert_as_if_afresh(run)

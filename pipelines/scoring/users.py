@@ -1,0 +1,143 @@
+"""A batch of users who get lists together, and the filters that depend on who they are."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from models.data.geography import EARTH_RADIUS_KM
+from models.data.histories import Histories, Places
+from models.data.queries import Kind, Queries
+from models.recommenders.scores import Scores
+from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.visibility import Facts
+
+
+@dataclass(frozen=True)
+class UserBatch:
+    """Some users' histories at the cutoff.
+
+    Attributes:
+        catalogue: What they may be shown.
+        histories: Their check-ins before the cutoff.
+        user_ids: [users] Each one's id, by their index in `histories`.
+        exposure: For rotation, how much each pair of `user_id` and `poi_id` was offered lately,
+            in the column `exposure`. One night at the top of `discover` counts 1.
+    """
+
+    catalogue: Catalogue
+    histories: Histories
+    user_ids: np.ndarray
+    exposure: pd.DataFrame | None = None
+
+    def for_table(self, table: str) -> "UserBatch":
+        """The same users under that table's filters."""
+        catalogue = self.catalogue.for_table(table)
+        return self if catalogue is self.catalogue else replace(self, catalogue=catalogue)
+
+    @cached_property
+    def facts(self) -> Facts:
+        """What the visibility policy needs to judge these users' rows."""
+        return replace(self.catalogue.facts, users=pd.Index(self.user_ids), visits=self.visits)
+
+    @cached_property
+    def last_row(self) -> np.ndarray:
+        """[users] The row in `histories` of each user's latest check-in."""
+        return np.flatnonzero(self.histories.is_last)
+
+    @cached_property
+    def last_place(self) -> np.ndarray:
+        """[users] Each user's latest place that has a location, if any has."""
+        histories = self.histories
+        located = ~np.isnan(histories.places.latitude)[histories.place] | histories.is_first
+        latest = np.maximum.accumulate(np.where(located, np.arange(len(histories)), 0))
+        return histories.place[latest[self.last_row]]
+
+    @cached_property
+    def last_point(self) -> np.ndarray:
+        """[users, 3] Each user's last known location, in km from the Earth's centre, or NaN."""
+        return self.histories.places.points[self.last_place]
+
+    @cached_property
+    def visits(self) -> sparse.csr_array:
+        """[users, places] How many times each user has checked in at each place."""
+        h = self.histories
+        shape = (len(self.user_ids), len(h.places))
+        return sparse.csr_array((np.ones(len(h), np.int32), (h.user, h.place)), shape)
+
+    @cached_property
+    def is_dismissed(self) -> sparse.csr_array:
+        """[users, places] 1 for each dismissed pair."""
+        return self._by_user_and_place(self.catalogue.excluded.dismissed).sign()
+
+    @cached_property
+    def exposures(self) -> sparse.csr_array:
+        """[users, places] The values of `exposure`."""
+        return self._by_user_and_place(self.exposure)
+
+    def _by_user_and_place(self, pairs: pd.DataFrame | None) -> sparse.csr_array:
+        """Sum the pairs' `exposure`, or count them. Other users and unknown places are dropped."""
+        shape = len(self.user_ids), len(self.histories.places)
+        if pairs is None:
+            return sparse.csr_array(shape, dtype=np.float32)
+        user = pd.Index(self.user_ids).get_indexer(pairs["user_id"])
+        place = self.histories.places.position.get_indexer(pairs["poi_id"])
+        values = np.asarray(pairs.get("exposure", np.ones(len(pairs))), np.float32)
+        at = (user >= 0) & (place >= 0)
+        return sparse.csr_array((values[at], (user[at], place[at])), shape)
+
+    def apply_filters(self, scores: Scores, queries: Queries) -> None:
+        """Set the score of every candidate that must not be listed to -inf, in place.
+
+        Args:
+            scores: One block of scores. The places that its queries share must all be open.
+            queries: All the queries, which `scores.queries` indexes.
+        """
+        catalogue = self.catalogue
+        block = queries[scores.queries]
+        size = len(scores.catalogue)
+        user = self.histories.user[block.step]
+        wants_new = block.kind == Kind.NEW
+        values = scores.values.numpy()
+        # A shortlist holds only unvisited places of those that were asked for.
+        own = scores.revisits[:, scores.retrieved :]
+        values[:, size + scores.retrieved :][~catalogue.is_open[own] | wants_new[:, None]] = -np.inf
+        if (radius := catalogue.rules.radius_km) is not None:
+            values[too_far(scores, catalogue.places, self.last_point[user], radius)] = -np.inf
+        if self.is_dismissed.nnz:
+            values[by_candidate(self.is_dismissed[user], scores) > 0] = -np.inf
+        if not size:
+            return
+        # Of the shared places, a user may be shown offered ones and those they have visited.
+        # A query for new places excludes the visited ones.
+        row, place = self.visits[user].nonzero()
+        at, column = scores.find(place)
+        visited_scores = np.where(wants_new[row[at]], -np.inf, values[row[at], column])
+        values[:, np.flatnonzero(~catalogue.is_offered[scores.catalogue])] = -np.inf
+        values[row[at], column] = visited_scores
+
+
+def too_far(scores: Scores, places: Places, here: np.ndarray, radius_km: float) -> np.ndarray:
+    """[queries, candidates] True where a candidate is outside the radius around `here`.
+
+    A place with no location counts as too far. A user with no location has no radius.
+    """
+    points = places.points
+    to_revisits = np.einsum("qc,qoc->qo", here, points[scores.revisits])
+    cosine = np.hstack([here @ points[scores.catalogue].T, to_revisits]) / EARTH_RADIUS_KM**2
+    is_near = cosine >= np.cos(min(radius_km / EARTH_RADIUS_KM, np.pi)) - 1e-15
+    return ~is_near & ~np.isnan(here[:, :1])
+
+
+def by_candidate(by_place: sparse.csr_array, scores: Scores) -> np.ndarray:
+    """Rearrange a matrix [queries, places] into the shape and the columns of `scores.values`."""
+    found = np.zeros(scores.values.shape, np.float32)
+    entries = by_place.tocoo()
+    at, column = scores.find(entries.col)
+    found[entries.row[at], column] = entries.data[at]
+    row, column = np.nonzero(scores.revisits >= 0)
+    if len(row):
+        found[row, len(scores.catalogue) + column] = by_place[row, scores.revisits[row, column]]
+    return found
