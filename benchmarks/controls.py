@@ -17,6 +17,8 @@ import pandas as pd
 from measuring import show
 
 from models.catalog import Model
+from models.data.histories import DAY
+from models.features.place_statistics import PlaceStatistics
 from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.config.settings import RecommendSettings
 from pipelines.evaluation.outcomes import Outcomes
@@ -55,6 +57,24 @@ def offers(model: Model, data: Prepared, outcomes: Outcomes, rotation: float) ->
     return made
 
 
+def with_venues(outcomes: Outcomes, has_new: bool) -> Evaluation:
+    """Under `recommend.public_places`, with a catalogue of the places that were visited by then.
+
+    A place counts as added on the day of its first visit. One made from all of the data would list
+    only places that are going to be visited.
+    """
+    past = outcomes.past
+    opened = PlaceStatistics.of(past.histories).opened
+    is_known = opened < outcomes.night.timestamp()
+    added_day = np.where(is_known, opened // DAY, np.nan) if has_new else None
+    places = replace(past.histories.places, is_catalogued=is_known, added_day=added_day)
+    past = replace(past, histories=replace(past.histories, places=places))
+    found = Evaluation(replace(outcomes, past=past), RecommendSettings(public_places=True))
+    catalogue = found.batch.catalogue  # Only lists that are made for today get new places.
+    found.batch = replace(found.batch, catalogue=replace(catalogue, today=catalogue.popularity))
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dump")
@@ -85,6 +105,8 @@ def main() -> None:
             evaluations[f"cap {cap}"] = Evaluation(
                 outcomes, RecommendSettings(max_per_category=cap)
             )
+        evaluations["public places"] = with_venues(outcomes, has_new=False)
+        evaluations["new places"] = with_venues(outcomes, has_new=True)
         for rotation in ROTATIONS:
             name = f"rotation {rotation}"
             (*earlier, last) = offers(model, data, outcomes, rotation)

@@ -54,6 +54,7 @@ class RevisitInputs:
     place: np.ndarray  # [pair]
     prior: np.ndarray  # [pair]: the logit that an untrained ranker gives
     slot_prior: np.ndarray  # [pair]: what it adds for a slot, to start out as counting does
+    weekday_prior: np.ndarray  # [pair]: and what it adds for how busy the place is on that weekday
 
     @staticmethod
     def of(
@@ -78,18 +79,19 @@ class RevisitInputs:
         lifts = corpus.place_stats.weekday_lifts(revisits.place, cutoff[query])
         local_time = queries.time + corpus.histories.utc_offset[queries.step]
         quarter = local_time % DAY // SLOT
+        lift = lifts[np.arange(len(query)), weekday(local_time)[query]]
         counts = own[:, MEDIUM] + own[:, SLOW] + 0.01
         slot_share = 0.05 + own[:, revisit.COLUMN.in_slot_favourite] * 2 / counts
         derived = [
             np.maximum(stats[:, VISITORS], 1),
             stats[np.arange(len(query)), place_statistics.COLUMN.night_visits + quarter[query]],
             slot_share,
-            lifts[np.arange(len(query)), weekday(local_time)[query]],
+            lift,
         ]
         features = squash(np.concatenate([own, np.stack(derived, 1), stats], axis=1))
-        slot_prior = np.where(queries.kind[query] == Kind.SLOT, np.log(slot_share + 0.05), 0)
+        for_slots = np.where(queries.kind[query] == Kind.SLOT, np.log([slot_share + 0.05, lift]), 0)
         prior = np.log(counts / chance, dtype=np.float32)
-        return RevisitInputs(query, revisits.slot, features, revisits.place, prior, slot_prior)
+        return RevisitInputs(query, revisits.slot, features, revisits.place, prior, *for_slots)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,7 @@ class Ranker(nn.Module):
         # A short cut from each feature to the logit, whose weights depend on the query.
         self.revisit_direct = nn.Linear(CONTEXT, count["revisit"])
         self.slot_prior = nn.Parameter(torch.ones(1))
+        self.weekday_prior = nn.Parameter(torch.ones(1))
         self.outcomes = nn.Linear(CONTEXT, OUTCOMES)
 
         self.place_input = nn.Linear(count["place"] + CATEGORY, WIDTH // 2)
@@ -71,6 +72,7 @@ class Ranker(nn.Module):
             "own_weights": self.revisit_weights,
             "own_direct": self.revisit_direct,
             "slot_prior": self.slot_prior,
+            "weekday_prior": self.weekday_prior,
             "outcomes": self.outcomes,
             "place.0": self.place_input,
             "taste": self.taste,
@@ -104,6 +106,7 @@ class Ranker(nn.Module):
         weights = self.revisit_weights(context).index_select(0, query)
         logit = (self.revisit_hidden(hidden).relu_() * weights).sum(1) + self._tensor(inputs.prior)
         logit = logit + self.slot_prior * self._tensor(inputs.slot_prior)
+        logit = logit + self.weekday_prior * self._tensor(inputs.weekday_prior)
         direct = self.revisit_direct(context).index_select(0, query)
         logit = logit + DIRECT_SCALE * (direct * self._tensor(inputs.features)).sum(1)
 

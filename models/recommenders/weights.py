@@ -17,7 +17,7 @@ FeatureNames = dict[str, list[str]]  # by group, in the order of the columns
 Stored = Network | MoveNetwork
 
 # Weights that earlier formats lack. With zeros in them, a network scores as it did without them.
-_ADDED_KEYS = {"own_direct.weight", "own_direct.bias", "slot_prior"}
+_ADDED_KEYS = {"own_direct.weight", "own_direct.bias", "slot_prior", "weekday_prior"}
 _CLOCK = "sin_1 sin_2 sin_3 sin_4 cos_1 cos_2 cos_3 cos_4 "
 _CLOCK += "monday tuesday wednesday thursday friday saturday sunday"
 _SUMS = """

@@ -9,7 +9,7 @@ from models.data.sparse import values_at
 from pipelines.evaluation.metrics import K
 from pipelines.scoring.users import UserBatch
 
-HALF_KM = 10.0  # A place's visitors count half at this distance from the user's last location.
+HALF_KM = 30.0  # A place's visitors count half at this distance from the user's last location.
 AROUND = 200  # The candidates are twice this many: the nearest places, and the best known.
 USERS_AT_ONCE = 2000
 

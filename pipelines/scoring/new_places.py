@@ -33,7 +33,7 @@ def with_new_places(
     if pairs is None:
         return lists, is_new
     lists = lists[np.arange(len(user))]  # a copy
-    cap = catalogue.rules.max_per_category or k
+    cap = catalogue.rules.max_per_category or np.inf
     for row, candidates in pairs.groupby("row")["place"]:
         ranks = list(range(min(EVERY, k) - 1, k, EVERY))
         for place in candidates:

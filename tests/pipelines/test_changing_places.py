@@ -10,6 +10,7 @@ from pipelines.lookup.index import RunIndex
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
+from pipelines.scoring.new_places import REASON
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps, record
 from tests.made import FIRST_NIGHT, SECOND_NIGHT, SMALL_CITY, read_frame, settings_for
@@ -92,7 +93,9 @@ def test_facts_that_an_earlier_release_copied_give_way_to_the_file(spark, tmp_pa
     shutil.rmtree(run.store.places.path)
     (dump,) = list_dumps(run.store)
     file = (run.store.checkins / f"{dump.id}.parquet").path
-    rows = pd.read_parquet(file).drop(columns=["subcategory", "description", *PLACES.columns.drop("open")])
+    rows = pd.read_parquet(file).drop(
+        columns=["subcategory", "description", *PLACES.columns.drop("open")]
+    )
     rows.join(PLACES.drop(columns="open"), on="poi_id").to_parquet(file)
     record(run.store, dump.model_copy(update={"read_with": {"file of places": "0" * 20}}))
 

@@ -65,7 +65,8 @@ def find_text_columns(columns: dict[str, int], sample: Sample, wanted: Wanted) -
 def _osm_tags(columns: dict[str, int], sample: Sample) -> dict[str, int]:
     """Roles such as `subcategory shop`, if the columns are OpenStreetMap's tags."""
     keys = [name.rpartition(".")[2] for name in sample.names]
-    if not {"amenity", "tourism", "leisure"} & set(keys) and "properties.shop" not in sample.names:
+    telling = {"amenity", "tourism", "leisure", "properties.shop", "properties.building"}
+    if not telling & {*keys, *sample.names}:
         return {}
     found = {f"subcategory {key}": keys.index(key) for key in _OSM_KEYS if key in keys}
     return {role: at for role, at in found.items() if at not in columns.values()}

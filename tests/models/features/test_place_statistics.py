@@ -92,3 +92,9 @@ def test_an_index_for_some_cutoffs_is_exact_there_and_does_not_grow_with_the_che
     tenth = [np.sort(histories.time[histories.place == place])[9] for place in range(60)]
     assert small.established.tolist() == tenth
     assert len(small.time) == 3 * 60
+
+
+def test_a_weekday_is_weighed_against_the_mean_day_before_the_cutoff():
+    lifts = STATISTICS.weekday_lifts(np.array([CAFE, FAR_AWAY]), np.array([10, 3]) * DAY)
+    assert lifts[0] == pytest.approx(np.array([2, 1, 1, 2, 2, 1, 1]) / (3 / 7 + 1))
+    assert lifts[1].tolist() == [1] * 7
