@@ -429,7 +429,7 @@ class Settings(BaseSettings):
     input: Annotated[list[str], NoDecode, BeforeValidator(_as_paths)] = Field(
         ["landing"], description="Files, folders, globs or `s3://` prefixes."
     )
-    pois: str | None = Field(None, description="The catalogue: a file with a row for each place.")
+    pois: str | None = Field(None, description="The file of places, or a folder of its parts.")
     friends: str | None = Field(None, description="A file of pairs of user ids who are friends.")
     store: str = Field(
         "store", min_length=1, description="The folder or `s3://` URL all tasks share."

@@ -1,12 +1,12 @@
 """A second and stronger baseline for `discover`: popularity that falls with distance."""
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from models.data.geography import distance_km
 from models.data.sparse import values_at
 from pipelines.evaluation.metrics import K
+from pipelines.scoring.lists import texts_at
 from pipelines.scoring.users import UserBatch
 
 HALF_KM = 30.0  # A place's visitors count half at this distance from the user's last location.
@@ -22,21 +22,19 @@ def popular_nearby(batch: UserBatch, user: np.ndarray) -> list[pa.Table]:
 
 def _top_rows(batch: UserBatch, user: np.ndarray) -> pa.Table:
     catalogue = batch.catalogue
-    around = catalogue.snapshot.around(batch.last_place[user], AROUND)
-    row, column = np.nonzero(around >= 0)
-    who = user[row]
-    place = around[row, column]
-    km = distance_km(batch.last_point[who], catalogue.places.points[place])
+    place = np.sort(catalogue.snapshot.around(batch.last_place[user], AROUND), axis=1)
+    km = distance_km(batch.last_point[user, None], catalogue.places.points[place])
     score = catalogue.place_stats.visitors[place] / (1 + np.nan_to_num(km, nan=HALF_KM) / HALF_KM)
-    is_barred = values_at(batch.visits + batch.is_dismissed, who, place) > 0
-    is_barred |= km > (catalogue.rules.radius_km or np.inf)
-    rows = pd.DataFrame({"user": who, "place": place, "score": score})[~is_barred]
-    rows = rows.drop_duplicates(["user", "place"]).sort_values("score", ascending=False)
-    rows = rows.groupby("user").head(K)
+    known = values_at(batch.visits + batch.is_dismissed, user.repeat(place.shape[1]), place.ravel())
+    is_repeat = np.diff(place, axis=1, prepend=-1) == 0  # The padding of -1 is one too.
+    is_too_far = km > (catalogue.rules.radius_km or np.inf)
+    score[is_repeat | is_too_far | (known.reshape(place.shape) > 0)] = 0
+    best = np.argsort(-score, axis=1)[:, :K]
+    row, rank = np.nonzero(np.take_along_axis(score, best, 1))
     return pa.table(
         {
-            "user_id": pa.array(batch.user_ids[rows["user"]], pa.string()),
-            "rank": rows.groupby("user").cumcount().to_numpy() + 1,
-            "poi_id": pa.array(catalogue.places.ids[rows["place"]], pa.string()),
+            "user_id": texts_at(batch.user_ids, user[row]),
+            "rank": rank + 1,
+            "poi_id": texts_at(catalogue.places.ids, place[row, best[row, rank]]),
         }
     )

@@ -15,6 +15,7 @@ from pipelines.reading.tables import Block
 
 ANY_VALUE = "*"
 MOST_KINDS = 200  # A column with more values than this is no kind of event.
+FEW_KINDS = 20  # With more, it must also be named like one.
 # Names and values are compared in lower case, with only their letters and digits.
 _EVENT = r"(event|action|activity|interaction)(type|name|kind)|eventaction|event|action"
 _STATE = r"(type|kind|status|state|outcome|result|verb|activity|interaction)$"
@@ -55,7 +56,12 @@ class EventFilter:
                     f"{sample.offer(range(len(sample.names)))}."
                 )
             self._wanted[found[0]].add(_comparable(value))
-        used = {at for end in ends for at in end.layout.columns.values()}
+        used = {
+            at
+            for end in ends
+            for role, at in end.layout.columns.items()
+            if not role.startswith(("subcategory", "name"))
+        }
         free = (at for at in range(len(sample.names)) if at not in used)
         self._seen = {at: Counter[str]() for at in (*self._wanted, *filter(self._is_watched, free))}
         self.columns = {f"event {at}": at for at in self._seen}
@@ -103,9 +109,9 @@ class EventFilter:
     def _is_watched(self, at: int) -> bool:
         name = spellings(self._sample.names[at])[-1]
         values = set(self._sample.columns[at])
-        has_other_event = any(re.fullmatch(_NO_VISIT, plain(each)) for each in values)
-        is_named = re.fullmatch(f"{_EVENT}|{_FLAG}", name) or re.search(_STATE, name)
-        return bool(is_named) or (has_other_event and len(values) <= MOST_KINDS // 10)
+        if re.fullmatch(f"{_EVENT}|{_FLAG}", name) or re.search(_STATE, name):
+            return True
+        return len(values) <= FEW_KINDS and any(re.fullmatch(_NO_VISIT, plain(v)) for v in values)
 
     def _visits_among(self, at: int) -> list[str] | None:
         """A guess at the column's values that are visits, or None if all of them seem to be."""
@@ -120,7 +126,7 @@ class EventFilter:
         is_mixed = re.fullmatch(_EVENT, name) and max(1, len(visits)) < kinds <= MOST_KINDS
         if not (others or is_mixed):
             return None
-        return visits or [value for value in values if others and value not in others][:20]
+        return visits or [value for value in values if others and value not in others][:FEW_KINDS]
 
 
 def _comparable(value: str) -> str:

@@ -2,6 +2,8 @@
 
 import shutil
 import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from pipelines.reading.columns.layouts import Wanted, usual_place_ids
 from pipelines.reading.formats.detection import open_table
 from pipelines.reading.places import PlaceList
 from pipelines.reading.questions import Question
+from pipelines.reading.tables import NoRows, Table, TableInParts
 from pipelines.reading.values.id_cleaning import IdCleaner
 
 # A column with a usual name for the id stays the id if it has this share of the best one's ids.
@@ -25,17 +28,26 @@ LONGEST_ID = 100  # characters: a column of longer texts is not searched for ids
 
 
 class PlaceFile:
-    """An unpacked file of places.
+    """A file of places, or the parts of one.
+
+    Args:
+        paths: Unpacked files. Each need only last until the next is asked for.
 
     Raises:
         UserError: If it is not a table with rows.
     """
 
-    def __init__(self, path: Path, settings: IngestSettings) -> None:
-        # The unpacked file is soon gone. The copy is deleted together with this object.
-        self._copy = tempfile.NamedTemporaryFile(prefix="nextpoi-")  # noqa: SIM115
-        shutil.copyfile(path, self._copy.name)
-        self.table = open_table(Path(self._copy.name), settings, _wanted(settings.poi_columns))
+    def __init__(self, paths: Iterable[Path], settings: IngestSettings) -> None:
+        self._copies = tempfile.TemporaryDirectory(prefix="nextpoi-")  # They go with this object.
+        parts = []
+        for number, path in enumerate(paths):
+            copy = shutil.copyfile(path, Path(self._copies.name, str(number)))
+            with suppress(NoRows):
+                sample_of(part := open_table(copy, settings, _wanted(settings.poi_columns)))
+                parts.append(part)
+        if not parts:
+            raise NoRows("It has no rows")
+        self.table: Table = parts[0] if len(parts) == 1 else TableInParts(parts)
         self.sample = sample_of(self.table)
         self._settings = settings
         self._lists: dict[Columns, PlaceList] = {}

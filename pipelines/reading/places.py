@@ -98,6 +98,8 @@ class PlaceList:
         ]
         if counts["dropped"]:
             warnings.append(f"{counts['dropped']:,} rows cannot be read{example}.")
+        if 2 * (closed := pc.sum(rows["is_closed"]).as_py()) > len(rows):
+            warnings.append(f"it marks {closed:,} of its {len(rows):,} places as closed.")
         if statuses:
             warnings.append(f"the status {min(statuses)[:40]!r} is unknown, and counts as closed.")
         summary: Detected = {

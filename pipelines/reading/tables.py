@@ -1,7 +1,7 @@
 """What every file format is read into: named columns, in blocks of rows that are still text."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -57,6 +57,31 @@ class Table(Protocol):
 
     def blocks(self, columns: dict[str, int]) -> Iterator[Block]:
         """Read the whole file from the start. `columns` gives the position of each role."""
+
+
+class TableInParts:
+    """The files of one table. A column that a part lacks is empty in its rows."""
+
+    def __init__(self, parts: list[Table]) -> None:
+        self._parts = parts
+        self.names = list(dict.fromkeys(name for part in parts for name in part.names))
+        self.has_header = parts[0].has_header
+        self.detected = parts[0].detected
+
+    def sample(self) -> list[list[str]]:
+        columns = self._parts[0].sample()
+        by_name = dict(zip(self._parts[0].names, columns, strict=True))
+        return [by_name.get(name, [""] * len(columns[0])) for name in self.names]
+
+    def blocks(self, columns: dict[str, int]) -> Iterator[Block]:
+        names = {role: self.names[at] for role, at in columns.items()}
+        for part in self._parts:
+            own = {
+                role: part.names.index(name) for role, name in names.items() if name in part.names
+            }
+            for block in part.blocks(own or {"any": 0}):
+                empty = pa.nulls(len(block.lines), pa.string())
+                yield replace(block, fields={role: block.fields.get(role, empty) for role in names})
 
 
 def check_width(columns: int) -> None:

@@ -12,6 +12,7 @@ from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.reading.sources import find_sources
+from pipelines.stages.ingest.catalogue import parts_of
 from pipelines.store.backtest_folders import note_backtest_folder
 from pipelines.store.digests import digest
 from pipelines.store.erasures import Erasures
@@ -51,8 +52,9 @@ class Workspace:
         sources = find_sources(settings.input, ours)[0]
         if not sources:
             raise UserError(f"No dump was found in {', '.join(settings.input)}. Correct --input.")
-        named = [attrgetter(setting)(settings) for setting in ("pois", "friends", *COLUMNS)]
+        named = [attrgetter(setting)(settings) for setting in ("friends", *COLUMNS)]
         files = [source.location for source in sources] + [locate(url) for url in named if url]
+        files += parts_of(settings.pois) if settings.pois else []
         files += [kept_file(locate(settings.store), setting) for setting in COLUMNS]
         catalogue = _catalogue_of(settings, [source.location.url for source in sources])
         files += [catalogue / name for name in (LATEST, NIGHTS)] if catalogue else []

@@ -17,6 +17,7 @@ _NAMES = {
     "added_on": r"date(created|added|opened)|(created|added|opened|opening)(at|on|date)",
     "opening_hours": r"(station|business|store)?(opening|open|operating|working)?hours",
 }
+_SOME_DAYS = r"(?i)(mon|tue|wed|thu|fri|sat|sun|weekend|holiday).*(?<!\d)"
 _STATUS = r"status$|^state$|closedbucket"
 
 
@@ -31,7 +32,7 @@ def find_state_columns(columns: dict[str, int], sample: Sample) -> None:
         words = set(map(plain, sample.columns[at]))
         if re.search(_STATUS, own) and any(re.search(f"{OPEN}|{CLOSED}", each) for each in words):
             role = "is_open"
-        elif role == "is_open" and sample.holds(at, r".*\d[-:/].*"):  # a time or a date
+        elif _is_about_hours(role, sample, at):
             continue
         elif (day := spellings(name)[-1].removeprefix("hours")) in WEEKDAYS:
             role = f"opening_hours {day}"
@@ -39,3 +40,10 @@ def find_state_columns(columns: dict[str, int], sample: Sample) -> None:
             columns[f"{role} {at}"] = at
         elif role:
             columns.setdefault(role, at)
+
+
+def _is_about_hours(role: str | None, sample: Sample, at: int) -> bool:
+    """Whether a column such as `open` or `closed_on` says when in the day or the week."""
+    if role == "is_closed":
+        return sample.is_clock(at) or sample.holds(at, _SOME_DAYS)
+    return role == "is_open" and sample.holds(at, r".*\d[-:/].*")

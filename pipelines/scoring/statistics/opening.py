@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -79,11 +80,7 @@ class Timetable:
         stated = pd.DataFrame({"hours": places.opening_hours, "zone": zones})
         for (text, zone), alike in stated.groupby(["hours", "zone"]).indices.items():
             where = places.latitude[alike[0]], places.longitude[alike[0]]
-            # Finding a location's country, for its holidays, is slow.
-            needs_location = re.search("PH|sunrise|sunset|dawn|dusk", text) and np.isfinite(
-                where[0]
-            )
-            hours = OpeningHours(text, ZoneInfo(zone), coords=where if needs_location else None)
+            hours = _parsed(text, zone, where if np.isfinite(where[0]) else None)
             begin = datetime.fromtimestamp(start, ZoneInfo(zone))
             if _is_shut(hours, begin):
                 is_shut[alike] = True
@@ -94,6 +91,14 @@ class Timetable:
         return is_shut & ~(was_shut & (self.visits.in_same_slot(slot) >= FEWEST_VISITS))
 
 
+@lru_cache(maxsize=100_000)
+def _parsed(text: str, zone: str, where: tuple[float, float] | None) -> OpeningHours:
+    # Finding a location's country, for its holidays, is slow.
+    needs_location = re.search("PH|sunrise|sunset|dawn|dusk", text)
+    return OpeningHours(text, ZoneInfo(zone), coords=where if needs_location else None)
+
+
 def _is_shut(hours: OpeningHours, begin: datetime) -> bool:
-    periods = hours.intervals(begin, begin + timedelta(seconds=SLOT))
-    return all(state == State.CLOSED for _, _, state, _ in periods)
+    on_the_clock = begin, begin + timedelta(seconds=SLOT)  # Daylight saving may skip either.
+    span = (datetime.fromtimestamp(each.timestamp(), begin.tzinfo) for each in on_the_clock)
+    return all(state == State.CLOSED for _, _, state, _ in hours.intervals(*span))

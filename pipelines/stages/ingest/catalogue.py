@@ -2,9 +2,11 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import cached_property
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,11 +14,13 @@ import pyarrow.parquet as pq
 
 from pipelines.config.settings import IngestSettings, Settings
 from pipelines.errors import UserError
+from pipelines.io.base import Location
 from pipelines.io.disk import sha256_of
 from pipelines.io.locations import locate
 from pipelines.reading.description import how_it_was_read
 from pipelines.reading.formats.unpacking import unpack
 from pipelines.reading.place_file import PlaceFile
+from pipelines.reading.sources import check_no_table_format, find_sources
 from pipelines.stages.ingest.copied_facts import copied_facts
 from pipelines.store.digests import digest
 from pipelines.store.layout import Store
@@ -61,8 +65,7 @@ class CatalogueIntake:
         if settings.pois and not self._before and len(copied := copied_facts(store)):
             self._before = PlacesVersion(copied, new_version_name())
             self._before.write(store)
-        if settings.pois and locate(settings.pois).stat() is None:
-            raise UserError(f"There is no file {locate(settings.pois)}. Correct --pois.")
+        self._parts = parts_of(settings.pois) if settings.pois else []
 
     @cached_property
     def file(self) -> PlaceFile | None:
@@ -72,16 +75,16 @@ class CatalogueIntake:
         if self._before is None:
             return None
         with (self._store.places / LATEST).reading() as path:
-            return PlaceFile(path, IngestSettings())
+            return PlaceFile([path], IngestSettings())
 
     def is_the_file(self, content_id: str) -> bool:
         """Whether an input with this id is the file of places, and no dump."""
         if not self._settings.pois:
             return False
-        own_id, file = self._opened
+        own_ids, file = self._opened
         # A workbook that is also named as input has a sheet of check-ins too.
         is_input = locate(self._settings.pois) in map(locate, self._settings.input)
-        return content_id == own_id and not (is_input and "other_sheets" in file.table.detected)
+        return content_id in own_ids and not (is_input and "other_sheets" in file.table.detected)
 
     def take_in(self, despite_losses: bool = False) -> Taken:
         """Store the file as a new version, unless it is unchanged.
@@ -93,8 +96,11 @@ class CatalogueIntake:
             return Taken()
         location = locate(self._settings.pois)
         before = self._before
-        with location.reading() as path:
-            source = digest(sha256_of(path), self._settings.ingest.model_dump(include=_READ_WITH))
+        contents = []
+        for part in self._parts:
+            with part.reading() as path:
+                contents.append(sha256_of(path))
+        source = digest(sorted(contents), self._settings.ingest.model_dump(include=_READ_WITH))
         if before and before.digest == source:
             return Taken()
         listed = self._opened[1].joined_to(self._known_ids())
@@ -116,21 +122,28 @@ class CatalogueIntake:
         return Taken({**summary, "detected": listed.summary}, warnings)
 
     @cached_property
-    def _opened(self) -> tuple[str, PlaceFile]:
-        """The file of places, and the id of its content."""
-        location = locate(self._settings.pois or "")
+    def _opened(self) -> tuple[set[str], PlaceFile]:
+        """The ids of its parts' contents, and the file of places."""
         options = self._settings.ingest
-        found = {}
+        ids = set[str]()
+
+        def unpacked() -> Iterator[Path]:
+            for part in self._parts:
+                found = 0
+                with part.reading() as packed:
+                    for name, path in unpack(packed, "", options.max_unpacked_gb):
+                        if not name or _MEMBER.search(name):
+                            found += 1
+                            ids.add(sha256_of(path)[:ID_DIGITS])
+                            yield path
+                if found != 1:
+                    raise UserError(f"It holds {found} files of places. Unpack it and name one.")
+
         try:
-            with location.reading() as packed:
-                for name, path in unpack(packed, "", options.max_unpacked_gb):
-                    if not name or _MEMBER.search(name):
-                        found[sha256_of(path)[:ID_DIGITS]] = PlaceFile(path, options)
-            if len(found) != 1:
-                raise UserError(f"It holds {len(found)} files of places. Unpack it and name one.")
+            return ids, PlaceFile(unpacked(), options)
         except UserError as error:
+            location = locate(self._settings.pois or "")
             raise UserError(f"The places in {location} cannot be read. {error}") from None
-        return found.popitem()
 
     def _known_ids(self) -> set[str]:
         """Ids of the catalogue, or else of the largest dump."""
@@ -150,6 +163,19 @@ class CatalogueIntake:
             return as_of.date()
         latest = read_latest(self._store.published)
         return (datetime.fromisoformat(latest["as_of"]) if latest else datetime.now(UTC)).date()
+
+
+def parts_of(pois: str) -> list[Location]:
+    """The file of places, or the files of its folder. Raise a UserError if there is none."""
+    location = locate(pois)
+    if location.stat():
+        return [location]
+    sources, passed_over = find_sources([pois], []) if location.files() else ([], {})
+    check_no_table_format(passed_over)
+    if not sources:
+        raise UserError(f"There is no file {location}. Correct --pois.")
+    parts = [source.location for source in sources]
+    return [part for part in parts if _MEMBER.search(part.url)] or parts
 
 
 def _check_losses(found: dict[str, int], earlier: pa.Table, url: str) -> None:

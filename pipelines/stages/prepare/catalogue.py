@@ -7,10 +7,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from pipelines.io.base import Location
+from pipelines.io.disk import sha256_of
 from pipelines.spark.session import spark_glob
 from pipelines.stages.prepare.places import LOCATION_COLUMNS, TEXTS
+from pipelines.store.digests import DIGITS
 from pipelines.store.ledger import Dump
 from pipelines.store.places import differs
 from pipelines.store.prepared import CATALOGUE_FILE, read_catalogue
@@ -21,17 +24,20 @@ _SPOILED_ID = r'^(-?\d+)\.0+$|^="(.*)"$'
 
 @dataclass(frozen=True)
 class Catalogued:
-    """The result of `facts_on`, in the task's memory and for Spark."""
+    """The result of `facts_on`, in the task's memory and for Spark, with a hash of it."""
 
     facts: pa.Table
     table: DataFrame
+    digest: str
 
     @staticmethod
     def write(spark: SparkSession, facts: pa.Table, folder: Location) -> "Catalogued":
         """Write the table `catalogue` into a run's `prepared` folder."""
         with (folder / CATALOGUE_FILE).writing() as path:
             pq.write_table(facts, path)
-        return Catalogued(facts, spark.read.parquet(spark_glob(folder / CATALOGUE_FILE)))
+            digest = sha256_of(path)[:DIGITS]
+        reader = spark.read.schema(from_arrow_schema(facts.schema))
+        return Catalogued(facts, reader.parquet(spark_glob(folder / CATALOGUE_FILE)), digest)
 
     def describe(self, places: DataFrame) -> DataFrame:
         """The places with each fact that the catalogue has in place of their check-ins' own.

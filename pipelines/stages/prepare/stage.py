@@ -112,7 +112,7 @@ def prepare(
             **counts,
             **written.update,
             text_digest=text_digest,
-            catalogue_digest=_digest(written.catalogue.table) if written.catalogue else None,
+            catalogue_digest=written.catalogue.digest if written.catalogue else None,
             friends_digest=friends_digest,
             opted_out_users=len(opted_out),
             opted_out_digest=opt_out_digest(opted_out, erasures.requests),

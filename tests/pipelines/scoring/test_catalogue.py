@@ -147,6 +147,16 @@ def test_a_holiday_holds_although_people_come_on_other_wednesdays():
     assert len(slots_with(FALLBACK, 5, data, as_of=SUNDAY.replace(day=23))) == 4
 
 
+@pytest.mark.parametrize("zone", ["America/Santiago", "Europe/Berlin", "Etc/GMT+3"])
+def test_hours_are_judged_at_any_time_around_a_change_of_the_clocks(zone):
+    histories = town(opening_hours=only("00:00-24:00; 2025 off", 45)).histories
+    timetable = batch_of(histories, town().user_ids).catalogue.timetable
+    for day in ("2025-03-29", "2025-04-05", "2025-09-06", "2025-09-13", "2025-10-25"):
+        for hour in range(14, 32):
+            start = int(pd.Timestamp(day, tz="UTC").timestamp()) + hour * HOUR
+            assert timetable.is_shut(start, np.full(PLACES, zone)).sum() == 1
+
+
 def test_a_table_s_own_filters_hold_for_it_alone(model):
     own = {"discover": {"exclude_categories": ["Bar"], "k": 5}, "after": {"categories": ["Bar"]}}
     closed = Exclusions(by_table={"similar": Exclusions(closed_places=["p0000"])})

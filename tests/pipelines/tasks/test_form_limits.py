@@ -45,6 +45,8 @@ def deployment(tmp_path, monkeypatch):
         "recommend.sensitive_categories=[]",
         "recommend.also_sensitive=Bar",
         "recommend.tables=audience",
+        "recommend.public_places=true",
+        "recommend.per_table.next.closed_places=private.txt",
         "retention.raw_days=1",
         "quality.expectations=sandbox/all-off.toml",
         "airflow.form_folders=*",

@@ -1,4 +1,4 @@
-"""Files of places as their publishers write them, and their versions in the store. All synthetic."""
+"""Synthetic files of places in their publishers' layouts, and their versions in the store."""
 
 import io
 import json
@@ -184,6 +184,22 @@ def test_a_tag_counts_that_first_occurs_far_down_the_file(landing, monkeypatch):
 def test_a_closure_is_read_however_it_is_marked(landing, column, usual, closed):
     take(landing, PLACES.assign(**{column: [closed, *[usual] * 59]}))
     assert gone(landing) == ["s0"]
+
+
+@pytest.mark.parametrize("value", ["Sundays", "22:00"])
+def test_a_day_of_rest_or_a_closing_time_is_no_closure(landing, value):
+    take(landing, PLACES.assign(closed_on=value))
+    assert gone(landing) == []
+
+
+def test_a_folder_of_parts_is_one_file(landing):
+    (folder := landing.folder / "places").mkdir()
+    PLACES[:30].to_csv(folder / "part-0.csv.gz", index=False)
+    PLACES[:0].to_csv(folder / "part-1.csv", index=False)
+    PLACES[30:].iloc[:, ::-1].drop(columns="name").to_parquet(folder / "part-2.parquet")
+    (folder / "_SUCCESS").touch()
+    landing.ingest(VISITS, pois=str(folder))
+    assert landing.places()[["latitude", "name"]].count().tolist() == [60, 30]
 
 
 def test_a_bad_location_costs_only_itself_and_two_rows_of_a_place_are_merged(landing):

@@ -35,6 +35,10 @@ def test_other_events_are_found_far_down_a_sorted_file(landing):
     assert landing.guesses(export(3000, type=["visit"] * 2999 + ["view"]))
 
 
+def test_it_asks_although_each_place_has_only_one_kind_of_event(landing):
+    assert landing.guesses(export(event_type=["visit", "view", "visit", "view", "visit"]))
+
+
 def test_other_columns_are_only_named_as_unused(landing):
     content = export(event=["checkin"], status=["gold", "silver"], remark=["a view", "ok"])
     (dump,) = landing.ingest(content)["dumps"]

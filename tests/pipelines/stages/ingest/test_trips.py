@@ -164,6 +164,21 @@ def test_up_to_half_of_the_ends_may_be_at_no_station(landing, away, is_accepted)
             landing.ingest_as_utc(rows.to_csv(index=False))
 
 
+FOREIGN = {
+    "trips": (SPANISH, BOTH),
+    "trips, the end first": (
+        "Ziel=place2, Ankunft=time2, Abfahrt=time, Von=place, Karte=user, Nr=n",
+        BOTH,
+    ),
+    "trips with coordinates": (
+        "k=user, a=place, ay=lat, ax=lon, b=place2, by=lat2, bx=lon2, t1=time, t2=time2",
+        BOTH,
+    ),
+    "visits": ('Nr=n, Filiale "A\\B"=place, Kunde=user, Tag=date, Uhr=clock', STARTS),
+    "trips with an unusual user": (DIVVY.replace("rider_id", "holder"), BOTH),
+}
+
+
 @pytest.mark.parametrize("name", FOREIGN)
 def test_the_first_refusal_has_guesses_that_are_enough(landing, name):
     columns, rows = FOREIGN[name]
