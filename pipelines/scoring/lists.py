@@ -1,6 +1,7 @@
 """The top k places for each query after filtering, and their rows in a published table."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -74,7 +75,7 @@ class Shut:
     def apply(self, scores: Scores) -> None:
         """Set the scores of those places to -inf, in place."""
         slot = self.slot[scores.queries, None]
-        is_shut = [self.places[slot, scores.catalogue], self.places[slot, scores.revisits]]
+        is_shut = [self.places[:, scores.catalogue][slot[:, 0]], self.places[slot, scores.revisits]]
         scores.values.numpy()[np.hstack(is_shut)] = -np.inf
 
 
@@ -205,14 +206,7 @@ def _top_allowed_places(
         # or have been offered.
         exact = exact or rules.radius_km is not None
         depth += int(np.diff((batch.is_dismissed + batch.exposures).indptr).max(initial=0))
-    asked = (
-        batch.histories,
-        batch.catalogue.place_stats,
-        queries,
-        places_to_score(model, batch.catalogue),
-    )
-    is_exact = exact or rules.exact
-    for scores in model.score_all(*asked) if is_exact else model.score_shortlist(*asked, depth):
+    for scores in _scored(model, batch, queries, shut, None if exact or rules.exact else depth):
         batch.apply_filters(scores, queries)
         if shut:
             shut.apply(scores)
@@ -222,10 +216,27 @@ def _top_allowed_places(
         place[filled] = best
         log_p[filled] = values
     short = np.flatnonzero(place[:, -1] < 0)
-    if is_heuristic and (rules.max_per_category or shut) and len(short) and not exact:
+    if is_heuristic and rules.max_per_category and len(short) and not exact:
         again = queries[short], shut and shut[short]
         place[short], log_p[short] = _top_allowed_places(model, batch, *again, exact=True)
     return place, log_p
+
+
+def _scored(
+    model: Model, batch: UserBatch, queries: Queries, shut: Shut | None, depth: int | None
+) -> Iterator[Scores]:
+    """Blocks of scores: for every place, or for a shortlist that is enough for `depth` rows."""
+    wanted = places_to_score(model, batch.catalogue)
+    groups = [(np.arange(len(queries)), wanted)]
+    if shut and isinstance(model, Heuristic):  # Its most popular places may all be shut.
+        groups = [
+            (np.flatnonzero(shut.slot == slot), wanted[~shut.places[slot, wanted]])
+            for slot in np.unique(shut.slot)
+        ]
+    for at, places in groups:
+        asked = batch.histories, batch.catalogue.place_stats, queries[at], places
+        for scores in model.score_shortlist(*asked, depth) if depth else model.score_all(*asked):
+            yield replace(scores, queries=at[scores.queries])
 
 
 def best_of_block(scores: Scores, catalogue: Catalogue, k: int) -> tuple[np.ndarray, np.ndarray]:

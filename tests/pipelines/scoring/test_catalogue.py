@@ -135,6 +135,12 @@ def test_a_place_is_left_out_of_the_slots_in_which_it_is_shut(model, hours, slot
     assert slots_with(model, 5, town(opening_hours=only(hours, 5))) == slots
 
 
+def test_a_slot_has_the_few_places_that_are_open_however_unpopular(model):
+    hours = only("Su 06:00-24:00", 0, otherwise="Mo-Sa")
+    rows = tables(model, town(opening_hours=hours), k=2)["by_time"]
+    assert (set(rows["poi_id"]), len(rows)) == ({"p0000"}, 30 * 3)
+
+
 @pytest.mark.parametrize(("weeks", "slots"), [((1, 2), [12]), ((1,), []), ((7, 8), [])])
 def test_recent_visits_are_believed_over_the_hours(weeks, slots):
     sundays = [("u00", 5, NOW - 7 * week * DAY + 13 * HOUR) for week in weeks]
