@@ -1,5 +1,6 @@
 """The rows of a file of places, as facts: one row for each place."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from pipelines.io.ids import clean_id
 from pipelines.reading.columns.choosing import ChosenColumns
 from pipelines.reading.columns.layouts import LOCATION_ROLES
 from pipelines.reading.description import Detected
+from pipelines.reading.tables import Block
 from pipelines.reading.values.closures import read_closures, read_dates
 from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner
@@ -83,7 +85,7 @@ class PlaceList:
                 "added_on": read_dates(fields.get("added_on", pa.repeat("", count))),
                 "in_file": pa.repeat(True, count),
             }
-            pieces.append(pa.table(facts, FACTS).filter(good))
+            pieces += [pa.table(facts, FACTS).filter(good), _unreadable(block, chosen)]
         read = counts["read"]
         if counts["bad"] == read or counts["bad"] > max(1, settings.max_bad_share * read):
             raise UserError(
@@ -97,7 +99,9 @@ class PlaceList:
             f"{counts[text]:,} {text}." for text in (_NO_LOCATION, _NO_HOURS) if counts[text]
         ]
         if counts["dropped"]:
-            warnings.append(f"{counts['dropped']:,} rows cannot be read{example}.")
+            warnings.append(
+                f"{counts['dropped']:,} rows cannot be read{example}, so their places are hidden."
+            )
         if 2 * (closed := pc.sum(rows["is_closed"]).as_py()) > len(rows):
             warnings.append(f"it marks {closed:,} of its {len(rows):,} places as closed.")
         if statuses:
@@ -135,6 +139,22 @@ class PlaceList:
     @cached_property
     def _position(self) -> pd.Index:
         return pd.Index(self.rows["poi_id"].to_numpy())
+
+
+def _unreadable(block: Block, chosen: ChosenColumns) -> pa.Table:
+    """The places of rows that cannot be split into fields, as closed: they may be sensitive."""
+    is_broken = np.any([np.zeros(len(block.lines), bool), *block.faults.values()], axis=0)
+    if not is_broken.any():
+        return FACTS.empty_table()
+    key = re.escape(chosen.names["poi_id"].rpartition(".")[2])
+    pattern = rf'"{key}"\s*:\s*"?([^",}}]+)'
+    if separator := re.escape(chosen.table.detected.get("separator", "")):
+        before = chosen.layout.columns["poi_id"]
+        pattern = rf'^(?:(?:"[^"]*"|[^{separator}]*){separator}){{{before}}}"?([^"{separator}]+)'
+    found = filter(None, (re.search(pattern, text) for text in block.text(is_broken).to_pylist()))
+    ids = filter(None, (clean_id(each[1].strip()) for each in found))
+    rows = [{"poi_id": each, "is_closed": True, "in_file": True} for each in ids]
+    return pa.Table.from_pylist(rows, FACTS)
 
 
 def _once_each(rows: pa.Table) -> tuple[pa.Table, list[str]]:

@@ -192,6 +192,20 @@ def test_a_day_of_rest_or_a_closing_time_is_no_closure(landing, value):
     assert gone(landing) == []
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLACES.to_csv().replace("Café 7,", "Café, 7,"),
+        PLACES.to_csv(index=False).replace("Café 7,", "Café\0,"),
+        PLACES.to_json(orient="records", lines=True).replace(' 7",', " 7,"),
+    ],
+    ids=["a comma", "a NUL", "a quote"],
+)
+def test_the_place_of_a_broken_row_is_hidden(landing, content):
+    assert "1 rows cannot be read" in str(take(landing, content)["warnings"])
+    assert gone(landing) == ["s7"]
+
+
 def test_a_folder_of_parts_is_one_file(landing):
     (folder := landing.folder / "places").mkdir()
     PLACES[:30].to_csv(folder / "part-0.csv.gz", index=False)
