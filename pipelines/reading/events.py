@@ -1,6 +1,7 @@
 """Which rows of an export are visits, where it also has views, saves or cancellations."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -131,7 +132,7 @@ class EventFilter:
 
 def _comparable(value: str) -> str:
     """Formats differ in how they write `True` and `1.0`."""
-    return re.sub(r"^(\d+)\.0+$", r"\1", value.strip().casefold())
+    return re.sub(r"\.0*$", "", unicodedata.normalize("NFKC", value).strip().casefold())
 
 
 def _offer(seen: Counter[str]) -> str:

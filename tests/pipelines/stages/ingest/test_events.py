@@ -46,7 +46,7 @@ def test_other_columns_are_only_named_as_unused(landing):
 
 
 def test_a_row_needs_one_of_the_values_in_each_column(landing):
-    content = export(event=["visit", "PAID", "view"], status=["done", "cancelled"])
+    content = export(event=["visit", "PAID.", "view"], status=["done", "cancelled"])
     assert landing.guesses(content, ingest__only="event=visit,event=paid") == {
         "ingest.only": ["event=visit", "event=paid", "status=done"]
     }
