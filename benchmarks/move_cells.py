@@ -55,8 +55,9 @@ def main() -> None:
             model = build(ModelSettings(name=name), Vocabulary.of(past), task)
             for seed in range(options.seeds):
                 data.add_moves(model, settings.train.model_copy(update={"seed": seed}))
-                lists = looked_up_with(MoveLists(model, batch.catalogue), batch, moves)
-                cases[name, seed].append(score_cases("after", moves, [lists])[0])
+                lists = MoveLists(model, batch.catalogue, outcomes.past.zones, night)
+                answers = looked_up_with(lists, batch, moves)
+                cases[name, seed].append(score_cases("after", moves, answers)[0])
 
     scores = {
         name: np.array([np.concatenate(cases[name, seed]) for seed in range(options.seeds)])

@@ -25,7 +25,7 @@ from models.settings import RANKED, RECURRENT, ModelSettings
 
 FORMAT = 3
 # The move ranker has a format of its own, so a release that knows none still loads the rest.
-MOVES_FORMAT = 1
+MOVES_FORMAT = 2
 NETWORKS: dict[str, type[Network]] = {
     **dict.fromkeys(RANKED, RankedNetwork),
     **dict.fromkeys(RECURRENT, RecurrentNetwork),

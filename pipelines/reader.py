@@ -2,9 +2,11 @@
 
 import hashlib
 import os
+import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,9 +14,10 @@ import pyarrow.parquet as pq
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.buffers import copy_to_arrow
+from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.store.manifests import (
-    DISMISSED_TABLE,
+    MOVE_TABLES,
     TABLES,
     USER_TABLES,
     FileEntry,
@@ -22,7 +25,11 @@ from pipelines.store.manifests import (
     read_latest,
 )
 
+if TYPE_CHECKING:
+    from pipelines.store.move_lookup import Keyed
+
 __all__ = ["Night", "UserError", "latest"]
+SECONDS_UNSEEN = 1  # `after` asks an S3 server this rarely whether `forget` has removed a file.
 
 
 def latest(where: str | os.PathLike[str]) -> "Night":
@@ -40,12 +47,21 @@ def latest(where: str | os.PathLike[str]) -> "Night":
     return Night(root, manifest)
 
 
+class _Held(NamedTuple):
+    """Rows in memory, the files that they are from, and when those were last seen to be there."""
+
+    rows: "Keyed"
+    paths: tuple[str, ...]
+    seen: float
+
+
 @dataclass(frozen=True)
 class Night:
     """The tables of one published run. Later publications do not change what it reads."""
 
     root: Location
     manifest: Manifest
+    _held: dict[str, _Held] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def as_of(self) -> datetime:
@@ -67,28 +83,40 @@ class Night:
         """Read a whole table, or only one user's or place's rows. It raises what `parts` raises."""
         return pa.concat_tables(self.parts(table, user_id, poi_id=poi_id, from_poi_id=from_poi_id))
 
-    def after(self, user_id: str, poi_id: str) -> pa.Table:
+    def after(
+        self,
+        user_id: str,
+        poi_id: str,
+        *,
+        when: datetime | str | None = None,
+        where: tuple[float, float] | None = None,
+    ) -> pa.Table:
         """Where a user who has just checked in at a place goes on to, as rows of `after`.
 
-        It is the list for that pair if there is one. Otherwise it is the sum of the user's list
-        for "anywhere else" and the place's list, and has no rows if neither is known. Places
-        that the user has dismissed are dropped.
+        It has no rows if no list is found. The files that it reads are kept in memory.
+
+        Args:
+            when: The time of the check-in. One with no zone is in UTC.
+            where: Its latitude and longitude, in degrees.
 
         Raises:
-            UserError: If the night has neither `after` nor `after_place`, or as `parts` does.
+            UserError: If the night has no table for moves, if `when` or `where` is not valid, or
+                as `parts` does.
         """
-        from pipelines.store.move_lookup import look_up_one  # which imports pandas
+        from pipelines.store import move_lookup  # which imports pandas
 
-        tables = self.manifest["tables"]
-        if "after" not in tables and "after_place" not in tables:
+        asked = move_lookup.CheckIn.of(user_id, poi_id, when, where)
+        published = self.manifest["tables"]
+        if not any(name in published for name in MOVE_TABLES):
             raise UserError(
-                "This night has neither `after` nor `after_place`. Add them to recommend.tables, "
+                f"This night has none of {', '.join(MOVE_TABLES)}. Add them to recommend.tables, "
                 "and run the pipeline again."
             )
-        after = self.read("after", user_id) if "after" in tables else None
-        shared = self.read("after_place", from_poi_id=poi_id) if "after_place" in tables else None
-        dismissed = self.read(DISMISSED_TABLE, user_id) if DISMISSED_TABLE in tables else None
-        return look_up_one(user_id, poi_id, after, shared, dismissed)
+        tables = {
+            name: self._keyed(name, user_id) for name in move_lookup.KEYS if name in published
+        }
+        near = published["after"].get("near") if "after" in published else None
+        return move_lookup.look_up([asked], tables, near).drop_columns("case")
 
     def parts(
         self,
@@ -111,7 +139,7 @@ class Night:
             UserError: If there is no such table, if a user or an origin is given for a table that
                 has none, or if a file was changed after it was published.
         """
-        files = self._files(table)
+        files = self._files(table, user_id)
         only = [] if poi_id is None else [("poi_id", "==", poi_id)]
         if from_poi_id is not None:
             if "from_poi_id" not in TABLES.get(table, ()):
@@ -121,19 +149,29 @@ class Night:
             if table in TABLES and table not in USER_TABLES:
                 raise UserError(f"The table `{table}` is by {TABLES[table][0]}, not by user.")
             only.append(("user_id", "==", user_id))
-            likely = [
-                f for f in files if f.get("first_user", "") <= user_id <= f.get("last_user", "")
-            ]
-            files = likely or files[:1]
         for listed in files:
-            content = self._content(table, listed)
-            schema = pq.read_schema(content)
-            if table in TABLES and "name" not in schema.names:  # Earlier releases lack it.
-                schema = schema.append(pa.field("name", pa.string()))
-            yield pq.read_table(content, columns=columns, schema=schema, filters=only or None)
+            yield _rows(table, self._content(table, listed)[1], columns, only)
 
-    def _content(self, table: str, listed: FileEntry) -> pa.Buffer:
-        """A file's checked bytes. They are read at once, since `forget` may remove the file."""
+    def _keyed(self, table: str, user_id: str) -> "Keyed":
+        """The table in memory, or its file with this user. It is read again after a `forget`."""
+        from pipelines.store.move_lookup import KEYS, Keyed
+
+        files = self._files(table, user_id if table in USER_TABLES else None)
+        key = files[0]["path"]
+        held = self._held.get(key)
+        unseen = 0 if isinstance(self.root, DiskLocation) else SECONDS_UNSEEN
+        if held and "user_id" in KEYS[table] and time.monotonic() - held.seen >= unseen:
+            is_there = all((self.root / path).stat() for path in held.paths)
+            held = held._replace(seen=time.monotonic()) if is_there else None
+        if held is None:
+            paths, contents = zip(*(self._content(table, file) for file in files), strict=True)
+            rows = Keyed(table, (_rows(table, each) for each in contents))
+            held = _Held(rows, paths, time.monotonic())
+        self._held[key] = held
+        return held.rows
+
+    def _content(self, table: str, listed: FileEntry) -> tuple[str, pa.Buffer]:
+        """A file's path and checked bytes. They are read at once, since `forget` may remove it."""
         file = listed
         while True:
             try:
@@ -150,7 +188,7 @@ class Night:
                 f"{self.root / file['path']} was changed after it was published. "
                 "Run the pipeline again, or `nextpoi rollback`."
             )
-        return copy_to_arrow(content)
+        return file["path"], copy_to_arrow(content)
 
     def _successor(self, table: str, file: FileEntry) -> FileEntry:
         """The file that `nextpoi forget` has put in the place of one that is gone, if it has."""
@@ -162,8 +200,25 @@ class Night:
                 return night["tables"][table]["files"][self._files(table).index(file)]
         return file
 
-    def _files(self, table: str) -> list[FileEntry]:
+    def _files(self, table: str, user_id: str | None = None) -> list[FileEntry]:
+        """All of a table's files, or those that may have a user, of which there is at least one."""
         tables = self.manifest["tables"]
         if table not in tables:
             raise UserError(f"There is no table {table!r}. Choose one of {', '.join(tables)}.")
-        return tables[table]["files"]
+        files = tables[table]["files"]
+        if user_id is None:
+            return files
+        likely = [f for f in files if f.get("first_user", "") <= user_id <= f.get("last_user", "")]
+        return likely or files[:1]
+
+
+def _rows(
+    table: str,
+    content: pa.Buffer,
+    columns: list[str] | None = None,
+    only: list[tuple[str, str, str]] | None = None,
+) -> pa.Table:
+    schema = pq.read_schema(content)
+    if table in TABLES and "name" not in schema.names:  # Earlier releases lack it.
+        schema = schema.append(pa.field("name", pa.string()))
+    return pq.read_table(content, columns=columns, schema=schema, filters=only or None)

@@ -166,6 +166,10 @@ class Histories:
         """Epoch seconds, shifted so that they show the clock at the place."""
         return self.time + self.utc_offset
 
+    def hour(self, rows: np.ndarray) -> np.ndarray:
+        """The local hour of the day of these rows."""
+        return (self.local_time[rows] // HOUR % 24).astype(np.int8)
+
     @cached_property
     def visit_number(self) -> np.ndarray:
         """1 on a user's first visit to a place, 2 on the second, and so on."""

@@ -19,6 +19,7 @@ class FirstMoves:
     origin: np.ndarray
     destination: np.ndarray
     time: np.ndarray
+    hour: np.ndarray  # local, of the check-in at the origin
 
     @staticmethod
     def of(histories: Histories) -> "FirstMoves":
@@ -26,14 +27,15 @@ class FirstMoves:
         keys = histories.user_index(rows), histories.place[rows - 1], histories.place[rows]
         is_first = ~pd.DataFrame(dict(enumerate(keys))).duplicated().to_numpy()
         user, origin, destination = (key[is_first].astype(np.int32) for key in keys)
-        return FirstMoves(user, origin, destination, histories.time[rows[is_first]])
+        rows = rows[is_first]
+        return FirstMoves(user, origin, destination, histories.time[rows], histories.hour(rows - 1))
 
     @staticmethod
     def join(pieces: list["FirstMoves"]) -> "FirstMoves":
         """Those of different users together, or of as many users as fit the limit."""
         columns = [
             np.concatenate([getattr(piece, name) for piece in pieces])
-            for name in ("user", "origin", "destination", "time")
+            for name in ("user", "origin", "destination", "time", "hour")
         ]
         at = within_limit(columns[0], MOST_FIRST_MOVES)
         return FirstMoves(*(column[at] for column in columns))

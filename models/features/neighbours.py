@@ -44,23 +44,24 @@ class FirstVisits:
     user: np.ndarray  # the index in the whole data set
     place: np.ndarray
     time: np.ndarray
+    hour: np.ndarray  # local
 
     @staticmethod
     def of(histories: Histories) -> "FirstVisits":
         rows = np.flatnonzero(histories.visit_number == 1)
-        user = histories.user_index(rows)
-        place = histories.place[rows]
-        return FirstVisits(user.astype(np.int32), place.astype(np.int32), histories.time[rows])
+        user = histories.user_index(rows).astype(np.int32)
+        place = histories.place[rows].astype(np.int32)
+        return FirstVisits(user, place, histories.time[rows], histories.hour(rows))
 
     @staticmethod
     def join(pieces: list["FirstVisits"]) -> "FirstVisits":
         """Those of different users together, or of as many users as fit the limit."""
-        user, place, time = (
+        columns = [
             np.concatenate([getattr(piece, name) for piece in pieces])
-            for name in ("user", "place", "time")
-        )
-        at = within_limit(user, MOST_FIRST_VISITS)
-        return FirstVisits(user[at], place[at], time[at])
+            for name in ("user", "place", "time", "hour")
+        ]
+        at = within_limit(columns[0], MOST_FIRST_VISITS)
+        return FirstVisits(*(column[at] for column in columns))
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class VisitGraph:
     person: np.ndarray  # [visit]
     place: np.ndarray  # [visit]
     time: np.ndarray  # [visit]
+    hour: np.ndarray  # [visit]
     place_starts: np.ndarray  # [place + 1]
     by_place: np.ndarray  # the visits, sorted by place and time
     place_time: np.ndarray  # their times
@@ -103,6 +105,7 @@ class VisitGraph:
             person.astype(np.int32),
             place,
             time,
+            visits.hour[order],
             np.searchsorted(place[by_place], np.arange(places + 1)),
             by_place,
             time[by_place],

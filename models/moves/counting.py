@@ -125,7 +125,7 @@ def _for_anyone(snapshot: Snapshot, origins: np.ndarray, depth: int) -> Candidat
     places = len(snapshot.is_open)
 
     near = snapshot.around(origin, depth)
-    km = km_from(snapshot.place_stats.places.points, origin, near)
+    km = km_from(snapshot.points, origin, near) + snapshot.reach_km[origin, None]
     pull = snapshot.appeal[near] / (PULL_KM + km) ** PULL_POWER
     pull[(near == NO_PLACE) | (near == origin[:, None]) | _is_repeat(near)] = 0
     destination, people = snapshot.destinations(origin, depth)

@@ -4,18 +4,19 @@ The names are stored with each model, so never change a name or what it means.
 """
 
 import numpy as np
+import pandas as pd
 
 from models.data.histories import DAY, HOUR, Histories
 from models.data.sparse import values_at
 from models.features import place_statistics, revisit
 from models.features.columns import squash
-from models.features.query import CLOCK_NAMES, STEP_NAMES, step_features
-from models.moves import habits
+from models.features.query import CLOCK_NAMES, STEP_NAMES, clock, step_features
+from models.moves import habits, hours
 from models.moves.counting import Candidates, UsersSide
 from models.moves.inputs import MoveInputs, Steps
 from models.moves.padded import at_columns, at_entries, km_from
 from models.moves.queries import MoveQueries
-from models.moves.snapshot import Snapshot
+from models.moves.snapshot import QUARTERS, Snapshot
 
 STEPS_READ = 8  # by the cell, before the check-in at the origin
 # Of the statistics of a place, of a user's visits to a place, and of all of a user's visits.
@@ -74,21 +75,23 @@ _OF_BOTH = [
     *(f"user_{name}" for name in habits.NAMES),
     "origin_km_from_home",
 ]
-# For each kind of list, the features of a query and of a candidate. Then those of the cell's steps.
+# For each kind of list, the features of a query, of a candidate, and of a candidate at an hour.
+# Then those of the cell's steps.
 FEATURE_NAMES = {
-    "anyone_query": _OF_ORIGIN,
+    "anyone_query": [*_OF_ORIGIN, "origin_reach_km"],
     "anyone_candidate": [*_OF_PLACE, *_ROUTE],
     "elsewhere_query": _OF_USER,
     "elsewhere_candidate": [*_OF_PLACE, *_OF_OWN],
     "pair_query": [*_OF_ORIGIN, *_OF_USER, *_OF_BOTH],
     "pair_candidate": [*_OF_PLACE, *_ROUTE, *_OF_OWN, *habits.NAMES],
+    **{f"{kind}_hour": names for kind, names in hours.NAMES.items()},
     "step": [*STEP_NAMES, *(f"place_{name}" for name in _STATISTICS)],
 }
 _STATISTICS_AT = [place_statistics.NAMES.index(name) for name in _STATISTICS]
 _VISITS_AT = [revisit.NAMES.index(name) for name in _VISITS]
 _USER_AT = [revisit.USER_NAMES.index(name) for name in _USER]
+WAVES = CLOCK_NAMES.index("monday")  # A night's lists may be read on any day of the week.
 _WEIGHT_UNITS = 100  # `squash` cannot tell amounts far below 0.05 apart.
-_QUARTERS = slice(place_statistics.COLUMN.night_visits, place_statistics.COLUMN.evening_visits + 1)
 
 
 def describe(
@@ -108,7 +111,9 @@ def describe(
     arrival = None
     if origin is not None:
         of_query.append(_statistics(snapshot, origin))
-        of_candidate.append(squash(_route(snapshot, origin, place, _hours(counts)[row])))
+        of_candidate.append(squash(_route(snapshot, origin, place, _quarters(counts)[row])))
+    if origin is not None and not users:
+        of_query.append(np.log1p(10 * snapshot.reach_km[origin, None]))
     if users:
         visits = squash(users.revisits.features[:, _VISITS_AT])
         entry = at_columns(users.own, users.column, -1)
@@ -121,7 +126,8 @@ def describe(
         from_home = km_from(histories.places.points, origin, users.revisits.home[users.user, None])
         of_query.append(squash(np.hstack([at_origin, users.habits.sum(1), from_home])))
         of_candidate.append(squash(at_columns(users.habits, users.column)))
-        arrival = _arrival(snapshot, histories, users.step[users.user], origin, at_origin)
+        arrival = _arrival(snapshot, histories, queries, at_origin)
+    is_timed = queries.time is not None
     return MoveInputs(
         query=np.hstack(of_query),
         candidate=np.concatenate(of_candidate, axis=2),
@@ -129,6 +135,8 @@ def describe(
         history=history,
         lane=users.user if users else None,
         arrival=arrival,
+        waves=_waves(queries) if is_timed else None,
+        lifts=hours.hour_lifts(snapshot, histories, queries, place) if is_timed else None,
     )
 
 
@@ -138,24 +146,24 @@ def _statistics(snapshot: Snapshot, place: np.ndarray) -> np.ndarray:
     return squash(counts[:, _STATISTICS_AT])[row]
 
 
-def _hours(counts: np.ndarray) -> np.ndarray:
+def _quarters(counts: np.ndarray) -> np.ndarray:
     """[place, quarter]: the share of its check-ins in each quarter of the day."""
-    visits = counts[:, _QUARTERS] + 0.5
+    visits = counts[:, QUARTERS] + 0.5
     return visits / visits.sum(1, keepdims=True)
 
 
 def _route(
-    snapshot: Snapshot, origin: np.ndarray, place: np.ndarray, hours: np.ndarray
+    snapshot: Snapshot, origin: np.ndarray, place: np.ndarray, quarters: np.ndarray
 ) -> np.ndarray:
-    """[query, candidate, _ROUTE]. `hours` is that of the candidates."""
+    """[query, candidate, _ROUTE]. `quarters` is that of the candidates."""
     places = snapshot.place_stats.places
     moves = snapshot.common_moves
-    km = km_from(places.points, origin, place)
-    category = places.category_code[origin, None]
+    km = np.hypot(km_from(snapshot.points, origin, place), snapshot.reach_km[origin, None])
+    category = (places.category_code.take(origin, mode="clip") * (origin < len(places)))[:, None]
     start = origin.repeat(place.shape[1])
     end = place.ravel().clip(0)
     counts, row = snapshot.statistics(origin)
-    hours_here = 4 * _hours(counts)[row, :, None]
+    quarters_here = 4 * _quarters(counts)[row, :, None]
     columns = [
         10 * km,
         np.sqrt(km**2 + 0.3**2),
@@ -163,8 +171,8 @@ def _route(
         (places.category_code[place] == category) & (category > 0),
         values_at(moves, start, end).reshape(place.shape),
         values_at(moves, end, start).reshape(place.shape),
-        (hours @ hours_here)[..., 0],
-        (hours @ np.roll(hours_here, 1, axis=1))[..., 0],
+        (quarters @ quarters_here)[..., 0],
+        (quarters @ np.roll(quarters_here, 1, axis=1))[..., 0],
     ]
     return np.stack(columns, axis=2, dtype=np.float32)
 
@@ -193,21 +201,34 @@ def _history(snapshot: Snapshot, histories: Histories, step: np.ndarray) -> Step
     )
 
 
+def _waves(queries: MoveQueries) -> np.ndarray:
+    """[query, part, WAVES] The local time of day, as `clock` gives it."""
+    row, distinct = pd.factorize(queries.local_time.ravel())
+    return clock(distinct)[:, :WAVES][row.reshape(queries.local_time.shape)]
+
+
 def _arrival(
-    snapshot: Snapshot,
-    histories: Histories,
-    step: np.ndarray,
-    origin: np.ndarray,
-    visits: np.ndarray,
+    snapshot: Snapshot, histories: Histories, queries: MoveQueries, visits: np.ndarray
 ) -> Steps:
-    """Its time is not known. So its clock is all zeros, and its Δt runs only up to the night."""
-    clock = np.zeros((len(step), len(CLOCK_NAMES)), np.float32)
+    """[1 + part, query] The check-in at the origin: at an unknown time, and then at each time.
+
+    At an unknown time its clock is all zeros, and its Δt runs only up to the night.
+    """
+    step = queries.step
+    origin = queries.origin
+    assert step is not None and origin is not None
+    time = np.full((1, len(step)), snapshot.cutoff)
+    if queries.time is not None:
+        time = np.vstack([time, queries.time.T])
+    x = np.zeros((*time.shape, len(FEATURE_NAMES["step"])), np.float32)
+    if queries.time is not None:
+        x[1:, :, :WAVES] = _waves(queries).swapaxes(0, 1)
     visit_number = squash(visits[:, [_VISITS.index("visits")]] + 1)
-    hours = (snapshot.cutoff - histories.time[step]) / HOUR
-    km = km_from(histories.places.points, origin, histories.place[step, None])[:, 0]
+    x[..., len(CLOCK_NAMES) :] = np.hstack([visit_number, _statistics(snapshot, origin)])
+    km = km_from(histories.places.points, origin, histories.place[step, None]).T
     return Steps(
-        x=np.hstack([clock, visit_number, _statistics(snapshot, origin)])[None],
-        dt=np.log1p(hours, dtype=np.float32)[None],
-        dd=np.log1p(km)[None],
-        carry=np.ones((1, len(step)), np.float32),
+        x=x,
+        dt=np.log1p((time - histories.time[step]).clip(0) / HOUR, dtype=np.float32),
+        dd=np.log1p(km).repeat(len(time), axis=0),
+        carry=np.ones(time.shape, np.float32),
     )

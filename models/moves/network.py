@@ -5,10 +5,10 @@ from typing import get_args
 import torch
 from torch import Tensor, nn
 
-from models.moves.features import FEATURE_NAMES
+from models.moves.features import FEATURE_NAMES, WAVES
 from models.moves.inputs import MoveInputs, Steps
 from models.moves.queries import ListKind
-from models.nn.cells import SpatioTemporalCell, State
+from models.nn.cells import SpatioTemporalCell
 from models.nn.recurrence import make_cell, unroll
 from models.nn.storage import FeatureAxis, Parts
 from models.settings import ModelSettings
@@ -18,6 +18,48 @@ CONTEXT = 64  # the size of what a head makes of a query
 DROPOUT = 0.1
 # The short cut from the features to the logit is scaled down, since it overfits in a small city.
 DIRECT_SCALE = 0.2
+FIRST_LIFT_WEIGHT = 0.15
+# The untrained `near`. Its logarithms are learnt in units of `NEAR_STEP`, so that they can go far.
+NEAR = 3.0, 1.5
+NEAR_STEP = 5
+
+
+class HourHead(nn.Module):
+    """What the time of the check-in adds to a head's logits. With zero weights, nothing."""
+
+    def __init__(self, kind: ListKind, units: int) -> None:
+        super().__init__()
+        self.group = f"{kind}_hour"
+        self.context = nn.Linear(CONTEXT, WIDTH)
+        self.moment = nn.Linear(WAVES + units, WIDTH)
+        # From those two: the weights of a candidate's hidden layer, and the logit of none.
+        self.weights = nn.Linear(WIDTH, WIDTH // 2 + 1)
+        self.lifts = nn.Linear(WIDTH // 2, len(FEATURE_NAMES[self.group]))
+        self.weights.weight.data.mul_(0.1)
+        self.weights.bias.data.zero_()
+        self.lifts.weight.data.zero_()
+        self.lifts.bias.data.fill_(FIRST_LIFT_WEIGHT)
+
+    def stored_parts(self) -> Parts:
+        return {
+            "context": self.context,
+            "moment": self.moment,
+            "weights": self.weights,
+            "lifts": self.lifts,
+        }
+
+    def feature_axes(self) -> list[FeatureAxis]:
+        return [FeatureAxis(each, self.group, axis=0, start=0) for each in self.lifts.parameters()]
+
+    def forward(self, inputs: MoveInputs, context: Tensor, hidden: Tensor, state: Tensor) -> Tensor:
+        """[query, 1 + candidate, part]. `state` [query, part, unit] is the cell's at each time."""
+        moment = self.moment(torch.cat([torch.from_numpy(inputs.waves), state], dim=2))
+        weights = self.weights((moment + self.context(context)[:, None]).relu_()).transpose(1, 2)
+        logits = hidden @ weights[:, 1:]
+        lifts = torch.from_numpy(inputs.lifts).unbind(1)
+        for lift, weight in zip(lifts, self.lifts(hidden).split(1, dim=2), strict=True):
+            logits.addcmul_(lift, weight)
+        return torch.cat([weights[:, :1], logits], dim=1)
 
 
 class Head(nn.Module):
@@ -47,6 +89,7 @@ class Head(nn.Module):
         self.weights = nn.Linear(CONTEXT, WIDTH // 2)
         self.direct = nn.Linear(CONTEXT, of_candidate)
         self.other = nn.Linear(CONTEXT, 1)
+        self.hour = HourHead(kind, units if kind == "pair" else 0)
         self.weights.weight.data.mul_(0.1)
         for weight in self.direct.parameters():
             weight.data.zero_()
@@ -62,6 +105,7 @@ class Head(nn.Module):
             "weights": self.weights,
             "direct": self.direct,
             "other": self.other,
+            "hour": self.hour,
         }
 
     def feature_axes(self) -> list[FeatureAxis]:
@@ -73,6 +117,7 @@ class Head(nn.Module):
             FeatureAxis(self.candidate.weight, candidate, axis=1, start=0),
             FeatureAxis(self.direct.weight, candidate, axis=0, start=0),
             FeatureAxis(self.direct.bias, candidate, axis=0, start=0),
+            *self.hour.feature_axes(),
         ]
 
     def centre_on(self, inputs: MoveInputs) -> None:
@@ -81,16 +126,28 @@ class Head(nn.Module):
         self.candidate_mean.copy_(torch.from_numpy(inputs.candidate).mean((0, 1)))
 
     def forward(self, inputs: MoveInputs, state: Tensor) -> Tensor:
-        """Log-probabilities [query, 1 + candidate]. The first is that of any other place."""
+        """Log-probabilities [query, 1 + candidate, 1 + part].
+
+        The first along each axis is that of any other place, and that of an unknown time.
+
+        Args:
+            state: [query, 1 or 1 + part, unit] The cell's, likewise.
+        """
         query = torch.from_numpy(inputs.query) - self.query_mean
         features = torch.from_numpy(inputs.candidate) - self.candidate_mean
-        context = self.context(torch.cat([query, self.dropout(state)], dim=1))
-        context = self.dropout(context.relu())
+        state = self.dropout(state)
+        context = self.dropout(self.context(torch.cat([query, state[:, 0]], dim=1)).relu())
         hidden = (self.candidate(features) + self.shift(context)[:, None]).relu_()
-        deep = self.hidden(hidden).relu_() @ self.weights(context)[..., None]
+        hidden = self.hidden(hidden).relu_()
+        deep = hidden @ self.weights(context)[..., None]
         direct = features @ self.direct(context)[..., None]
-        logits = torch.from_numpy(inputs.prior) + (deep + DIRECT_SCALE * direct)[..., 0]
-        return torch.cat([self.other(context), logits], dim=1).log_softmax(1)
+        logits = torch.from_numpy(inputs.prior)[..., None] + deep + DIRECT_SCALE * direct
+        logits = torch.cat([self.other(context)[..., None], logits], dim=1)
+        if inputs.waves is not None:
+            at_times = state[:, 1:] if inputs.arrival else torch.empty(*inputs.waves.shape[:2], 0)
+            timed = logits + self.hour(inputs, context, hidden, at_times)
+            logits = torch.cat([logits, timed], dim=2)
+        return logits.log_softmax(1)
 
 
 class MoveNetwork(nn.Module):
@@ -111,10 +168,15 @@ class MoveNetwork(nn.Module):
         }
         for kind, head in self.heads.items():
             self.add_module(kind, head)
+        self.near_steps = nn.Parameter(torch.zeros(len(NEAR)))
 
     def stored_parts(self) -> Parts:
         parts: Parts = {"cell": self.cell} if self.cell else {}
-        return parts | self.heads
+        return parts | self.heads | {"near": self.near_steps}
+
+    def near(self) -> Tensor:
+        """The lookup's `km` and `scale`."""
+        return torch.tensor(NEAR) * (NEAR_STEP * self.near_steps).exp()
 
     def feature_names(self) -> dict[str, list[str]]:
         return FEATURE_NAMES
@@ -134,17 +196,22 @@ class MoveNetwork(nn.Module):
         return self.heads[kind](inputs, self._state(inputs))
 
     def _state(self, inputs: MoveInputs) -> Tensor:
-        """h [query, unit] after the user's latest check-ins, and then the one at the origin."""
+        """h [query, any, unit] after the user's latest check-ins, and then each `arrival`."""
         if self.cell is None or inputs.history is None:
-            return torch.empty(len(inputs.query), 0)
+            times = len(inputs.arrival.x) if inputs.arrival else 1
+            return torch.empty(len(inputs.query), times, 0)
         blank = torch.zeros(inputs.history.x.shape[1], self.units)
-        h, c = self._read(inputs.history, (blank, blank))
+        hs, cs = unroll(self.cell, *_tensors(inputs.history), (blank, blank))
         lane = torch.from_numpy(inputs.lane)
-        state = h.index_select(0, lane), c.index_select(0, lane)
-        return (self._read(inputs.arrival, state) if inputs.arrival else state)[0]
+        if inputs.arrival is None:
+            return hs[-1].index_select(0, lane)[:, None]
+        lane = lane.repeat(len(inputs.arrival.x))
+        x, dt, dd, carry = (each.flatten(0, 1)[None] for each in _tensors(inputs.arrival))
+        state = hs[-1].index_select(0, lane), cs[-1].index_select(0, lane)
+        h, _ = unroll(self.cell, x, dt, dd, carry, state)
+        return h.view(len(inputs.arrival.x), -1, self.units).transpose(0, 1)
 
-    def _read(self, steps: Steps, state: State) -> State:
-        assert self.cell is not None
-        x, dt, dd, carry = map(torch.from_numpy, steps.arrays())
-        hs, cs = unroll(self.cell, x, dt, dd, carry, state)
-        return hs[-1], cs[-1]
+
+def _tensors(steps: Steps) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    x, dt, dd, carry = map(torch.from_numpy, steps.arrays())
+    return x, dt, dd, carry

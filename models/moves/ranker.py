@@ -9,7 +9,7 @@ import torch
 from models.data.histories import Histories
 from models.moves.counting import count
 from models.moves.features import describe
-from models.moves.network import MoveNetwork
+from models.moves.network import NEAR, MoveNetwork
 from models.moves.queries import MoveQueries
 from models.moves.snapshot import Snapshot
 
@@ -25,11 +25,13 @@ class MoveScores:
         queries: Their positions among those that were asked.
         place: [query, candidate], padded with -1.
         log_p: [query, candidate], -inf for the padding.
+        by_hour: [query, candidate, part] Each time's probability over that one.
     """
 
     queries: np.ndarray
     place: np.ndarray
     log_p: np.ndarray
+    by_hour: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ class MoveRanker:
 
     network: MoveNetwork | None = None
 
+    @property
+    def near(self) -> tuple[float, ...]:
+        """The `km` and the `scale` by which the lookup weighs a list for "anywhere else"."""
+        found = self.network.near().tolist() if self.network else NEAR
+        return tuple(float(f"{value:.3g}") for value in found)
+
     def scores(
         self, snapshot: Snapshot, histories: Histories, queries: MoveQueries, k: int
     ) -> Iterator[MoveScores]:
@@ -51,13 +59,17 @@ class MoveRanker:
         for begin in range(0, len(queries), size):
             block = np.arange(begin, min(begin + size, len(queries)))
             candidates = count(snapshot, histories, queries[block], depth)
+            by_hour = np.ones((*candidates.place.shape, 1), np.float32)
             if self.network is None:
                 log_p = candidates.log_share
             else:
                 inputs = describe(snapshot, histories, queries[block], candidates)
                 with torch.no_grad():
-                    log_p = self.network(queries.kind, inputs)[:, 1:].contiguous().numpy()
-            yield MoveScores(block, candidates.place, log_p)
+                    found = self.network(queries.kind, inputs)[:, 1:]
+                log_p = found[..., 0].contiguous().numpy()
+                if queries.time is not None:
+                    by_hour = (found[..., 1:] - found[..., :1]).exp_().nan_to_num_(1).numpy()
+            yield MoveScores(block, candidates.place, log_p, by_hour)
 
 
 COUNTING_RULE = MoveRanker()

@@ -8,20 +8,28 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from models.features.place_statistics import PlaceStatistics, appeal_of
+from models.data.sparse import entries_at
+from models.features.place_statistics import COLUMN, PlaceStatistics, appeal_of
+from models.moves.areas import Areas
 from models.moves.padded import NO_PLACE, at_entries, padded_entries
 
 WELL_KNOWN_SHARE = 0.1  # of the places, by their appeal
+QUARTERS = slice(COLUMN.night_visits, COLUMN.evening_visits + 1)  # of a place's statistics
+# Counts [row, local hour], and the row of each of the things that were asked about.
+ByHour = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Snapshot:
     """All that a list may know of other people. Nothing from `cutoff` on is counted.
 
+    An origin is a place or, from the number of places on, one of the `areas`.
+
     Attributes:
         cutoff: An epoch second at which `place_stats` may be asked.
         is_open: [place] Whether it may be listed for someone who has been there.
         is_offered: [place] Whether it may be listed for anyone.
+        has_list: [place] Whether it has a list for anyone who is there.
         fewest_people: A move that fewer people have made counts as if nobody had made it.
     """
 
@@ -29,21 +37,97 @@ class Snapshot:
     cutoff: int
     is_open: np.ndarray
     is_offered: np.ndarray
+    has_list: np.ndarray
     fewest_people: int
+
+    @cached_property
+    def areas(self) -> Areas:
+        places = self.place_stats.places
+        return Areas.holding(places.latitude, places.longitude, self.has_list)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """[origin, 3] Where each is."""
+        return np.vstack([self.place_stats.places.points, self.areas.points])
+
+    @cached_property
+    def reach_km(self) -> np.ndarray:
+        """[origin] About how far from that point someone who is there may be."""
+        return np.append(np.zeros(len(self.is_open)), self.areas.reach_km).astype(np.float32)
+
+    def shared_origin(self, place: np.ndarray) -> np.ndarray:
+        """Whose list is for anyone at each place: its own, an area's, or `NO_PLACE`."""
+        area = self.areas.around(self.place_stats.places, place)
+        of_area = np.where(area < 0, NO_PLACE, len(self.is_open) + area)
+        return np.where(self.has_list[place], place, of_area)
 
     @cached_property
     def common_moves(self) -> sparse.csr_array:
         """[origin, destination]: how many people have made each move, or 0 if too few have."""
-        people = self.place_stats.moves.people(len(self.is_open), self.cutoff)
+        people = self.place_stats.moves.people(len(self.points), self.cutoff)
         people.data[people.data < self.fewest_people] = 0
         people.eliminate_zeros()
         return people
 
     def statistics(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The statistics of the distinct ones of some places, and the row of each place there."""
+        """The statistics of the distinct ones of some places, and the row of each place there.
+
+        Those of an area are all 0.
+        """
         row, distinct = pd.factorize(place.ravel())
+        is_area = distinct >= len(self.is_open)
         cutoff = np.full(len(distinct), self.cutoff)
-        return self.place_stats.statistics(distinct.clip(0), cutoff), row.reshape(place.shape)
+        counts = self.place_stats.statistics(np.where(is_area, 0, distinct.clip(0)), cutoff)
+        counts[is_area] = 0
+        return counts, row.reshape(place.shape)
+
+    def hours_of(self, place: np.ndarray) -> dict[str, ByHour]:
+        """The visitors of some places and of their categories, and the places' visits."""
+        row, distinct = pd.factorize(place.ravel())
+        row = row.reshape(place.shape)
+        category = self.place_stats.places.category_code[distinct]
+        return {
+            "visitors": (self._visitors_by_hour[distinct.clip(0)].toarray(), row),
+            "category_visitors": (self._category_hours[category] * (category > 0)[:, None], row),
+            "visits": (self.statistics(distinct)[0][:, QUARTERS].repeat(6, axis=1) / 6, row),
+        }
+
+    def hours_of_moves(self, origin: np.ndarray, place: np.ndarray) -> ByHour:
+        """When the people behind `common_moves` first set out for `place` [origin, column]."""
+        entry = entries_at(self.common_moves, origin.repeat(place.shape[1]), place.ravel())
+        row, distinct = pd.factorize(entry)
+        return self._move_hours[distinct], row.reshape(place.shape)
+
+    @cached_property
+    def city_hours(self) -> np.ndarray:
+        """[local hour] Its share of all first visits, which is never near 0."""
+        counts = self._category_hours.sum(0) + 1
+        return 0.9 * counts / counts.sum() + 0.1 / 24
+
+    @cached_property
+    def _visitors_by_hour(self) -> sparse.csr_array:
+        visits = self.place_stats.graph
+        is_known = visits.time < self.cutoff
+        entries = visits.place[is_known], visits.hour[is_known]
+        return sparse.csr_array((np.ones(len(entries[0]), "f4"), entries), (len(self.is_open), 24))
+
+    @cached_property
+    def _category_hours(self) -> np.ndarray:
+        category = self.place_stats.places.category_code
+        entries = self._visitors_by_hour.tocoo()
+        hours = np.zeros((category.max() + 1, 24), np.float32)
+        np.add.at(hours, (category[entries.row], entries.col), entries.data)
+        return hours
+
+    @cached_property
+    def _move_hours(self) -> np.ndarray:
+        """[entry of `common_moves`, local hour], and a last row of zeros for every other move."""
+        moves = self.place_stats.moves
+        entry = entries_at(self.common_moves, moves.origin, moves.destination)
+        is_known = (entry >= 0) & (moves.time < self.cutoff)
+        hours = np.zeros((self.common_moves.nnz + 1, 24), np.float32)
+        np.add.at(hours, (entry[is_known], moves.hour[is_known]), 1)
+        return hours
 
     @cached_property
     def appeal(self) -> np.ndarray:
@@ -79,7 +163,7 @@ class Snapshot:
         moves = self.common_moves.tocoo()
         order = np.lexsort((-moves.data, moves.row))
         order = order[self.is_offered[moves.col[order]]]
-        starts = np.searchsorted(moves.row[order], np.arange(len(self.is_offered) + 1))
+        starts = np.searchsorted(moves.row[order], np.arange(len(self.points) + 1))
         return starts, moves.col[order].astype(np.int64), moves.data[order]
 
     @cached_property
@@ -89,16 +173,16 @@ class Snapshot:
 
     @cached_property
     def _everything(self) -> "_Map":
-        return _Map(self.place_stats.places.points, self._by_appeal)
+        return _Map(self.points, self._by_appeal)
 
     @cached_property
     def _well_known(self) -> "_Map":
         count = int(WELL_KNOWN_SHARE * len(self._by_appeal))
-        return _Map(self.place_stats.places.points, self._by_appeal[:count])
+        return _Map(self.points, self._by_appeal[:count])
 
 
 class _Map:
-    """Finds the nearest of some places. `points` has the locations of all places."""
+    """Finds the nearest of some places. `points` has the locations of all origins."""
 
     def __init__(self, points: np.ndarray, place: np.ndarray) -> None:
         self._points = points

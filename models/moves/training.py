@@ -1,7 +1,7 @@
 """Training the move network on past nights, as it will be asked on tonight.
 
-An example is a move in the days after a past night. The network sees the history up to that night
-and the place that the move starts from, and neither its time nor the earlier steps of its day.
+An example is a move in the days after a past night. The network sees the history up to that night,
+the place that the move starts from and the part of the day, but not the earlier steps of that day.
 """
 
 import sys
@@ -15,6 +15,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from models.data.geography import distance_km
 from models.data.histories import DAY, Histories
 from models.data.queries import latest_before
 from models.data.shards import Shards
@@ -23,7 +24,8 @@ from models.moves.counting import count
 from models.moves.features import describe
 from models.moves.inputs import MoveInputs
 from models.moves.network import MoveNetwork
-from models.moves.queries import ListKind, MoveQueries
+from models.moves.padded import NO_PLACE
+from models.moves.queries import PART, ListKind, MoveQueries
 from models.moves.ranker import CANDIDATES, MoveRanker
 from models.moves.snapshot import Snapshot
 from models.settings import ModelSettings, TrainSettings
@@ -39,9 +41,14 @@ SPARE_MOVES = 1.5  # times `MOST_MOVES`, since not every move makes an example
 FEWEST_MOVES = 300  # With fewer, the counting rule serves.
 FEWEST_PEOPLE = 3  # Training sees what the default privacy rules let a list see.
 BATCH = 128
-EPOCHS = 4
+EPOCHS = 6
 LR_FACTOR = 1.5  # of `train.learning_rate`
 WEIGHT_DECAY = 0.6  # It is this strong because a city may have only a few thousand moves.
+UNTIMED_WEIGHT = 0.5  # of the lookup that knows neither the location nor the time
+# At a user's usual places, which are about this many, the lookup finds a list for the pair. So a
+# move from one of those counts for less in training the sum of the other lists.
+USUAL_PLACES = 15
+USUAL_WEIGHT = 0.3
 _TINY = 1e-9  # keeps a logarithm finite
 
 
@@ -51,19 +58,24 @@ class Examples:
 
     Attributes:
         is_target: [move, candidate] Whether the user went there.
-        is_shown: [move, candidate] Whether the lookup would have shown it.
+        is_shown: [move, candidate, 2] Whether the lookup would have shown it: without, and with,
+            the location and the time.
+        km: [move, candidate] Its distance from the user, or NaN.
+        is_usual: [move] Whether the origin is among the list's first `USUAL_PLACES` candidates.
     """
 
     inputs: MoveInputs
     is_target: np.ndarray
     is_shown: np.ndarray
+    km: np.ndarray
+    is_usual: np.ndarray
 
     @staticmethod
     def join(pieces: list["Examples"]) -> "Examples":
+        arrays = ("is_target", "is_shown", "km", "is_usual")
         return Examples(
             MoveInputs.join([piece.inputs for piece in pieces]),
-            np.concatenate([piece.is_target for piece in pieces]),
-            np.concatenate([piece.is_shown for piece in pieces]),
+            *(np.concatenate([getattr(piece, name) for piece in pieces]) for name in arrays),
         )
 
 
@@ -127,25 +139,33 @@ def fit_moves(
 
 
 def _loss(network: MoveNetwork, examples: dict[ListKind, Examples], batch: np.ndarray) -> Tensor:
-    """The loss of the list for the pair, plus that of the sum of the other two lists.
+    """The loss of the list for the pair, plus that of the lookup's sum of the other two.
 
     Each is the Poisson loss: all the probability that is shown, less the log of the target's. It
     is least where the scores are true probabilities, so the two lists learn to share them out.
     """
-    shown: dict[ListKind, Tensor] = {}
-    on_target: dict[ListKind, Tensor] = {}
-    for kind, each in examples.items():
-        chance = network(kind, each.inputs[batch])[:, 1:].exp()
-        shown[kind] = chance.where(torch.from_numpy(each.is_shown[batch]), 0).sum(1)
-        on_target[kind] = chance.where(torch.from_numpy(each.is_target[batch]), 0).sum(1)
 
-    def poisson(*kinds: ListKind) -> Tensor:
-        is_listed = np.any([examples[kind].is_target[batch].any(1) for kind in kinds], axis=0)
-        hit = torch.stack([on_target[kind] for kind in kinds]).sum(0)[torch.from_numpy(is_listed)]
-        total = torch.stack([shown[kind] for kind in kinds]).sum()
-        return (total - torch.log(hit + _TINY).sum()) / len(batch)
+    def listed(kind: ListKind) -> Tensor:
+        """[shown or on the target, move, untimed or timed] The sums of a list's scores."""
+        each = examples[kind]
+        score = network(kind, each.inputs[batch])[:, 1:].exp()
+        score = score * torch.from_numpy(each.is_shown[batch])
+        if kind == "elsewhere":
+            km, scale = network.near()
+            away = torch.from_numpy(each.km[batch])
+            near = (scale / (1 + away.nan_to_num() / km)).where(~away.isnan(), 1)
+            score = score * torch.stack([torch.ones_like(near), near], dim=2)
+        on_target = score * torch.from_numpy(each.is_target[batch, :, None])
+        return torch.stack([score.sum(1), on_target.sum(1)])
 
-    return poisson("pair") + poisson("elsewhere", "anyone")
+    def poisson(sums: Tensor) -> Tensor:
+        shown, on_target = sums
+        loss = shown - torch.log(on_target + _TINY).where(on_target > 0, 0)
+        return loss @ torch.tensor([UNTIMED_WEIGHT, 1])
+
+    weight = torch.where(torch.from_numpy(examples["elsewhere"].is_usual[batch]), USUAL_WEIGHT, 1)
+    of_sum = poisson(listed("elsewhere") + listed("anyone"))
+    return (poisson(listed("pair")) + weight * of_sum).mean()
 
 
 def _past_nights(
@@ -166,17 +186,27 @@ def _past_nights(
         step = some["step"].to_numpy()
         origin = histories.place[row - 1].astype(np.int64)
         target = histories.place[row]
-        asked = MoveQueries(step, origin), MoveQueries(step=step), MoveQueries(origin=origin)
+        shared = snapshot.shared_origin(origin)
+        middle = histories.time[row - 1, None] // PART * PART + PART // 2
+        when = middle, histories.utc_offset[row - 1]
+        asked = [
+            MoveQueries(step, origin, *when),
+            MoveQueries(step, None, *when),
+            MoveQueries(None, shared.clip(0), *when),
+        ]
+        has_list = np.column_stack([shared == origin, shared != NO_PLACE])
+        points = histories.places.points
         examples = {}
         for queries in asked:
             candidates = count(snapshot, histories, queries, CANDIDATES)
-            is_shown = candidates.place != origin[:, None]
-            if queries.kind == "anyone":  # A rarely visited place has no list of its own.
-                is_shown &= snapshot.is_offered[origin, None]
+            is_origin = candidates.place == origin[:, None]
+            is_read = has_list if queries.kind == "anyone" else np.ones_like(has_list)
             examples[queries.kind] = Examples(
                 describe(snapshot, histories, queries, candidates),
-                is_target=is_shown & (candidates.place == target[:, None]),
-                is_shown=is_shown,
+                is_target=candidates.place == target[:, None],
+                is_shown=~is_origin[..., None] & is_read[:, None],
+                km=distance_km(points[origin, None], points[candidates.place]).astype(np.float32),
+                is_usual=is_origin[:, :USUAL_PLACES].any(axis=1),
             )
         yield examples
 
@@ -189,5 +219,6 @@ def _snapshot(place_stats: PlaceStatistics, cutoff: int) -> Snapshot:
         cutoff,
         is_open=np.ones(len(everywhere), bool),
         is_offered=visitors >= FEWEST_PEOPLE,
+        has_list=visitors >= FEWEST_PEOPLE,
         fewest_people=FEWEST_PEOPLE,
     )

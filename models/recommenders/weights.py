@@ -4,6 +4,8 @@ Weights are matched by their stored keys, features by their names, and the rows 
 tables by the id of their place or the name of their category. Nothing is matched by position.
 """
 
+import re
+
 import pandas as pd
 import torch
 from torch import Tensor
@@ -17,7 +19,7 @@ FeatureNames = dict[str, list[str]]  # by group, in the order of the columns
 Stored = Network | MoveNetwork
 
 # Weights that earlier formats lack. With zeros in them, a network scores as it did without them.
-_ADDED_KEYS = {"own_direct.weight", "own_direct.bias", "slot_prior", "weekday_prior"}
+_ADDED_KEYS = re.compile(r"own_direct\..*|slot_prior|weekday_prior|near|\w+\.hour\..*")
 _CLOCK = "sin_1 sin_2 sin_3 sin_4 cos_1 cos_2 cos_3 cos_4 "
 _CLOCK += "monday tuesday wednesday thursday friday saturday sunday"
 _SUMS = """
@@ -67,7 +69,7 @@ def import_weights(network: Stored, saved: dict[str, Tensor], features: FeatureN
         TrainingError: If the saved weights are not those of such a network.
     """
     weights = stored_weights(network)
-    for key in _ADDED_KEYS & (set(weights) - set(saved)):
+    for key in filter(_ADDED_KEYS.fullmatch, set(weights) - set(saved)):
         weights.pop(key).zero_()
     if differing := set(weights) ^ set(saved):
         raise TrainingError(

@@ -5,6 +5,7 @@ import sys
 import tempfile
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -107,9 +108,13 @@ def show(settings: Settings, arguments: Namespace) -> None:
     advice = "for someone new, use the table `popular`"
     if arguments.at is not None:
         if table not in (None, "after"):
-            raise UserError("--at reads the tables after and after_place. Leave --table out.")
-        found = night.after(key, arguments.at).drop_columns([] if arguments.json else "from_poi_id")
+            raise UserError("--at reads the tables for moves. Leave --table out.")
+        where = arguments.where.split(",") if arguments.where else _location(settings, arguments.at)
+        found = night.after(key, arguments.at, when=arguments.when, where=where)
+        found = found.drop_columns([] if arguments.json else "from_poi_id")
         missing = f"There is no list for {key!r}, and none for anyone at {arguments.at!r}"
+    elif arguments.when or arguments.where:
+        raise UserError("--when and --where describe a check-in. Name its place with --at.")
     elif table in PLACE_TABLES:
         found = night.read(table, **{TABLES[table][0]: key})
         advice = "a closed, dormant, private or sensitive place has no list"
@@ -124,6 +129,16 @@ def show(settings: Settings, arguments: Namespace) -> None:
     if entry and (note := entry.get("note")):
         text += f"\n{note}"
     print(to_json(rows) if arguments.json else text)
+
+
+def _location(settings: Settings, poi_id: str) -> Any:
+    """A place's latitude and longitude in the latest prepared night, if the store has them."""
+    from pipelines.store.prepared import latest_places
+
+    if (locate(settings.store) / "store.json").stat() is None:
+        return None
+    places = latest_places(Store.open(settings), ["latitude", "longitude"]).dropna()
+    return tuple(places.loc[poi_id]) if poi_id in places.index else None
 
 
 def rollback(settings: Settings, arguments: Namespace) -> None:

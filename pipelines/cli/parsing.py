@@ -58,6 +58,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--json": {"action": "store_true", "help": "print the result as JSON"},
     "--table": {"choices": USER_TABLES + PLACE_TABLES, "help": "next, if not given"},
     "--at": {"metavar": "PLACE", "help": "the place that the user has just checked in at"},
+    "--when": {"metavar": "TIME", "help": "with --at: the time of that check-in"},
+    "--where": {"metavar": "LAT,LON", "help": "with --at: its location; the store's if not given"},
     "--to": {"metavar": "RUN_OR_DATE", "help": "the night before, if not given"},
     "--dags-folder": {"required": True, "type": Path, "metavar": "DIR", "help": "Airflow's"},
     "--plugins-folder": {"type": Path, "metavar": "DIR", "help": "Airflow's, for a run's tabs"},
@@ -86,7 +88,7 @@ COMMANDS = {
     commands.tune: "--input --pois --store --trials --minutes --output --model --json",
     commands.evaluate: "--input --pois --store --model --query-time --cases --train-before --json",
     commands.study: "--input --pois --dataset --store --experiments --models",
-    commands.show: "user --at --table --store --publish --json",
+    commands.show: "user --at --when --where --table --store --publish --json",
     commands.rollback: "--to --store --publish",
     commands.forget: "users --file --dry-run --store --publish --json",
     commands.opt_in: "user_ids --store",
@@ -99,7 +101,11 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command that `argv` names, and return the exit code."""
-    arguments = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if "--where" in words[:-1]:  # argparse would take a southern latitude for a flag.
+        at = words.index("--where")
+        words[at : at + 2] = ["=".join(words[at : at + 2])]
+    arguments = _parser().parse_args(words)
     show_progress()
     flags = {
         key.removeprefix(SETTING): value

@@ -251,6 +251,7 @@ class PerTable(Section):
     audience: TableRules = TableRules()
     after: TableRules = TableRules()
     after_place: TableRules = TableRules()
+    after_area: TableRules = TableRules()
 
     def of(self, table: str) -> list[TableRules]:
         """Those that hold for a table, the weaker first."""

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 TableName = Literal[
-    "next", "discover", "by_time", "popular", "similar", "audience", "after", "after_place"
+    "next",
+    "discover",
+    "by_time",
+    "popular",
+    "similar",
+    "audience",
+    "after",
+    "after_place",
+    "after_area",
 ]
 # What a model must be able to do to make a table: put places in order, which any model can; give
 # their probabilities, which no heuristic can; or rank moves, which it must be trained for.
@@ -155,8 +163,9 @@ _TABLES = [
             baseline="where the user and others have moved on to, and what is near and well liked",
         ),
     ),
-    # The lookup reads it together with `after`, so the two are scored and served as one.
+    # The lookup reads these together with `after`, so the three are scored and served as one.
     Table(name="after_place", keys=("from_poi_id",), needs="moves", follows="after"),
+    Table(name="after_area", keys=("area",), needs="moves", follows="after"),
 ]
 SPECS: dict[str, Table] = {table.name: table for table in _TABLES}
 # How each table is scored that has a measure, and each that the gate measures.
@@ -171,4 +180,5 @@ def any_needs(skill: Skill, names: list[TableName]) -> bool:
 
 def filtered_as(table: str) -> tuple[str, ...]:
     """The tables whose own filters hold for this one, the weaker first."""
-    return ("after", table) if table == "after_place" else (table,)  # The lookup reads them as one.
+    shared = {"after_place": ("after",), "after_area": ("after", "after_place")}
+    return (*shared.get(table, ()), table)  # The lookup reads the tables for moves as one.

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from models.data.geography import geohash
 from pipelines.config.tables import Cases
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.scoring.audience import audience_table, candidates
 from pipelines.scoring.lists import FALLBACK
-from pipelines.scoring.popular import EVERYWHERE, geohash, popular
+from pipelines.scoring.popular import EVERYWHERE, LETTERS, popular
 from pipelines.scoring.users import UserBatch
 
 _TargetsAndBaseline = tuple[pd.DataFrame, pa.Table]
@@ -76,7 +77,7 @@ def _popular_around(ids: np.ndarray, batch: UserBatch) -> pa.Table:
     areas = pd.DataFrame(
         {
             "place": places.ids[np.append(located, place)],
-            "area": [*geohash(places.latitude[located], places.longitude[located])]
+            "area": [*geohash(places.latitude[located], places.longitude[located], LETTERS)]
             + [EVERYWHERE] * len(place),
         },
         dtype=object,

@@ -18,7 +18,8 @@ K = 10  # Only this many entries of a list are scored.
 
 def columns_scored(name: str) -> list[str]:
     """The columns of a table that scoring reads."""
-    return [*SPECS[name].keys, SPECS[name].listed, "rank"]
+    asked_at = ["from_time"] if MEASURES[name].cases == "moves" else []  # which the lookup adds
+    return [*SPECS[name].keys, *asked_at, SPECS[name].listed, "rank"]
 
 
 def score_cases(
@@ -46,8 +47,7 @@ def score_cases(
 
 def ranks_of(name: str, targets: pd.DataFrame, parts: Iterable[pa.Table]) -> np.ndarray:
     """[target] Its rank in its list, or inf if it is not listed. `parts` hold the table's rows."""
-    table = SPECS[name]
-    keys = [*table.keys, table.listed]
+    *keys, _ = columns_scored(name)
     has_a_case = pc.field(keys[0]).isin(pa.array(targets[keys[0]].unique(), pa.string()))
     each = pd.MultiIndex.from_frame(targets[keys])
     wanted = each.unique()  # A user may make the same move twice.

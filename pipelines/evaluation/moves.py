@@ -1,68 +1,77 @@
 """The lists that an app would have shown on some moves, for the evaluation to score."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from models.data.histories import Places
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.users import UserBatch
-from pipelines.store.manifests import DISMISSED_TABLE
-from pipelines.store.move_lookup import PAIR, look_up
+from pipelines.store.manifests import DISMISSED_TABLE, Near
+from pipelines.store.move_lookup import KEYS, CheckIn, Keyed, look_up
 
-_ROWS = pa.schema(
-    {
-        "user_id": pa.string(),
-        "from_poi_id": pa.string(),
-        "rank": pa.int32(),
-        "poi_id": pa.string(),
-        "score": pa.float64(),
-    }
-)
-_PLACE_ROWS = _ROWS.remove(0)
+MOVES_AT_ONCE = 10_000
+_READ = {"user_id", "from_poi_id", "area", "poi_id", "score", "latitude", "longitude", "by_hour"}
 
 
-def looked_up_in(night: Night, moves: pd.DataFrame) -> pa.Table:
+def looked_up_in(night: Night, places: Places, moves: pd.DataFrame) -> Iterator[pa.Table]:
     """The lookup's answers from a published night, for moves as `Outcomes` has them."""
-    users, origins = (pa.array(moves[key].unique(), pa.string()) for key in PAIR)
+    users, origins = (pa.array(moves[key].unique(), pa.string()) for key in KEYS["after"])
     from_there = pc.field("from_poi_id").isin(origins)
-    theirs = pc.field("user_id").isin(users) & (from_there | pc.field("from_poi_id").is_null())
+    theirs = pc.field("user_id").isin(users)
+    wanted = {
+        "after": theirs & (from_there | pc.field("from_poi_id").is_null()),
+        "after_place": from_there,
+        "after_area": pc.scalar(True),
+        DISMISSED_TABLE: theirs,
+    }
+    published = night.manifest["tables"]
+    tables = {
+        name: Keyed(name, (_narrow(part).filter(rows) for part in night.parts(name)))
+        for name, rows in wanted.items()
+        if name in published
+    }
+    return _answers(moves, places, tables, published["after"].get("near"))
 
-    def read(table: str, schema: pa.Schema, wanted: pc.Expression) -> list[pa.Table]:
-        if moves.empty or table not in night.manifest["tables"]:
-            return []
-        return [part.filter(wanted) for part in night.parts(table, columns=schema.names)]
 
-    after = read("after", _ROWS, theirs)
-    has_dismissed = DISMISSED_TABLE in night.manifest["tables"]
-    dismissed = night.read(DISMISSED_TABLE).to_pandas() if has_dismissed else None
-    return _answers(moves, after, read("after_place", _PLACE_ROWS, from_there), dismissed)
-
-
-def looked_up_with(lists: MoveLists, batch: UserBatch, moves: pd.DataFrame) -> pa.Table:
+def looked_up_with(lists: MoveLists, batch: UserBatch, moves: pd.DataFrame) -> Iterator[pa.Table]:
     """The same from the tables that `lists` would make. Only the lists that are asked are made."""
     if moves.empty:
-        return _answers(moves, [], [], None)
-    origin = lists.catalogue.places.position.get_indexer(moves["from_poi_id"])
+        return iter(())
+    places = lists.catalogue.places
+    origin = places.position.get_indexer(moves["from_poi_id"])
     asked = pd.MultiIndex.from_arrays([moves["user"], origin])
-    after = lists.after(batch, np.unique(moves["user"]), only=asked)
-    after_place = lists.after_place(lists.places[np.isin(lists.places, origin)])
-    return _answers(
-        moves, [after], [after_place], lists.catalogue.excluded.for_table("after_place").dismissed
-    )
+    areas = lists.catalogue.for_table("after_area").snapshot.areas
+    area = areas.around(places, np.setdiff1d(origin, lists.places))
+    made = {
+        "after": lists.after(batch, np.unique(moves["user"]), only=asked),
+        "after_place": lists.after_place(np.intersect1d(lists.places, origin)),
+        "after_area": lists.after_area(np.intersect1d(lists.areas, area)),
+    }
+    if len(pairs := lists.catalogue.excluded.for_table("after_place").dismissed):
+        made[DISMISSED_TABLE] = pa.Table.from_pandas(pairs)
+    tables = {name: Keyed(name, [_narrow(rows)]) for name, rows in made.items()}
+    return _answers(moves, places, tables, lists.near)
+
+
+def _narrow(rows: pa.Table) -> pa.Table:
+    return rows.select([name for name in rows.column_names if name in _READ])
 
 
 def _answers(
-    moves: pd.DataFrame,
-    after: list[pa.Table],
-    after_place: list[pa.Table],
-    dismissed: pd.DataFrame | None,
-) -> pa.Table:
-    def frame(parts: list[pa.Table], schema: pa.Schema) -> pd.DataFrame:
-        parts = [schema.empty_table(), *(part.select(schema.names) for part in parts)]
-        return pa.concat_tables(parts).to_pandas()
-
-    asked = moves[PAIR].drop_duplicates()
-    rows = look_up(asked, frame(after, _ROWS), frame(after_place, _PLACE_ROWS), dismissed)
-    return pa.Table.from_pandas(rows, _ROWS)
+    moves: pd.DataFrame, places: Places, tables: dict[str, Keyed], near: Near | None
+) -> Iterator[pa.Table]:
+    """Rows with `user_id`, `from_poi_id`, `from_time`, `rank` and `poi_id`."""
+    keys = [*KEYS["after"], "from_time"]
+    moves = moves[keys].drop_duplicates()
+    origin = places.position.get_indexer(moves["from_poi_id"])
+    where = places.latitude[origin], places.longitude[origin]
+    asked = list(map(CheckIn, *(moves[key] for key in keys), *where))
+    for begin in range(0, len(asked), MOVES_AT_ONCE):
+        rows = look_up(asked[begin : begin + MOVES_AT_ONCE], tables, near)
+        time = moves["from_time"].to_numpy()[begin + rows["case"].to_numpy()]
+        yield rows.append_column("from_time", pa.array(time))

@@ -41,7 +41,8 @@ class Outcomes:
         night: The cutoff of the tables.
         past: The check-ins that were known that night.
         targets: For each table, a row for each target. It has `user_id`, `poi_id`, `user` (the
-            index in `past`), and the table's other keys. A move also has a number, `move`.
+            index in `past`), and the table's other keys. A move also has a number, `move`,
+            and the epoch second of the check-in that it starts from, `from_time`.
             Rows that differ only in `poi_id` belong to one case.
         newcomers: The `poi_id` of the first check-in of each user who is new after the night.
     """
@@ -131,7 +132,8 @@ class _Window:
             is_known = np.bincount(past.histories.place, minlength=len(histories.places)) > 0
         origin = histories.place[rows - 1]
         starts_later = histories.time[rows - 1] >= self.night.timestamp()
-        moves = self.checkins.assign(from_poi_id=histories.places.ids[origin], move=rows)
+        start = {"from_poi_id": histories.places.ids[origin], "from_time": histories.time[rows - 1]}
+        moves = self.checkins.assign(**start, move=rows)
         moves = moves[histories.is_move[rows] & starts_later & is_known[origin]]
         return moves.groupby("user").head(MOVES_OF_A_USER)
 

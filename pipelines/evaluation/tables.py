@@ -1,7 +1,7 @@
 """Scoring a night's tables, or those that a model would make, beside their baselines.
 
 The baseline of a table by user is the same table as counting makes it, for the same users and under
-the same filters. `after` is scored through the lookup, which reads `after_place` too.
+the same filters. `after` is scored through the lookup, which reads all the tables for moves.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -96,7 +96,7 @@ class Evaluation:
         tables: dict[str, Iterable[pa.Table]] = {}
         for name, targets in self._outcomes.targets.items():
             if name in published and MEASURES[name].cases == "moves":
-                tables[name] = [looked_up_in(night, targets)]
+                tables[name] = looked_up_in(night, self.batch.catalogue.places, targets)
             elif name in published:
                 tables[name] = night.parts(name, columns=columns_scored(name))
         with ThreadPoolExecutor(1) as thread:  # Reading the tables leaves a core idle.
@@ -160,7 +160,7 @@ class Evaluation:
         tables: dict[str, Iterable[pa.Table]] = {}
         for name, targets in outcomes.targets.items():
             if MEASURES[name].cases == "moves":
-                tables[name] = [looked_up_with(scorer.move_lists(), self.batch, targets)]
+                tables[name] = looked_up_with(scorer.move_lists(), self.batch, targets)
             else:
                 tables[name] = [some[name] for some in made]
         return tables

@@ -16,8 +16,8 @@ from pipelines.io.base import Entry, Location
 from pipelines.io.disk import DiskLocation
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import REPORTS_ONLY
-from pipelines.store.manifests import DISMISSED_TABLE, PLACE_TABLES, TABLES, USER_TABLES, TableRow
-from pipelines.store.move_lookup import look_up_one
+from pipelines.store.manifests import MOVE_TABLES, PLACE_TABLES, TABLES, USER_TABLES, TableRow
+from pipelines.store.move_lookup import KEYS, CheckIn, Keyed, areas_of, look_up
 
 # The most search results, check-ins and places sent.
 MATCHES = 12
@@ -30,9 +30,10 @@ Record = dict[str, Any]
 
 
 class After(TypedDict):
-    """The place that a user is `at`, and the `rows` of their list there."""
+    """The place that a user is `at`, `when` if that is known, and the `rows` of their list."""
 
     at: TableRow
+    when: str | None
     rows: list[TableRow]
 
 
@@ -63,6 +64,7 @@ class RunIndex:
         if not tables or not prepared("history"):
             raise UserError("This run has no tables to look into. Open a run that has finished.")
         self._erasures = erasures
+        self._near = tables.get("after", {}).get("near")
         self._history = _dataset(folder, prepared("history"))
         self._lists = {
             name: _dataset(folder, [f"tables/{file['path']}" for file in table["files"]])
@@ -86,10 +88,10 @@ class RunIndex:
     def answer(self, query: Mapping[str, str]) -> Any:
         """Answer a query with one of the keys `user`, `place`, `box` and `find`, or with none.
 
-        `user` may come with `at`, a place that the user has just checked in at.
+        `user` may come with `at`, a place that the user has just checked in at, and its `when`.
         """
         if "user" in query and "at" in query:
-            return self.after(query["user"], query["at"])
+            return self.after(query["user"], query["at"], query.get("when") or None)
         if "user" in query:
             return self.user(query["user"])
         if "place" in query:
@@ -134,7 +136,7 @@ class RunIndex:
         history = [{**known.get(row["poi_id"], {}), **row} for row in rows.to_pylist()]
         lists = self._of(USER_TABLES, user_id)
         answer = {**found, "history": history, "lists": lists}
-        if "after" in self._lists or "after_place" in self._lists:
+        if self._lists.keys() & MOVE_TABLES:
             origins = [row["from_poi_id"] for row in lists.pop("after", []) if row["from_poi_id"]]
             answer["after"] = self.after(user_id, origins[0] if origins else history[0]["poi_id"])
         return answer
@@ -143,16 +145,24 @@ class RunIndex:
         """A place's attributes and its `lists`."""
         return {**self._place(poi_id), "lists": self._of(PLACE_TABLES, poi_id)}
 
-    def after(self, user_id: str, poi_id: str) -> After:
+    def after(self, user_id: str, poi_id: str, when: str | None = None) -> After:
         """The lookup for a user who has just checked in at a place."""
         self._user(user_id)
-        of_user = self._rows("after", user_id)
-        of_place = self._rows("after_place", poi_id)
-        if of_user is None and of_place is None:
+        if not self._lists.keys() & MOVE_TABLES:
             raise UserError("This run has no table `after`. Add it to recommend.tables.")
         place = self._place(poi_id)
-        rows = look_up_one(user_id, poi_id, of_user, of_place, self._rows(DISMISSED_TABLE, user_id))
-        return {"at": place, "rows": rows.to_pylist()}
+        where = None if place["latitude"] is None else (place["latitude"], place["longitude"])
+        asked = CheckIn.of(user_id, poi_id, when, where)
+        wanted = {"user_id": [user_id], "from_poi_id": [poi_id], "area": areas_of([asked])[0]}
+        tables = {
+            name: Keyed(
+                name, [rows.to_table(filter=pc.field(key).isin(pa.array(wanted[key], pa.string())))]
+            )
+            for name, (key, *_) in KEYS.items()
+            if (rows := self._lists.get(name))
+        }
+        rows = look_up([asked], tables, self._near).drop_columns("case")
+        return {"at": place, "when": when, "rows": rows.to_pylist()}
 
     def backdrop(self, box: str) -> list[TableRow]:
         """The busiest places in a box, given as `west,south,east,north` in degrees."""
@@ -190,8 +200,7 @@ class RunIndex:
         """The lists of one user or place in a table, or None if the run lacks the table."""
         if table not in self._lists:
             return None
-        column = TABLES[table][0] if table in TABLES else "user_id"
-        return self._lists[table].to_table(filter=pc.field(column) == key)
+        return self._lists[table].to_table(filter=pc.field(TABLES[table][0]) == key)
 
     def _matches(self, rows: pa.Table, kind: str) -> list[TableRow]:
         return [{**row, "kind": kind} for row in self._remembered(rows)]

@@ -156,13 +156,26 @@
     return tabs;
   }
 
+  // The hours are on the clock of the user's last check-in.
+  function hourChoice(user) {
+    const options = Array.from({ length: 24 }, (_, hour) => {
+      const when = new Date(1000 * (3600 * (24 + hour) - user.history[0].utc_offset_seconds));
+      return new Option(`${hour}:00`, when.toISOString());
+    });
+    const choice = element("select", "", new Option("any time", ""), ...options);
+    choice.setAttribute("aria-label", "The local time of the check-in");
+    choice.value = user.after.when ?? "";
+    choice.onchange = () => goFrom(user, user.after.at, choice.value);
+    return choice;
+  }
+
   function showTab(subject, tab) {
     const markers = draw(subject, tab?.listed ?? [], tab?.at);
     const where = subject.kind === "user" ? "last check-in" : "this place";
     byId("focus").textContent = tab?.at ? "where they are" : where;
     const hint = element("div", "quiet", "Click one of their places on the map to start there.");
     hint.hidden = byId("map-pane").hidden;
-    byId("origin").replaceChildren(...(tab?.at ? ["Where next from ", placeButton(tab.at), hint] : []));
+    byId("origin").replaceChildren(...(tab?.at ? ["Where next from ", placeButton(tab.at), " at ", hourChoice(subject), hint] : []));
     if (!tab?.rows.length) {
       const why = subject.kind === "place"
         ? "This place has no list: it is closed, dormant, sensitive or rarely visited, or the table is off."
@@ -202,8 +215,8 @@
   }
 
   // Show where a user would go on to from a place.
-  function goFrom(user, place) {
-    ask("subject", { user: user.user_id, at: place.poi_id }, (after) => show({ ...user, after }));
+  function goFrom(user, place, when = user.after.when ?? "") {
+    ask("subject", { user: user.user_id, at: place.poi_id, when }, (after) => show({ ...user, after }));
   }
 
   // The search box

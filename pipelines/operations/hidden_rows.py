@@ -19,13 +19,12 @@ from pipelines.io.base import Location
 from pipelines.operations.moves_made import people_by_move
 from pipelines.scoring.categories import unmatched
 from pipelines.scoring.visibility import Facts, Visibility, breaches, coded
-from pipelines.stages import has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Store
 from pipelines.store.ledger import list_dumps
 from pipelines.store.places import facts_today
-from pipelines.store.prepared import count_rows, read_vocabulary
+from pipelines.store.prepared import latest_places
 
 log = logging.getLogger(__name__)
 _PAIR = pa.schema({"user_id": pa.string(), "poi_id": pa.string()})
@@ -57,11 +56,11 @@ def hidden_today(
             "The store has no check-ins from before that night, so none of its rows may be shown. "
             "Ingest or readmit a dump first, and check prepare.opted_out and prepare.bots."
         )
-    places = _described_places(store)
+    places = latest_places(store, ["category", "all_categories", "latitude", "longitude"])
     policy = policy.hiding(places.index[policy.is_sensitive(places["all_categories"].to_numpy())])
     catalogued = facts_today(store) if rules.public_places else None
     venues = pd.Index(catalogued["poi_id"].to_numpy() if catalogued else [], object)
-    facts = _facts(visits, places["category"].to_dict(), venues)
+    facts = _facts(visits, places, venues)
     for name in unmatched(facts.category, policy.sensitive_categories):
         log.warning("warning: No place has the sensitive category %r. Check its spelling.", name)
 
@@ -97,13 +96,15 @@ def _visits(store: Store, before: datetime) -> pa.Table:
     return pa.concat_tables(pairs).group_by(_PAIR.names).aggregate([])
 
 
-def _facts(visits: pa.Table, described: dict[str, str | None], venues: pd.Index) -> Facts:
+def _facts(visits: pa.Table, described: pd.DataFrame, venues: pd.Index) -> Facts:
     users, user = coded(visits["user_id"])
     visited, place = coded(visits["poi_id"])
     places = pd.Index(visited).append(venues.difference(visited))
+    described = described.reindex(places)
     return Facts(
         places=places,
-        category=np.array([described.get(each) for each in places], object),
+        category=described["category"].to_numpy(object, na_value=None),
+        location=(described["latitude"].to_numpy(float), described["longitude"].to_numpy(float)),
         visitors=np.bincount(place, minlength=len(places)),
         is_venue=places.isin(venues),
         users=pd.Index(users),
@@ -111,16 +112,6 @@ def _facts(visits: pa.Table, described: dict[str, str | None], venues: pd.Index)
             (np.ones(len(visits), bool), (user, place)), (len(users), len(places))
         ),
     )
-
-
-def _described_places(store: Store) -> pd.DataFrame:
-    """By id, the places' categories in the latest prepared night whose run is still there."""
-    columns = ["poi_id", "category", "all_categories"]
-    for run in store.latest_first():
-        if has_finished(run.summary, "prepare") and count_rows(run.prepared / "pois"):
-            rows = read_vocabulary(run.prepared, "poi", columns).to_pandas()
-            return rows.reindex(columns=columns).set_index("poi_id")
-    return pd.DataFrame(columns=columns).set_index("poi_id")
 
 
 def _read(file: Location, columns: list[str]) -> pa.Table:

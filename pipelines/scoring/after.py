@@ -1,7 +1,9 @@
-"""The tables `after` and `after_place`: where someone goes on to from where they are."""
+"""The tables for moves, `after`, `after_place` and `after_area`: where someone goes on to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from functools import cached_property
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,8 @@ from models.catalog import Model
 from models.data.geography import distance_km
 from models.data.histories import Histories
 from models.data.sparse import values_at
-from models.moves.queries import MoveQueries
+from models.moves.padded import at_columns
+from models.moves.queries import PART, PARTS, MoveQueries, coming_parts
 from models.moves.ranker import COUNTING_RULE, MoveRanker
 from models.recommenders.network import Network
 from models.recommenders.scores import Scores
@@ -22,38 +25,62 @@ from pipelines.scoring.move_reasons import own_moves, with_move_reasons
 from pipelines.scoring.origins import likely_origins
 from pipelines.scoring.reasons import reasons, reasons_for_anyone
 from pipelines.scoring.users import UserBatch, by_candidate, too_far
+from pipelines.store.manifests import Near
 
 ELSEWHERE = -1  # the origin of a list for "anywhere else"
 FILLING_DEPTH = 200  # The counting rule looks this far for places to fill a short list with.
 FILLER_SCORE = 1e-6  # at most, so that those places count for nothing in the lookup's sum
+DIGITS = 3  # of a score
+FACTOR_STEPS = 2  # A factor is rounded to one of so many values between a power of 2 and the next.
 
 
 @dataclass(frozen=True)
 class MoveLists:
-    """Makes both tables. A model that has no move ranker gives the counting rule's lists."""
+    """Makes the three tables. A model that has no move ranker gives the counting rule's lists.
+
+    Attributes:
+        zones: [places] The name of each place's time zone.
+        as_of: The factors of `by_hour` are for the day that begins then.
+    """
 
     model: Model
     catalogue: Catalogue
+    zones: np.ndarray
+    as_of: datetime
 
     @cached_property
     def places(self) -> np.ndarray:
         """The places that have a list in `after_place`, in the order of their ids."""
         catalogue = self.catalogue.for_table("after_place")
-        place = np.flatnonzero(catalogue.is_public & ~catalogue.is_closed)
+        place = np.flatnonzero(catalogue.snapshot.has_list)
         return place[np.argsort(catalogue.places.ids[place])]
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """Likewise for `after_area`. No list is for an area that is wider than the radius."""
+        catalogue = self.catalogue.for_table("after_area")
+        areas = catalogue.snapshot.areas
+        area = np.flatnonzero(areas.reach_km <= (catalogue.rules.radius_km or np.inf))
+        return area[np.argsort(areas.names[area])]
+
+    @property
+    def near(self) -> Near | None:
+        """The constants of the lookup, if any place has a location."""
+        km, scale = self._ranker.near
+        return None if np.isnan(self.catalogue.places.latitude).all() else Near(km=km, scale=scale)
 
     def after_place(self, origin: np.ndarray) -> pa.Table:
         """The lists of some of `places`."""
         catalogue = self.catalogue.for_table("after_place")
-        places = catalogue.places
-        lists = self._lists(MoveQueries(origin=origin), catalogue)
-        at, place = lists.entries()
-        km = distance_km(places.points[origin[at]], places.points[place])
-        people = values_at(catalogue.snapshot.common_moves, origin[at], place)
-        about_place = reasons_for_anyone(catalogue, place, km)
-        reason = with_move_reasons(about_place, np.zeros(len(at)), people, catalogue.clock)
-        keys = {"from_poi_id": texts_at(places.ids, origin[at])}
-        return pa.table(keys | list_columns(lists, places, km, reason))
+        at, columns = self._for_anyone(catalogue, origin, origin)
+        return pa.table({"from_poi_id": texts_at(catalogue.places.ids, origin[at])} | columns)
+
+    def after_area(self, area: np.ndarray) -> pa.Table:
+        """The lists of some of `areas`."""
+        catalogue = self.catalogue.for_table("after_area")
+        areas = catalogue.snapshot.areas
+        at, columns = self._for_anyone(catalogue, len(catalogue.places) + area, areas.member[area])
+        return pa.table({"area": texts_at(areas.names, area[at])} | columns)
 
     def after(
         self, batch: UserBatch, user: np.ndarray, only: pd.MultiIndex | None = None
@@ -65,20 +92,34 @@ class MoveLists:
         """
         batch = batch.for_table("after")
         last = batch.last_row
-        elsewhere = self._lists(MoveQueries(step=last[user]), batch.catalogue, batch)
+        queries = self._timed(MoveQueries(step=last[user]), batch.last_place[user])
+        elsewhere = self._lists(queries, batch.catalogue, batch)
         whose, origin = likely_origins(batch, user, elsewhere)
         if only is not None:
             is_wanted = pd.MultiIndex.from_arrays([whose, origin]).isin(only)
             whose = whose[is_wanted]
             origin = origin[is_wanted]
-        own = self._lists(MoveQueries(last[whose], origin), batch.catalogue, batch)
-        lists = Lists.join(elsewhere, own)
+        queries = self._timed(MoveQueries(last[whose], origin), origin)
+        lists = Lists.join(elsewhere, self._lists(queries, batch.catalogue, batch))
         whose = np.concatenate([user, whose])
         origin = np.concatenate([np.full(len(user), ELSEWHERE), origin])
         order = np.argsort(whose, kind="stable")
-        return self._rows(batch, lists[order], whose[order], origin[order])
+        return self._for_users(batch, lists[order], whose[order], origin[order])
 
-    def _rows(
+    def _for_anyone(
+        self, catalogue: Catalogue, origin: np.ndarray, place_there: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, pa.Array]]:
+        """The list of each row, and the columns that follow the key."""
+        snapshot = catalogue.snapshot
+        lists = self._lists(self._timed(MoveQueries(origin=origin), place_there), catalogue)
+        at, place = lists.entries()
+        km = distance_km(snapshot.points[origin[at]], snapshot.points[place])
+        people = values_at(snapshot.common_moves, origin[at], place)
+        about_place = reasons_for_anyone(catalogue, place, km + snapshot.reach_km[origin[at]])
+        reason = with_move_reasons(about_place, np.zeros(len(at)), people, catalogue.clock)
+        return at, self._columns(lists, km, reason)
+
+    def _for_users(
         self, batch: UserBatch, lists: Lists, user: np.ndarray, origin: np.ndarray
     ) -> pa.Table:
         places = batch.catalogue.places
@@ -95,25 +136,61 @@ class MoveLists:
         )
         origin_ids = pa.array(places.ids[origin], pa.string(), mask=origin == ELSEWHERE)
         keys = {"user_id": texts_at(batch.user_ids, user[at]), "from_poi_id": origin_ids.take(at)}
-        return pa.table(keys | list_columns(lists, places, km, reason))
+        return pa.table(keys | self._columns(lists, km, reason))
+
+    def _columns(self, lists: Lists, km: np.ndarray, reason: pa.Array) -> dict[str, pa.Array]:
+        assert lists.by_hour is not None
+        factors = lists.by_hour[lists.place >= 0]
+        if self.catalogue.places.opening_hours is not None:
+            factors[self._is_shut[lists.entries()[1]]] = 0
+        is_timed = (factors != 1).any(axis=1)
+        starts = np.append(0, PARTS * is_timed.cumsum()).astype(np.int32)
+        by_hour = pa.ListArray.from_arrays(
+            starts, factors[is_timed].ravel(), mask=pa.array(~is_timed)
+        )
+        lists = replace(lists, score=_in_digits(lists.score))
+        columns = list_columns(lists, self.catalogue.places, km.round(2), reason)
+        return columns | {"by_hour": by_hour}
+
+    @property
+    def _ranker(self) -> MoveRanker:
+        return (self.model.moves if isinstance(self.model, Network) else None) or COUNTING_RULE
+
+    @property
+    def _part_starts(self) -> np.ndarray:
+        return coming_parts(int(self.as_of.timestamp()))
+
+    @cached_property
+    def _is_shut(self) -> np.ndarray:
+        """[place, part]"""
+        timetable = self.catalogue.timetable
+        starts = self._part_starts.tolist()
+        return np.column_stack([timetable.is_shut(each, PART, self.zones) for each in starts])
+
+    def _timed(self, queries: MoveQueries, place: np.ndarray) -> MoveQueries:
+        """The queries in each part of the coming day, on the clocks of these places."""
+        if self.catalogue.clock.is_missing:
+            return queries
+        zone, names = pd.factorize(self.zones[place])
+        noon = self.as_of + timedelta(hours=12)
+        offsets = [noon.astimezone(ZoneInfo(name)).utcoffset() for name in names]
+        time = np.broadcast_to(self._part_starts + PART // 2, (len(queries), PARTS))
+        return replace(queries, time=time, utc_offset=np.array(offsets, "m8[s]").astype(int)[zone])
 
     def _lists(
         self, queries: MoveQueries, catalogue: Catalogue, batch: UserBatch | None = None
     ) -> Lists:
         """A list that the filters leave short is filled up by the counting rule."""
-        trained = self.model.moves if isinstance(self.model, Network) else None
         k = catalogue.list_length
-        place, log_p = _top_allowed_moves(trained or COUNTING_RULE, queries, catalogue, batch, k)
-        is_scored = place >= 0
+        lists = _top_allowed_moves(self._ranker, queries, catalogue, batch, k)
+        is_scored = lists.place >= 0
         short = np.flatnonzero(~is_scored[:, -1])
         depth = k + FILLING_DEPTH
-        more, _ = _top_allowed_moves(COUNTING_RULE, queries[short], catalogue, batch, depth)
+        more = _top_allowed_moves(COUNTING_RULE, queries[short], catalogue, batch, depth).place
         for row, extra in zip(short, more, strict=True):
-            place[row] = continued(place[row], extra, catalogue)
-        chance = np.exp(log_p, dtype=np.float64)
-        least = chance.min(axis=1, keepdims=True, where=is_scored, initial=FILLER_SCORE)
-        score = np.where(is_scored, chance, least / np.arange(1, k + 1))
-        return Lists(place, score, from_model=is_scored & (trained is not None))
+            lists.place[row] = continued(lists.place[row], extra, catalogue)
+        least = lists.score.min(axis=1, keepdims=True, where=is_scored, initial=FILLER_SCORE)
+        return replace(lists, score=np.where(is_scored, lists.score, least / np.arange(1, k + 1)))
 
 
 def _top_allowed_moves(
@@ -122,8 +199,8 @@ def _top_allowed_moves(
     catalogue: Catalogue,
     batch: UserBatch | None,
     depth: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The top places and their log-probabilities, each [queries, k], after the filters.
+) -> Lists:
+    """The places that do best at their best hours, after the filters, in the order of their scores.
 
     Args:
         batch: The users who ask, or None if the lists are for anyone.
@@ -133,12 +210,40 @@ def _top_allowed_moves(
     histories = batch.histories if batch else Histories.empty(catalogue.places)
     nowhere = np.empty(0, np.int64)
     place = np.full((len(queries), k), -1)
-    log_p = np.zeros((len(queries), k), np.float32)
+    score = np.zeros((len(queries), k))
+    by_hour = np.ones((len(queries), k, PARTS), np.float32)
     for block in ranker.scores(catalogue.snapshot, histories, queries, depth):
-        scores = Scores(block.queries, torch.from_numpy(block.log_p), nowhere, block.place)
+        worth = block.log_p + np.log(block.by_hour.max(axis=2))
+        scores = Scores(block.queries, torch.from_numpy(worth), nowhere, block.place)
         _apply_filters(scores, queries[block.queries], catalogue, batch)
-        place[block.queries], log_p[block.queries] = best_of_block(scores, catalogue, k)
-    return place, log_p
+        chosen, _ = best_of_block(scores, catalogue, k)
+        is_chosen = (block.place[..., None] == chosen[:, None]).any(axis=2) & (block.place >= 0)
+        column = np.argsort(np.where(is_chosen, -block.log_p, np.inf), kind="stable")[:, :k]
+        column[chosen < 0] = -1
+        place[block.queries] = at_columns(block.place, column, -1)
+        score[block.queries] = np.exp(at_columns(block.log_p, column), dtype=np.float64)
+        by_hour[block.queries] = _rounded(at_columns(block.by_hour, column, 1))
+    return Lists(place, score, (place >= 0) & (ranker is not COUNTING_RULE), by_hour)
+
+
+def _in_digits(score: np.ndarray) -> np.ndarray:
+    """To `DIGITS` significant digits.
+
+    >>> _in_digits(np.array([0.123456, 0.00098765, 0])).tolist()
+    [0.123, 0.000988, 0.0]
+    """
+    scale = 10 ** (DIGITS - 1 - np.floor(np.log10(score.clip(1e-30))))
+    return np.round(score * scale) / scale
+
+
+def _rounded(factors: np.ndarray) -> np.ndarray:
+    """To few distinct values, which compress well and are short in decimals.
+
+    >>> _rounded(np.array([0.001, 0.3, 0.97, 1.1, 1.3, 7.3])).tolist()
+    [0.03125, 0.25, 1.0, 1.0, 1.5, 8.0]
+    """
+    fraction, exponent = np.frexp(factors.clip(1 / 32, 32))
+    return np.ldexp(np.round(2 * FACTOR_STEPS * fraction) / (2 * FACTOR_STEPS), exponent)
 
 
 def _apply_filters(
@@ -153,5 +258,5 @@ def _apply_filters(
         if batch.is_dismissed.nnz:
             values[by_candidate(batch.is_dismissed[user], scores) > 0] = -np.inf
     if (radius := catalogue.rules.radius_km) is not None:
-        places = catalogue.places
-        values[too_far(scores, places, places.points[origin], radius)] = -np.inf
+        here = catalogue.snapshot.points[origin]
+        values[too_far(scores, catalogue.places, here, radius)] = -np.inf

@@ -17,7 +17,7 @@ from pipelines.scoring.categories import fold
 from pipelines.scoring.statistics.activity import Activity
 from pipelines.scoring.statistics.clock import Clock
 from pipelines.scoring.statistics.homes import Residents
-from pipelines.scoring.statistics.opening import SlotVisits, Timetable
+from pipelines.scoring.statistics.opening import HourlyVisits, Timetable
 from pipelines.scoring.statistics.popularity import Popularity
 from pipelines.scoring.visibility import Facts, Visibility
 from pipelines.store.exclusions import Exclusions
@@ -72,7 +72,7 @@ class Catalogue:
         if visibility is None:
             gone = () if places.is_gone is None else places.ids[places.is_gone]
             visibility = Visibility.of(rules, excluded.closed_places, gone)
-        timetable = Timetable(places, activity.by_slot if activity else SlotVisits.of(histories))
+        timetable = Timetable(places, activity.by_hour if activity else HourlyVisits.of(histories))
         found = Catalogue(
             places, place_stats, rules, visibility, excluded, Clock.of(histories), timetable
         )
@@ -162,6 +162,7 @@ class Catalogue:
         return Facts(
             places=self.places.position,
             category=self.places.category,
+            location=(self.places.latitude, self.places.longitude),
             visitors=self.place_stats.visitors,
             is_venue=self.is_venue,
             users=pd.Index([]),
@@ -179,6 +180,7 @@ class Catalogue:
             cutoff=self.place_stats.end,
             is_open=self.is_open,
             is_offered=self.is_scored,
+            has_list=self.is_public & ~self.is_closed,
             fewest_people=self.visibility.min_visitors,
         )
 

@@ -34,22 +34,24 @@ class Lists:
         place: [queries, k] Place indices, with -1 after the end of a short list.
         score: [queries, k] The model's probability, or a filler that keeps the list descending.
         from_model: [queries, k] False where a heuristic chose the place.
+        by_hour: [queries, k, part] In the tables for moves, a factor for each part of the day.
     """
 
     place: np.ndarray
     score: np.ndarray
     from_model: np.ndarray
+    by_hour: np.ndarray | None = None
 
     def __getitem__(self, rows: np.ndarray) -> "Lists":
-        return Lists(self.place[rows], self.score[rows], self.from_model[rows])
+        return Lists(*(each[rows] for each in self._arrays))
 
     @staticmethod
     def join(first: "Lists", second: "Lists") -> "Lists":
-        return Lists(
-            np.vstack([first.place, second.place]),
-            np.vstack([first.score, second.score]),
-            np.vstack([first.from_model, second.from_model]),
-        )
+        return Lists(*map(np.vstack, zip(first._arrays, second._arrays, strict=True)))
+
+    @property
+    def _arrays(self) -> list[np.ndarray]:
+        return [each for each in vars(self).values() if each is not None]
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """For each listed place, in the order of the table's rows: its list, and the place."""

@@ -48,8 +48,8 @@ class Scorer:
         return maker_of(SPECS[table], self.model, self.baseline_tables)
 
     def move_lists(self) -> MoveLists:
-        """What makes `after` and `after_place`."""
-        return MoveLists(self.maker("after"), self.catalogue)
+        """What makes the tables for moves."""
+        return MoveLists(self.maker("after"), self.catalogue, self.zones, self.as_of)
 
     def tables(self, batch: UserBatch, users: range | np.ndarray) -> dict[str, pa.Table]:
         """The rows of `next`, `discover` and `by_time`, for user indices in ascending order.
@@ -111,7 +111,8 @@ class Scorer:
         distinct, at = np.unique(starts.ravel(), return_inverse=True)
         slot = np.full(len(is_slot), len(distinct))
         slot[is_slot] = at
-        by_slot = [self.catalogue.timetable.is_shut(each, self.zones) for each in distinct.tolist()]
+        timetable = self.catalogue.timetable
+        by_slot = [timetable.is_shut(each, SLOT, self.zones) for each in distinct.tolist()]
         return Shut(slot, np.stack([*by_slot, np.zeros(len(self.zones), bool)]))
 
     def _discover(self, lists: Lists, batch: UserBatch, user: np.ndarray) -> pa.Table:

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from models.data.geography import geohash
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import names, place_columns
 from pipelines.scoring.reasons import reasons_by_visitors
 
 EVERYWHERE = "all"
 LETTERS = 5  # of a geohash: cells of about 5 km
-_ALPHABET = np.array(list("0123456789bcdefghjkmnpqrstuvwxyz"), object)
 
 
 def popular(catalogue: Catalogue) -> pa.Table:
@@ -22,7 +22,7 @@ def popular(catalogue: Catalogue) -> pa.Table:
     place = np.flatnonzero(catalogue.is_offered & catalogue.has_crowd)
     located = place[~np.isnan(places.latitude[place])]
     areas = [EVERYWHERE] * len(place) + list(
-        geohash(places.latitude[located], places.longitude[located])
+        geohash(places.latitude[located], places.longitude[located], LETTERS)
     )
     place = np.concatenate([place, located])
     rows = pd.DataFrame(
@@ -51,15 +51,3 @@ def popular(catalogue: Catalogue) -> pa.Table:
             "name": names(places, rows["place"].to_numpy()),
         }
     )
-
-
-def geohash(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """The geohash of each location, `LETTERS` characters long. Coordinates are in degrees.
-
-    >>> geohash(np.array([57.64911, 90]), np.array([10.40744, 180])).tolist()
-    ['u4pru', 'zzzzz']
-    """
-    shares = np.minimum([(longitude + 180) / 360, (latitude + 90) / 180], 1 - 1e-12)
-    bits = [(shares[bit % 2] * 2 ** (bit // 2 + 1)).astype(int) & 1 for bit in range(5 * LETTERS)]
-    numbers = np.reshape(bits, (LETTERS, 5, len(latitude))).T.swapaxes(1, 2) @ [16, 8, 4, 2, 1]
-    return _ALPHABET[numbers].sum(1)

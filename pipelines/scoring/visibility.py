@@ -11,8 +11,9 @@ Scoring, the checks of the tables, rollback and a model's `predict` all ask it.
 | a user has dismissed | not that user |
 
 A move that few people have made is shown only to them. A closed place has no list of where to go
-from it, and a rare or sensitive one has a list only for those who have been there. The filters on
-categories say where people may be sent, and not where they may be.
+from it, and a rare or sensitive one has a list only for those who have been there. An area has such
+a list only if it holds a public place. The filters on categories say where people may be sent, and
+not where they may be.
 """
 
 from collections.abc import Iterable, Sequence
@@ -27,6 +28,7 @@ from pydantic import BaseModel, ConfigDict
 from scipy import sparse
 
 from models.data.sparse import values_at
+from models.moves.areas import Areas
 from pipelines.config.settings import RecommendSettings
 from pipelines.scoring.categories import has_any, has_sensitive_words
 from pipelines.scoring.move_reasons import ABOUT_OTHERS
@@ -123,6 +125,7 @@ class Facts:
     Attributes:
         places: The places' ids.
         category: [places] Text, or None.
+        location: [2, places] Latitudes and longitudes, or NaN.
         visitors: [places] How many of all users have been there.
         is_venue: [places] Whether it needs no visitors.
         users: The ids of the users whose rows are judged.
@@ -134,6 +137,7 @@ class Facts:
 
     places: pd.Index
     category: np.ndarray
+    location: tuple[np.ndarray, np.ndarray]
     visitors: np.ndarray
     is_venue: np.ndarray
     users: pd.Index
@@ -150,7 +154,8 @@ class Breaches:
     Attributes:
         is_unknown: It names a place that the data does not have.
         is_closed: It names a place that is not open.
-        is_exposed: It shows a place that is not public to someone who has not been there.
+        is_exposed: It shows a place that is not public to someone who has not been there, or is
+            for an area that holds no public place.
         is_dormant: It offers a dormant place to someone who has not been there.
         is_dismissed: Its user has dismissed its place.
         reveals_move: It rests on a move of other people, and too few have made that move.
@@ -211,6 +216,10 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
         is_closed |= policy.is_closed(pd.Index(ids))[code]
         is_exposed[is_private] |= ~_has_visited(rows, is_private, origin[code], facts)
         reveals_move = _reveals_move(policy, rows, facts)
+    if "area" in rows.column_names and "by_hour" in rows.column_names:
+        is_public = policy.is_public(facts.places, facts.category, facts.visitors, facts.is_venue)
+        areas = Areas.holding(*facts.location, is_public & ~policy.is_closed(facts.places))
+        is_exposed |= ~pc.is_in(rows["area"], pa.array(areas.names, pa.string())).to_numpy()
     return Breaches(
         is_unknown=is_unknown,
         is_closed=is_closed,

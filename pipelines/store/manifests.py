@@ -26,6 +26,13 @@ class FileEntry(FileContent):
     path: str
 
 
+class Near(TypedDict):
+    """The lookup multiplies a list for "anywhere else" by `scale` / (1 + distance / `km`)."""
+
+    km: float
+    scale: float
+
+
 class TableEntry(TypedDict):
     """One table of a night. Earlier releases did not write `served_by`."""
 
@@ -33,6 +40,7 @@ class TableEntry(TypedDict):
     files: list[FileEntry]
     served_by: NotRequired[str]
     note: NotRequired[str]
+    near: NotRequired[Near]
 
 
 Tables = dict[str, TableEntry]  # by name
@@ -73,6 +81,7 @@ class Manifest(TypedDict, total=False):
 TABLES = {name: table.keys for name, table in SPECS.items()}
 USER_TABLES = tuple(name for name, table in SPECS.items() if table.is_by_user)
 PLACE_TABLES = tuple(name for name, table in SPECS.items() if table.is_by_place)
+MOVE_TABLES = tuple(name for name, table in SPECS.items() if table.needs == "moves")
 LISTED = {name: table.listed for name, table in SPECS.items()}
 # The pairs that the lookup drops. It has no lists, and so no specification.
 DISMISSED_TABLE = "dismissed"

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -18,6 +19,7 @@ from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
+from pipelines.store.layout import Store
 from pipelines.zones import zones_at
 
 _ARRAYS = {
@@ -165,6 +167,19 @@ def read_vocabulary(folder: Location, kind: str, columns: list[str] | None = Non
     rows = pa.Table.from_batches(_batches(table, _parts(table), wanted))
     is_in_order = np.all(np.diff(rows[index].to_numpy()) > 0)
     return rows if is_in_order else rows.sort_by(index)
+
+
+def latest_places(store: Store, columns: list[str]) -> pd.DataFrame:
+    """By id, the places of the latest prepared night whose run is still there."""
+    for run in store.latest_first():
+        if "error" not in run.summary["prepare"] and count_rows(run.prepared / "pois"):
+            rows = read_vocabulary(run.prepared, "poi", ["poi_id", *columns]).to_pandas()
+            rows = rows.set_index("poi_id").reindex(columns=columns)
+            if (run.prepared / CATALOGUE_FILE).stat():
+                listed = read_catalogue(run.prepared).to_pandas().set_index("poi_id")
+                rows = pd.concat([rows, listed.loc[listed.index.difference(rows.index), columns]])
+            return rows
+    return pd.DataFrame(columns=columns)
 
 
 def read_catalogue(folder: Location) -> pa.Table:

@@ -93,8 +93,10 @@ def _ranked(table: pa.Table, name: str) -> pa.Table:
 
 
 def _encoded(table: pa.Table) -> pa.Buffer:
-    # Nearly every score and distance differs, so a dictionary of them only costs time and space.
-    repeating = [name for name in table.column_names if name not in ("score", "distance_km")]
+    # Only the tables for moves round their scores and distances. Elsewhere nearly all differ, so a
+    # dictionary of them only costs time and space.
+    others = [name for name in table.column_names if name not in ("score", "distance_km")]
+    repeating = "by_hour" in others or others
     content = pa.BufferOutputStream()
     pq.write_table(
         table, content, row_group_size=ROW_GROUP, compression="zstd", use_dictionary=repeating

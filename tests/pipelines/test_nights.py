@@ -19,7 +19,7 @@ from pipelines.store.registry import Registry
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.servers import http_server
 
-TABLES = ["next", "discover", "by_time", "popular", "similar", "after", "after_place"]
+TABLES = ["next", "discover", "by_time", "popular", "similar", "after", "after_place", "after_area"]
 LATER_STAGES = ("train", "promote", "recommend", "publish")
 
 

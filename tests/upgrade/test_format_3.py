@@ -51,9 +51,9 @@ class Site:
     def published(self, table="next"):
         return latest(self.store.published.url).read(table).to_pandas()
 
-    def in_catalog(self, tag=None):
+    def in_catalog(self, tag=None, table="next"):
         with open_catalog(self.settings.iceberg, self.store.published) as catalog:
-            table = catalog.load_table("nextpoi.next")
+            table = catalog.load_table(f"nextpoi.{table}")
             snapshot = tag and table.snapshot_by_name(tag).snapshot_id
             return pl.scan_iceberg(table, snapshot_id=snapshot).collect().to_pandas()
 
@@ -90,7 +90,9 @@ def test_a_further_night_goes_on_from_the_warm_champion(site, spark, release):
     assert summary["promote"]["serving"]["version"] == "4"
     served = {name: table["served_by"] for name, table in summary["recommend"]["tables"].items()}
     moves = "baseline" if release == FORMAT_3 else "model"  # It had no move ranker.
-    assert [served[name] for name in ("next", "after", "after_place")] == ["model", moves, moves]
+    assert [served[name] for name in ("next", "after", "after_area")] == ["model", moves, moves]
+    pd.testing.assert_frame_equal(site.in_catalog(table="after"), site.published("after"))
+    assert site.published("after")["by_hour"].isna().all()  # No earlier ranker knows the hours.
     assert ("model" in set(site.published("after")["source"])) == (moves == "model")
     assert len(read_scorecard(site.store)) > scored
     pd.testing.assert_frame_equal(site.in_catalog(), site.published())

@@ -13,7 +13,7 @@ from models.data.geography import grid_cells
 from models.data.histories import DAY, Histories, Places
 from models.data.shards import Shards
 from pipelines.scoring.statistics.homes import Residents
-from pipelines.scoring.statistics.opening import SlotVisits
+from pipelines.scoring.statistics.opening import HourlyVisits
 
 DAYS = 100_000  # since 1970, which is beyond any time that ingest accepts
 RATE_DAYS = 30  # A place's own rate is that of this many of its latest days with a visit.
@@ -32,13 +32,13 @@ class Activity:
         checkins: The check-ins at the place on that day.
         last_visits: The people whose latest visit to the place was on that day.
         residents: Who spends their nights at each place, whatever the day.
-        by_slot: The recent visits to the places that state their hours.
+        by_hour: The recent visits to the places that state their hours.
     """
 
     checkins: sparse.csr_array
     last_visits: sparse.csr_array
     residents: Residents
-    by_slot: SlotVisits
+    by_hour: HourlyVisits
 
     @staticmethod
     def of(histories: Histories | Shards) -> "Activity":
@@ -51,7 +51,7 @@ class Activity:
             self.checkins + other.checkins,
             self.last_visits + other.last_visits,
             self.residents + other.residents,
-            self.by_slot + other.by_slot,
+            self.by_hour + other.by_hour,
         )
 
     @property
@@ -154,5 +154,5 @@ def _count(histories: Histories) -> Activity:
         return sparse.csr_array((ones, (place[rows], day[rows])), (len(histories.places), DAYS))
 
     return Activity(
-        counts(slice(None)), counts(is_last), Residents.of(histories), SlotVisits.of(histories)
+        counts(slice(None)), counts(is_last), Residents.of(histories), HourlyVisits.of(histories)
     )

@@ -1,4 +1,4 @@
-"""Writing the tables that have a list for each place."""
+"""Writing the tables that have a list for each place, or for each small area."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class PlaceTable:
     """A table by place. It can be sent to a Spark executor.
 
     Attributes:
-        places: The places that have a list, in the order of the rows.
+        places: The places or areas that have a list, in the order of the rows.
         rows_of: Makes the rows of some of them.
     """
 
@@ -38,7 +38,7 @@ def write_place_tables(job: ScoringJob, groups: int) -> list[Written]:
 
 
 def place_files(job: ScoringJob) -> list[FileWriter]:
-    """What writes each file of `similar` and `after_place`, which need no user's lists."""
+    """What writes each file of the tables by place or area that need no user's lists."""
     named = job.settings.recommend.tables
     similar = SimilarPlaces(job.scorer.catalogue.for_table("similar"))
     moves = job.scorer.move_lists()
@@ -47,6 +47,8 @@ def place_files(job: ScoringJob) -> list[FileWriter]:
         files += _files(job, PlaceTable("similar", similar.places, similar.table))
     if "after_place" in named:
         files += _files(job, PlaceTable("after_place", moves.places, moves.after_place))
+    if "after_area" in named:
+        files += _files(job, PlaceTable("after_area", moves.areas, moves.after_area))
     return files
 
 

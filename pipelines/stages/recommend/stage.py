@@ -172,6 +172,8 @@ def _make_tables(
         for name in TABLES
         if name in settings.recommend.tables
     }
+    if "after" in tables and (near := scorer.move_lists().near):
+        tables["after"]["near"] = near
     if (pairs := dismissed_table(settings, run.store, excluded)) is not None:
         file = write_part(pairs, run, DISMISSED_TABLE, 0)
         tables[DISMISSED_TABLE] = {"rows": len(pairs), "files": [file]}

@@ -124,6 +124,8 @@ def _commit(
     with table.transaction() as change:
         for url, files in missing.items():
             about = {"manifest": url, **{key: nights[url][key] for key in ("run_id", "as_of")}}
+            if (entry := nights[url]["tables"].get(name)) and "near" in entry:
+                about |= {f"near.{key}": str(value) for key, value in entry["near"].items()}
             summary = {f"nextpoi.{key}": value for key, value in about.items()}
             replace_rows(change, table.io, files, summary)
         before_change()

@@ -14,9 +14,10 @@ from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
 from models.features import first_moves
 from models.features.place_statistics import PlaceStatistics
+from models.features.query import clock
 from models.moves import habits, training
 from models.moves.counting import count
-from models.moves.features import FEATURE_NAMES, describe
+from models.moves.features import FEATURE_NAMES, WAVES, describe
 from models.moves.queries import MoveQueries
 from models.moves.ranker import COUNTING_RULE
 from models.moves.snapshot import Snapshot
@@ -30,7 +31,7 @@ CITY = habitual(users=40, steps=80)
 def snapshot_of(histories, cutoff=None, fewest=3):
     stats = PlaceStatistics.of(histories)
     everywhere = np.ones(len(histories.places), bool)
-    return Snapshot(stats, cutoff or stats.end, everywhere, everywhere, fewest)
+    return Snapshot(stats, cutoff or stats.end, everywhere, everywhere, everywhere, fewest)
 
 
 def fitted(histories, name="st-clstm-head", **changes):
@@ -44,7 +45,8 @@ def fitted(histories, name="st-clstm-head", **changes):
 
 
 def every_kind(step, origin):
-    return [MoveQueries(step, origin), MoveQueries(step=step), MoveQueries(origin=origin)]
+    when = np.tile(START + 11 * DAY + HOUR * np.array([9, 19]), (len(step), 1)), 0 * step
+    return [MoveQueries(*given, *when) for given in ((step, origin), (step, None), (None, origin))]
 
 
 def scored(ranker, histories, queries):
@@ -117,9 +119,11 @@ def test_the_inputs_are_as_named_and_nothing_from_the_night_on_changes_them():
             inputs = describe(snapshot, histories, queries, found)
             steps = [a for each in (inputs.history, inputs.arrival) if each for a in each.arrays()]
             made.append([found.place, inputs.query, inputs.candidate, inputs.prior, *steps])
+            made[-1] += [inputs.waves, inputs.lifts]
         np.testing.assert_equal(*made)
         assert inputs.query.shape[1] == len(FEATURE_NAMES[f"{queries.kind}_query"])
         assert inputs.candidate.shape[2] == len(FEATURE_NAMES[f"{queries.kind}_candidate"])
+        assert inputs.lifts.shape[1] == len(FEATURE_NAMES[f"{queries.kind}_hour"])
 
 
 @pytest.mark.lengthy
@@ -176,6 +180,19 @@ def test_the_cell_reads_the_step_to_the_origin_and_keeps_its_constraint():
     assert max(network.cell.w_t1.max(), network.cell.w_d1.max()) <= 0
 
 
+def test_the_cell_reads_the_time_of_the_checkin_and_the_wait_for_it():
+    network = fitted(CITY).network
+    snapshot = snapshot_of(CITY)
+    time = CITY.time[79] + HOUR * np.array([[3, 30]])
+    queries = MoveQueries(np.array([79]), np.array([5]), time, np.array([0]))
+    inputs = describe(snapshot, CITY, queries, count(snapshot, CITY, queries, 30))
+    np.testing.assert_allclose(np.expm1(inputs.arrival.dt[1:, 0]), [3, 30], rtol=1e-5)
+    np.testing.assert_array_equal(inputs.arrival.x[1:, 0, :WAVES], clock(time[0])[:, :WAVES])
+    later = replace(inputs.arrival, dt=inputs.arrival.dt + np.float32([[0], [0], [3]]))
+    differs = network("pair", inputs) != network("pair", replace(inputs, arrival=later))
+    assert differs[0].any(0).tolist() == [False, False, True]
+
+
 def test_too_few_moves_or_a_diverged_training_give_no_ranker(monkeypatch):
     assert fitted(CITY, learning_rate=1e30) is None
     monkeypatch.setattr(training, "MOST_MOVES", training.FEWEST_MOVES - 1)
@@ -194,9 +211,10 @@ def test_it_is_saved_inherited_and_refused_if_a_later_release_wrote_it(tmp_path)
     inherit(child, model)
     catalog.save(child, file)
     for queries in every_kind(np.array([79, 159]), np.array([3, 4])):
-        found = [scored(each.moves, CITY, queries).log_p for each in (model, catalog.load(file))]
-        np.testing.assert_array_equal(*found)
-        np.testing.assert_array_equal(found[0], scored(fitted(CITY), CITY, queries).log_p)
+        found = [scored(each.moves, CITY, queries) for each in (model, catalog.load(file))]
+        np.testing.assert_equal(*map(vars, found))
+        np.testing.assert_equal(vars(found[0]), vars(scored(fitted(CITY), CITY, queries)))
+    assert catalog.load(file).moves.near == model.moves.near != COUNTING_RULE.near
 
     saved = torch.load(file)
     saved["moves"]["format"] += 1

@@ -36,8 +36,13 @@ def test_any_user_or_place_is_found_with_its_published_lists(night):
     after_place = published.read("after_place", from_poi_id=place["poi_id"]).to_pylist()
     lists = get(night, place=place["poi_id"])["lists"]
     assert lists == {"similar": similar, "after_place": after_place}
-    for after in (user["after"], get(night, user="user-00007", at=place["poi_id"])):
-        assert after["rows"] == published.after("user-00007", after["at"]["poi_id"]).to_pylist()
+    for after in (
+        user["after"],
+        get(night, user="user-00007", at=place["poi_id"], when="2024-05-20T12:00Z"),
+    ):
+        at = after["at"]
+        known = {"when": after["when"], "where": (at["latitude"], at["longitude"])}
+        assert after["rows"] == published.after("user-00007", at["poi_id"], **known).to_pylist()
     assert after["at"]["name"] == place["name"] and after["rows"]
     east, north = place["longitude"] - 360, place["latitude"]
     around = get(night, box=f"{east - 1e-6},{north - 1e-6},{east + 1e-6},{north + 1e-6}")

@@ -1,19 +1,23 @@
-"""The tables `after` and `after_place`, from the move ranker and from the counting rule."""
+"""The tables for moves, from the move ranker and from the counting rule."""
 
 from dataclasses import astuple, replace
 from datetime import UTC, datetime
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 from models.catalog import build
+from models.data.geography import geohash
 from models.data.histories import DAY, HOUR
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.data.vocabulary import Vocabulary
 from models.features.first_moves import FirstMoves
+from models.moves.queries import PARTS
 from models.nightly import NightlyData
 from models.recommenders.heuristics import Heuristic
 from models.settings import ModelSettings, TrainSettings
@@ -27,7 +31,8 @@ from pipelines.scoring.after import MoveLists
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.makers import maker_of
 from pipelines.scoring.visibility import breaches
-from pipelines.store.move_lookup import look_up
+from pipelines.store.manifests import MOVE_TABLES
+from pipelines.store.move_lookup import CheckIn, Keyed, look_up
 from tests.made import START, batch_of, excluding, habitual, prepared_of
 
 USUAL = habitual(users=30, steps=70)
@@ -76,10 +81,15 @@ def users_of(data, pairs=None, closed=(), **rules):
     return batch_of(data.histories, data.user_ids, excluding(pairs, closed), **rules)
 
 
+def lists_of(model, catalogue, zone="UTC", as_of=None):
+    zones = np.full(len(catalogue.places), zone)
+    return MoveLists(model, catalogue, zones, as_of or datetime.fromtimestamp(END + 1, UTC))
+
+
 def tables(model, data, pairs=None, **rules):
     """Both tables, which must pass the visibility policy."""
     batch = users_of(data, pairs, **rules)
-    lists = MoveLists(model, batch.catalogue)
+    lists = lists_of(model, batch.catalogue)
     made = lists.after(batch, np.arange(len(data.user_ids))), lists.after_place(lists.places)
     assert not any(
         breaches(batch.catalogue.visibility, rows, batch.facts).any.any() for rows in made
@@ -128,7 +138,7 @@ def test_a_rare_or_sensitive_place_is_only_for_its_visitors(model):
     clinic = [row for user in "cdef" for row in moves(user, 0, CLINIC, 5)]
     after, after_place = tables(model, city(*rare, *clinic))
     for place, visitors in {RARE: "ab", CLINIC: "cdef"}.items():
-        assert not after_place.isin([name(place)]).any(axis=None)
+        assert not after_place[["from_poi_id", "poi_id"]].isin([name(place)]).any(axis=None)
         for column in ("from_poi_id", "poi_id"):
             assert set(after["user_id"][after[column] == name(place)]) == set(visitors)
 
@@ -152,10 +162,11 @@ def test_a_move_changes_other_peoples_lists_from_exactly_min_visitors_on(model, 
                 [
                     lists.after(each, stranger).to_pandas(),
                     lists.after_place(lists.places).to_pandas(),
+                    lists.after_area(lists.areas).to_pandas(),
                 ]
             )
             for each in (batch, unaware)
-            for lists in [MoveLists(model, each.catalogue)]
+            for lists in [lists_of(model, each.catalogue)]
         ]
 
     pd.testing.assert_frame_equal(*with_and_without(least - 1), check_exact=True)
@@ -193,7 +204,7 @@ def test_a_stricter_policy_finds_the_rows_that_rest_on_too_few_people(model):
         ("d", HERE, END),
         ("e", THERE, END),
     )
-    lists = MoveLists(model, users_of(data).catalogue)
+    lists = lists_of(model, users_of(data).catalogue)
     rows = lists.after_place(np.array([HERE]))
     stricter = users_of(data, min_visitors=4)
     found = breaches(stricter.catalogue.visibility, rows, stricter.facts)
@@ -205,7 +216,7 @@ def test_a_stricter_policy_finds_the_rows_that_rest_on_too_few_people(model):
 def test_the_filters_and_controls_hold_and_lists_stay_full(model):
     data = city()
     for rows in tables(model, data, closed=[name(0)]):
-        assert not rows.isin([name(0)]).any(axis=None)
+        assert not rows[["from_poi_id", "poi_id"]].isin([name(0)]).any(axis=None)
     for rows in tables(model, data, categories=["Bar"], k=5):
         assert set(rows["category"]) == {"Bar"}
         assert name(0) in set(rows["from_poi_id"])  # It is a coffee shop.
@@ -236,35 +247,86 @@ def test_places_without_a_location_and_a_city_without_moves_get_lists(model):
     assert (after["from_poi_id"].tolist(), len(after_place)) == ([None], 0)
 
 
-def test_the_lookup_takes_the_pairs_list_or_adds_up_the_other_two():
-    columns = ["user_id", "from_poi_id", "rank", "poi_id", "score", "reason"]
-    after = [
-        ("ann", None, 1, "a", 0.3, "hers"),
-        ("ann", None, 2, "b", 0.25, "hers"),
-        ("ann", None, 3, "c", 0.125, "hers"),
-        ("ann", "b", 1, "z", 0.1, "pair"),
-    ]
-    after_place = [
-        ("a", 1, "c", 0.5, "anyone's"),
-        ("a", 2, "d", 0.25, "anyone's"),
-        ("b", 1, "d", 0.9, "anyone's"),
-    ]
-    lists = pd.DataFrame(after, columns=columns), pd.DataFrame(after_place, columns=columns[1:])
+def areas(model, data, **rules):
+    batch = users_of(data, **rules)
+    lists = lists_of(model, batch.catalogue)
+    rows = lists.after_area(lists.areas)
+    assert not breaches(batch.catalogue.visibility, rows, batch.catalogue.facts).any.any()
+    return rows
 
-    def shown(user, place):
-        rows = look_up(pd.DataFrame([[user, place]], columns=columns[:2]), *lists, None)
-        assert rows["rank"].tolist() == list(range(1, len(rows) + 1))
-        return rows[columns[3:]].values.tolist()
 
-    assert shown("ann", "b") == [["z", 0.1, "pair"]]
-    assert shown("ann", "a") == [
-        ["c", 0.625, "anyone's"],
-        ["b", 0.25, "hers"],
-        ["d", 0.25, "anyone's"],
-    ]
-    assert [row[0] for row in shown("ann", "unknown")] == ["a", "b", "c"]
-    assert [row[0] for row in shown("new", "a")] == ["c", "d"]
-    assert shown("new", "unknown") == []
+def test_an_area_has_a_list_only_if_it_holds_a_public_place(model):
+    rare = [row for user in "ab" for row in moves(user, RARE, 0, 5)]
+    clinic = [row for user in "cdef" for row in moves(user, CLINIC, 0, 5)]
+    data = city(*rare, *clinic)
+    places = data.histories.places
+    places.latitude[[RARE, CLINIC]] += 0.5
+    rows = areas(model, data).to_pandas()
+    public = np.flatnonzero(users_of(data).catalogue.is_public)
+    cells = geohash(places.latitude[public], places.longitude[public], 7)
+    assert set(rows["area"]) == {cell[:letters] for cell in cells for letters in range(3, 8)}
+    assert rows["area"].is_monotonic_increasing
+    assert set(rows["poi_id"]) <= set(places.ids[public])
+    smallest = rows[rows["area"].str.len() == 7].query("rank == 1")
+    assert smallest["distance_km"].median() < 0.2
+
+    elsewhere = city(*rare, *clinic)
+    elsewhere.histories.places.latitude[[RARE, CLINIC]] -= 0.5
+    pd.testing.assert_frame_equal(areas(model, elsewhere).to_pandas(), rows)
+
+
+def test_an_area_whose_public_place_is_gone_breaks_the_policy(model):
+    data = city(*(row for user in "abc" for row in moves(user, HERE, 0)))
+    places = data.histories.places
+    places.latitude[HERE] += 0.5
+    rows = areas(model, data).filter(pc.field("poi_id") == name(0))
+    (cell,) = geohash(places.latitude[[HERE]], places.longitude[[HERE]], 7)
+    for rules in ({"min_visitors": 4}, {"closed": [name(HERE)]}):
+        stricter = users_of(data, **rules).catalogue
+        exposed = rows["area"].filter(breaches(stricter.visibility, rows, stricter.facts).any)
+        assert {cell[:letters] for letters in range(3, 8)} <= set(exposed.to_pylist())
+    assert len(exposed) == 5
+
+
+def test_no_area_is_wider_than_the_radius(model):
+    rows = areas(model, city(), radius_km=1.5).to_pandas()
+    assert (set(rows["area"].str.len()), rows["distance_km"].max() <= 1.5) == ({6, 7}, True)
+
+
+def office_workers():
+    """From the office, each goes to their lunch at noon and to their home at six, local time."""
+    rows = []
+    for user, day in product(range(20), range(30)):
+        hour, to = (12, 1 + user % 4) if (user + day) % 2 else (18, 5 + user % 4)
+        at = START // DAY * DAY + day * DAY + hour * HOUR + 60 * (user + day)
+        rows += [(f"u{user:02}", 0, at), (f"u{user:02}", to, at + 600)]
+    return prepared_of(rows, 9)
+
+
+@pytest.mark.lengthy
+def test_the_factors_follow_the_hour_on_the_places_clock():
+    data = office_workers()
+    model, settings = network(), TrainSettings()
+    NightlyData.of(Shards.of(data.histories), model.task, settings).add_moves(model, settings)
+    batch = users_of(data, k=2)
+    for zone, hours_behind in (("UTC", 0), ("Etc/GMT+6", 6)):
+        lists = lists_of(model, batch.catalogue, zone)
+        made = {"after": Keyed("after", [lists.after(batch, np.arange(20))])}
+        for hour, first in ((12, 1), (18, 5)):
+            asked = [CheckIn(user, name(0), (hour + hours_behind) * HOUR) for user in data.user_ids]
+            best = look_up(asked, made, None).filter(pc.field("rank") == 1)
+            assert best["poi_id"].to_pylist() == [name(first + user % 4) for user in range(20)]
+            assert min(best["score"].to_pylist()) > 0.6
+
+
+def test_dates_alone_give_no_factors_and_no_coordinates_no_areas(trained):
+    assert tables(trained, city())[0]["by_hour"].dropna().map(len).unique().tolist() == [PARTS]
+    rows = zip(map(str, USUAL.user), USUAL.place, USUAL.time // DAY * DAY, strict=True)
+    data = prepared_of(list(rows), PLACES)
+    data.histories.places.latitude[:] = np.nan
+    assert all(len(each) and each["by_hour"].isna().all() for each in tables(trained, data))
+    assert len(areas(trained, data)) == 0
+    assert lists_of(trained, users_of(data).catalogue).near is None
 
 
 def test_the_cases_are_ten_moves_that_start_after_the_night_at_a_known_place():
@@ -288,9 +350,20 @@ def test_the_gate_scores_the_lookup_in_the_whole_tables(model):
     night = datetime.fromtimestamp(START + 12 * DAY, UTC)
     outcomes = Outcomes.after(night, city())
     cases = outcomes.targets["after"].sort_values(["user", "from_poi_id", "move"])
-    asked = cases[["user_id", "from_poi_id"]].drop_duplicates()
-    lists = look_up(asked, *tables(model, outcomes.past, after_places=2), None).query("rank <= 10")
-    ranks = cases.merge(lists, "left")["rank"]
+    batch = users_of(outcomes.past, after_places=2)
+    lists = lists_of(model, batch.catalogue, as_of=night)
+    made = [
+        lists.after(batch, np.arange(len(batch.user_ids))),
+        lists.after_place(lists.places),
+        lists.after_area(lists.areas),
+    ]
+    whole = {name: Keyed(name, [rows]) for name, rows in zip(MOVE_TABLES, made, strict=True)}
+    places = batch.catalogue.places
+    origin = places.position.get_indexer(cases["from_poi_id"])
+    known = (cases[column] for column in ("user_id", "from_poi_id", "from_time"))
+    asked = list(map(CheckIn, *known, places.latitude[origin], places.longitude[origin]))
+    found = look_up(asked, whole, lists.near).to_pandas().query("rank <= 10")
+    ranks = cases[["poi_id"]].assign(case=range(len(cases))).merge(found, "left")["rank"]
     evaluation = Evaluation(outcomes, RecommendSettings(after_places=2))
     found = evaluation.of_model(model)["after"].model
     assert found.tolist() == pytest.approx((1 / ranks).fillna(0).tolist())
@@ -302,7 +375,7 @@ def test_a_table_is_the_models_only_if_the_model_can_make_it(trained):
         return [name for name, table in SPECS.items() if maker_of(table, model, behind) is model]
 
     personal = ["next", "discover", "by_time"]
-    assert made_by(trained) == [*personal, "audience", "after", "after_place"]
+    assert made_by(trained) == [*personal, "audience", *MOVE_TABLES]
     assert made_by(trained, "after", "discover") == ["next", "by_time"]
     assert made_by(network()) == [*personal, "audience"]
     assert made_by(Heuristic("counting")) == personal

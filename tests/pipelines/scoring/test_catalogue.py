@@ -66,6 +66,7 @@ def tables(model, data, excluded=None, as_of=SUNDAY, **rules):
         "similar": similar.table(similar.places),
         "after": moves.after(batch, users),
         "after_place": moves.after_place(moves.places),
+        "after_area": moves.after_area(moves.areas),
     }
     for name, rows in made.items():
         own = batch.for_table(name)
@@ -147,6 +148,17 @@ def test_recent_visits_are_believed_over_the_hours(weeks, slots):
     assert slots_with(FALLBACK, 5, town(sundays, opening_hours=only("Mo-Sa", 5))) == slots
 
 
+@pytest.mark.parametrize(("visited_at", "parts"), [(None, [9, 10, 11]), (15, [9, 10, 11, 15])])
+def test_a_move_to_a_place_has_the_factor_0_while_it_is_shut(model, visited_at, parts):
+    sundays = [("u00", 5, NOW - 7 * n * DAY + visited_at * HOUR) for n in (1, 2) if visited_at]
+    made = tables(model, town(sundays, opening_hours=only("Su 09:30-12:00", 5)))
+    for name in ("after", "after_place", "after_area"):
+        is_it = made[name]["poi_id"] == "p0005"
+        is_open = np.stack(made[name]["by_hour"][is_it]) > 0
+        assert (is_open == np.isin(range(24), parts)).all()
+        assert made[name]["by_hour"][~is_it].isna().all()
+
+
 def test_a_holiday_holds_although_people_come_on_other_wednesdays():
     data = town(opening_hours=only("24/7; PH off", 5, 6))
     assert slots_with(FALLBACK, 5, data, as_of=SUNDAY.replace(day=25)) == []
@@ -160,7 +172,7 @@ def test_hours_are_judged_at_any_time_around_a_change_of_the_clocks(zone):
     for day in ("2025-03-29", "2025-04-05", "2025-09-06", "2025-09-13", "2025-10-25"):
         for hour in range(14, 32):
             start = int(pd.Timestamp(day, tz="UTC").timestamp()) + hour * HOUR
-            assert timetable.is_shut(start, np.full(PLACES, zone)).sum() == 1
+            assert timetable.is_shut(start, 6 * HOUR, np.full(PLACES, zone)).sum() == 1
 
 
 def test_a_table_s_own_filters_hold_for_it_alone(model):
@@ -170,7 +182,7 @@ def test_a_table_s_own_filters_hold_for_it_alone(model):
     made = tables(model, town(), closed, exclude_categories=["Park"], per_table=own)
     assert set(made["discover"]["category"]) == {"Coffee Shop"}
     assert made["discover"]["rank"].max() == 5
-    assert {*made["after"]["category"], *made["after_place"]["category"]} == {"Bar"}
+    assert all(set(made[name]["category"]) == {"Bar"} for name in made if "after" in name)
     assert set(usual["similar"]["poi_id"]) - set(made["similar"]["poi_id"]) == {"p0000"}
     for name in ("next", "by_time", "popular"):
         assert made[name]["poi_id"].equals(usual[name]["poi_id"])

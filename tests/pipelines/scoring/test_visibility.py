@@ -138,6 +138,7 @@ def test_any_category_lets_a_place_in_or_keeps_it_out():
 FACTS = Facts(
     places=pd.Index(["cafe", "clinic", "rare", "casino"]),
     category=texts("Cafe", "Cafe,Clinic", "Cafe", "Casino"),
+    location=(np.zeros(4), np.zeros(4)),
     visitors=np.array([3, 9, 2, 9]),
     is_venue=np.zeros(4, bool),
     users=pd.Index(["bob", "ann"]),

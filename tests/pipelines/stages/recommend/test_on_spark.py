@@ -30,7 +30,7 @@ def test_the_executors_count_and_make_the_tables_by_place(night, tmp_path, monke
     monkeypatch.setattr(SimilarPlaces, "_popular", refuse)
     monkeypatch.setattr(MoveLists, "_lists", refuse)
     summary = run_stage("recommend", settings_for(tmp_path, {"recommend.on_spark": True}), there)
-    assert {"similar", "after_place"} < set(summary["tables"])
+    assert {"similar", "after_place", "after_area"} < set(summary["tables"])
     for name in summary["tables"]:
         tables = (read_frame(run.folder / "tables" / name) for run in (here, there))
         pd.testing.assert_frame_equal(*tables, rtol=1e-4)
