@@ -1,4 +1,4 @@
-"""How long the Recommendations tab's lookup takes, in a synthetic city of 200,000 users.
+"""How long the Recommendations tab and `night.after` take, in a synthetic city of 200,000 users.
 
 It asks the process that Airflow's API server asks, so Airflow's own handling is not counted. A
 heuristic makes the lists, which changes nothing about their size.
@@ -65,6 +65,14 @@ def _measure(store: Path) -> dict[str, object]:
             "place": [seconds(place=choose(places)) for _ in range(ROUNDS)],
             "backdrop": [seconds(box="-180,-90,180,90") for _ in range(ROUNDS)],
         }
+
+    def after() -> float:
+        started = time.perf_counter()
+        night.after(choose(users), choose(places), when=night.as_of, where=(40.75, -73.98))
+        return time.perf_counter() - started
+
+    figures["night.after, when it reads a file"] = max(after() for _ in range(10 * ROUNDS))
+    times["night.after, in ms"] = [1000 * after() for _ in range(ROUNDS)]
     return figures | {k: {"median": np.median(v), "slowest": max(v)} for k, v in times.items()}
 
 
