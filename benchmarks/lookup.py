@@ -6,6 +6,7 @@ heuristic makes the lists, which changes nothing about their size.
 
 import argparse
 import json
+import os
 import random
 import subprocess
 import sys
@@ -45,10 +46,11 @@ def _measure(store: Path) -> dict[str, object]:
         "page": "lookup.json",
         "run_id": night.manifest["run_id"],
     }
-    request |= {"conf": {"store": str(store)}, "connections": {}}
+    request |= {"conf": {}, "connections": {}, "sees_people": True}
     command = [sys.executable, "-m", "pipelines.tasks"]
     pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as server:
+    env = os.environ | {"NEXTPOI_STORE": str(store)}
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=env) as server:
 
         def seconds(**query: str) -> float:
             assert server.stdin and server.stdout
