@@ -36,10 +36,12 @@ def mrr_of_moves(night, rows):
     before = later.groupby("user_id")[["poi_id", "timestamp"]].shift()
     is_move = later["timestamp"] - before["timestamp"] <= pd.Timedelta(hours=6)
     is_move &= (later["poi_id"] != before["poi_id"]) & before["poi_id"].isin(past["poi_id"])
-    moves = later.assign(origin=before["poi_id"])[is_move].groupby("user_id").head(10)
+    moves = later.assign(origin=before["poi_id"], when=before["timestamp"])[is_move]
+    where = rows.groupby("poi_id")[["latitude", "longitude"]].median()
     published, gains = latest(night.store.published.url), []
-    for move in moves.itertuples():
-        listed = published.after(move.user_id, move.origin)["poi_id"].to_pylist()[:10]
+    for move in moves.groupby("user_id").head(10).itertuples():
+        known = {"when": move.when, "where": tuple(where.loc[move.origin])}
+        listed = published.after(move.user_id, move.origin, **known)["poi_id"].to_pylist()[:10]
         gains.append(1 / (listed.index(move.poi_id) + 1) if move.poi_id in listed else 0)
     return np.mean(gains)
 
