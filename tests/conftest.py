@@ -114,7 +114,9 @@ def finished_store(spark, tmp_path_factory, worker_id):
     with FileLock(shared / "finished.lock"):
         if not run_id.exists():
             SMALL_CITY.write(folder / "landing/city.csv")
-            run_id.write_text(run_all(settings_for(folder, {"as_of": FIRST_NIGHT})).id)
+            # After one epoch on so little, chance would decide whether the model serves `discover`.
+            changes = {"as_of": FIRST_NIGHT, "promote.rule_tolerance": 0.2}
+            run_id.write_text(run_all(settings_for(folder, changes)).id)
     return folder, run_id.read_text()
 
 

@@ -16,9 +16,10 @@ from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from pipelines.cli import main
-from pipelines.config.settings import RecommendSettings
 from pipelines.io.locations import locate
 from pipelines.reader import latest
+from pipelines.scoring.statistics.homes import Residents
+from pipelines.scoring.visibility import Visibility
 from pipelines.stages.train.fitting import StoredCheckpoint
 from tests.made import FIRST_NIGHT, QUICK_FLAGS, SECOND_NIGHT, habitual
 from tests.traces import files_with
@@ -51,6 +52,13 @@ def nextpoi(released, capsys):
     return run
 
 
+@pytest.fixture
+def with_its_privacy(monkeypatch):
+    """The release did not keep homes from strangers, and a filter shifts the other scores."""
+    monkeypatch.setattr(Visibility, "is_sensitive", lambda _, each: np.zeros(len(each), bool))
+    monkeypatch.setattr(Residents, "is_home", lambda _, each: np.zeros(len(each), bool))
+
+
 def stored(folder, name):
     return json.loads((folder / f"{name}.json").read_text())
 
@@ -75,23 +83,19 @@ def test_lists_and_dumps_are_shown_as_they_were(released, nextpoi):
     assert [(d["status"], d["accepted"]) for d in dumps] == [("accepted", 5000), ("withdrawn", 300)]
 
 
-def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nextpoi, monkeypatch):
+@pytest.mark.usefixtures("with_its_privacy")
+def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nextpoi):
     second = stored(released, "second-summary")["run_id"]
-    # The release did not keep homes from strangers, and a filter shifts the other places' scores.
-    nextpoi("rollback", f"--to={second}", "--set=recommend.sensitive_categories=[]")
+    nextpoi("rollback", f"--to={second}")
     assert nextpoi("show", "user-00007", "--json") == unnamed(stored(released, "second-list"))
-    as_released = RecommendSettings(sensitive_categories=[])
-    monkeypatch.setattr("pipelines.scoring.lists.RecommendSettings", lambda: as_released)
     lists = champion_lists(released, second, SECOND_NIGHT)
     pd.testing.assert_frame_equal(lists, published(released), rtol=1e-4)
 
 
+@pytest.mark.usefixtures("with_its_privacy")
 def test_the_champion_serves_the_same_tables_and_is_not_trained_again(released, nextpoi, spark):
     before = {name: published(released, name) for name in ("next", "discover", "by_time")}
-    as_released = "--set=recommend.sensitive_categories=[]"
-    summary = nextpoi(
-        "run", f"--input={released}/landing", f"--as-of={FIRST_NIGHT}", as_released, "--json"
-    )
+    summary = nextpoi("run", f"--input={released}/landing", f"--as-of={FIRST_NIGHT}", "--json")
     assert (summary["train"]["trained"], summary["promote"]["serving"]["version"]) == (False, "1")
     assert summary["publish"]["published"]
     for name, rows in before.items():

@@ -63,14 +63,15 @@ def site(format_3, capsys):
     return Site(*format_3, capsys)
 
 
-def test_the_store_opens_as_it_was_left(site):
+def test_the_store_opens_as_it_was_left(site, release):
     full, warm = site.stored("full"), site.stored("warm")
     assert (full["train"]["continued_from"], warm["train"]["continued_from"]) == (None, "2")
     assert site("show", "user-00007", "--json") == site.stored("warm-list")
     assert site.registry.champion().number == "3"
     pd.testing.assert_frame_equal(site.in_catalog(), site.published())
     gates = series(read_scorecard(site.store), "gate", "next")
-    assert gates[-1]["ratio"] == full["promote"]["gate"]["next"]["ratio"]
+    measured = full if release == FORMAT_3 else warm  # That release measured no warm start.
+    assert gates[-1]["ratio"] == measured["promote"]["gate"]["next"]["ratio"]
 
 
 def test_the_champion_gives_its_lists_through_mlflow_and_is_not_trained_again(site, spark):

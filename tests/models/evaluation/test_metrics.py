@@ -5,7 +5,7 @@ import torch
 from models.data.histories import Part
 from models.data.queries import Task
 from models.evaluation.metrics import accuracy, best_places, intervals, target_ranks
-from models.evaluation.protocols import cold_cases
+from models.paper.protocol import cold_cases
 from models.recommenders.scores import Scores
 from tests.made import START, make_histories, make_places
 

@@ -8,10 +8,12 @@ from operator import attrgetter
 import pytest
 
 from pipelines.config.loading import fields, load_settings, variable_of
+from pipelines.config.tables import SPECS
 from pipelines.errors import UserError
 
 ITEMS = {
     "input": ["a.csv", "/dumps/New York"],
+    "ingest.only": ["event=visit", "status=paid, in full"],
     "spark.options": ["spark.jars=a.jar,b.jar", "spark.ui.enabled=false"],
     "model.closed_gates": ["T1", "D2"],
     "recommend.tables": ["next", "popular"],
@@ -19,6 +21,11 @@ ITEMS = {
     "recommend.exclude_categories": ["Coffee Shop", "Bar"],
     "recommend.sensitive_categories": ["Home (private)", "Gym"],
     "recommend.also_sensitive": ["Casino", "Gym"],
+    **{
+        f"recommend.per_table.{table}.{key}": ["Coffee Shop", "Bar"]
+        for table in SPECS
+        for key in ("categories", "exclude_categories")
+    },
     "airflow.form_folders": ["/sandbox", "s3://lake/trials"],
     "notify.urls": ["mailto://me@example.org?to=a@example.org,b@example.org", "json://localhost"],
     "study.datasets": ["a=/dumps/x,y.csv", "b=z.csv"],

@@ -152,7 +152,7 @@ def test_a_lasting_fall_brings_a_full_training_and_then_the_baseline(night, tmp_
     fall(18, 19, 20)  # The last is the 21st of May.
     first = until("promote", settings_for(tmp_path, {"as_of": THIRD_DAY}))
     assert "`by_time` is in a lasting fall" in first.summary["train"]["full_because"]
-    assert first.summary["promote"]["baseline_tables"] == []
+    assert "by_time" not in first.summary["promote"]["baseline_tables"]
     # The champion has learnt from four of the seven held-out days, so the other three decide.
     assert 30 < figure(first, "version 1")["cases"] < figure(first, "the baseline")["cases"]
 

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 import requests
 
+from models.data.geography import geohash
 from pipelines.config.settings import RetentionSettings
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.locations import locate
@@ -279,6 +280,9 @@ def test_a_rollback_and_the_champions_predict_hide_what_has_become_sensitive(nig
     history, move = read_frame(night.prepared / "history"), ["from_poi_id", "poi_id"]
     history["from_poi_id"] = history.sort_values("position").groupby("user_id")["poi_id"].shift()
     people = history.query("gap_hours <= 6").groupby(move)["user_id"].nunique()
+    public = read_frame(night.prepared / "pois").set_index("poi_id").drop(list(private))
+    public = public[public["category"] != "Home"]
+    cells = geohash(public["latitude"].to_numpy(), public["longitude"].to_numpy(), 7)
 
     def is_exposed(rows):
         exposed = rows.filter(like="poi_id").isin(private)
@@ -287,6 +291,8 @@ def test_a_rollback_and_the_champions_predict_hide_what_has_become_sensitive(nig
         if "from_poi_id" in rows:
             is_common = pd.MultiIndex.from_frame(rows[move]).isin(people.index[people >= 6])
             exposed["move"] = (rows["reason"] == "people often go there next") & ~is_common
+        if "area" in rows and "by_hour" in rows:
+            exposed["area"] = ~rows["area"].isin([c[:n] for c in cells for n in range(8)])
         return exposed.any(axis=1)
 
     tables = {name: before.read(name).to_pandas() for name in before.manifest["tables"]}

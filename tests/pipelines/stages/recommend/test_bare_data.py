@@ -37,7 +37,8 @@ def test_every_table_is_published_and_no_check_fails(run):
     night = latest(run.store.published.url)
     for name in get_args(TableName):
         rows = night.read(name).to_pandas()
-        assert len(rows) and rows[["latitude", "distance_km"]].isna().all(axis=None), name
+        assert rows.empty == (name == "after_area")
+        assert rows[["latitude", "distance_km"]].isna().all(axis=None), name
         assert not rows["reason"].str.contains("nearby|usually|next").any(), name
     checks = run.summary["validate"]["checks"] + run.summary["recommend"]["checks"]
     assert {check["status"] for check in checks} == {"passed", "skipped"}
