@@ -276,7 +276,7 @@ def test_a_rollback_and_the_champions_predict_hide_what_has_become_sensitive(nig
     raw = raw[raw["timestamp"] < night.as_of]
     visited = set(zip(raw["user_id"], raw["poi_id"], strict=True))
     visitors = raw.groupby("poi_id")["user_id"].nunique()
-    private = {*raw.query("category == 'Gym'")["poi_id"], *visitors.index[visitors < 6]}
+    private = {*raw.query("category == 'Park'")["poi_id"], *visitors.index[visitors < 6]}
     history, move = read_frame(night.prepared / "history"), ["from_poi_id", "poi_id"]
     history["from_poi_id"] = history.sort_values("position").groupby("user_id")["poi_id"].shift()
     people = history.query("gap_hours <= 6").groupby(move)["user_id"].nunique()
@@ -297,7 +297,7 @@ def test_a_rollback_and_the_champions_predict_hide_what_has_become_sensitive(nig
 
     tables = {name: before.read(name).to_pandas() for name in before.manifest["tables"]}
     publish(another_night(night, 1, ["next"]))
-    stricter = {"recommend.sensitive_categories": "Home,Gym", "recommend.min_visitors": 6}
+    stricter = {"recommend.sensitive_categories": "Home,Park", "recommend.min_visitors": 6}
     rollback(settings := settings_for(tmp_path, stricter))
     for name, rows in tables.items():
         restored = latest(night.store.published.url).read(name).to_pandas()
