@@ -36,9 +36,6 @@ class Areas:
         length, member = np.divmod(first, max(len(place), 1))
         return Areas(number, np.array(list(REACH_KM))[length], place[member])
 
-    def __len__(self) -> int:
-        return len(self.number)
-
     @cached_property
     def names(self) -> np.ndarray:
         """[area] Its geohash."""

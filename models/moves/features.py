@@ -217,11 +217,11 @@ def _arrival(
     step = queries.step
     origin = queries.origin
     assert step is not None and origin is not None
-    time = np.full((1, len(step)), snapshot.cutoff)
-    if queries.time is not None:
-        time = np.vstack([time, queries.time.T])
+    times = 1 if queries.time is None else 1 + queries.time.shape[1]
+    time = np.full((times, len(step)), snapshot.cutoff)
     x = np.zeros((*time.shape, len(FEATURE_NAMES["step"])), np.float32)
     if queries.time is not None:
+        time[1:] = queries.time.T
         x[1:, :, :WAVES] = _waves(queries).swapaxes(0, 1)
     visit_number = squash(visits[:, [_VISITS.index("visits")]] + 1)
     x[..., len(CLOCK_NAMES) :] = np.hstack([visit_number, _statistics(snapshot, origin)])
