@@ -105,7 +105,7 @@ def finished_store(spark, tmp_path_factory, worker_id):
     The first worker that needs it makes it for all.
     """
     from pipelines.runner import run_all
-    from tests.made import FIRST_NIGHT
+    from tests.made import FINISHED_NIGHT
 
     own = tmp_path_factory.getbasetemp()
     shared = own if worker_id == "master" else own.parent
@@ -114,9 +114,7 @@ def finished_store(spark, tmp_path_factory, worker_id):
     with FileLock(shared / "finished.lock"):
         if not run_id.exists():
             SMALL_CITY.write(folder / "landing/city.csv")
-            # After one epoch on so little, chance would decide whether the model serves `discover`.
-            changes = {"as_of": FIRST_NIGHT, "promote.rule_tolerance": 0.2}
-            run_id.write_text(run_all(settings_for(folder, changes)).id)
+            run_id.write_text(run_all(settings_for(folder, FINISHED_NIGHT)).id)
     return folder, run_id.read_text()
 
 

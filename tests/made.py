@@ -32,6 +32,8 @@ NEXTPOI = str(Path(sys.executable).with_name("nextpoi"))
 SMALL_CITY = City(users=80, pois=240, checkins=5000, days=60)
 FIRST_NIGHT, SECOND_NIGHT = "2024-05-20T18:00:00Z", "2024-05-31T18:00:00Z"
 QUICK = {"train.epochs": 1, "train.batch": 8, "model.units": 16, "model.embedding": 8}
+# After one epoch on so little, chance would decide whether the model serves `discover`.
+FINISHED_NIGHT = {"as_of": FIRST_NIGHT, "promote.rule_tolerance": 0.2}
 QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
 HEADER = "user_id,poi_id,timestamp,latitude,longitude\n"
 START = 1_333_476_009

@@ -16,7 +16,15 @@ from pipelines.reader import latest
 from pipelines.runner import conclude, run_all, run_stage
 from pipelines.stages import STAGES
 from pipelines.store.registry import Registry
-from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
+from tests.made import (
+    FINISHED_NIGHT,
+    FIRST_NIGHT,
+    HEADER,
+    SECOND_NIGHT,
+    copy_of,
+    read_frame,
+    settings_for,
+)
 from tests.servers import http_server
 
 TABLES = ["next", "discover", "by_time", "popular", "similar", "after", "after_place", "after_area"]
@@ -88,7 +96,7 @@ def test_order_later_rows_and_the_hosts_zone_change_nothing(night, tmp_path, spa
     with monkeypatch.context() as patch:
         patch.setenv("TZ", "Asia/Tokyo")
         time.tzset()
-        other = run_all(settings_for(tmp_path / "other", {"as_of": FIRST_NIGHT}))
+        other = run_all(settings_for(tmp_path / "other", FINISHED_NIGHT))
     time.tzset()
     for name in TABLES:
         pd.testing.assert_frame_equal(table(other, name), table(night, name), check_exact=True)
