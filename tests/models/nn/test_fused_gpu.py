@@ -2,10 +2,11 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from tests.made import ROOT
+ROOT = Path(__file__).parents[3]  # `tests.made` imports what a bare GPU machine lacks.
 
 COMPILE = """
 import triton
