@@ -2,7 +2,7 @@
 ### Erase people on request
 
 Removes their rows from the store and from every published night, and keeps them out of later runs.
-**This cannot be undone.** The task's log and its return value hold a receipt.
+**This cannot be undone.** The run's tabs show a receipt. A run that finds nobody fails.
 
 Airflow keeps what you type into this form, and every Viewer can read it. Its Audit Log still has it
 after the run is deleted. To keep the ids out of Airflow, put them into a file in the store's

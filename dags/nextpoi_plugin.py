@@ -22,7 +22,7 @@ from airflow.plugins_manager import AirflowPlugin
 from dags.deployment import current_deployment
 
 WAIT_SECONDS = 30  # A request is then told to try again, while the work on its page goes on.
-DAG_IDS = ("nextpoi_nightly", "nextpoi_backtest", "nextpoi_study")
+DAG_IDS = ("nextpoi_nightly", "nextpoi_backtest", "nextpoi_study", "nextpoi_forget")
 HUNG_SECONDS = 600  # A process that has not answered by then is replaced.
 
 
@@ -87,7 +87,8 @@ class Pages:
         runs = DagRun.find(dag_id=asked["dag_id"], run_id=asked["run_id"]) if is_ours else []
         if not runs:
             return {"error": "This run has no page of nextpoi."}
-        return self._ask({"task": "page", "conf": runs[0].conf or {}, **asked})
+        run = {"conf": runs[0].conf or {}, "state": runs[0].state}
+        return self._ask({"task": "page", **run, **asked})
 
     def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
         deployment = current_deployment()

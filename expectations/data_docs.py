@@ -16,16 +16,18 @@ from great_expectations.render.view import DefaultJinjaPageView
 _HEAD = """<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>Data Docs</title>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 60rem; margin: 2rem auto }
+:root { color-scheme: light dark }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 0 auto; padding: 1.2rem }
 table { border-collapse: collapse; width: 100%; margin-bottom: 1rem }
-td, th { border-bottom: 1px solid #dde2e8; padding: .3rem .6rem; text-align: left }
-.badge { background: #eef1f5; border-radius: 3px; padding: 0 .3em; font-family: monospace }
-.fa-check-circle::before { content: "passed"; color: #1a7f4b; font-style: normal }
+td, th { border-bottom: 1px solid #8884; padding: .3rem .6rem; text-align: left }
+.badge { background: #8882; border-radius: 3px; padding: 0 .3em; font-family: monospace }
+.fa-check-circle::before { content: "passed"; color: #2a9160; font-style: normal }
 .fa-times::before, .fa-exclamation-triangle::before, .fa-times-circle::before {
-  content: "failed"; color: #b3261e; font-style: normal; font-weight: bold }
+  content: "failed"; color: #dc4a41; font-style: normal; font-weight: bold }
 .navbar, .breadcrumb, .modal, footer, button, .col-lg-2, a[data-toggle] { display: none }
 h5, h6 { font-size: 1rem; margin: 1rem 0 .2rem }
 </style></head>"""
+_WAY_BACK = '<p><a href="../quality.html">Data quality</a> · <a href="index.html">Data Docs</a></p>'
 
 
 def render(outcome: Any) -> str:
@@ -42,13 +44,25 @@ def render(outcome: Any) -> str:
     page = _view().render(ValidationResultsPageRenderer().render(outcome))
     body = page[page.index("<body") :]
     body = re.sub(r"<script\b.*?</script>|<(img|link)\b[^>]*>|<!--.*?-->", "", body, flags=re.S)
-    return _HEAD + re.sub(r'\shref="[^"#][^"]*"', "", body)
+    opening, _, rest = re.sub(r'\shref="[^"#][^"]*"', "", body).partition(">")
+    return f"{_HEAD}{opening}>{_WAY_BACK}{rest}"
 
 
-def index(pages: Iterable[str]) -> str:
-    """The HTML page that links to the Data Docs pages with these file names."""
-    links = (f'<li><a href="{quote(page)}">{html.escape(page)}</a></li>' for page in pages)
-    return f"{_HEAD}<body><h1>Data Docs</h1><ul>{''.join(links)}</ul></body></html>"
+def index(pages: Iterable[str], failed: list[tuple[str, str]]) -> str:
+    """The page that links to those with these file names, the ones with a failed check first.
+
+    Args:
+        failed: The file name and the name of each check that failed.
+    """
+    rows = []
+    for page in sorted(pages, key=lambda page: page not in dict(failed)):
+        names = [html.escape(name) for where, name in failed if where == page]
+        link = f'<a href="{quote(page)}">{html.escape(page.removesuffix(".html"))}</a>'
+        mark = f'<i class="{"fa-times" if names else "fa-check-circle"}"></i>'
+        rows.append(f"<tr><td>{link}</td><td>{mark}</td><td>{'<br>'.join(names)}</td></tr>")
+    heading = "<tr><th>Page</th><th>Result</th><th>Checks that failed</th></tr>"
+    table = f"<table>{heading}{''.join(rows)}</table>"
+    return f"{_HEAD}<body>{_WAY_BACK}<h1>Data Docs</h1>{table}</body></html>"
 
 
 @cache

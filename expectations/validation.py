@@ -15,6 +15,7 @@ from great_expectations.expectations.expectation import (
 
 from expectations.data_docs import render
 from expectations.suites import Check
+from expectations.wording import Wording
 
 MOST_EXAMPLES = 20  # of a check's bad values, on its Data Docs page
 _EXTREMES = {
@@ -37,6 +38,7 @@ class Result:
     observed: str
     advice: str
     effect: str = ""
+    page: str | None = None  # in the Data Docs, unless it is the suite's
 
     @property
     def is_bad(self) -> bool:
@@ -164,7 +166,8 @@ def _in_words(check: Check, found: Any, frame: Any) -> str | None:
         "rows": found.result.get("element_count"),
     }
     with suppress(LookupError, ValueError, TypeError, AttributeError):
-        return check.says.format_map({key: v for key, v in values.items() if v is not None})
+        known = {key: value for key, value in values.items() if value is not None}
+        return Wording().vformat(check.says, (), known)
     return None
 
 

@@ -17,7 +17,8 @@ from pipelines.config.settings import Settings
 from pipelines.errors import LeaseLost, Outdated, UserError, explain, is_expected
 from pipelines.memory import release_freed_memory
 from pipelines.notification import notify
-from pipelines.stages import IMPORTING, STAGES, failure, has_finished
+from pipelines.progress import showing_progress
+from pipelines.stages import IMPORTING, STAGES, failure, has_finished, messages
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id
 from pipelines.store.leases import lease
@@ -103,7 +104,7 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
     release_freed_memory()
     result: Summary = {}
     try:
-        with _measured() as cost:
+        with _measured() as cost, showing_progress(name):
             stage = getattr(_imported(STAGES[name]), name)
             with naming_damaged_files(run.store):
                 typed: StageSummary = stage(settings, run, **options)
@@ -173,8 +174,7 @@ def conclude(
         run = Run.open(settings, run_id)
         if stopped := failure(run.summary):
             cause = cause or f"{stopped[0]}: {stopped[1]}"
-        stages = filter(None, map(run.summary.get, STAGES))
-        alerts = [alert for stage in stages for alert in stage.get("alerts", [])]
+        alerts = messages(run.summary, "alerts")
         report = run_stage("report", settings, run)["quality"]
         log.info("quality report: %s", report)
     except Exception as error:

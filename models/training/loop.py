@@ -153,7 +153,7 @@ class Trainer:
         self.curve.append(Epoch(loss, mrr, seconds, self._held_out_loss()))
         if self.process == 0:
             measured = "" if mrr is None else f", validation MRR {mrr:.4f}"
-            print(f"epoch {len(self.curve)}: loss {loss:.4f}{measured}", file=sys.stderr)
+            tqdm.write(f"epoch {len(self.curve)}: loss {loss:.4f}{measured}", file=sys.stderr)
         if best_epoch(self.curve) == len(self.curve):
             self.best.load_state_dict(self.averaged.state_dict())
 

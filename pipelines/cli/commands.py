@@ -1,14 +1,17 @@
 """What each command does. Heavy libraries are imported only by the commands that need them."""
 
+import logging
 import shlex
 import sys
 import tempfile
 from argparse import Namespace
+from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from expectations.wording import counted
 from pipelines.cli import printing
 from pipelines.config.settings import Settings, UtcTime
 from pipelines.errors import UserError, explain
@@ -17,12 +20,44 @@ from pipelines.io.locations import locate
 from pipelines.operations.download import DUMPS
 from pipelines.operations.download import download as fetch
 from pipelines.operations.forget.receipt import receipt_text
-from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
 from pipelines.store import ledger
 from pipelines.store.exclusions import copy_exclusions
-from pipelines.store.layout import Run, Store, published_location
-from pipelines.store.manifests import PLACE_TABLES, TABLES
+from pipelines.store.layout import Run, Store
+
+
+def check(settings: Settings, arguments: Namespace) -> None:
+    """Try the settings, the files and the services, and change nothing."""
+    from pipelines.operations.check import Finding
+    from pipelines.operations.check import check as try_out
+
+    logging.getLogger("pipelines").setLevel(logging.ERROR)  # The findings say it all.
+    of_settings = [Finding("settings", False, fault) for fault in arguments.faults]
+    findings = []
+    for finding in chain(of_settings or [Finding("settings", True, "")], try_out(settings)):
+        findings.append(finding)
+        if not arguments.json:
+            print(printing.finding(finding), flush=True)
+    if arguments.json:
+        print(to_json(list(map(asdict, findings))))
+    if problems := sum(not finding.is_ok for finding in findings):
+        raise UserError(f"{counted(problems, 'problem was', 'problems were')} found.")
+
+
+def status(settings: Settings, arguments: Namespace) -> None:
+    """Show what is published and how the last nights went. Fail if all is not well."""
+    from pipelines.operations.status import as_prometheus
+    from pipelines.operations.status import status as look
+
+    if arguments.json and arguments.prometheus:
+        raise UserError("Give either --json or --prometheus.")
+    found = look(settings, arguments.max_age)
+    if arguments.prometheus:
+        print(as_prometheus(found))
+    else:
+        print(to_json(asdict(found)) if arguments.json else printing.status(found))
+    if found.problems:
+        raise UserError(" ".join(found.problems))
 
 
 def run(settings: Settings, arguments: Namespace) -> None:
@@ -43,7 +78,8 @@ def ingest(settings: Settings, arguments: Namespace) -> None:
         if arguments.json:
             print(to_json({**error.summary, "error": explain(error)}))
         raise
-    counts = "{read:,} rows read: {accepted:,} accepted, {rejected:,} rejected".format(**summary)
+    counts = "{accepted:,} accepted, {rejected:,} rejected".format(**summary)
+    counts = f"{counted(summary['read'], 'row')} read: {counts}"
     print(to_json(summary) if arguments.json else counts)
 
 
@@ -100,45 +136,9 @@ def study(settings: Settings, arguments: Namespace) -> None:
 
 def show(settings: Settings, arguments: Namespace) -> None:
     """Print a user's published list, a place's, or where a user goes on to from a place."""
-    night = latest(published_location(settings).url)
-    table = arguments.table
-    key = arguments.user
-    missing = f"The table {table or 'next'} has no list for {key!r}"
-    listed = printing.user_list
-    advice = "for someone new, use the table `popular`"
-    if arguments.at is not None:
-        if table not in (None, "after"):
-            raise UserError("--at reads the tables for moves. Leave --table out.")
-        where = arguments.where.split(",") if arguments.where else _location(settings, arguments.at)
-        found = night.after(key, arguments.at, when=arguments.when, where=where)
-        found = found.drop_columns([] if arguments.json else "from_poi_id")
-        missing = f"There is no list for {key!r}, and none for anyone at {arguments.at!r}"
-    elif arguments.when or arguments.where:
-        raise UserError("--when and --where describe a check-in. Name its place with --at.")
-    elif table in PLACE_TABLES:
-        found = night.read(table, **{TABLES[table][0]: key})
-        advice = "a closed, dormant, private or sensitive place has no list"
-        if TABLES[table] == ("poi_id",):  # Its columns describe the place that has the list.
-            listed = printing.place_list
-    else:
-        found = night.read(table or "next", key)
-    if not (rows := found.to_pylist()):
-        raise UserError(f"{missing}. Ids are exactly as in the dumps; {advice}.")
-    text = f"{printing.night_heading(night)}\n{listed(rows)}"
-    entry = night.manifest["tables"].get(table)
-    if entry and (note := entry.get("note")):
-        text += f"\n{note}"
-    print(to_json(rows) if arguments.json else text)
+    from pipelines.cli.showing import shown
 
-
-def _location(settings: Settings, poi_id: str) -> Any:
-    """A place's latitude and longitude in the latest prepared night, if the store has them."""
-    from pipelines.store.prepared import latest_places
-
-    if (locate(settings.store) / "store.json").stat() is None:
-        return None
-    places = latest_places(Store.open(settings), ["latitude", "longitude"]).dropna()
-    return tuple(places.loc[poi_id]) if poi_id in places.index else None
+    print(shown(settings, arguments))
 
 
 def rollback(settings: Settings, arguments: Namespace) -> None:

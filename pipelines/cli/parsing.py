@@ -5,12 +5,13 @@ import io
 import logging
 import sys
 from collections.abc import Callable, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from pipelines.cli import commands
-from pipelines.config.loading import load_settings, parse_assignments
-from pipelines.errors import explain, is_expected
+from pipelines.config.loading import parse_assignments, read_settings
+from pipelines.errors import UserError, explain, is_expected
 from pipelines.operations.download import DUMPS
 from pipelines.store.exclusions import COLUMNS, OPTED_OUT
 from pipelines.store.manifests import PLACE_TABLES, USER_TABLES
@@ -56,10 +57,12 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--cases": {"metavar": "FILE", "help": "check-ins to predict, instead of the per-user split"},
     "--train-before": {"metavar": "TIME", "help": "with --cases: where training data ends"},
     "--json": {"action": "store_true", "help": "print the result as JSON"},
-    "--table": {"choices": USER_TABLES + PLACE_TABLES, "help": "next, if not given"},
+    "--prometheus": {"action": "store_true", "help": "print it for a textfile collector"},
+    "--max-age": {"type": float, "default": 48, "metavar": "HOURS", "help": "48, if not given"},
+    "--table": {"choices": [*USER_TABLES, *PLACE_TABLES, "popular"], "help": "next, if not given"},
     "--at": {"metavar": "PLACE", "help": "the place that the user has just checked in at"},
     "--when": {"metavar": "TIME", "help": "with --at: the time of that check-in"},
-    "--where": {"metavar": "LAT,LON", "help": "with --at: its location; the store's if not given"},
+    "--where": {"metavar": "LAT,LON", "help": "with --at or popular: the user's location"},
     "--to": {"metavar": "RUN_OR_DATE", "help": "the night before, if not given"},
     "--dags-folder": {"required": True, "type": Path, "metavar": "DIR", "help": "Airflow's"},
     "--plugins-folder": {"type": Path, "metavar": "DIR", "help": "Airflow's, for a run's tabs"},
@@ -67,7 +70,10 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--url": {"help": "a mirror to fetch from"},
     "--config": {"metavar": "FILE", "help": "a TOML file of settings, or the preset `paper`"},
     "--set": {"action": "append", "default": [], "metavar": "KEY=VALUE", "help": "one setting"},
-    "user": {"help": "a user's id, or a place's for the tables similar, audience and after_place"},
+    "user": {
+        "nargs": "?",
+        "help": "a user's id; a place's for similar, audience and after_place; an area for popular",
+    },
     "users": {"nargs": "*", "metavar": "USER", "help": "users' ids"},
     "user_ids": {"nargs": "+", "metavar": "USER", "help": "users' ids"},
     "setting": {
@@ -82,7 +88,9 @@ FLAGS: dict[str, dict[str, Any]] = {
     "dump": {"nargs": "?", "help": "a dump's id or file name"},
 }
 COMMANDS = {
+    commands.check: "--input --pois --store --publish --json",
     commands.run: "--input --pois --store --publish --as-of --json",
+    commands.status: "--store --publish --max-age --json --prometheus",
     commands.ingest: "--input --pois --store --json",
     commands.backtest: "--input --pois --store --nights --model --json",
     commands.tune: "--input --pois --store --trials --minutes --output --model --json",
@@ -115,7 +123,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def work() -> None:
         arguments.given = parse_assignments(arguments.set) | flags
-        arguments.command(load_settings(arguments.config, arguments.given), arguments)
+        settings, arguments.faults = read_settings(arguments.config, arguments.given)
+        if arguments.faults and arguments.command is not commands.check:
+            raise UserError("\n".join(arguments.faults))
+        arguments.command(settings, arguments)
 
     return guarded(work)
 
@@ -149,6 +160,7 @@ def show_progress() -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("nextpoi", description="From check-in dumps to next places.")
+    parser.add_argument("--version", action="version", version=f"nextpoi {version('nextpoi')}")
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
     for command, flags in COMMANDS.items():
         each = choices.add_parser(

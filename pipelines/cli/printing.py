@@ -2,16 +2,21 @@
 
 from typing import TYPE_CHECKING, Any
 
+from expectations.wording import counted, duration
 from pipelines.reader import Night
+from pipelines.stages import STAGES, messages
+from pipelines.store.figures.answers import Answer
 from pipelines.store.figures.comparison import Compared, TableResults
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TableRow
-from pipelines.store.summaries import PromoteSummary, PublishSummary, Summary, TrainSummary
+from pipelines.store.summaries import PromoteSummary, Summary, TrainSummary
 from pipelines.terminal import columns, printable
 
 if TYPE_CHECKING:  # These modules take seconds to import.
     from pipelines.experiments.backtest.replay import BacktestResult
     from pipelines.experiments.tune import TuningResult
+    from pipelines.operations.check import Finding
+    from pipelines.operations.status import Status
     from pipelines.stages.recommend.samples import Sample
 
 FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
@@ -20,7 +25,7 @@ SAMPLE_ROWS = 5  # of a list, after a run
 
 def user_list(rows: list[TableRow]) -> str:
     """Format one user's rows of a published table. There must be at least one row."""
-    return _list(rows, ["slot_start", "from_poi_id", "rank", "poi_id", "name", "category"])
+    return _list(rows, ["area", "slot_start", "from_poi_id", "rank", "poi_id", "name", "category"])
 
 
 def place_list(rows: list[TableRow]) -> str:
@@ -33,7 +38,7 @@ def place_list(rows: list[TableRow]) -> str:
 def _list(rows: list[TableRow], first: list[str]) -> str:
     """Of the columns `first`, those that no row has a value for are left out."""
     names = [name for name in first if any(row.get(name) is not None for row in rows)]
-    names += ["score", "distance_km", "source", "reason"]
+    names += ["score", "distance_km", "source", *(["arm"] if "arm" in rows[0] else []), "reason"]
     return columns([names, *([row[name] for name in names] for row in rows)])
 
 
@@ -111,11 +116,54 @@ def closing_words(run: Run, with_samples: bool) -> str:
         ["Summary", run.folder / "summary.json"],
         ["MLflow", trained.mlflow_page or f"run {trained.mlflow_run}"],
     ]
-    return "\n\n".join([*blocks, *run.summary_of(PublishSummary).warnings, columns(places)])
+    if warnings := messages(run.summary, "warnings"):
+        blocks.append(f"{counted(len(warnings), 'warning')}:\n{_bullets(warnings)}")
+    return "\n\n".join([*blocks, columns(places)])
+
+
+def finding(found: "Finding") -> str:
+    """One result of `nextpoi check`."""
+    start = f"{'ok' if found.is_ok else 'PROBLEM':7}  {found.subject:12}  "
+    return (start + f"\n{' ' * 23}".join(map(printable, found.detail.splitlines()))).rstrip()
+
+
+def status(found: "Status") -> str:
+    """Format the result of `pipelines.operations.status.status`."""
+    blocks = []
+    if night := found.published:
+        blocks.append(
+            f"{found.location}\nAs of {night.as_of}, which is {duration(night.age_hours)} ago, "
+            f"by {night.model['name']} (version {night.model['version']})"
+        )
+        rows = [["table", "rows", "served by", "better than counting?"]]
+        for name, table in night.tables.items():
+            answer = _in_words(found.over_counting.get(name))
+            rows.append([name, f"{table['rows']:,}", table["served_by"], answer])
+        blocks.append(columns(rows))
+    if arms := [[name, _in_words(answer)] for name, answer in found.over_control.items()]:
+        blocks.append(columns([["count", "higher than in the control arm?"], *arms]))
+    if found.nights:
+        rows = [["run", "started (UTC)", "status", "warnings", *(f"{s} s" for s in STAGES)]]
+        for run in found.nights:
+            seconds = [f"{run.seconds[s]:.0f}" if s in run.seconds else "" for s in STAGES]
+            started = run.started[:16].replace("T", " ")
+            rows.append([run.run_id, started, run.status, str(len(run.warnings)), *seconds])
+        blocks.append(columns(rows))
+        if warnings := found.nights[0].warnings:
+            blocks.append(f"Warnings of the newest run:\n{_bullets(warnings)}")
+    return "\n\n".join(blocks)
+
+
+def _in_words(answer: Answer | None) -> str:
+    return "" if answer is None else f"{answer.words} {answer.basis and f'From {answer.basis}.'}"
+
+
+def _bullets(texts: list[str]) -> str:
+    return "\n".join(f"- {printable(text)}" for text in texts)
 
 
 def _next_places(sample: "Sample") -> str:
-    heading = f"{printable(sample['user_id'])}, {sample['checkins']:,} check-ins"
+    heading = f"{printable(sample['user_id'])}, {counted(sample['checkins'], 'check-in')}"
     return f"{heading}\n{user_list(sample['next'][:SAMPLE_ROWS])}"
 
 

@@ -39,6 +39,16 @@ def load_settings(
     Raises:
         UserError: If the file cannot be read, a key is unknown or a value is invalid.
     """
+    settings, faults = read_settings(config, overrides)
+    if faults:
+        raise UserError("\n".join(faults))
+    return settings
+
+
+def read_settings(
+    config: str | None, overrides: Mapping[str, Any] | None
+) -> tuple[Settings, list[str]]:
+    """As `load_settings`, but each bad setting is left out, and gets a message."""
     config = config or os.environ.get(CONFIG_VARIABLE)
     layers = [
         (f"in {config}", dict(flatten(_read_config(config))) if config else {}),
@@ -46,25 +56,34 @@ def load_settings(
         ("given for this run", dict(overrides or {})),
     ]
     known = dict(fields())
-    values = dict[str, Any]()
+    values = {}
+    faults = []
     for origin, layer in layers:
         for key, value in layer.items():
-            if key not in known:
-                raise UserError(f"Unknown setting {key!r} {origin}. {_suggestion(key, known)}")
-            *sections, name = key.split(".")
-            section = values
-            for part in sections:
-                section = section.setdefault(part, {})
-            section[name] = None if value == "" and known[key].default is None else value
+            if key in known:
+                values[key] = None if value == "" and known[key].default is None else value
+            else:
+                faults.append(f"Unknown setting {key!r} {origin}. {_suggestion(key, known)}")
     try:
-        # No variable's name holds "=", so pydantic-settings does not read them a second time.
-        return _with_input_filled_in(Settings(**values, _env_prefix="="))
+        return _built(values), faults
     except ValidationError as error:
         # The value itself is left out: it may be a secret.
-        faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
-        raise UserError(
-            "Bad setting " + "; ".join(faults).replace("Value error, ", "") + "."
-        ) from None
+        bad = {".".join(map(str, each["loc"])): each["msg"] for each in error.errors()}
+    faults += [f"Bad setting {k}: {why.removeprefix('Value error, ')}." for k, why in bad.items()]
+    good = {k: v for k, v in values.items() if not any(f"{b}.".startswith(f"{k}.") for b in bad)}
+    return _built(good), faults
+
+
+def _built(values: Mapping[str, Any]) -> Settings:
+    nested = dict[str, Any]()
+    for key, value in values.items():
+        *sections, name = key.split(".")
+        section = nested
+        for part in sections:
+            section = section.setdefault(part, {})
+        section[name] = value
+    # No variable's name holds "=", so pydantic-settings does not read them a second time.
+    return _with_input_filled_in(Settings(**nested, _env_prefix="="))
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:

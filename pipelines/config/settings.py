@@ -304,6 +304,9 @@ class RecommendSettings(Section):
     sensitive_categories: Annotated[list[str] | None, NoDecode, BeforeValidator(as_list)] = Field(
         None, description="If set, these replace the categories that are sensitive by default."
     )
+    control_share: float = Field(
+        0, ge=0, le=1, description="The share of the users who get the baseline's lists."
+    )
     exact: bool = Field(False, description="Score every place, even in a large catalogue.")
     on_spark: bool = Field(False, description="Spread scoring over Spark's executors.")
     users_per_file: int = Field(20_000, ge=1, description="Users in one file, and one Spark task.")

@@ -94,6 +94,10 @@ class Outcomes:
     def sample(self, most_users: int) -> "Outcomes":
         """The cases of at most that many users, who are always drawn in the same way."""
         chosen = np.random.default_rng(0).permutation(self.users)[:most_users]
+        return self.of_users(chosen)
+
+    def of_users(self, chosen: np.ndarray) -> "Outcomes":
+        """The cases of the users with these indices in `past`."""
         targets = {name: rows[rows["user"].isin(chosen)] for name, rows in self.targets.items()}
         return replace(self, targets=targets)
 

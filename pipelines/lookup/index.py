@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, TypedDict
 
 import numpy as np
@@ -19,8 +19,8 @@ from pipelines.store.layout import REPORTS_ONLY
 from pipelines.store.manifests import MOVE_TABLES, PLACE_TABLES, TABLES, USER_TABLES, TableRow
 from pipelines.store.move_lookup import KEYS, CheckIn, Keyed, areas_of, look_up
 
-# The most search results, check-ins and places sent.
-MATCHES = 12
+# The most search results of each kind, check-ins and places sent, unless `most` asks for more.
+MATCHES = 6
 RECENT = 500
 BACKDROP = 4000
 _PLACE = ["poi_id", "name", "category", "latitude", "longitude", "checkins"]
@@ -35,6 +35,14 @@ class After(TypedDict):
     at: TableRow
     when: str | None
     rows: list[TableRow]
+
+
+class Found(TypedDict):
+    """The first `matches` of a search, of `total`. If `exact`, the first is what was meant."""
+
+    matches: list[TableRow]
+    total: int
+    exact: bool
 
 
 class RunIndex:
@@ -90,39 +98,54 @@ class RunIndex:
 
         `user` may come with `at`, a place that the user has just checked in at, and its `when`.
         """
+        most = int(query["most"]) if query.get("most", "").isdecimal() else None
         if "user" in query and "at" in query:
             return self.after(query["user"], query["at"], query.get("when") or None)
         if "user" in query:
-            return self.user(query["user"])
+            return self.user(query["user"], most or RECENT)
         if "place" in query:
             return self.place(query["place"])
         if "box" in query:
             return self.backdrop(query["box"])
         if "find" in query:
-            return self.find(query["find"])
+            return self.find(query["find"], most or MATCHES)
         # To begin with: a very active, an average and a quiet user.
         at = sorted({int(share * len(self._users)) for share in (0.1, 0.4, 0.7)})
-        return self._matches(self._users.take(at) if len(self._users) else self._users, "user")
+        users = self._matches(self._users.take(at) if len(self._users) else self._users, "user")
+        return Found(matches=users, total=len(users), exact=bool(users))
 
-    def find(self, text: str) -> list[TableRow]:
-        """Users and places whose id or name holds the text: exact ids first, then the busiest."""
+    def find(self, text: str, most: int = MATCHES) -> Found:
+        """Users and places whose id, name or category holds the text, the busiest first.
+
+        Exact ids come before all others. Neither case nor accents matter for the rest.
+        """
+        folded = _folded(pa.array([text]))[0].as_py()
         exact = []
         similar = []
-        for kind, rows, columns in (
-            ("user", self._users, ["user_id"]),
-            ("place", self._places, ["poi_id", "name", "category"]),
+        more = 0
+        for kind, rows, key in (
+            ("user", self._users, "user_id"),
+            ("place", self._places, "poi_id"),
         ):
-            is_it = pc.equal(rows[columns[0]], text)
-            holds = is_it
-            for column in columns:
-                holds = pc.or_kleene(
-                    holds, pc.match_substring(rows[column], text, ignore_case=True)
-                )
+            is_it = pc.equal(rows[key], text)
+            others = rows.filter(pc.and_not(pc.match_substring(self._texts[kind], folded), is_it))
             exact += self._matches(rows.filter(is_it), kind)
-            similar += self._matches(rows.filter(pc.and_not(holds, is_it))[: MATCHES // 2], kind)
-        return exact + similar
+            similar += self._matches(others[:most], kind)
+            more += len(others[most:])
+        # A user with another id is another person. A place may be meant by a part of its name.
+        is_meant = [match["kind"] for match in similar] == ["place"] and not more
+        is_meant = is_meant and folded not in similar[0]["poi_id"].lower()
+        matches = exact + similar
+        return Found(matches=matches, total=len(matches) + more, exact=bool(exact) or is_meant)
 
-    def user(self, user_id: str) -> Record:
+    @cached_property
+    def _texts(self) -> dict[str, pa.ChunkedArray]:
+        """What a search looks through, for each user and each place."""
+        parts = (self._places[name].cast(pa.string()).fill_null("") for name in _PLACE[:3])
+        places = pc.binary_join_element_wise(*parts, "\n")
+        return {"user": _folded(self._users["user_id"]), "place": _folded(places)}
+
+    def user(self, user_id: str, most: int = RECENT) -> Record:
         """A user's count of `checkins`, their recent `history`, newest first, and their `lists`.
 
         If the run has lists for moves, `after` is the answer for the user's likeliest place.
@@ -130,7 +153,7 @@ class RunIndex:
         found = self._user(user_id)
         columns = ["position", "timestamp", "utc_offset_seconds", "poi_id"]
         rows = self._history.to_table(columns, pc.field("user_index") == found["user_index"])
-        rows = rows.sort_by([("position", "descending")])[:RECENT]
+        rows = rows.sort_by([("position", "descending")])[:most]
         places = self._places.filter(pc.is_in(self._places["poi_id"], rows["poi_id"]))
         known = {place["poi_id"]: place for place in places.to_pylist()}
         history = [{**known.get(row["poi_id"], {}), **row} for row in rows.to_pylist()]
@@ -213,6 +236,16 @@ class RunIndex:
 @lru_cache(maxsize=2)
 def _cached(folder: Location, files: tuple[Entry, ...], erasures: Erasures, _: float) -> RunIndex:
     return RunIndex(folder, files, erasures)
+
+
+def _folded(texts: pa.Array) -> pa.Array:
+    """In small letters, and without accents.
+
+    >>> _folded(pa.array(["Ñandú"])).to_pylist()
+    ['nandu']
+    """
+    texts = pc.utf8_lower(pc.utf8_normalize(texts, "NFKD"))
+    return pc.replace_substring_regex(texts, r"[\x{300}-\x{36f}]", "")
 
 
 def _dataset(folder: Location, paths: list[str]) -> ds.Dataset:

@@ -4,6 +4,7 @@
   "use strict";
   const byId = (id) => document.getElementById(id);
   const count = (n) => n.toLocaleString("en");
+  const checkins = (n) => `${count(n)} check-in${n === 1 ? "" : "s"}`;
 
   function element(tag, className, ...children) {
     const made = Object.assign(document.createElement(tag), { className });
@@ -26,14 +27,20 @@
       const answer = await response.json();
       if (newest[kind] === mine) use(answer);
     } catch (error) {
-      byId("matches").replaceChildren(element("span", "failed", error.message));
+      if (newest[kind] !== mine) return;
+      if (kind === "subject") byId("panes").hidden = true;
+      byId(kind === "subject" ? kind : "matches").replaceChildren(element("span", "failed", error.message));
     }
   }
 
   // The map
 
-  const map = L.map("map", { preferCanvas: true, maxZoom: 18, zoomSnap: 0.25 }).setView([0, 0], 1);
-  const [backdrop, marks] = [L.layerGroup().addTo(map), L.layerGroup().addTo(map)];
+  const options = { preferCanvas: true, maxZoom: 18, zoomSnap: 0.25, scrollWheelZoom: false };
+  const map = L.map("map", options).setView([0, 0], 1);
+  // The wheel scrolls the page, unless the map has been clicked and the pointer has stayed on it.
+  byId("map").addEventListener("pointerdown", () => map.scrollWheelZoom.enable());
+  byId("map").addEventListener("mouseleave", () => map.scrollWheelZoom.disable());
+  const [backdrop, marks, leaders] = [0, 1, 2].map(() => L.layerGroup().addTo(map));
   const { tiles, credit } = byId("lookup").dataset;
   map.attributionControl.setPrefix("Leaflet");
   L.control.scale({ imperial: false }).addTo(map);
@@ -52,7 +59,7 @@
     return [element("span", "text", title(place)), " ", element("span", "text quiet", more)];
   }
 
-  const openPlace = (place) => open("place", place.poi_id);
+  const openPlace = (place) => go({ ...view, place: place.poi_id, tab: "" });
 
   function add(layer, marker, place, note, onClick = openPlace) {
     const content = () => element("div", "", ...describe(place), element("div", "quiet", note));
@@ -69,18 +76,38 @@
       backdrop.clearLayers();
       for (const place of places) {
         const marker = dot(spot(place, map.getCenter().lng), 2.5, "#9aa5b1", 0.4);
-        add(backdrop, marker, place, `${count(place.checkins)} check-ins`).bringToBack();
+        add(backdrop, marker, place, checkins(place.checkins)).bringToBack();
       }
     });
   }
   if (!tiles) map.on("moveend", drawBackdrop);
+
+  // Markers that would cover a better one move outwards on a spiral, with a line to their place.
+  const MARKER = 22;
+  let pinned = [];
+  function spread() {
+    leaders.clearLayers();
+    const taken = [];
+    for (const { marker, at } of pinned) {
+      const home = map.project(at);
+      let point = home;
+      for (let turn = 0; taken.some((other) => other.distanceTo(point) < MARKER + 2); turn += 0.4) {
+        point = home.add(L.point(Math.cos(turn), Math.sin(turn)).multiplyBy(12 + 2 * turn));
+      }
+      taken.push(point);
+      marker.setLatLng(map.unproject(point));
+      const line = { color: "#5b8fc9", weight: 1, interactive: false };
+      if (point !== home) L.polyline([at, marker.getLatLng()], line).addTo(leaders);
+    }
+  }
+  map.on("zoomend", spread);
 
   // Draw the subject's history and one of its lists. Returns the listed places' markers.
   // `at` is the place that a user is at, if the list is for that.
   function draw(subject, listed, at) {
     const history = (subject.history ?? []).filter(isLocated);
     const focus = at ?? (subject.kind === "place" ? subject : history[0]);
-    const onClick = subject.after ? (place) => goFrom(subject, place) : openPlace;
+    const onClick = subject.after ? goFrom : openPlace;
     const shown = [focus ?? {}, ...listed].filter(isLocated);
     const around = shown[0]?.longitude ?? 0;
     marks.clearLayers();
@@ -96,14 +123,16 @@
     }
     const markers = new Map();
     for (const row of listed.filter(isLocated)) {
-      const icon = L.divIcon({ className: "listed", html: element("span", "", row.rank), iconSize: [22, 22] });
+      const icon = L.divIcon({ className: "listed", html: element("span", "", row.rank), iconSize: [MARKER, MARKER] });
       const marker = L.marker(spot(row, around), { icon, zIndexOffset: -1000 * row.rank });
       markers.set(row, add(marks, marker, row, `Rank ${row.rank}`, onClick));
     }
+    pinned = [...markers.values()].map((marker) => ({ marker, at: marker.getLatLng() }));
     const spots = (listed.length ? shown : [...shown, ...history]).map((p) => spot(p, around));
     byId("map-pane").hidden = !spots.length;
     map.invalidateSize();
     if (spots.length) map.fitBounds(spots, { padding: [70, 70], maxZoom: 15, animate: false });
+    spread();
     return markers;
   }
 
@@ -113,7 +142,7 @@
   const minute = (date) => date.toISOString().slice(0, 16).replace("T", " ");
   const localTime = (row) => minute(new Date(+utc(row.timestamp) + 1000 * row.utc_offset_seconds));
   const placeButton = (place) => button(() => openPlace(place), ...describe(place));
-  const userButton = (id) => button(() => open("user", id), element("span", "text", id));
+  const userButton = (id) => button(() => go({ user: id }), element("span", "text", id));
 
   // Each column has its heading, its class and the content of a row's cell.
   function listColumns(heading, content) {
@@ -165,7 +194,7 @@
     const choice = element("select", "", new Option("any time", ""), ...options);
     choice.setAttribute("aria-label", "The local time of the check-in");
     choice.value = user.after.when ?? "";
-    choice.onchange = () => goFrom(user, user.after.at, choice.value);
+    choice.onchange = () => go({ ...view, at: user.after.at.poi_id, when: choice.value });
     return choice;
   }
 
@@ -176,6 +205,10 @@
     const hint = element("div", "quiet", "Click one of their places on the map to start there.");
     hint.hidden = byId("map-pane").hidden;
     byId("origin").replaceChildren(...(tab?.at ? ["Where next from ", placeButton(tab.at), " at ", hourChoice(subject), hint] : []));
+    if (tab?.label === "history" && tab.rows.length < subject.checkins) {
+      const all = button(() => go({ ...view, most: subject.checkins }), "Show all");
+      byId("origin").append(`The latest ${count(tab.rows.length)} of ${checkins(subject.checkins)}. `, all);
+    }
     if (!tab?.rows.length) {
       const why = subject.kind === "place"
         ? "This place has no list: it is closed, dormant, sensitive or rarely visited, or the table is off."
@@ -195,60 +228,93 @@
     const isUser = subject.kind === "user";
     const name = isUser ? ["User ", element("span", "text", subject.user_id)] : describe(subject);
     const id = !isUser && subject.name ? `${subject.poi_id}, ` : "";
-    const about = element("span", "quiet", ` (${id}${count(subject.checkins)} check-ins)`);
-    byId("subject").replaceChildren(...name, about);
+    const arm = Object.values(subject.lists).flat()[0]?.arm === "control" ? ", in the control arm" : "";
+    const about = element("span", "quiet", ` (${id}${checkins(subject.checkins)}${arm})`);
+    const user = button(() => go({ ...view, place: "", tab: "" }), "User ", element("span", "text", view.user));
+    byId("subject").replaceChildren(...(view.user && !isUser ? [user, " › "] : []), ...name, about);
+    byId("panes").hidden = false;
+
     const tabs = tabsOf(subject);
-    const buttons = tabs.map((tab, at) => button(() => choose(at), tab.label));
-    function choose(chosen) {
-      buttons.forEach((each, at) => {
-        each.setAttribute("role", "tab");
-        each.setAttribute("aria-selected", at === chosen);
-      });
-      showTab(subject, tabs[chosen]);
+    const chosen = tabs.find((tab) => tab.label === view.tab) ?? tabs[0];
+    byId("tabs").replaceChildren(...tabs.map((tab) => {
+      const made = button(() => go({ ...view, tab: tab.label }), tab.label);
+      made.setAttribute("role", "tab");
+      made.setAttribute("aria-selected", tab === chosen);
+      return made;
+    }));
+    showTab(subject, chosen);
+  }
+
+  // The view
+  // It is what is shown: a `user`, the place they are `at` and `when`, the `most` of their history,
+  // a `place` that was opened, and the `tab`. The address holds it, so that Back works. The browser
+  // tab remembers it too, since Airflow gives its frame the first address again on a reload.
+
+  let view = {};
+  const goFrom = (place) => go({ ...view, at: place.poi_id, tab: "after" });
+
+  function go(wanted, how = "pushState") {
+    const address = new URLSearchParams(Object.entries(wanted).filter(([, value]) => value));
+    history[how](null, "", `#${address}`);
+    follow();
+  }
+
+  function follow() {
+    sessionStorage.setItem(location.pathname, location.hash);
+    view = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+    const { user, place, at, when = "", most = "" } = view;
+    if (place) return ask("subject", { place }, show);
+    if (user) {
+      return ask("subject", { user, most }, (found) =>
+        at ? ask("subject", { user, at, when }, (after) => show({ ...found, after })) : show(found));
     }
-    byId("tabs").replaceChildren(...buttons);
-    choose(0);
+    newest.subject = null;
+    byId("subject").replaceChildren();
+    byId("panes").hidden = true;
   }
-
-  function open(kind, id) {
-    ask("subject", { [kind]: id }, show);
-  }
-
-  // Show where a user would go on to from a place.
-  function goFrom(user, place, when = user.after.when ?? "") {
-    ask("subject", { user: user.user_id, at: place.poi_id, when }, (after) => show({ ...user, after }));
-  }
+  addEventListener("popstate", follow);
 
   // The search box
 
-  const idOf = (match) => match.user_id ?? match.poi_id;
+  const viewOf = (match) => (match.kind === "user" ? { user: match.user_id } : { place: match.poi_id });
 
-  function offer(label, matches) {
-    const buttons = matches.map((match) => button(
-      () => open(match.kind, idOf(match)),
-      ...(match.kind === "user" ? ["User ", element("span", "text", match.user_id)] : describe(match)),
-    ));
-    byId("matches").replaceChildren(element("span", "quiet", label), ...buttons);
+  function labelOf(text, { matches, total, exact }) {
+    if (!text) return "For example:";
+    const absent = "People who were forgotten or have opted out, and listed bots, are not in it.";
+    if (!total) return `Nothing in this run matches. ${absent}`;
+    const some = matches.length < total ? `${matches.length} of ${count(total)}` : count(total);
+    if (exact) return `Found ${some}:`;
+    const noUser = matches.some((match) => match.kind === "user");
+    return `${noUser ? `No user in this run has this id. ${absent} ` : ""}Containing it, ${some}:`;
   }
 
-  function search(opensFirst) {
+  // `then` is called with the answer, once it is shown.
+  function search(then, most = "") {
     const text = byId("query").value.trim();
-    ask("matches", text ? { find: text } : {}, (matches) => {
-      const none = "Nothing in this run matches. Opted-out users and listed bots are not in it.";
-      offer(!matches.length ? none : text ? "Found:" : "For example:", matches);
-      if (opensFirst && matches.length) open(matches[0].kind, idOf(matches[0]));
+    ask("matches", text ? { find: text, most } : {}, (found) => {
+      const buttons = found.matches.map((match) => button(
+        () => go(viewOf(match)),
+        ...(match.kind === "user" ? ["User ", element("span", "text", match.user_id)] : describe(match)),
+      ));
+      if (buttons.length < found.total) buttons.push(button(() => search(null, buttons.length + 100), "Show more"));
+      byId("matches").replaceChildren(element("span", "quiet", labelOf(text, found)), ...buttons);
+      then?.(found);
     });
   }
 
+  const meant = (found) => (found.exact ? viewOf(found.matches[0]) : {});
   let typing;
   byId("query").oninput = () => {
     clearTimeout(typing);
-    typing = setTimeout(search, 200, false);
+    typing = setTimeout(search, 200);
   };
   byId("search").onsubmit = (event) => {
     event.preventDefault();
     clearTimeout(typing);
-    search(true);
+    search((found) => go(meant(found)));
   };
-  search(true);
+
+  const remembered = (location.hash || sessionStorage.getItem(location.pathname) || "").slice(1);
+  if (remembered) go(Object.fromEntries(new URLSearchParams(remembered)), "replaceState");
+  search(remembered ? null : (found) => go(meant(found), "replaceState"));
 })();

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import TypedDict
 
+from expectations.wording import counted
+
 MOST_NAMED = 30  # unused columns
 _SEPARATORS = {
     "\t": "tabs",
@@ -76,7 +78,7 @@ def how_it_was_read(detected: Detected) -> list[str]:
     sentences = [_format(detected), f"Its columns are {_columns(detected['columns'])}."]
     sentences += _unused(detected) + _times(detected)
     if "left_out" in detected:
-        sentences.append(f"ingest.only has left out {detected['left_out']:,} rows.")
+        sentences.append(f"ingest.only has left out {counted(detected['left_out'], 'row')}.")
     if "found_share" in (places := detected.get("places", {})):
         sentences.append(
             f"{places['found_share']:.1%} of its check-ins found their place among the "

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from expectations.wording import counted
 from pipelines.config.settings import IngestSettings
 from pipelines.reading.columns.choosing import ChosenColumns
 from pipelines.reading.description import Detected
@@ -104,7 +105,8 @@ class InstantReader:
     def warnings(self) -> list[str]:
         """What may have been misread, though nothing in the file could settle it."""
         repeated = (
-            f"{self._repeated:,} times lie in the hour that happens twice when the clocks go back. "
+            f"{counted(self._repeated, 'time lies', 'times lie')} in the hour that happens twice "
+            "when the clocks go back. "
             "All were read as its first pass, so a user's check-ins at one place an hour apart "
             "count once. To keep them apart, export times in UTC or with their offset."
         )

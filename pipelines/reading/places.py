@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from expectations.wording import counted
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
 from pipelines.io.ids import clean_id
@@ -100,7 +101,8 @@ class PlaceList:
         ]
         if counts["dropped"]:
             warnings.append(
-                f"{counts['dropped']:,} rows cannot be read{example}, so their places are hidden."
+                f"{counted(counts['dropped'], 'row')} cannot be read{example}. The place of such "
+                "a row is hidden."
             )
         if 2 * (closed := pc.sum(rows["is_closed"]).as_py()) > len(rows):
             warnings.append(f"it marks {closed:,} of its {len(rows):,} places as closed.")

@@ -32,7 +32,8 @@ def in_words(doubts: list[Doubt]) -> str:
     if guesses:
         texts.append(
             "Our best guesses follow. Check them, save them as nextpoi.toml or add them to your "
-            "settings, and run again with --config nextpoi.toml."
+            "settings, and run again with --config nextpoi.toml. In Airflow's form, paste them "
+            "into Other settings."
         )
         texts.append(as_toml(guesses, options))
     return "\n".join(texts)

@@ -81,7 +81,7 @@ def spark_glob(location: Location) -> str:
 
 def _start(settings: Settings) -> SparkSession:
     global _archive, _own_session
-    _archive = ClassArchive(_java_version())
+    _archive = ClassArchive(java_version())
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if settings.spark.master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
@@ -163,7 +163,8 @@ def _stop() -> None:
         _archive.keep()
 
 
-def _java_version() -> str:
+def java_version() -> str:
+    """What `java -version` prints. Raise a UserError if there is no Java that Spark can use."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=f"{home}/bin" if home else None)
     banner = (

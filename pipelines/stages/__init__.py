@@ -35,3 +35,9 @@ def failure(summary: Summary) -> tuple[str, str] | None:
             killed = "It did not finish: it was killed, timed out or could not start. See its log."
             return stage, summary.get(stage, {}).get("error", killed)
     return None
+
+
+def messages(summary: Summary, kind: str) -> list[str]:
+    """The `warnings` or the `alerts` of all stages of a run, in order and each once."""
+    stages = (summary[name] for name in STAGES if name in summary)
+    return list(dict.fromkeys(text for stage in stages for text in stage.get(kind, [])))

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from expectations import data_docs
-from expectations.suites import SuiteError, load_suites
+from expectations.suites import Check, SuiteError, load_suites
 from expectations.validation import Result, run_suite
 from pipelines.config.loading import read_toml
 from pipelines.config.settings import Settings
@@ -18,6 +18,19 @@ _ONE_AT_A_TIME = threading.Lock()  # Great Expectations keeps its context in a g
 _Checked = TypeVar("_Checked", ValidateSummary, RecommendSummary)
 
 
+def suites_of(settings: Settings) -> tuple[dict[str, list[Check]], set[str]]:
+    """Every suite, and the names of those that `quality.expectations` changes."""
+    path = settings.quality.expectations
+    own = read_toml(path, "quality.expectations") if path else {}
+    values = dict(settings.prepare) | dict(settings.recommend)
+    if settings.ingest.allow_no_coordinates:
+        values["location_severity"] = "off"
+    try:
+        return load_suites(own, values), {suite for suite, entries in own.items() if entries}
+    except SuiteError as error:
+        raise UserError(f"In {path}: {error}") from None
+
+
 class Checks:
     """Runs a stage's Great Expectations suites and collects their results.
 
@@ -26,16 +39,8 @@ class Checks:
     """
 
     def __init__(self, settings: Settings, run: Run) -> None:
-        path = settings.quality.expectations
-        own = read_toml(path, "quality.expectations") if path else {}
-        values = dict(settings.prepare) | dict(settings.recommend)
-        if settings.ingest.allow_no_coordinates:
-            values["location_severity"] = "off"
-        try:
-            self._suites = load_suites(own, values)
-        except SuiteError as error:
-            raise UserError(f"In {path}: {error}") from None
-        self._changed_suites = {suite for suite, entries in own.items() if entries}
+        self._suites, self._changed_suites = suites_of(settings)
+        self._run: Run = run
         self._docs = run.folder / "data_docs"
         self.results: list[Result] = []
 
@@ -60,7 +65,7 @@ class Checks:
         with _ONE_AT_A_TIME:
             results, html = run_suite(suite, self._suites[suite], frame)
         where = f", in {page}" if page else ""
-        self.results += [replace(result, observed=result.observed + where) for result in results]
+        self.results += [replace(r, observed=r.observed + where, page=page) for r in results]
         (self._docs / f"{page or suite}.html").write_bytes(html.encode())
 
     def conclude(self, summary: _Checked) -> _Checked:
@@ -70,7 +75,14 @@ class Checks:
             UserError: If a blocking check failed or any check crashed. It carries the summary.
         """
         pages = [e.path for e in self._docs.files() if e.path != "index.html" and e.path[0] != "."]
-        (self._docs / "index.html").write_bytes(data_docs.index(pages).encode())
+        earlier: list[dict[str, Any]] = self._run.summary.get("validate", {}).get("checks", [])
+        failed = [
+            (f"{result.page or result.suite}.html", result.name)
+            for result in (*(Result(**each) for each in earlier), *self.results)
+            if result.is_bad
+        ]
+        (self._docs / "index.html").write_bytes(data_docs.index(pages, failed).encode())
+
         worst: dict[tuple[str, str], Result] = {}
         for result in self.results:
             key = result.suite, result.name

@@ -177,6 +177,11 @@ def backtest_location(settings: Settings) -> Location:
     return locate(settings.backtest.folder or f"{locate(settings.store).url.rstrip('/')}-backtest")
 
 
+def receipt_location(settings: Settings, run_id: str) -> Location:
+    """Where a DAG run that erases keeps its receipt, which names nobody."""
+    return locate(settings.store) / f"receipts/{safe_run_id(run_id)}.json"
+
+
 def new_run_id() -> str:
     return f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
 

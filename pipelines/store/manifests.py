@@ -67,6 +67,7 @@ class Manifest(TypedDict, total=False):
     model: ModelEntry
     store: str
     erasures: int
+    control_share: float
     tables: Tables
     manifest: str
     history: list["Manifest"]

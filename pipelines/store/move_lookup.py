@@ -150,7 +150,11 @@ def _listed(
     sizes = [len(span) for found in spans.values() for span in found]
     case = np.tile(np.arange(len(asked)), len(spans)).repeat(sizes)
     is_users = np.repeat([name == "after" for name in spans], [len(piece) for piece in pieces])
-    return pa.concat_tables(pieces), case, is_users & ~has_own[case]
+    rows = pa.concat_tables(pieces, promote_options="default")
+    if "arm" in rows.column_names:  # Shared lists have none, and come after the user's own.
+        _, first, same = np.unique(case, return_index=True, return_inverse=True)
+        rows = rows.drop_columns("arm").append_column("arm", rows["arm"].take(first[same]))
+    return rows, case, is_users & ~has_own[case]
 
 
 def _factors(rows: pa.Table, time: np.ndarray) -> np.ndarray:

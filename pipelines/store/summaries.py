@@ -336,6 +336,7 @@ class RecommendSummary(StageSummary):
         held_back: For each sensitive category, how many places were kept from strangers' lists.
         dormant_places: How many places were kept from them for being dormant.
         popular_days: The window of `popular`, or None if it holds all of the data.
+        control_share: The setting `recommend.control_share`.
         checks: Each check's worst result, as the fields of `expectations.validation.Result`.
         warnings: Messages for the operator.
     """
@@ -349,6 +350,7 @@ class RecommendSummary(StageSummary):
     held_back: dict[str, int] = field(default_factory=dict)
     dormant_places: int = 0
     popular_days: int | None = None
+    control_share: float = 0
     checks: list[Summary] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -12,6 +12,7 @@ from mlflow import MlflowClient
 
 from pipelines.config.settings import TrackingSettings
 from pipelines.errors import UserError
+from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.guards import before_change
 from pipelines.store.databases import with_driver
@@ -38,7 +39,12 @@ class GuardedClient:
 
 
 def tracking_uri(settings: TrackingSettings, store: Store) -> str:
-    """The address that the settings name, or else that of the store's own database.
+    """The address that the settings name, or else that of the store's own database."""
+    return named_uri(settings, store.root) or _own_database(Path(store.root.url, "mlflow"))
+
+
+def named_uri(settings: TrackingSettings, store: Location) -> str | None:
+    """The address that the settings name, if any.
 
     Raises:
         UserError: If it names Databricks, or a store on S3 names none.
@@ -50,16 +56,15 @@ def tracking_uri(settings: TrackingSettings, store: Store) -> str:
             "other names for models and experiments, and the workspace's has no aliases. Name "
             "an MLflow server or a database, or unset tracking.uri."
         )
-    return with_driver(uri) or _own_database(store)
-
-
-def _own_database(store: Store) -> str:
-    """The URI of the SQLite file in the store."""
-    if not isinstance(store.root, DiskLocation):
+    if not uri and not isinstance(store, DiskLocation):
         raise UserError(
             "SQLite cannot live on S3. Set tracking.uri to an MLflow server or database."
         )
-    folder = store.root.path / "mlflow"
+    return with_driver(uri) or None
+
+
+def _own_database(folder: Path) -> str:
+    """The URI of the SQLite file in this folder of the store."""
     folder.mkdir(exist_ok=True)
     database = folder / "mlflow.db"
     artifacts = (folder / "artifacts").as_uri()

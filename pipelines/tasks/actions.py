@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
@@ -10,10 +10,11 @@ from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain, is_final
 from pipelines.notification import notify
-from pipelines.operations.forget.receipt import Receipt, receipt_text
+from pipelines.operations.forget.receipt import Receipt, is_in_vain, receipt_text
 from pipelines.reader import latest
 from pipelines.runner import conclude, run_stage
-from pipelines.store.layout import Run, safe_run_id
+from pipelines.store.formats import FORMAT
+from pipelines.store.layout import Run, receipt_location, safe_run_id
 from pipelines.store.summaries import Summary
 from pipelines.tasks.connections import Connection, connected
 from pipelines.tasks.form import settings_from
@@ -30,6 +31,12 @@ class DagRun:
     conf: Mapping[str, Any]
     run_type: str = "manual"
     logical_date: datetime | None = None
+    state: str | None = None  # Airflow's, which only a request for a page has
+
+    def without_request(self) -> "DagRun":
+        """A run of the DAG that erases, with only those values of its form that are settings."""
+        conf = {k: v for k, v in self.conf.items() if k not in ("users", "file", "dry_run")}
+        return replace(self, conf=conf)
 
     def settings(self) -> Settings:
         """A scheduled or backfill run's cutoff is its logical date."""
@@ -80,19 +87,24 @@ def backtest(dag_run: DagRun) -> Summary:
 
 
 def forget(dag_run: DagRun) -> Receipt:
-    """Erase the users that the form names, and return the receipt."""
+    """Erase the users that the form names, keep the receipt for the run's tabs, and return it.
+
+    Raises:
+        UserError: Also if nobody was found, so that the run shows red.
+    """
     from pipelines.operations.forget.erase import forget as erase
 
-    values = dict(dag_run.conf)
-    users = values.pop("users", None) or []
-    file = values.pop("file", None)
-    dry_run = bool(values.pop("dry_run", None))
-    settings = settings_from(values)
+    settings = dag_run.without_request().settings()
+    file = dag_run.conf.get("file")
     check_within(
         settings, "the file of users", filter(None, [file]), [settings.store, *settings.input]
     )
-    receipt = erase(settings, users, file, dry_run)
+    users = dag_run.conf.get("users") or []
+    receipt = erase(settings, users, file, bool(dag_run.conf.get("dry_run")))
+    receipt_location(settings, dag_run.run_id).write_json({"format": FORMAT, **receipt})
     log.info("%s", receipt_text(receipt))
+    if is_in_vain(receipt):
+        raise UserError(receipt["warnings"][0])
     return receipt
 
 

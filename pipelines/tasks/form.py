@@ -1,12 +1,18 @@
 """The trigger form, and the settings that a filled-in form stands for."""
 
+import re
+import shlex
+import tomllib
 from collections.abc import Mapping
+from itertools import takewhile
+from operator import attrgetter
 from typing import Any
 
 from models.settings import RANKED, RECURRENT
-from pipelines.config.loading import fields, load_settings, parse_assignments
+from pipelines.config.loading import flatten, input_label, load_settings, parse_assignments
 from pipelines.config.settings import Settings
-from pipelines.errors import UserError
+from pipelines.errors import UserError, redact
+from pipelines.store.layout import published_location
 from pipelines.tasks.form_limits import check_limits
 
 # These belong to the deployment: they hold secrets, run code, destroy data or switch checks off.
@@ -23,60 +29,75 @@ NOT_FROM_THE_FORM = (
 )
 _LIST = {"type": "array", "items": {"type": "string"}}
 _COUNT = {"type": "integer", "minimum": 1}
-# By the name in the form: its setting, its title and its JSON Schema.
-_FIELDS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "input": ("input", "Input", _LIST),
-    "pois": ("pois", "File of places", {"type": "string"}),
-    "store": ("store", "Store", {"type": "string"}),
-    "publish": ("publish", "Publish to", {"type": "string"}),
-    "as_of": ("as_of", "As of", {"type": "string", "format": "date-time"}),
-    "model": ("model.name", "Model", {"type": "string", "enum": [None, *RANKED, *RECURRENT]}),
-    "epochs": ("train.epochs", "Epochs", _COUNT),
-    "k": ("recommend.k", "List length", _COUNT),
-    "radius_km": ("recommend.radius_km", "Radius in km", {"type": "number", "exclusiveMinimum": 0}),
-    "nights": ("backtest.nights", "Nights", _LIST),
-    "datasets": ("study.datasets", "Data sets", _LIST),
-    "experiments": ("study.experiments", "Experiments", _LIST),
-    "models": ("study.models", "Models", _LIST),
+_DISTANCE = {"type": "number", "exclusiveMinimum": 0}
+_TEXT = {"type": "string"}
+# By the name in the form: its setting, its title, its JSON Schema, and what an unset one means.
+_FIELDS: dict[str, tuple[str, str, dict[str, Any], str]] = {
+    "input": ("input", "Input", _LIST, "none"),
+    "pois": ("pois", "File of places", _TEXT, "none"),
+    "store": ("store", "Store", _TEXT, ""),
+    "publish": ("publish", "Publish to", _TEXT, ""),
+    "as_of": ("as_of", "As of", _TEXT | {"format": "date-time"}, "just after the newest check-in"),
+    "model": ("model.name", "Model", {**_TEXT, "enum": [None, *RANKED, *RECURRENT]}, ""),
+    "epochs": ("train.epochs", "Epochs", _COUNT, ""),
+    "k": ("recommend.k", "List length", _COUNT, ""),
+    "radius_km": ("recommend.radius_km", "Radius in km", _DISTANCE, "no limit"),
+    "nights": ("backtest.nights", "Nights", _LIST, "three recent ones"),
+    "datasets": ("study.datasets", "Data sets", _LIST, "the input"),
+    "experiments": ("study.experiments", "Experiments", _LIST, ""),
+    "models": ("study.models", "Models", _LIST, "all"),
+}
+_HINTS = {
+    "input": "Files, folders, globs or S3 prefixes, one to a line.",
+    "as_of": "The tables' cutoff. A scheduled run takes its own time.",
+    "epochs": "The most that training may take.",
+    "radius_km": "Only places this near the last check-in.",
+    "nights": "Such as `2024-05-01T03:00Z`, one to a line.",
+    "datasets": "Each as `name=path`.",
 }
 NIGHTLY = ("input", "pois", "store", "publish", "as_of", "model", "epochs", "k", "radius_km")
 BACKTEST = ("input", "pois", "nights", "model", "epochs", "k", "radius_km")
 STUDY = ("input", "pois", "datasets", "store", "experiments", "models", "epochs")
 
 
-def forms() -> dict[str, dict[str, dict[str, Any]]]:
-    """The fields of each DAG's form, by the DAG's id."""
-    return {
-        "nextpoi_nightly": form_fields(*NIGHTLY),
-        "nextpoi_backtest": form_fields(*BACKTEST),
-        "nextpoi_forget": forget_fields(),
-        "nextpoi_study": form_fields(*STUDY),
-    }
-
-
-def forget_fields() -> dict[str, dict[str, Any]]:
-    """As `form_fields`, for a request to erase people."""
+def forms(settings: Settings) -> dict[str, dict[str, dict[str, Any]]]:
+    """The fields of each DAG's form in a deployment with these settings, by the DAG's id."""
+    users = "**Erasing cannot be undone.** One id to a line. Airflow's Audit Log keeps them."
+    file = "Its full path or S3 URL, in the store's folder."
     dry_run = {"title": "Dry run", "description": "Only count what would go.", "type": "boolean"}
     return {
-        "users": _optional("Users", "One id to a line. Airflow's Audit Log keeps them.", _LIST),
-        "file": _optional(
-            "File of users", "Its full path or S3 URL, in the store's folder.", {"type": "string"}
-        ),
-        "dry_run": {"default": False, **dry_run},
-        **form_fields("input", "store", "publish"),
+        "nextpoi_nightly": form_fields(settings, *NIGHTLY),
+        "nextpoi_backtest": form_fields(settings, *BACKTEST),
+        "nextpoi_forget": {
+            "users": _optional("Users", users, _LIST),
+            "file": _optional("File of users", file, {"type": "string"}),
+            "dry_run": {"default": False, **dry_run},
+            **form_fields(settings, "input", "store", "publish"),
+        },
+        "nextpoi_study": form_fields(settings, *STUDY),
     }
 
 
-def form_fields(*names: str) -> dict[str, dict[str, Any]]:
+def form_fields(settings: Settings, *names: str) -> dict[str, dict[str, Any]]:
     """The arguments of Airflow's `Param` for the named fields, and for `settings`.
 
-    A field that is left empty keeps the deployment's value.
+    A field that is left empty keeps the deployment's value, which its description gives.
     """
-    described = dict(fields())
     params = {}
     for name in names:
-        setting, title, schema = _FIELDS[name]
-        params[name] = _optional(title, described[setting].description or "", schema)
+        setting, title, schema, if_unset = _FIELDS[name]
+        value = attrgetter(setting)(settings)
+        if name == "publish" and value is None:
+            value = published_location(settings).url
+        text = ", ".join(map(str, value)) if isinstance(value, list) else str(value or "")
+        # Such a location follows the form's input.
+        text = redact(text).replace(input_label(settings.input), "<the input's name>")
+        if "enum" in schema:
+            schema = {**schema, "values_display": {"null": f"{text}, as deployed"}}
+        usual = f"`` {text} ``" if text else if_unset
+        params[name] = _optional(
+            title, f"{_HINTS.get(name, '')}\n\nIf empty: {usual}.".strip(), schema
+        )
     advice = "Any other settings, one to a line, such as `ingest.day_first=true`."
     return {**params, "settings": _optional("Other settings", advice, _LIST)}
 
@@ -89,14 +110,13 @@ def settings_from(values: Mapping[str, Any]) -> Settings:
     """
     if unknown := set(values) - {*_FIELDS, "settings"}:
         raise UserError(f"The form has no field {min(unknown)!r}. Put KEY=VALUE under `settings`.")
-    lines = [line for line in values.get("settings") or [] if line.strip()]
-    chosen: dict[str, Any] = parse_assignments(lines)
+    chosen = _other_settings([line for line in values.get("settings") or [] if line.strip()])
     for key in chosen:
         if key.startswith(NOT_FROM_THE_FORM):
             raise UserError(
                 f"{key} cannot be set from the form. Set it in the workers' environment."
             )
-    for name, (setting, _, _) in _FIELDS.items():
+    for name, (setting, *_) in _FIELDS.items():
         value = values.get(name)
         if isinstance(value, list):
             value = [each for each in value if each.strip()]
@@ -105,6 +125,37 @@ def settings_from(values: Mapping[str, Any]) -> Settings:
     wanted = load_settings(overrides=chosen)
     check_limits(load_settings(), wanted, load_settings(overrides={"input": wanted.input}))
     return wanted
+
+
+def _other_settings(lines: list[str]) -> dict[str, Any]:
+    """The field `settings`. It takes what the messages advise: flags, and a last part in TOML.
+
+    >>> _other_settings(["k=5", "[ingest.columns]", 'user_id = "Who"'])
+    {'k': '5', 'ingest.columns.user_id': 'Who'}
+    """
+    plain = list(takewhile(lambda line: not line.lstrip().startswith("["), lines))
+    try:
+        in_toml = dict(flatten(tomllib.loads("\n".join(lines[len(plain) :]))))
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"The lines from {lines[len(plain)]} on are not TOML: {error}.") from None
+    return parse_assignments(each for line in plain for each in _assignments(line)) | in_toml
+
+
+def _assignments(line: str) -> list[str]:
+    """A line as `KEY=VALUE`, or the flags of a command line as such.
+
+    >>> _assignments("--set 'ingest.time_format=%d %H' --as-of 2024-05-01 --set=a=b")
+    ['ingest.time_format=%d %H', 'as_of=2024-05-01', 'a=b']
+    """
+    if not line.lstrip().startswith("--"):
+        return [line]
+    try:
+        words = shlex.split(re.sub(r"(^|\s)(--[a-z-]+)=", r"\1\2 ", line))
+        pairs = list(zip(words[::2], words[1::2], strict=True))
+    except ValueError:
+        raise UserError(f"{line!r} cannot be read. Write KEY=VALUE, one to a line.") from None
+    keys = (flag.removeprefix("--").replace("-", "_") for flag, _ in pairs)
+    return [v if key == "set" else f"{key}={v}" for key, (_, v) in zip(keys, pairs, strict=True)]
 
 
 def _optional(title: str, description: str, schema: dict[str, Any]) -> dict[str, Any]:

@@ -4,24 +4,33 @@ import json
 import re
 from collections.abc import Mapping
 from typing import TypedDict
+from urllib.parse import quote
 
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
 from pipelines.lookup.index import RunIndex
 from pipelines.lookup.page import with_lookup
-from pipelines.store.layout import backtest_location, safe_run_id
+from pipelines.operations.forget.receipt import is_in_vain, who_was_found
+from pipelines.stages import failure
+from pipelines.stages.report.pages import render
+from pipelines.store.formats import check_format
+from pipelines.store.layout import backtest_location, receipt_location, safe_run_id
+from pipelines.store.summaries import Summary
 from pipelines.tasks.actions import DagRun
 
 _PAGES = re.compile(r"(quality|recommendations|data_docs/[\w-]+)\.html|quality\.json")
 # MLflow refuses to be shown in the frame that Airflow puts our pages in. The task has its button.
 _MLFLOW_LINK = re.compile(r'<a href="[^"]*">MLflow</a>')
 _OTHER_LINKS = re.compile(r'<a href="[^"]*">(MLflow|Data Docs)</a>')
-_DAG_OF = {"backtest.html": "nextpoi_backtest", "study.html": "nextpoi_study"}
-_NO_PAGE = (
-    "This run has no such page. A DAG's last task writes its pages, "
-    "and the MLflow link needs a server as tracking.uri."
-)
+_TABS = ("quality.html", "recommendations.html")  # Airflow shows them for the runs of every DAG.
+_ONLY_PAGE = {
+    "nextpoi_backtest": "backtest.html",
+    "nextpoi_study": "study.html",
+    "nextpoi_forget": "receipt.html",
+}
+_NO_PAGE = "This run has no such page. The MLflow link needs a server as tracking.uri."
+_UNDER_WAY = ("queued", "running")
 _WHO_SEES_PEOPLE = (
     "Single users and their rows are shown only to those who may trigger this DAG. If you may, "
     "run `nextpoi airflow` again, and restart the API server."
@@ -42,40 +51,87 @@ class Response(TypedDict, total=False):
 def serve(
     dag_run: DagRun, dag_id: str | None, page: str, query: Mapping[str, str], sees_people: bool
 ) -> Response:
-    """The answer to a request for a page.
+    """The answer to a request for a page. One that is not written yet, or never was, says why.
 
     Args:
         dag_id: None from a plugin file that is older than the check of rights.
         sees_people: Whether the reader may see users' ids, rows and lists, and not only totals.
 
     Raises:
-        UserError: If the run has no such page.
+        UserError: If no run of this DAG has such a page.
     """
-    if dag_id not in (None, _DAG_OF.get(page, "nextpoi_nightly")):
+    dag_id = dag_id or {v: k for k, v in _ONLY_PAGE.items()}.get(page, "nextpoi_nightly")
+    if dag_id == "nextpoi_nightly":
+        return _of_a_night(dag_run, page, query, sees_people)
+    if dag_id not in _ONLY_PAGE or page not in (*_TABS, _ONLY_PAGE[dag_id]):
         raise UserError("A run of this DAG has no such page.")
+    content = _only_page(dag_run, dag_id)
+    return _response(page, content.decode(errors="replace")) if content else _why(dag_run, dag_id)
+
+
+def _only_page(dag_run: DagRun, dag_id: str) -> bytes | None:
+    if dag_id == "nextpoi_forget":
+        file = receipt_location(dag_run.without_request().settings(), dag_run.run_id)
+        if (receipt := file.read_json()) is None:
+            return None
+        words = {"who_was_found": who_was_found(receipt), "is_in_vain": is_in_vain(receipt)}
+        return render("receipt.html", **check_format(receipt, file), **words)
     settings = dag_run.settings()
-    run_id = safe_run_id(dag_run.run_id)
+    if dag_id == "nextpoi_study":
+        return (locate(settings.store) / "study/report.html").read_bytes()
+    return (backtest_location(settings) / f"{safe_run_id(dag_run.run_id)}.html").read_bytes()
+
+
+def _of_a_night(
+    dag_run: DagRun, page: str, query: Mapping[str, str], sees_people: bool
+) -> Response:
+    settings = dag_run.settings()
     store = locate(settings.store)
-    folder = store / "runs" / run_id
-    reports = {
-        "study.html": store / "study/report.html",
-        "backtest.html": backtest_location(settings) / f"{run_id}.html",
-    }
-    if not sees_people and page not in (*reports, "mlflow"):
+    folder = store / "runs" / safe_run_id(dag_run.run_id)
+    summary = (folder / "summary.json").read_json() or {}
+    # A run that was cleared still has the pages of its earlier try.
+    is_again = dag_run.state in _UNDER_WAY and summary.get("status") == "running"
+    if page in _TABS and (is_again or (folder / page).stat() is None):
+        return _why(dag_run, "nextpoi_nightly", summary, (folder / _TABS[0]).stat() is not None)
+    if page == "mlflow" and (address := summary.get("train", {}).get("mlflow_page")):
+        return {"status_code": 307, "headers": {"Location": address}}
+    if not sees_people and page != "mlflow":
         return _totals_only(folder, page)
     if page == "lookup.json":
         return _response(page, json.dumps(RunIndex.of(store, folder).answer(query), default=str))
-    if page == "mlflow":
-        summary = (folder / "summary.json").read_json() or {}
-        if address := summary.get("train", {}).get("mlflow_page"):
-            return {"status_code": 307, "headers": {"Location": address}}
-    is_page = page in reports or _PAGES.fullmatch(page)
-    if is_page and (found := reports.get(page, folder / page).read_version()):
-        text = _MLFLOW_LINK.sub("", found[0].decode(errors="replace"))
+    if _PAGES.fullmatch(page) and (found := (folder / page).read_bytes()):
+        text = _MLFLOW_LINK.sub("", found.decode(errors="replace"))
         if page == "recommendations.html":
             return _response(page, *with_lookup(text, _POLICY, settings.airflow))
         return _response(page, text)
     raise UserError(_NO_PAGE)
+
+
+def _why(
+    dag_run: DagRun, dag_id: str, summary: Summary | None = None, has_report: bool = False
+) -> Response:
+    """Why a page is missing. It quotes no cause, since that may name people."""
+    stopped = failure(summary) if summary else None
+    at = f" at `{stopped[0]}`" if stopped else ""
+    # A plugin file of an earlier release does not send the state.
+    state = dag_run.state or (summary or {}).get("status", "running")
+    link = None
+    if state in _UNDER_WAY:
+        heading = "Still running"
+        why = f"This run is {'' if state == 'running' else 'queued, and '}not finished. "
+        why += f"It is{at}. " if at else ""
+        why += "This page appears by itself when the run ends."
+    elif state == "failed":
+        heading = "The run failed"
+        why = f"It stopped{at}, before this page could be written."
+        task = f"/tasks/{stopped[0]}" if stopped else ""
+        in_airflow = f"../../../dags/{dag_id}/runs/{quote(dag_run.run_id, safe='')}{task}"
+        link = ("See the cause", _TABS[0]) if has_report else ("See the task's log", in_airflow)
+    else:
+        heading = "No longer kept"
+        why = "This run's pages are gone. Retention removes them, and so does moving the store."
+    values = {"heading": heading, "why": why, "link": link, "is_running": state in _UNDER_WAY}
+    return {**_response("", render("no_page.html", **values).decode()), "status_code": 404}
 
 
 def _totals_only(folder: Location, page: str) -> Response:

@@ -26,6 +26,7 @@ class Request(TypedDict):
     link: NotRequired[str]
     will_retry: NotRequired[bool]
     page: NotRequired[str]
+    state: NotRequired[str]
     dag_id: NotRequired[str]
     sees_people: NotRequired[bool]
     query: NotRequired[dict[str, str]]
@@ -59,6 +60,7 @@ def _perform(request: Request) -> Any:
         conf=request["conf"],
         run_type=request.get("run_type", ""),
         logical_date=datetime.fromisoformat(date) if date else None,
+        state=request.get("state"),
     )
     if request["task"] == "report":
         will_retry = request.get("will_retry", False)

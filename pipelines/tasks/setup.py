@@ -99,7 +99,7 @@ def write_airflow_files(
 
 def _deployment(settings: Settings, variables: Mapping[str, str]) -> dict[str, Any]:
     scheduling = settings.airflow.model_dump(include=_SCHEDULING)
-    return process_setup(settings, variables) | scheduling | {"forms": forms()}
+    return process_setup(settings, variables) | scheduling | {"forms": forms(settings)}
 
 
 def _joined(modules: list[str], deployment: dict[str, Any]) -> str:

@@ -86,9 +86,11 @@ def test_the_dag_file_needs_only_airflow_and_equals_the_packaged_dags(
     variables = install(tmp_path, f"--input={bucket}", "--set=airflow.s3_connection=lake")
     # Without `site`, this Python has the libraries but cannot import nextpoi.
     apart = with_s3(variables, s3_endpoint) | {"PYTHONPATH": sysconfig.get_path("purelib")}
+    same = {"NEXTPOI_INPUT": bucket, "NEXTPOI_STORE": f"{tmp_path}/store"}
+    same["AIRFLOW_HOME"] = str(tmp_path / "b")
     commands = [
         (["-S", "-c", DESCRIBE, tmp_path / "dags", tmp_path / "other"], tmp_path / "dags", apart),
-        (["-c", DESCRIBE, ROOT / "dags"], ROOT, variables | {"AIRFLOW_HOME": str(tmp_path / "b")}),
+        (["-c", DESCRIBE, ROOT / "dags"], ROOT, variables | same),
     ]
     running = [
         subprocess.Popen([sys.executable, *arguments], cwd=cwd, env=env, stdout=subprocess.PIPE)

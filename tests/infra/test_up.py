@@ -174,7 +174,8 @@ def test_a_user_triggers_a_run_in_the_browser_and_opens_its_reports():
         request = {"users": ["user-00007"], "input": [str(up.folder / "my city.csv")]}
         runs = f"{up.url}/api/v2/dags/nextpoi_forget/dagRuns"
         up.api.post(runs, json={"logical_date": None, "conf": request}).raise_for_status()
-        finished(up, "nextpoi_forget")
+        receipt = f"{up.url}/nextpoi/nextpoi_forget/{finished(up, 'nextpoi_forget')}/quality.html"
+        assert "1 user was named, who had check-ins" in up.api.get(receipt).text
         manifest = json.load(s3.open_input_stream(f"{root}/latest.json"))
         assert manifest["tables"]["next"]["rows"] == len(table) - 7
         (database,) = up.folder.glob(".nextpoi/services-sqlite/catalogs/my-city-*.db")

@@ -20,6 +20,7 @@ from pipelines.runner import run_all
 from pipelines.scoring.visibility import POLICY_FILE, Visibility
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
+from pipelines.store.figures.answers import answer
 from pipelines.store.figures.comparison import TableResults
 from pipelines.store.formats import FORMAT, iso
 from pipelines.store.layout import Run, backtest_location
@@ -151,4 +152,5 @@ def _page(result: BacktestResult, inputs: list[str]) -> bytes:
         table: plots.trend(table, series("tables", table), series("gate", table))
         for table in result["tables"]
     }
-    return render("backtest.html", **result, trends=trends, inputs=inputs)
+    answers = {table: answer(found) for table, found in result["tables"].items()}
+    return render("backtest.html", **result, answers=answers, trends=trends, inputs=inputs)

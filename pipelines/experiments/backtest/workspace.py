@@ -68,6 +68,8 @@ class Workspace:
         apart = {
             "input": [source.location.url for source in sources],
             "publish": None,
+            # Nobody has seen a replayed list, so there is no lift to measure.
+            "recommend": settings.recommend.model_copy(update={"control_share": 0}),
             "tracking": TrackingSettings(),
             "notify": NotifySettings(),
             "iceberg": IcebergSettings(),

@@ -1,5 +1,6 @@
 """`nextpoi forget`. Every step looks for what is left, so it can be killed and run again."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
@@ -82,6 +83,8 @@ def forget(
             spellings = spellings_of(store, named, settings.ingest.ids_as_written)
             wanted = {each for ids in spellings.values() for each in ids}
             present = with_checkins(store, wanted)
+            if not settings.ingest.ids_as_written:
+                _refuse_lists(store, named, present)
             removed = _carry_out(settings, store, wanted, present, dry_run)
     except (UserError, ServiceError):
         with suppress(OSError, UserError, ServiceError):  # It must not hide what is left.
@@ -103,6 +106,19 @@ def forget(
     }
 
 
+def _refuse_lists(store: Store, named: list[str], present: set[str]) -> None:
+    """`647, 233` is taken for two ids if the store lacks it, and has one of the two."""
+    parts = {at: set(re.split(r"[,;\s]+", e)) for at, e in enumerate(named, 1) if e not in present}
+    parts = {at: ids - {""} for at, ids in parts.items() if len(ids) > 1}
+    known = with_checkins(store, set().union(*parts.values())) if parts else set()
+    for at in (at for at, ids in parts.items() if ids & known):
+        raise UserError(
+            f"In the order given, id number {at} is nobody's, but a part of it is a user's id. "
+            "Nothing was changed. Give each id by itself, without commas: in the form, one to a "
+            "line. If it is one id, add --set ingest.ids_as_written=true."
+        )
+
+
 def _about_missing(positions: list[int], named: int) -> str:
     if len(positions) == named:
         found = "NOBODY WAS FOUND. No check-in in this store has any of the ids."
@@ -111,8 +127,8 @@ def _about_missing(positions: list[int], named: int) -> str:
         more = " and more" if len(positions) > _MOST_POSITIONS else ""
         found = f"NOT ALL WERE FOUND. In the order given, no check-in has id number {shown}{more}."
     return (
-        f"{found} Unless they were erased before, check their spelling and --store: a person whose "
-        "id is mistyped is not erased. An id that is not found is still kept out from then on."
+        f"{found} Unless they were erased before, check their spelling and the store: a person "
+        "whose id is mistyped is not erased. An id that is not found is kept out from then on."
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import TypedDict
 
+from expectations.wording import counted
 from pipelines.terminal import columns
 
 
@@ -35,11 +36,23 @@ def receipt_text(result: Receipt) -> str:
     warnings = result.get("warnings", [])
     blocks = [
         *warnings,
-        f"{result['at']}: {result['users']:,} users were named, "
-        f"and {result['found']:,} of them had check-ins in the store.",
+        f"{result['at']}: {who_was_found(result)}",
         f"{done}:\n{columns([[f'  {what}', f'{n:,}'] for what, n in result['removed'].items()])}",
         result["models"],
         "\n  ".join(["Out of reach:", *result["out_of_reach"]]),
     ]
     # It is the last thing on the screen too.
     return "\n\n".join([*blocks, *(warning.partition(".")[0] + "." for warning in warnings)])
+
+
+def who_was_found(result: Receipt) -> str:
+    """How many users were named, and how many had check-ins, as a sentence."""
+    named = counted(result["users"], "user was", "users were")
+    if result["users"] == 1:
+        return f"{named} named, who had {'' if result['found'] else 'no '}check-ins in the store."
+    return f"{named} named, and {result['found']:,} of them had check-ins in the store."
+
+
+def is_in_vain(result: Receipt) -> bool:
+    """Whether nobody was found, and no earlier try had left anything to remove."""
+    return not result["found"] and not any(result["removed"].values())

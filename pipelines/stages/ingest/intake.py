@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from expectations.wording import counted
 from pipelines.config.settings import IngestSettings
 from pipelines.io.base import Location
 from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
@@ -119,7 +120,8 @@ def take_in(
                 _reject(rows, {**rows.faults, WHOLE_DUMP_REFUSED: rows.good}, dump, rejected, tally)
     warnings = reader.warnings()
     if rounded := tally.reasons[ROUNDED_ID]:
-        warnings.append(f"{rounded:,} rows were rejected for an {ROUNDED_ID}. Export ids as text.")
+        rows_were = counted(rounded, "row was", "rows were")
+        warnings.append(f"{rows_were} rejected for an {ROUNDED_ID}. Export ids as text.")
     if away := tally.reasons[NO_STATION]:
         warnings.append(
             f"{away:,} starts and ends of its trips are at no place, and were rejected."

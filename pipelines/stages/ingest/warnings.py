@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from expectations.wording import counted
 from pipelines.reading.questions import in_words, without_repeats
 from pipelines.store.layout import Store
 from pipelines.store.ledger import Dump
@@ -25,7 +26,9 @@ def about_dumps(new: list[Dump], refused: list[Dump], needs_locations: bool = Tr
         for warning in dump.warnings:
             files.setdefault(warning, []).append(dump.file)
         if needs_locations and dump.without_location > dump.accepted / 10:
-            warnings.append(f"{dump.without_location:,} rows of {dump.file} have no location.")
+            lacking = dump.without_location
+            have = "has" if lacking == 1 else "have"
+            warnings.append(f"{counted(lacking, 'row')} of {dump.file} {have} no location.")
     return warnings + [f"{_some(names)}: {warning}" for warning, names in files.items()]
 
 

@@ -94,7 +94,9 @@ def _evidence(candidate: Lineage) -> str:
     if not check.is_own:
         return "on the verdict of an earlier release"
     if check.next.can_judge:
-        return f"with {check.next} of the baseline on `next`"
+        is_clear = check.next.is_clearly_above(1) or check.next.is_clearly_below(1)
+        doubt = "" if is_clear else ", which is too close to tell them apart"
+        return f"with {check.next} of the baseline on `next`{doubt}"
     return f"with an MRR of {fit.mrr:.3f} against the counting rule's {fit.counting_mrr:.3f}"
 
 

@@ -17,31 +17,27 @@ _WRONG_VERSION = f'"{"0" * 32}"'
 def check_conditional_writes(store: Store) -> None:
     """Raise a UserError if the server of the store or of its tables ignores a condition."""
     for root in (store.root, store.published):
-        if not isinstance(root, DiskLocation) and not _has_passed(store, root):
+        if not isinstance(root, DiskLocation):
+            from pipelines.io.s3 import S3Location
+            from pipelines.io.s3_connection import s3_client
+
+            assert isinstance(root, S3Location)
+            # Only a pass is remembered, so a server that has been mended is noticed too.
+            passed = store.root / "probes" / digest(s3_client().meta.endpoint_url, root.bucket)
+            if passed.stat() is None:
+                require_conditional_writes(root)
+                passed.write_bytes(b"")
+
+
+def require_conditional_writes(root: Location) -> None:
+    """Write and remove a file there, and raise a UserError if a condition is ignored."""
+    probe = root / f".{uuid.uuid4().hex}.draft"  # Retention removes a draft that is left behind.
+    try:
+        probe.replace(b"first", None)
+        if probe.replace(b"second", None) or probe.replace(b"third", _WRONG_VERSION):
             raise UserError(
                 f"The S3 server of {root} ignores If-Match or If-None-Match, so one run could "
                 "overwrite another's work unnoticed. Use a server that honours them, or a folder."
             )
-
-
-def _has_passed(store: Store, root: Location) -> bool:
-    """Only a pass is remembered, so a server that has been mended is noticed too."""
-    from pipelines.io.s3 import S3Location
-    from pipelines.io.s3_connection import s3_client
-
-    assert isinstance(root, S3Location)
-    passed = store.root / "probes" / digest(s3_client().meta.endpoint_url, root.bucket)
-    if passed.stat() is None:
-        if not _honours_conditions(root):
-            return False
-        passed.write_bytes(b"")
-    return True
-
-
-def _honours_conditions(root: Location) -> bool:
-    probe = root / f".{uuid.uuid4().hex}.draft"  # Retention removes a draft that is left behind.
-    try:
-        probe.replace(b"first", None)
-        return not probe.replace(b"second", None) and not probe.replace(b"third", _WRONG_VERSION)
     finally:
         probe.delete()

@@ -67,6 +67,8 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
             for name, table in made.items()
         },
     }
+    if share := run.summary_of(RecommendSummary).control_share:
+        manifest["control_share"] = share
     manifest = write_manifest(root, folder, manifest)
 
     def change(current: Manifest | None) -> Manifest:

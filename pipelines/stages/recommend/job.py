@@ -14,6 +14,7 @@ from pipelines.io.base import Location
 from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
+from pipelines.scoring.arms import after_table, personal_tables
 from pipelines.scoring.audience import candidates
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.popular import popular
@@ -112,7 +113,7 @@ class ScoringJob:
     def _write_after(
         self, batch: UserBatch, moves: MoveLists, number: int, users: np.ndarray
     ) -> Written:
-        return self.write({"after": moves.after(batch, users)}, number, batch)
+        return self.write({"after": after_table(moves, batch, users)}, number, batch)
 
     def write(
         self, tables: dict[str, pa.Table], number: int, batch: UserBatch | None = None
@@ -156,7 +157,7 @@ def _tables_on_all_cores(scorer: Scorer, batch: UserBatch) -> dict[str, pa.Table
     """The lists of all of the batch's users. Each core that is left scores a share of them."""
     users = np.arange(len(batch.user_ids))
     shares = np.array_split(users, threads_for(ceil(len(users) / FEWEST_USERS_A_CORE)))
-    made = in_threads(lambda at: scorer.tables(batch, shares[at]), len(shares))
+    made = in_threads(lambda at: personal_tables(scorer, batch, shares[at]), len(shares))
     return {name: pa.concat_tables(each[name] for each in made) for name in made[0]}
 
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.scoring.after import MoveLists
+from pipelines.scoring.arms import after_table
 from pipelines.scoring.users import UserBatch
 from pipelines.store.manifests import TableRow
 
@@ -77,7 +78,8 @@ def samples(
 
 
 def _add_likeliest_place(sample: Sample, moves: MoveLists, batch: UserBatch, user: int) -> None:
-    rows = [row for row in moves.after(batch, np.array([user])).to_pylist() if row["from_poi_id"]]
+    rows = after_table(moves, batch, np.array([user])).to_pylist()
+    rows = [row for row in rows if row["from_poi_id"]]
     if not rows:
         return
     poi_id = rows[0]["from_poi_id"]

@@ -7,16 +7,20 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
+import pandas as pd
 
+from models.data.histories import DAY
 from models.evaluation.metrics import accuracy
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.evaluation import lift
 from pipelines.evaluation.metrics import columns_scored, ranks_of
 from pipelines.evaluation.outcomes import WINDOW_DAYS, Outcomes, known_until
 from pipelines.evaluation.tables import Evaluation, figures
 from pipelines.io.base import Location
 from pipelines.notification import notify
 from pipelines.reader import Night
+from pipelines.scoring.arms import in_control
 from pipelines.stages.recommend.controls import served_nights
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.figures.comparison import TableResults
@@ -24,7 +28,7 @@ from pipelines.store.figures.falls import LASTING_NIGHTS, Fall, find_falls
 from pipelines.store.figures.scorecard import Row, merged, read_scorecard, update_scorecard
 from pipelines.store.layout import Run
 from pipelines.store.manifests import read_latest
-from pipelines.store.prepared import Prepared
+from pipelines.store.prepared import Prepared, read_shards, read_vocabulary
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 # A night is scored when its first check-ins arrive, and again when each of these many days of
@@ -64,6 +68,7 @@ def latest_night_accuracy(
     without_end = {"next": np.inf, "discover": np.inf}
     histories_alone = replace(prepared, place_stats=None)
     outcomes = Outcomes.after(night.as_of, histories_alone, window_days=without_end)
+    outcomes = _of_model_arm(outcomes, night)
     summary: Summary = {
         "run_id": manifest["run_id"],
         "as_of": manifest["as_of"],
@@ -95,8 +100,15 @@ def keep_scorecard(
         days = (run.as_of - datetime.fromisoformat(trained.holdout)) / timedelta(days=1)
         for row in _rows(trained.tables, run.as_of, run.id, "gate", days):
             rows.append({**row, "version": trained.version})
-    for night, days, windows in _due(run, stored, datetime.fromisoformat(counts.newest)):
+    due = list(_due(run, stored, datetime.fromisoformat(counts.newest)))
+    rows += _arm_rows(run, [(night, days) for night, days, _ in due if _control_share(night)])
+    has_locations = not np.isnan(prepared.histories.places.latitude).all()
+    for night, days, windows in due:
+        if has_locations and "near" not in night.manifest["tables"].get("after", {}):
+            # An earlier release's lists could not use the location, and the baseline's do.
+            windows.pop("after", None)
         outcomes = Outcomes.after(night.as_of, prepared, _newest(night), windows)
+        outcomes = _of_model_arm(outcomes, night)
         if not len(outcomes.users):
             continue
         try:
@@ -163,6 +175,55 @@ def _due(
 
 def _newest(night: Night) -> datetime:
     return datetime.fromisoformat(night.manifest.get("newest") or night.manifest["as_of"])
+
+
+def _control_share(night: Night) -> float:
+    return night.manifest.get("control_share", 0)
+
+
+def _of_model_arm(outcomes: Outcomes, night: Night) -> Outcomes:
+    """The control arm's lists say nothing of the model."""
+    is_control = in_control(outcomes.past.user_ids, _control_share(night))
+    return outcomes.of_users(np.flatnonzero(~is_control))
+
+
+def _arm_rows(run: Run, nights: list[tuple[Night, float]]) -> list[Row]:
+    """The lift of each night, on the days that follow it. Every user counts, and not a sample."""
+    if not nights:
+        return []
+    served = list(served_nights(run.store))
+    spans = []
+    for night, days in nights:
+        # Another share has moved some users to the other arm.
+        changes = [each.as_of for each in served if _control_share(each) != _control_share(night)]
+        ends = [night.as_of + timedelta(days=min(days, lift.WINDOW_DAYS), seconds=1)]
+        end = min(ends + [time for time in changes if time > night.as_of])
+        known = known_until(night.as_of, _newest(night))
+        spans.append((night.as_of.timestamp(), known, end.timestamp()))
+    shards = read_shards(run.prepared)
+    by_shard = shards.in_threads(lambda shard: [lift.deeds(shard, *span) for span in spans])
+    user_ids = read_vocabulary(run.prepared, "user", ["user_id"])["user_id"].to_numpy()
+
+    rows = []
+    for (night, _), (begin, _, end), *pieces in zip(nights, spans, *by_shard, strict=True):
+        deeds = pd.concat(pieces)
+        is_control = in_control(user_ids[deeds.index], _control_share(night))
+        rows += [
+            Row(
+                as_of=night.as_of,
+                run_id=night.manifest["run_id"],
+                kind="arms",
+                table=name,
+                segment="all",
+                metric="mean for each user",
+                days_observed=round((end - begin) / DAY, 2),
+                version=night.manifest["model"]["version"],
+                control_share=_control_share(night),
+                **lift.lift(counts.to_numpy(), is_control),
+            )
+            for name, counts in deeds.items()
+        ]
+    return rows
 
 
 def _published_rows(tables: TableResults, night: Night, days: float) -> list[Row]:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from expectations.wording import counted
 from models.catalog import Model
 from models.errors import TrainingError
 from models.recommenders.network import Network
@@ -112,7 +113,8 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         alerts += [alert for alert in found if alert not in alerts]
     warnings += about_no_sensitive_place(catalogue.visibility, places)
     if listed < everyone:
-        warnings.append(f"The rules in recommend.* leave {everyone - listed:,} users with no list.")
+        left_out = counted(everyone - listed, "user")
+        warnings.append(f"The rules in recommend.* leave {left_out} with no list.")
     try:
         reality = latest_night_accuracy(run.store.published, made.sample, run.as_of)
     except (UserError, FileNotFoundError) as error:
@@ -132,6 +134,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
         held_back=catalogue.held_back(),
         dormant_places=made.dormant_places,
         popular_days=catalogue.popularity.window_days,
+        control_share=settings.recommend.control_share,
         warnings=alerts + warnings,
         alerts=alerts,
     )

@@ -1,10 +1,12 @@
 """Working on several files of a table at once, on this machine."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
+from tqdm import tqdm
 
 from models.training.devices import torch_threads
 
@@ -25,4 +27,7 @@ def in_threads(write: Callable[[int], T], files: int) -> list[T]:
     """
     at_once = threads_for(files)
     with torch_threads(torch.get_num_threads() // at_once), ThreadPoolExecutor(at_once) as threads:
-        return list(threads.map(write, range(files)))
+        is_outermost = threading.current_thread() is threading.main_thread()
+        hidden = None if is_outermost else True  # With None, only a terminal gets the bar.
+        done = threads.map(write, range(files))
+        return list(tqdm(done, "files", files, leave=False, delay=2, disable=hidden))

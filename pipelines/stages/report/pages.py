@@ -6,6 +6,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader
 from markupsafe import Markup, escape
 
+from expectations.wording import counted, duration
 from pipelines.config.tables import GATED, MEASURES
 from pipelines.reading.description import how_it_was_read
 from pipelines.reading.side_files import id_line
@@ -24,6 +25,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.globals.update(can_judge=can_judge, gated=GATED, measures=MEASURES)
+_TEMPLATES.filters.update(counted=counted, duration=duration)
 _TEMPLATES.filters["id_line"] = id_line
 _TEMPLATES.filters["with_code"] = _with_code
 _TEMPLATES.filters["how_it_was_read"] = how_it_was_read

@@ -11,6 +11,7 @@ from matplotlib import dates, ticker
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from pipelines.store.figures.scorecard import can_judge
 from pipelines.store.manifests import TableRow
 
 BLUE = "#2563a8"
@@ -61,17 +62,15 @@ def lines(series: Series, x_label: str, y_label: str, doubling: bool = False) ->
     return _uri(axes)
 
 
-def trend(
-    table: str, published: Sequence[Mapping[str, Any]], gate: Sequence[Mapping[str, Any]]
-) -> str | None:
-    """A table's ratio to its baseline by night, or None if no night has one.
+def trend(table: str, published: Sequence[Any], gate: Sequence[Any]) -> str | None:
+    """A table's ratio to its baseline by night, or None if no night has enough cases.
 
-    Both series have a row for each night, with `as_of`, `ratio` and `margin`.
+    Both series have a row for each night, with `as_of`, `cases`, `ratio` and `margin`.
     """
     axes = _axes("", "ratio to the baseline", (3.6, 2.7))
     nights = []
     for label, rows, colour in (("gate", gate, ORANGE), ("published", published, BLUE)):
-        if known := [row for row in rows if row["ratio"] is not None]:
+        if known := [row for row in rows if can_judge(row)]:
             at = [row["as_of"] for row in known]
             axes.errorbar(
                 at,

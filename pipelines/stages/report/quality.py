@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from models.settings import HEURISTICS, RANKED
-from pipelines.stages import STAGES, failure
+from pipelines.stages import STAGES, failure, messages
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.formats import FORMAT
@@ -40,7 +40,7 @@ def facts(run: Run) -> Summary:
             examples[reason] += [{**row, "file": dump.file} for row in rows]
     prepared = stages.get("prepare", {})
     stopped = failure(summary)
-    warnings = [warning for stage in stages.values() for warning in stage.get("warnings", [])]
+    warnings = messages(summary, "warnings")
     funnel = [("Read", sum(d.read for d in dumps)), ("Accepted", sum(d.accepted for d in dumps))]
     funnel += [(label, prepared[key]) for key, label in _PREPARED_STEPS.items() if key in prepared]
     if "checkins" in prepared:

@@ -6,9 +6,10 @@ from pipelines.errors import UserError
 from pipelines.evaluation.tables import METRICS
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
+from pipelines.store.figures.answers import over_control, over_counting
 from pipelines.store.figures.scorecard import Row, read_scorecard, series
 from pipelines.store.layout import Run
-from pipelines.store.summaries import RecommendSummary, Summary, TrainSummary
+from pipelines.store.summaries import PromoteSummary, RecommendSummary, Summary, TrainSummary
 
 TREND_NIGHTS = 60
 
@@ -30,12 +31,16 @@ def page(run: Run, links: dict[str, str]) -> bytes:
         for table in METRICS
     }
     made = run.summary_of(RecommendSummary).tables
+    served_by = {name: table.get("served_by") for name, table in made.items()}
+    version = run.summary_of(PromoteSummary).serving.version
     users = (run.folder / "samples.json").read_json()
     return render(
         "recommendations.html",
         **summary,
         links=links,
-        counted_moves=made.get("after", {}).get("served_by") == "baseline",
+        counted_moves=served_by.get("after") == "baseline",
+        over_counting=over_counting(scorecard, served_by, version),
+        over_control=over_control(scorecard),
         curve=curve and plots.lines({"validation": curve}, "epoch", "MRR"),
         scored=_latest_scored_night(scorecard),
         trends=trends,

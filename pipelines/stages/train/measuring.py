@@ -28,7 +28,7 @@ from pipelines.store.summaries import TrainingPlan
 
 PROBES = 200  # queries of each kind, on which the scores are checked for being finite
 PROBED_PLACES = 10_000  # the most places that each of them scores
-_NO_FILTERS = {"tables", "k", "rotation", "on_spark", "users_per_file"}
+_NO_FILTERS = {"tables", "k", "rotation", "control_share", "on_spark", "users_per_file"}
 WARM_CHECK_USERS = 2000  # the most on whom a warm start is measured
 
 

@@ -19,8 +19,8 @@ SCHEMA = pa.schema(
     [
         ("as_of", pa.timestamp("us", "UTC")),
         ("run_id", pa.string()),
-        ("kind", pa.string()),  # `gate` or `published`
-        ("table", pa.string()),
+        ("kind", pa.string()),  # `gate`, `published` or `arms`
+        ("table", pa.string()),  # for `arms`, what is counted
         ("segment", pa.string()),  # `all`, `new`, `light` or `heavy`
         ("metric", pa.string()),
         ("days_observed", pa.float64()),
@@ -32,6 +32,7 @@ SCHEMA = pa.schema(
         ("served_by", pa.string()),  # `model` or `baseline`, for a published night
         # For `discover`: over popularity that falls with distance.
         *((name, pa.float64()) for name in ("nearby_ratio", "nearby_margin")),
+        ("control_share", pa.float64()),  # for `arms`
     ],
     {"nextpoi.format": str(FORMAT)},
 )
@@ -58,6 +59,7 @@ class Row(TypedDict):
     served_by: NotRequired[str | None]
     nearby_ratio: NotRequired[float | None]
     nearby_margin: NotRequired[float | None]
+    control_share: NotRequired[float | None]
 
 
 def read_scorecard(store: Store) -> list[Row]:

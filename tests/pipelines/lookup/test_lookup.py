@@ -24,14 +24,15 @@ def get(night, page="lookup.json", **query):
 
 def test_any_user_or_place_is_found_with_its_published_lists(night):
     published, history = latest(night.store.published.url), read_frame(night.prepared / "history")
-    assert get(night, find="user-00007")[0]["user_id"] == "user-00007"
+    assert get(night, find="user-00007")["matches"][0]["user_id"] == "user-00007"
     user = get(night, user="user-00007")
     theirs = history.query("user_id == 'user-00007'").sort_values("position", ascending=False)
     assert [row["name"] for row in user["history"]] == theirs["name"].tolist()
     assert user["lists"]["next"] == published.read("next", "user-00007").to_pylist()
 
     place = user["lists"]["discover"][0]
-    assert place["name"] in [match["name"] for match in get(night, find=place["name"].upper())]
+    matches = get(night, find=place["name"].upper())["matches"]
+    assert place["name"] in [match["name"] for match in matches]
     similar = published.read("similar", poi_id=place["poi_id"]).to_pylist()
     after_place = published.read("after_place", from_poi_id=place["poi_id"]).to_pylist()
     lists = get(night, place=place["poi_id"])["lists"]
@@ -47,7 +48,7 @@ def test_any_user_or_place_is_found_with_its_published_lists(night):
     east, north = place["longitude"] - 360, place["latitude"]
     around = get(night, box=f"{east - 1e-6},{north - 1e-6},{east + 1e-6},{north + 1e-6}")
     assert [each["poi_id"] for each in around] == [place["poi_id"]]
-    assert get(night, find=".*") == get(night, find="%") == []
+    assert get(night, find=".*")["total"] == get(night, find="%")["total"] == 0
 
     record_erasures(night.store.root, ["user-00007"])
     with pytest.raises(UserError, match="no user 'user-00007'"):
@@ -78,7 +79,7 @@ def test_without_the_right_to_see_people_the_pages_have_only_totals(night, tmp_p
         403
     ] * 2
     with pytest.raises(UserError, match="no such page"):
-        seen("quality.html", "nextpoi_backtest")
+        seen("quality.json", "nextpoi_backtest")
 
     rows = f"user-00007,p,never,1,1\nuser-00007's,p,{START},999,1\n"
     for number, line in enumerate(rows.splitlines()):

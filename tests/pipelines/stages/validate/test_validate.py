@@ -129,8 +129,8 @@ def test_thin_or_stale_data_notifies_once_the_store_has_published(night, tmp_pat
         monkeypatch.setattr("pipelines.runner.run_stage", lambda *_: {"quality": "a page"})
         assert conclude(settings, run.id) is None
     thin, stale = sent
-    assert "times the usual rate" in thin and "hours old" not in thin
-    assert "hours old" in stale
+    assert "times the usual rate" in thin and "old (the limit" not in thin
+    assert "years old (the limit is 48 hours)" in stale
 
 
 def test_a_damaged_raw_file_or_database_is_named_with_the_way_back(night, tmp_path):
