@@ -2,11 +2,10 @@
 
     nights DUMP TIME   a first night at TIME and the night after it, each with both releases
     nights CITY        the same on a city of `scale.py`, whose last day arrives as a second dump
-    recommend          the stage `recommend` on the city `brightkite`, with both releases
+    recommend CITY     the stage `recommend` on a city of `scale.py`, with both releases
     tenfold            the stage `recommend` on Spark, for a city and for one ten times its size
-    after              the stage `recommend` with and without the tables for moves, on three cities
 
-Only `after` makes the tables for moves. Run it in a clone, on an idle machine.
+All make the default tables. Run it in a clone, on an idle machine.
 """
 
 import argparse
@@ -24,7 +23,6 @@ from measuring import ROOT, measured, night, show
 from scale import CITIES, Arrival, arrivals_of
 
 from pipelines.config.loading import load_settings
-from pipelines.config.tables import SPECS
 from pipelines.experiments.evaluate import prepare_only
 from pipelines.experiments.synthetic import City
 from pipelines.scoring.catalogue import Catalogue
@@ -34,19 +32,17 @@ from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry
 
-RELEASED = "2032c265b268faf37aeb849cb2115845b3b82dda"
+RELEASED = "ef84f7e354a4c5ce71e94bdda994f510c98baa52"
 # The model's weights change nothing of the time, so each release trains on a small city.
 SMALL_CITY = City(1500, 50_000, 140_000, days=900)
 TENTH = City(20_000, 33_000, 400_000, days=600)
 WHOLE = replace(TENTH, users=200_000, checkins=4_000_000)
-WITHOUT_MOVES = [name for name, each in SPECS.items() if each.by_default and each.needs != "moves"]
 CHECKED_USERS = 300
-# The names of format 1, which both releases have. Leave them as they are when modules move.
 _RECOMMEND = """
 import json, sys
-from pipelines.settings import Settings
-from pipelines.stages import run_stage
-from pipelines.store import Run
+from pipelines.config.settings import Settings
+from pipelines.runner import run_stage
+from pipelines.store.layout import Run
 settings = Settings(store=sys.argv[1], recommend=json.loads(sys.argv[2]))
 run_stage("recommend", settings, Run.open(settings, "large"))
 """
@@ -55,13 +51,12 @@ run_stage("recommend", settings, Run.open(settings, "large"))
 def nights(releases: dict[str, Path], folder: Path, arrivals: list[Arrival]) -> dict[str, Any]:
     """Each release first runs a tiny city, so that neither is timed while it fills its caches."""
     tiny = City(80, 240, 5000, 60).write(folder / "tiny.csv")
-    flags = {"today": [f"--set=recommend.tables={','.join(WITHOUT_MOVES)}"], "released": []}
     for name, code in releases.items():
         night(code, [tiny], folder / f"tiny-{name}", "--set=train.epochs=1")
     figures = {}
     for label, arrival in zip(("first", "following"), arrivals, strict=True):
         found = {
-            name: night(code, arrival.dumps, folder / name, arrival.flag, *flags[name])
+            name: night(code, arrival.dumps, folder / name, arrival.flag)
             for name, code in releases.items()
         }
         figures[label] = {
@@ -96,20 +91,9 @@ def recommend(code: Path, store: Path, large: Run, **rules: object) -> dict[str,
     shutil.copytree(large.prepared.url, store / "runs/large/prepared")
     summary |= {"run_id": "large", "prepare": large.summary["prepare"]}
     (store / "runs/large/summary.json").write_text(json.dumps(summary))
-    return measured(code, "-W", "ignore", "-c", _RECOMMEND, store, json.dumps(rules))
-
-
-def cost_of_after(folder: Path) -> dict[str, Any]:
-    """For each city, the stage with the default tables and without those for moves."""
-    figures = {}
-    for name, city in {"stations": CITIES["stations"], "tenth": TENTH, "whole": WHOLE}.items():
-        large = prepared(city, folder / name)
-        store = folder / "model-today"
-        without = recommend(ROOT, store, large, tables=WITHOUT_MOVES)
-        default = recommend(ROOT, store, large)
-        ratio = {key: default[key] / without[key] for key in default}
-        figures[name] = {"without": without, "default": default, "ratio": ratio}
-    return figures
+    found = measured(code, "-W", "ignore", "-c", _RECOMMEND, store, json.dumps(rules))
+    tables = (store / "runs/large/tables").glob("*/*.parquet")
+    return found | {"tables_mb": sum(file.stat().st_size for file in tables) / 1e6}
 
 
 def share_of_exact_rows(store: Path) -> dict[str, float]:
@@ -144,11 +128,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("work", choices=["nights", "recommend", "tenfold", "after"])
+    parser.add_argument("work", choices=["nights", "recommend", "tenfold"])
     parser.add_argument("dump", nargs="?", help="a file, or a synthetic city's name")
     parser.add_argument("time", nargs="?", type=datetime.fromisoformat)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a folder to leave the stores in")
-    parser.add_argument("--commit", default=RELEASED, help="the release; format 1 if not given")
+    parser.add_argument("--commit", default=RELEASED, help="the release to compare with")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -167,20 +151,19 @@ def main() -> None:
                 arrivals = arrivals_of(options.dump, folder)
             figures = nights(releases, folder, arrivals)
         elif options.work == "recommend":
-            large = prepared(CITIES["brightkite"], folder / "brightkite")
+            large = prepared(CITIES[options.dump], folder / options.dump)
             figures = {
-                "today": recommend(ROOT, folder / "model-today", large, tables=WITHOUT_MOVES),
-                "released": recommend(releases["released"], folder / "model-released", large),
+                name: recommend(code, folder / f"model-{name}", large)
+                for name, code in releases.items()
             }
-            figures["ratio"] = figures["today"]["seconds"] / figures["released"]["seconds"]
+            figures["ratio"] = {
+                key: figures["today"][key] / value for key, value in figures["released"].items()
+            }
             figures["share_of_exact_rows"] = share_of_exact_rows(folder / "model-today")
-        elif options.work == "after":
-            figures = cost_of_after(folder)
         else:
             store = folder / "model-today"
-            rules = {"on_spark": True, "tables": WITHOUT_MOVES}
             figures = {
-                name: recommend(ROOT, store, prepared(city, folder / name), **rules)
+                name: recommend(ROOT, store, prepared(city, folder / name), on_spark=True)
                 for name, city in {"tenth": TENTH, "whole": WHOLE}.items()
             }
             figures["ratio"] = {

@@ -21,6 +21,7 @@ from pipelines.experiments.synthetic import UTC_OFFSET_HOURS, City
 CITIES = {
     # Few places and busy users, as with shared bicycles.
     "stations": City(6400, 120, 1_340_000, days=365),
+    "town": City(20_000, 200_000, 1_300_000),
     # The paper's Gowalla after the filter, its Brightkite before it, and ten times each.
     "gowalla": City(21_300, 51_000, 1_400_000, days=600),
     "brightkite": City(51_000, 1_800_000, 4_700_000, days=900),

@@ -7,11 +7,7 @@ from typing import Any, Literal
 import great_expectations as gx
 import pandas as pd
 from great_expectations.data_context.types.base import ProgressBarsConfig
-from great_expectations.expectations.expectation import (
-    ColumnAggregateExpectation,
-    ColumnMapExpectation,
-    ColumnPairMapExpectation,
-)
+from great_expectations.execution_engine import pandas_execution_engine
 
 from expectations.data_docs import render
 from expectations.suites import Check
@@ -23,8 +19,8 @@ _EXTREMES = {
     "expect_column_max_to_be_between": "highest",
 }
 _LIMITS = {"min_value": "lower limit", "max_value": "upper limit"}
-# These kinds of check read only the columns that they name, unless they have a row condition.
-_OF_NAMED_COLUMNS = ColumnAggregateExpectation, ColumnMapExpectation, ColumnPairMapExpectation
+# Or it would hash every column twice, for a fingerprint that nothing reads.
+pandas_execution_engine.HASH_THRESHOLD = 0
 
 
 @dataclass(frozen=True)
@@ -64,15 +60,13 @@ def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result]
     if isinstance(frame, pd.DataFrame):
         source = context.data_sources.add_pandas(suite)
         due = [check for check in checks if not _has_nothing_to_judge(check, frame)]
-        checked = _needed_columns(frame, due)
     else:
         source = context.data_sources.add_spark(
             suite, persist=False, force_reuse_spark_context=True
         )
         due = checks
-        checked = frame
     definition = source.add_dataframe_asset(suite).add_batch_definition_whole_dataframe(suite)
-    batch = definition.get_batch({"dataframe": checked})
+    batch = definition.get_batch({"dataframe": frame})
     outcome = _validate(batch, suite, [check.expectation for check in due])
     found = {each.expectation_config.meta["name"]: each for each in outcome.results}
     results = []
@@ -112,18 +106,6 @@ def _validate(batch: Any, suite: str, expectations: list[Any]) -> Any:
         fuller = {name_of(result): result for result in outcome_of(again, MOST_EXAMPLES).results}
         outcome.results = [fuller.get(name_of(result), result) for result in outcome.results]
     return outcome
-
-
-def _needed_columns(frame: pd.DataFrame, checks: list[Check]) -> pd.DataFrame:
-    """Leave out what no check reads, since Great Expectations hashes every column, twice."""
-    needed: set[str] = set()
-    for check in checks:
-        asked = check.expectation.configuration.kwargs
-        named = {asked[key] for key in ("column", "column_A", "column_B") if key in asked}
-        if not isinstance(check.expectation, _OF_NAMED_COLUMNS) or asked.get("row_condition"):
-            return frame
-        needed |= named
-    return frame[[name for name in frame if name in needed]] if needed <= set(frame) else frame
 
 
 def _has_nothing_to_judge(check: Check, frame: pd.DataFrame) -> bool:

@@ -30,7 +30,6 @@ from pipelines.store.manifests import Near
 ELSEWHERE = -1  # the origin of a list for "anywhere else"
 FILLING_DEPTH = 200  # The counting rule looks this far for places to fill a short list with.
 FILLER_SCORE = 1e-6  # at most, so that those places count for nothing in the lookup's sum
-DIGITS = 3  # of a score
 FACTOR_STEPS = 2  # A factor is rounded to one of so many values between a power of 2 and the next.
 
 
@@ -148,9 +147,7 @@ class MoveLists:
         by_hour = pa.ListArray.from_arrays(
             starts, factors[is_timed].ravel(), mask=pa.array(~is_timed)
         )
-        lists = replace(lists, score=_in_digits(lists.score))
-        columns = list_columns(lists, self.catalogue.places, km.round(2), reason)
-        return columns | {"by_hour": by_hour}
+        return list_columns(lists, self.catalogue.places, km, reason) | {"by_hour": by_hour}
 
     @property
     def _ranker(self) -> MoveRanker:
@@ -168,13 +165,13 @@ class MoveLists:
         return np.column_stack([timetable.is_shut(each, PART, self.zones) for each in starts])
 
     def _timed(self, queries: MoveQueries, place: np.ndarray) -> MoveQueries:
-        """The queries in each part of the coming day, on the clocks of these places."""
+        """The queries in every second part of the coming day, on the clocks of these places."""
         if self.catalogue.clock.is_missing:
             return queries
         zone, names = pd.factorize(self.zones[place])
         noon = self.as_of + timedelta(hours=12)
         offsets = [noon.astimezone(ZoneInfo(name)).utcoffset() for name in names]
-        time = np.broadcast_to(self._part_starts + PART // 2, (len(queries), PARTS))
+        time = np.broadcast_to(self._part_starts[::2] + PART // 2, (len(queries), PARTS // 2))
         return replace(queries, time=time, utc_offset=np.array(offsets, "m8[s]").astype(int)[zone])
 
     def _lists(
@@ -222,18 +219,19 @@ def _top_allowed_moves(
         column[chosen < 0] = -1
         place[block.queries] = at_columns(block.place, column, -1)
         score[block.queries] = np.exp(at_columns(block.log_p, column), dtype=np.float64)
-        by_hour[block.queries] = _rounded(at_columns(block.by_hour, column, 1))
+        if block.by_hour.shape[2] > 1:
+            by_hour[block.queries] = _rounded(_in_every_part(at_columns(block.by_hour, column, 1)))
     return Lists(place, score, (place >= 0) & (ranker is not COUNTING_RULE), by_hour)
 
 
-def _in_digits(score: np.ndarray) -> np.ndarray:
-    """To `DIGITS` significant digits.
+def _in_every_part(factors: np.ndarray) -> np.ndarray:
+    """From factors [..., part] for every second part. They change smoothly, so little is lost.
 
-    >>> _in_digits(np.array([0.123456, 0.00098765, 0])).tolist()
-    [0.123, 0.000988, 0.0]
+    >>> _in_every_part(np.array([1.0, 4])).tolist()
+    [1.0, 2.0, 4.0, 2.0]
     """
-    scale = 10 ** (DIGITS - 1 - np.floor(np.log10(score.clip(1e-30))))
-    return np.round(score * scale) / scale
+    between = np.sqrt(factors * np.roll(factors, -1, axis=-1))
+    return np.stack([factors, between], axis=-1).reshape(*factors.shape[:-1], -1)
 
 
 def _rounded(factors: np.ndarray) -> np.ndarray:

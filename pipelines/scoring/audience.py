@@ -20,7 +20,7 @@ from models.data.histories import DAY, Places
 from models.data.queries import Kind, Queries
 from models.kernels import kernel
 from models.recommenders.heuristics import Heuristic
-from pipelines.scoring.lists import names, place_columns, places_to_score
+from pipelines.scoring.lists import distances, in_digits, names, place_columns, places_to_score
 from pipelines.scoring.reasons import NEARBY_KM
 from pipelines.scoring.users import UserBatch
 
@@ -88,7 +88,7 @@ def audience_table(rows: pd.DataFrame, places: Places) -> pa.Table:
     rank = chance.groupby(place).cumcount().to_numpy() + 1
     # The baseline gives no probability. Its rows get scores that only keep the list descending.
     score = chance.where(from_model, chance.groupby(place).transform("min") / rank)
-    shared = place_columns(places, rank, place, score.to_numpy())
+    shared = place_columns(places, rank, place, in_digits(score.to_numpy(float)))
     reason = np.where(km <= NEARBY_KM, "nearby, not yet visited", "not yet visited")
     return pa.table(
         {
@@ -96,7 +96,7 @@ def audience_table(rows: pd.DataFrame, places: Places) -> pa.Table:
             "rank": shared.pop("rank"),
             "user_id": pa.array(rows["user_id"], pa.string()),
             **shared,
-            "distance_km": pa.array(km, from_pandas=True),
+            "distance_km": distances(km),
             "source": pa.array(np.where(from_model, "model", "fallback"), pa.string()),
             "reason": pa.array(reason, pa.string()),
             "name": names(places, place),

@@ -23,6 +23,7 @@ from pipelines.scoring.users import UserBatch
 from pipelines.scoring.visibility import Visibility
 
 FALLBACK = Heuristic("favourites")
+DIGITS = 3  # of a score
 MICROSECONDS = 10**6  # in a second
 
 
@@ -124,8 +125,8 @@ def list_columns(
     place = lists.place[is_listed]
     rank = np.nonzero(is_listed)[1] + 1
     return {
-        **place_columns(places, rank, place, lists.score[is_listed]),
-        "distance_km": pa.array(km, from_pandas=True),
+        **place_columns(places, rank, place, in_digits(lists.score[is_listed])),
+        "distance_km": distances(km),
         "source": pa.array(["fallback", "model"]).take(lists.from_model[is_listed].astype(np.int8)),
         "reason": reason,
         "name": names(places, place),
@@ -150,6 +151,21 @@ def place_columns(
         "longitude": pa.array(places.longitude[place], from_pandas=True),
         "category": texts_at(places.category, place),
     }
+
+
+def in_digits(score: np.ndarray) -> np.ndarray:
+    """To `DIGITS` significant digits. More would mean nothing, and take much room.
+
+    >>> in_digits(np.array([0.123456, 0.00098765, 0])).tolist()
+    [0.123, 0.000988, 0.0]
+    """
+    scale = 10 ** (DIGITS - 1 - np.floor(np.log10(score.clip(1e-300))))
+    return np.round(score * scale) / scale
+
+
+def distances(km: np.ndarray) -> pa.Array:
+    """The column `distance_km`, to 10 m."""
+    return pa.array(km.round(2), from_pandas=True)
 
 
 def names(places: Places, place: np.ndarray) -> pa.Array:

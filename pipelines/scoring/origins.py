@@ -1,7 +1,8 @@
 """Choosing the places at which a user gets a list of their own in `after`.
 
-They are those where the user is most likely to be: the places of their recent check-ins, and the
-places that they are expected to move to, which may be new to them.
+A list is worth its rows if it is likely to be asked for, and says more than the sum of the other
+lists. So the user must be active, be likely to be there, and best have moved on from there before.
+The constants were chosen on earlier nights of five cities.
 """
 
 import numpy as np
@@ -12,9 +13,12 @@ from models.recommenders.heuristics import DECAY
 from pipelines.scoring.lists import Lists
 from pipelines.scoring.users import UserBatch
 
-SILENT_DAYS = 60  # After this long without a check-in, a user has only the list for anywhere else.
 HALF_DAYS = 14  # A silence of this length halves the chance of each place.
-LEAST_CHANCE = 0.003  # A list that is less likely to be asked for is not worth its rows.
+RATE_DAYS = 14  # A user's moves a week are counted over about this many days.
+MOST_MOVES_A_WEEK = 10
+LONE_CHECKIN = 0.04  # of a move: what any check-in adds to that rate
+WITHOUT_MOVES = 0.1  # what a list is worth, as a share, where the user has never moved on from
+LEAST_WORTH = 0.012  # in moves a week
 
 
 def likely_origins(
@@ -34,7 +38,10 @@ def likely_origins(
     weight = DECAY ** (last[whose] - row)
     # One more check-in stands for all the places that the user has not been to.
     share = weight / (np.bincount(whose, weight)[whose] + 1)
-    visited = pd.DataFrame({"user": whose, "place": histories.place[row], "chance": share})
+    moves_on = weight * histories.is_move.take(row + 1, mode="wrap")  # No first row is a move.
+    visited = pd.DataFrame(
+        {"user": whose, "place": histories.place[row], "chance": share, "moves": moves_on}
+    )
 
     at, rank = np.nonzero(elsewhere.place >= 0)
     expected = pd.DataFrame(
@@ -42,11 +49,15 @@ def likely_origins(
     )
     pairs = pd.concat([visited, expected]).groupby(["user", "place"], as_index=False).sum()
 
-    # It is counted up to the newest check-in, since a pause in the dumps is nobody's silence.
-    silent_days = (batch.catalogue.place_stats.end - histories.time[last[pairs["user"]]]) / DAY
-    pairs["chance"] /= 1 + silent_days / HALF_DAYS
-    is_wanted = (silent_days < SILENT_DAYS) & (pairs["chance"] >= LEAST_CHANCE)
+    # Days count up to the newest check-in, since a pause in the dumps is nobody's silence.
+    end = batch.catalogue.place_stats.end
+    lately = np.exp((histories.time[row] - end) / DAY / RATE_DAYS) * 7 / RATE_DAYS
+    rate = np.bincount(whose, lately * (histories.is_move[row] + LONE_CHECKIN))[pairs["user"]]
+    silent_days = (end - histories.time[last[pairs["user"]]]) / DAY
+    asked = pairs["chance"] * rate.clip(max=MOST_MOVES_A_WEEK) / (1 + silent_days / HALF_DAYS)
+    pairs["worth"] = asked * (pairs["moves"] + WITHOUT_MOVES) / (pairs["moves"] + 1)
+    is_wanted = pairs["worth"] >= LEAST_WORTH
     pairs = pairs[is_wanted & ~batch.catalogue.is_closed[pairs["place"]]]
-    pairs = pairs.sort_values(["user", "chance"], ascending=[True, False], kind="stable")
+    pairs = pairs.sort_values(["user", "worth"], ascending=[True, False], kind="stable")
     pairs = pairs.groupby("user").head(batch.catalogue.rules.after_places)
     return pairs["user"].to_numpy(np.int64), pairs["place"].to_numpy(np.int64)

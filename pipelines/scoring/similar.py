@@ -23,7 +23,7 @@ from models.data.histories import DAY
 from models.kernels import kernel
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.category_cap import top_capped
-from pipelines.scoring.lists import names, place_columns, texts_at
+from pipelines.scoring.lists import distances, in_digits, names, place_columns, texts_at
 from pipelines.scoring.reasons import reasons_for_anyone
 
 VISITORS = 200  # A place's latest visitors that are looked at.
@@ -85,14 +85,14 @@ class SimilarPlaces:
         is_shared = catalogue.visibility.is_crowd(people)
         about_place = reasons_for_anyone(catalogue, other, km)
         reason = pc.if_else(is_shared, "has the same visitors", about_place)
-        shared = place_columns(places, position + 1, place, score[row, position])
+        shared = place_columns(places, position + 1, place, in_digits(score[row, position]))
         return pa.table(
             {
                 "poi_id": shared.pop("poi_id"),
                 "rank": shared.pop("rank"),
                 "similar_poi_id": texts_at(places.ids, other),
                 **shared,
-                "distance_km": pa.array(km, from_pandas=True),
+                "distance_km": distances(km),
                 "source": pa.repeat("fallback", len(place)),
                 "reason": reason,
                 "name": names(places, place),

@@ -5,10 +5,11 @@ import re
 import shutil
 import subprocess
 import sys
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyspark import SparkConf
+from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from pipelines.config.loading import parse_assignments
@@ -39,6 +40,7 @@ INSTALL_JAVA = (
     "`brew install openjdk@17`), or point JAVA_HOME at it."
 )
 _holders = 0
+_checkpoints: Location | None = None
 _archive: ClassArchive | None = None
 _own_session: SparkSession | None = None
 
@@ -52,7 +54,9 @@ def spark_session(settings: Settings) -> Iterator[SparkSession]:
         ServiceError: If Spark does not start.
     """
     with kept_open():
-        yield SparkSession.getActiveSession() or _start(settings)
+        session = SparkSession.getActiveSession() or _start(settings)
+        _give_checkpoint_folder(session.sparkContext, settings)
+        yield session
 
 
 @contextmanager
@@ -77,6 +81,14 @@ def spark_path(location: Location) -> str:
 def spark_glob(location: Location) -> str:
     """The location as a URL for Spark to read, with Hadoop's glob characters escaped."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", spark_path(location))
+
+
+def _give_checkpoint_folder(context: SparkContext, settings: Settings) -> None:
+    """On a cluster. It holds check-ins, so it lies where `forget` and retention look."""
+    global _checkpoints
+    if _checkpoints is None and not re.match(r"local(\[|$)", context.master):
+        _checkpoints = locate(settings.store) / f"checkpoints/spark-{uuid.uuid4().hex}"
+        context.setCheckpointDir(spark_path(_checkpoints))
 
 
 def _start(settings: Settings) -> SparkSession:
@@ -155,12 +167,15 @@ def _unless_submitted(options: dict[str, str], settings: Settings) -> dict[str, 
 
 def _stop() -> None:
     """Stop what we have started. A caller's own session stays, as does `spark-submit`'s JVM."""
-    global _own_session
+    global _checkpoints, _own_session
     if _own_session:
         _own_session.stop()
         _own_session = None
     if jvm.is_ours() and jvm.shut_down() == 0 and _archive:
         _archive.keep()
+    if folder := _checkpoints:
+        _checkpoints = None
+        folder.delete()
 
 
 def java_version() -> str:

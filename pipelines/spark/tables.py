@@ -34,3 +34,13 @@ def read_folder(spark: SparkSession, table: Location) -> DataFrame:
 def for_join(table: DataFrame, rows: int) -> DataFrame:
     """A table of at most that many users or places, marked with the quickest way to join it."""
     return table.hint("broadcast" if rows <= MOST_BROADCAST else "shuffle_hash")
+
+
+def checkpointed(table: DataFrame) -> DataFrame:
+    """The same rows, which are computed only once and then have no plan behind them.
+
+    A cluster may lose an executor, and all that it holds. So there the rows go into the store.
+    """
+    if table.sparkSession.sparkContext.getCheckpointDir():
+        return table.checkpoint()
+    return table.localCheckpoint(eager=False)

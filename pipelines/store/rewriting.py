@@ -20,7 +20,7 @@ from pipelines.store.manifests import (
     Tables,
 )
 
-ROW_GROUP = 20_000
+ROW_GROUP = 100_000  # Each holds its places' facts once. A lookup reads one whole.
 NAME_DIGITS = 12  # of its content's hash, in a published file's name
 Unwanted = Callable[[pa.Table], np.ndarray]  # says for each row whether it must go
 
@@ -93,14 +93,8 @@ def _ranked(table: pa.Table, name: str) -> pa.Table:
 
 
 def _encoded(table: pa.Table) -> pa.Buffer:
-    # Only the tables for moves round their scores and distances. Elsewhere nearly all differ, so a
-    # dictionary of them only costs time and space.
-    others = [name for name in table.column_names if name not in ("score", "distance_km")]
-    repeating = "by_hour" in others or others
     content = pa.BufferOutputStream()
-    pq.write_table(
-        table, content, row_group_size=ROW_GROUP, compression="zstd", use_dictionary=repeating
-    )
+    pq.write_table(table, content, row_group_size=ROW_GROUP, compression="zstd")
     return content.getvalue()
 
 

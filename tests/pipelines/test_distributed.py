@@ -22,6 +22,7 @@ from pipelines.lookup.index import RunIndex
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from tests.made import (
+    FINISHED_NIGHT,
     FIRST_NIGHT,
     NEXTPOI,
     QUICK_FLAGS,
@@ -75,6 +76,7 @@ def cluster(tmp_path):
 
 
 def run_elsewhere(folder, store, **changes):
+    changes = {"promote.rule_tolerance": FINISHED_NIGHT["promote.rule_tolerance"], **changes}
     flags = [f"--set={key.replace('__', '.')}={value}" for key, value in changes.items()]
     command = [
         NEXTPOI,
@@ -100,7 +102,10 @@ def assert_same_night(summary, night):
 
 
 @pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_while_scoring_gives_the_same_night(night, tmp_path, cluster):
+@pytest.mark.parametrize(
+    ("stage", "sign"), [("prepare", "prepared/*/part-*"), ("recommend", "tables/next/part-*")]
+)
+def test_a_cluster_that_loses_a_worker_gives_the_same_night(night, tmp_path, cluster, stage, sign):
     options = json.dumps(["spark.executor.extraJavaOptions=-XX:TieredStopAtLevel=1"])
     url, workers = cluster
     with ThreadPoolExecutor(1) as thread:
@@ -113,14 +118,16 @@ def test_a_cluster_that_loses_a_worker_while_scoring_gives_the_same_night(night,
             recommend__on_spark=True,
             recommend__users_per_file=10,
         )
-        while not (running.done() or list(tmp_path.glob("other/runs/*/tables/next/part-*"))):
+        while not (running.done() or list(tmp_path.glob(f"other/runs/*/{sign}"))):
             time.sleep(0.05)
         written = len(list(tmp_path.glob("other/runs/*/tables/next/part-*")))
+        then = json.loads(next(tmp_path.glob("other/runs/*/summary.json")).read_text())
         victim = psutil.Process(workers[0].process.pid)
         for process in [victim, *victim.children(recursive=True)]:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
     summary = running.result()
+    assert stage not in then and not list(tmp_path.glob("other/checkpoints/spark-*"))
     assert written < len(summary["recommend"]["tables"]["next"]["files"]) == 8
     assert_same_night(summary, night)
     for name in ("worker-1", "worker-2"):

@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from models.data.histories import DAY
+from pipelines.spark.tables import checkpointed
 from pipelines.stages.prepare.distances import great_circle_km
 
 LOCATION = "location"
@@ -34,7 +35,7 @@ def latest_changes(checkins: DataFrame, texts: list[str]) -> DataFrame:
         For `LOCATION` and each of `texts`, a column `<name>_since` with the time of the latest
         change or null, and for a move also `former_latitude` and `former_longitude`.
     """
-    varying = _varying_attributes(checkins, texts).localCheckpoint(eager=False)
+    varying = _varying_attributes(checkins, texts).transform(checkpointed)
     if varying.isEmpty():  # This saves Spark some seconds of planning.
         none = {f"{name}_since": F.lit(None).cast("timestamp") for name in (LOCATION, *texts)}
         none |= dict.fromkeys(["former_latitude", "former_longitude"], F.lit(None).cast("double"))

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import PrepareSettings
+from pipelines.spark.tables import checkpointed
 
 # A round costs Spark a second or more however few the pairs are, and there may be dozens. So once
 # this few pairs of a user and a place are left, the driver finishes the job.
@@ -23,7 +24,7 @@ def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame
     before = None
     while True:
         # Without the checkpoint, each round would plan and run all the rounds before it.
-        pairs = pairs.localCheckpoint(eager=False)
+        pairs = pairs.transform(checkpointed)
         left = pairs.count()
         if left <= FEW_PAIRS:
             kept = k_core_of(pairs.toArrow(), settings)

@@ -8,7 +8,7 @@ from itertools import accumulate
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from pipelines.spark.tables import for_join
+from pipelines.spark.tables import checkpointed, for_join
 from pipelines.stages.prepare.places import TEXTS, all_categories, steady_values
 from pipelines.stages.prepare.sequences import (
     ORDER,
@@ -76,10 +76,10 @@ def numbered(table: DataFrame, kind: str) -> tuple[DataFrame, int]:
     key = f"{kind}_id"
     parts = max(1, int(table.sparkSession.conf.get("spark.sql.shuffle.partitions") or 1) // 2)
     if parts > 1:  # Spark reads the table once more, to choose the ranges.
-        table = table.localCheckpoint(eager=False)
+        table = table.transform(checkpointed)
     in_order = table.repartitionByRange(parts, key).sortWithinPartitions(key)
     in_order = in_order.withColumn("serial", F.monotonically_increasing_id())
-    in_order = in_order.localCheckpoint(eager=False)
+    in_order = in_order.transform(checkpointed)
 
     part = F.shiftright("serial", ROW_BITS).cast("int")
     counts = dict(map(tuple, in_order.groupBy(part).count().collect()))
@@ -99,4 +99,4 @@ def _varying(raw: DataFrame, poi_ids: DataFrame, places: int) -> DataFrame | Non
     rows = rows.withColumns(
         {name: F.when(~F.col(f"has_steady_{name}"), F.col(name)) for name in TEXTS}
     )
-    return distinct_checkins(rows).localCheckpoint(eager=False)
+    return distinct_checkins(rows).transform(checkpointed)

@@ -7,6 +7,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from pipelines.spark.tables import checkpointed
 from pipelines.stages.prepare.changes import LOCATION, latest_changes
 from pipelines.stages.prepare.distances import great_circle_km
 from pipelines.zones import offset_periods, zones_at
@@ -109,7 +110,7 @@ def describe_places(checkins: DataFrame) -> DataFrame:
     `spread_km` is the diagonal of the bounding box of the place's coordinates, and
     `all_categories` joins every credible one.
     """
-    changes = F.broadcast(latest_changes(checkins, list(TEXTS)).localCheckpoint(eager=False))
+    changes = F.broadcast(latest_changes(checkins, list(TEXTS)).transform(checkpointed))
 
     def unless_outdated(name: str, attribute: str) -> Column:
         is_outdated = F.col("timestamp") < F.col(f"{attribute}_since")

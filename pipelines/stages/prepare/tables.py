@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import PrepareSettings
 from pipelines.io.base import Location
 from pipelines.spark.session import spark_glob, spark_path
-from pipelines.spark.tables import for_join, read_folder
+from pipelines.spark.tables import checkpointed, for_join, read_folder
 from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.filtering import surviving_pairs
 from pipelines.stages.prepare.numbering import NumberedCheckins
@@ -125,11 +125,11 @@ def described_places(
     """Only the places whose rows differ are described anew for each cutoff."""
     rows = checkins.varying
     if rows is not None and train_before:
-        rows = known_by(rows, train_before).localCheckpoint(eager=False)
+        rows = known_by(rows, train_before).transform(checkpointed)
     places = with_descriptions(checkins.poi_ids, None if rows is None else describe_places(rows))
     if catalogue:
         places = catalogue.describe(places)
-    return places if rows is None and not catalogue else places.localCheckpoint(eager=False)
+    return places if rows is None and not catalogue else places.transform(checkpointed)
 
 
 def _vocabulary(facts: DataFrame, kind: str, pairs: DataFrame) -> DataFrame:

@@ -17,7 +17,7 @@ from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
 from pipelines.spark.session import ROW_GROUP_ROWS
-from pipelines.spark.tables import read_folder, read_table
+from pipelines.spark.tables import checkpointed, read_folder, read_table
 from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.earlier import Earlier, is_worth_updating
 from pipelines.stages.prepare.numbering import NumberedCheckins, in_order, numbered_checkins
@@ -65,7 +65,7 @@ def update_tables(
     """
     _require_whole(earlier)
     spark = raw.sparkSession
-    new = new.select(KEY).localCheckpoint(eager=False)
+    new = new.select(KEY).transform(checkpointed)
     new_rows = new.toArrow()
     if not is_worth_updating(earlier, new_rows["user_id"]):
         return None
@@ -122,7 +122,7 @@ def _describe_anew(
 ) -> pa.Table:
     """These places, each described from all of its rows."""
     there = raw.join(F.broadcast(poi_ids.distinct()), "poi_id", "semi")
-    there = there.drop("dump", "file", "line").localCheckpoint(eager=False)
+    there = there.drop("dump", "file", "line").transform(checkpointed)
     with numbered_checkins(there) as checkins:
         places, _ = with_zones(
             described_places(checkins, None, catalogue), settings.prepare.timezone

@@ -7,7 +7,7 @@ from typing import TypedDict
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from pipelines.spark.tables import for_join, read_table
+from pipelines.spark.tables import checkpointed, for_join, read_table
 from pipelines.stages import has_finished
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TableRow, read_latest
@@ -75,7 +75,7 @@ def profile(raw: DataFrame, run: Run, as_of: datetime | None) -> Profile:
     shown = [name for name in ("poi_id", "name", "spread_km") if name in pois.columns]
     worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select(*shown)
     users = read_table(spark, run, "users")
-    bursts = _in_bursts(history).localCheckpoint(eager=False)
+    bursts = _in_bursts(history).transform(checkpointed)
     in_bursts = bursts.count()
     fast_steps = total["too_fast"].get(1, 0)
     bots, bursting = _suspects(bursts, users) if in_bursts else (0, [])
