@@ -29,7 +29,8 @@ def plugin(tmp_path, monkeypatch):
 
     command = {"command": [sys.executable, "-c", PROCESS]}
     monkeypatch.setattr(deployment, "WRITTEN", installed_deployment() | command)
-    monkeypatch.setattr("airflow.models.DagRun.find", lambda **_: [SimpleNamespace(conf={})])
+    run = SimpleNamespace(conf={}, state="success")
+    monkeypatch.setattr("airflow.models.DagRun.find", lambda **_: [run])
     login = "airflow.api_fastapi.core_api.security.requires_access_dag"
     monkeypatch.setattr(login, lambda *_: lambda request=None, user=None: None)
     monkeypatch.setattr(

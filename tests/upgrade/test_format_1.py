@@ -67,6 +67,14 @@ def unnamed(rows):
     return [{**row, "name": None} for row in rows]
 
 
+def assert_same_but_for_digits(today, released):
+    """Scores now have three digits, and distances two decimals."""
+    rounded = ["score", "distance_km"]
+    pd.testing.assert_frame_equal(today.drop(columns=rounded), released.drop(columns=rounded))
+    pd.testing.assert_series_equal(today["score"], released["score"], rtol=0.0051)
+    pd.testing.assert_series_equal(today["distance_km"], released["distance_km"], atol=0.0051)
+
+
 def published(folder, table="next"):
     return latest(folder / "store/recommendations").read(table).to_pandas()
 
@@ -89,7 +97,7 @@ def test_a_rollback_restores_a_night_whose_model_loads_from_mlflow(released, nex
     nextpoi("rollback", f"--to={second}")
     assert nextpoi("show", "user-00007", "--json") == unnamed(stored(released, "second-list"))
     lists = champion_lists(released, second, SECOND_NIGHT)
-    pd.testing.assert_frame_equal(lists, published(released), rtol=1e-4)
+    assert_same_but_for_digits(lists, published(released))
 
 
 @pytest.mark.usefixtures("with_its_privacy")
@@ -99,7 +107,7 @@ def test_the_champion_serves_the_same_tables_and_is_not_trained_again(released, 
     assert (summary["train"]["trained"], summary["promote"]["serving"]["version"]) == (False, "1")
     assert summary["publish"]["published"]
     for name, rows in before.items():
-        pd.testing.assert_frame_equal(published(released, name), rows, rtol=1e-4)
+        assert_same_but_for_digits(published(released, name), rows)
 
 
 def test_the_model_that_was_rolled_back_stays_so(released, nextpoi, spark):

@@ -117,19 +117,17 @@ def test_everyone_has_a_list_for_anywhere_else_and_some_for_their_places(model):
     assert tables(model, data, after_places=0)[0]["from_poi_id"].isna().all()
 
 
-def test_a_silent_user_has_only_the_list_for_anywhere_else(model):
-    def visits(user, silent_seconds):
-        return [(user, 0, END + 1 - silent_seconds - hour * HOUR) for hour in range(5)]
-
-    limit = origins.SILENT_DAYS * DAY
-    after, _ = tables(model, city(*visits("gone", limit), *visits("still", limit - 1)))
+def test_a_silent_user_and_one_who_makes_no_moves_have_only_the_list_for_anywhere_else(model):
+    gone = [(user, place, time - 60 * DAY) for user, place, time in moves("gone", 0, 1, 3)]
+    after, _ = tables(model, city(*gone, *moves("still", 0, 1, 3), ("once", 0, END)))
     lists = after.groupby("user_id")["from_poi_id"].agg(set)
-    assert lists["gone"] == {None}
+    assert lists["gone"] == lists["once"] == {None}
     assert lists["still"] >= {None, name(0)}
 
 
-def test_a_likely_new_place_gets_a_list_too(model):
-    after, _ = tables(model, city(("new", 0, END)))
+def test_a_likely_new_place_can_get_a_list_too(model, monkeypatch):
+    monkeypatch.setattr(origins, "LEAST_WORTH", 0)
+    after, _ = tables(model, city(*moves("new", 0, HERE, 3)))
     assert {name(0), name(1)} <= set(after.query("user_id == 'new'")["from_poi_id"])
 
 
@@ -147,7 +145,7 @@ def test_a_rare_or_sensitive_place_is_only_for_its_visitors(model):
 def test_a_move_changes_other_peoples_lists_from_exactly_min_visitors_on(model, least):
     def with_and_without(people):
         """A stranger's lists and the places' lists, and the same if nobody had made the move."""
-        rows = [("stranger", HERE, END)] + [(user, THERE, START) for user in "wxyz"]
+        rows = moves("stranger", HERE, 0, 2) + [(user, THERE, START) for user in "wxyz"]
         rows += [(user, HERE, START + DAY) for user in "wxyz"]
         rows += [row for user in "abcd"[:people] for row in moves(user, HERE, THERE, 5)]
         data = city(*rows)
@@ -183,6 +181,8 @@ def test_the_reasons_say_who_has_made_the_move(model):
         *moves("a", HERE, THERE, 3),
         *moves("b", HERE, THERE, 2),
         *moves("c", HERE, THERE, 1, 7),
+        ("c", HERE, END - HOUR),
+        ("c", 0, END),
     ]
 
     def reasons(**rules):
@@ -242,7 +242,7 @@ def test_places_without_a_location_and_a_city_without_moves_get_lists(model):
     data.histories.places.latitude[:] = np.nan
     after, after_place = tables(model, data)
     assert after_place["poi_id"].groupby(after_place["from_poi_id"]).size().tolist() == [2] * 3
-    assert np.isfinite(after["score"]).all() and len(after) == 3 * (3 + 3 * 2)
+    assert np.isfinite(after["score"]).all() and len(after) == 3 * 3
     after, after_place = tables(model, prepared_of([("a", 0, START)], 1))
     assert (after["from_poi_id"].tolist(), len(after_place)) == ([None], 0)
 

@@ -289,8 +289,8 @@ def test_an_audience_holds_all_who_have_not_been_there_and_may_be_asked(model):
     assert set(zip(rows["user_id"], rows["poi_id"], strict=True)) == everyone - visited
     assert rows.groupby("poi_id")["score"].is_monotonic_decreasing.all()
     pairs = rows.query("rank == 1")[["user_id", "poi_id"]]
-    wanted = rows.query("rank > 1 and distance_km <= 2")
-    found = audience(model, pairs=pairs, radius_km=2, k=1000)
+    wanted = rows.query("rank > 1 and distance_km <= 2")  # It is rounded to 10 m.
+    found = audience(model, pairs=pairs, radius_km=2.005, k=1000)
     assert sorted(found["user_id"] + found["poi_id"]) == sorted(
         wanted["user_id"] + wanted["poi_id"]
     )

@@ -202,7 +202,7 @@ def test_a_day_of_rest_or_a_closing_time_is_no_closure(landing, value):
     ids=["a comma", "a NUL", "a quote"],
 )
 def test_the_place_of_a_broken_row_is_hidden(landing, content):
-    assert "1 rows cannot be read" in str(take(landing, content)["warnings"])
+    assert "1 row cannot be read" in str(take(landing, content)["warnings"])
     assert gone(landing) == ["s7"]
 
 

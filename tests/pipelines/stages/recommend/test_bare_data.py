@@ -48,7 +48,8 @@ def test_every_table_is_published_and_no_check_fails(run):
 def test_by_time_says_that_it_rests_on_no_clock(run):
     note = latest(run.store.published.url).manifest["tables"]["by_time"]["note"]
     assert "no time of day" in note
-    assert note in (run.folder / "recommendations.html").path.read_text()
+    page = (run.folder / "recommendations.html").path.read_text()
+    assert note in page.replace("<code>", "`").replace("</code>", "`")
 
 
 def test_the_page_has_the_dormant_places_ready_to_paste(run, tmp_path):
