@@ -128,7 +128,7 @@ def test_a_silent_user_and_one_who_makes_no_moves_have_only_the_list_for_anywher
 def test_a_likely_new_place_can_get_a_list_too(model, monkeypatch):
     monkeypatch.setattr(origins, "LEAST_WORTH", 0)
     after, _ = tables(model, city(*moves("new", 0, HERE, 3)))
-    assert {name(0), name(1)} <= set(after.query("user_id == 'new'")["from_poi_id"])
+    assert {None, name(0), name(HERE)} < set(after.query("user_id == 'new'")["from_poi_id"])
 
 
 def test_a_rare_or_sensitive_place_is_only_for_its_visitors(model):
