@@ -86,7 +86,7 @@ def spark_glob(location: Location) -> str:
 def _give_checkpoint_folder(context: SparkContext, settings: Settings) -> None:
     """On a cluster. It holds check-ins, so it lies where `forget` and retention look."""
     global _checkpoints
-    if _checkpoints is None and not re.match(r"local(\[|$)", context.master):
+    if _checkpoints is None and not re.match(r"local(\[|$)", context.master or ""):
         _checkpoints = locate(settings.store) / f"checkpoints/spark-{uuid.uuid4().hex}"
         context.setCheckpointDir(spark_path(_checkpoints))
 
