@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -11,7 +12,6 @@ from pipelines.cli import printing
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import to_json
-from pipelines.io.locations import locate
 from pipelines.reader import Night, latest
 from pipelines.store.layout import Store, published_location
 from pipelines.store.manifests import PLACE_TABLES, TABLES, TableRow
@@ -74,19 +74,19 @@ def _location(settings: Settings, poi_id: str) -> Any:
     """A place's latitude and longitude in the latest prepared night, if the store has them."""
     from pipelines.store.prepared import latest_places
 
-    if (locate(settings.store) / "store.json").stat() is None:
+    if (store := Store.find(settings)) is None:
         return None
-    places = latest_places(Store.open(settings), ["latitude", "longitude"]).dropna()
+    places = latest_places(store, ["latitude", "longitude"]).dropna()
     return tuple(places.loc[poi_id]) if poi_id in places.index else None
 
 
 def _zone(settings: Settings, rows: list[TableRow]) -> ZoneInfo:
     """The zone of the listed place that is nearest to the user's last check-in."""
-    import tzfpy
+    from pipelines.zones import zones_at
 
     if settings.prepare.timezone != "local":
         return ZoneInfo(settings.prepare.timezone)
     located = [row for row in rows if row["distance_km"] is not None]
     near = min(located, key=lambda row: row["distance_km"], default=None)
-    name = near and tzfpy.get_tz(near["longitude"], near["latitude"])
+    name = near and zones_at(np.array([near["latitude"]]), np.array([near["longitude"]]))[0]
     return ZoneInfo(name or settings.ingest.named_zone)

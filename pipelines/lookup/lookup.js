@@ -237,7 +237,7 @@
     const tabs = tabsOf(subject);
     const chosen = tabs.find((tab) => tab.label === view.tab) ?? tabs[0];
     byId("tabs").replaceChildren(...tabs.map((tab) => {
-      const made = button(() => go({ ...view, tab: tab.label }), tab.label);
+      const made = button(() => go({ ...view, tab: tab.label }, "pushState", () => show(subject)), tab.label);
       made.setAttribute("role", "tab");
       made.setAttribute("aria-selected", tab === chosen);
       return made;
@@ -253,26 +253,31 @@
   let view = {};
   const goFrom = (place) => go({ ...view, at: place.poi_id, tab: "after" });
 
-  function go(wanted, how = "pushState") {
+  function go(wanted, how = "pushState", draw = fetchView) {
     const address = new URLSearchParams(Object.entries(wanted).filter(([, value]) => value));
     history[how](null, "", `#${address}`);
-    follow();
+    follow(draw);
   }
 
-  function follow() {
+  // `draw` shows the address's view. Another tab of the same subject needs nothing from the server.
+  function follow(draw) {
     sessionStorage.setItem(location.pathname, location.hash);
     view = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+    newest.subject = null;
+    draw();
+  }
+
+  function fetchView() {
     const { user, place, at, when = "", most = "" } = view;
     if (place) return ask("subject", { place }, show);
     if (user) {
       return ask("subject", { user, most }, (found) =>
         at ? ask("subject", { user, at, when }, (after) => show({ ...found, after })) : show(found));
     }
-    newest.subject = null;
     byId("subject").replaceChildren();
     byId("panes").hidden = true;
   }
-  addEventListener("popstate", follow);
+  addEventListener("popstate", () => follow(fetchView));
 
   // The search box
 

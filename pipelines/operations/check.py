@@ -80,9 +80,9 @@ def _problem(subject: str, error: Exception) -> Finding:
 def _store(settings: Settings) -> str:
     root = locate(settings.store)
     _try_writing(root)
-    if (root / "store.json").stat() is None:
+    if (store := Store.find(settings)) is None:
         return f"{root} can be written. The first run makes the store."
-    return f"{root} can be written, and has {counted(len(_dumps(settings)), 'dump')}."
+    return f"{root} can be written, and has {counted(len(list_dumps(store)), 'dump')}."
 
 
 def _publish(settings: Settings) -> str:
@@ -188,7 +188,8 @@ def _input(settings: Settings) -> Iterator[Finding]:
     earlier = []
     with suppress(Exception):  # The finding for the store has the cause.
         # Without their names no dump is taken for a correction, which would need their rows.
-        earlier = [dump.model_copy(update={"file": ""}) for dump in _dumps(settings)]
+        stored = list_dumps(Store.existing(settings))
+        earlier = [dump.model_copy(update={"file": ""}) for dump in stored]
     try:
         if settings.pois:
             parts_of(settings.pois)
@@ -224,7 +225,3 @@ def _reading(dump: Dump) -> Finding:
     counts = f"{dump.file}: {counted(dump.accepted, 'row')} accepted, {dump.rejected:,} rejected."
     sentences = [counts, *how_it_was_read(cast(Detected, dump.detected)), *dump.warnings]
     return Finding("input", True, "\n".join(sentences))
-
-
-def _dumps(settings: Settings) -> list[Dump]:
-    return list_dumps(Store.existing(settings))

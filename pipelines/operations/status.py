@@ -6,7 +6,6 @@ from datetime import UTC, datetime, timedelta
 from expectations.wording import duration
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
 from pipelines.stages import STAGES, failure, has_finished, messages
 from pipelines.store.figures.answers import Answer, over_control, over_counting
 from pipelines.store.figures.scorecard import read_scorecard
@@ -60,7 +59,7 @@ def status(settings: Settings, max_age_hours: float) -> Status:
     root = published_location(settings)
     manifest = read_latest(root)
     published = _published(manifest) if manifest else None
-    store = Store.open(settings) if (locate(settings.store) / "store.json").stat() else None
+    store = Store.find(settings)
     nights = _nights(settings, store) if store else []
 
     problems = []

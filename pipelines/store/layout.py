@@ -45,11 +45,16 @@ class Store:
         return Store(root, found["id"], published_location(settings))
 
     @staticmethod
+    def find(settings: Settings) -> "Store | None":
+        """As `open`, but it gives None where that would create the store."""
+        return Store.open(settings) if (locate(settings.store) / "store.json").stat() else None
+
+    @staticmethod
     def existing(settings: Settings) -> "Store":
         """As `open`, but it raises a UserError where that would create the store."""
-        if (locate(settings.store) / "store.json").stat() is None:
+        if (store := Store.find(settings)) is None:
             raise UserError(f"There is no store at {locate(settings.store)}. Correct --store.")
-        return Store.open(settings)
+        return store
 
     @property
     def checkins(self) -> Location:

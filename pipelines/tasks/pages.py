@@ -88,6 +88,8 @@ def _of_a_night(
     settings = dag_run.settings()
     store = locate(settings.store)
     folder = store / "runs" / safe_run_id(dag_run.run_id)
+    if page == "lookup.json" and sees_people:
+        return _response(page, json.dumps(RunIndex.of(store, folder).answer(query), default=str))
     summary = (folder / "summary.json").read_json() or {}
     # A run that was cleared still has the pages of its earlier try.
     is_again = dag_run.state in _UNDER_WAY and summary.get("status") == "running"
@@ -97,8 +99,6 @@ def _of_a_night(
         return {"status_code": 307, "headers": {"Location": address}}
     if not sees_people and page != "mlflow":
         return _totals_only(folder, page)
-    if page == "lookup.json":
-        return _response(page, json.dumps(RunIndex.of(store, folder).answer(query), default=str))
     if _PAGES.fullmatch(page) and (found := (folder / page).read_bytes()):
         text = _MLFLOW_LINK.sub("", found.decode(errors="replace"))
         if page == "recommendations.html":
