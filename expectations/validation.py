@@ -50,10 +50,15 @@ class Result:
         return " ".join(filter(None, [found, self.effect, self.advice]))
 
 
-def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result], str]:
+def run_suite(
+    suite: str, checks: list[Check], frame: Any, stands_for: int | None = None
+) -> tuple[list[Result], str]:
     """Run checks on a Spark or pandas DataFrame. Return their results and the Data Docs HTML.
 
     On pandas, a check of a column's minimum or maximum is skipped if that column has no values.
+
+    Args:
+        stands_for: If the frame has only the distinct ones of some rows, how many those are.
     """
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
@@ -68,6 +73,9 @@ def run_suite(suite: str, checks: list[Check], frame: Any) -> tuple[list[Result]
     definition = source.add_dataframe_asset(suite).add_batch_definition_whole_dataframe(suite)
     batch = definition.get_batch({"dataframe": frame})
     outcome = _validate(batch, suite, [check.expectation for check in due])
+    for each in outcome.results:
+        if stands_for and "element_count" in each.result:
+            each.result["element_count"] = stands_for
     found = {each.expectation_config.meta["name"]: each for each in outcome.results}
     results = []
     for check in checks:

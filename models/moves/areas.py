@@ -20,12 +20,10 @@ class Areas:
     Attributes:
         number: [area] In ascending order, as `geohash_numbers` gives them.
         letters: [area] The length of its geohash.
-        member: [area] One of its public places.
     """
 
     number: np.ndarray
     letters: np.ndarray
-    member: np.ndarray
 
     @staticmethod
     def holding(latitude: np.ndarray, longitude: np.ndarray, is_public: np.ndarray) -> "Areas":
@@ -33,8 +31,7 @@ class Areas:
         place = np.flatnonzero(is_public & np.isfinite(latitude))
         cells = [geohash_numbers(latitude[place], longitude[place], n) for n in REACH_KM]
         number, first = np.unique(cells, return_index=True)
-        length, member = np.divmod(first, max(len(place), 1))
-        return Areas(number, np.array(list(REACH_KM))[length], place[member])
+        return Areas(number, np.array(list(REACH_KM))[first // max(len(place), 1)])
 
     @cached_property
     def names(self) -> np.ndarray:

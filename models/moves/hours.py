@@ -6,6 +6,7 @@ means.
 """
 
 import numpy as np
+import torch
 
 from models.data.histories import HOUR, Histories
 from models.data.scratch import place_slots
@@ -13,7 +14,7 @@ from models.kernels import kernel
 from models.moves.habits import DECAY, LOOK_BACK
 from models.moves.padded import NO_PLACE
 from models.moves.queries import MoveQueries
-from models.moves.snapshot import ByHour, Snapshot
+from models.moves.snapshot import QUARTERS, ByRow, Snapshot
 
 # Bell curves over the hours after the check-in: their middle, and their standard deviation.
 WINDOWS = {"then": (0, 1), "about_then": (0, 2), "soon": (0.7, 1), "later": (1.5, 2)}
@@ -41,14 +42,23 @@ DOUBT_OWN = 0.7
 
 
 def hour_lifts(
-    snapshot: Snapshot, histories: Histories, queries: MoveQueries, place: np.ndarray
+    snapshot: Snapshot,
+    histories: Histories,
+    queries: MoveQueries,
+    place: np.ndarray,
+    statistics: ByRow,
 ) -> np.ndarray:
-    """[query, NAMES, candidate, part] for the candidates `place` [query, candidate]."""
-    counts = snapshot.hours_of(place)
+    """[query, NAMES, candidate, part] for the candidates `place` [query, candidate].
+
+    Args:
+        statistics: The candidates', from `Snapshot.statistics`.
+    """
+    quarters, row = statistics
+    counts = snapshot.hours_of(place) | {"visits": (quarters[:, QUARTERS].repeat(6, 1) / 6, row)}
     if queries.origin is not None:
         counts["people"] = snapshot.hours_of_moves(queries.origin, place)
     if queries.step is not None:
-        own = _own_hours(
+        own, row = _own_hours(
             np.maximum(histories.start[queries.step], queries.step - LOOK_BACK + 1),
             queries.step,
             np.full(len(queries), NO_PLACE) if queries.origin is None else queries.origin,
@@ -58,41 +68,40 @@ def hour_lifts(
             histories.is_move,
             place_slots(len(histories.places)),
         )
-        counts |= dict(zip([*_OF_USER, *_OF_BOTH], map(_without_zeros, own), strict=True))
+        counts |= {name: (own[:, at], row) for at, name in enumerate(_OF_USER | _OF_BOTH)}
 
-    hour = queries.local_time // HOUR % 24
-    lifts = np.empty((len(place), len(NAMES[queries.kind]), place.shape[1], hour.shape[1]), "f4")
-    columns = iter(lifts.swapaxes(0, 1))
+    hours, column = np.unique(queries.local_time // HOUR % 24, return_inverse=True)
+    column = column.reshape(queries.local_time.shape).astype(np.uint32)
+    names = NAMES[queries.kind]
+    lifts = np.empty((len(place), len(names), place.shape[1], column.shape[1]), np.float32)
     for name, windows in _COUNTED[queries.kind].items():
-        by_hour, row = counts[name]
+        # In torch, since NumPy's matrix product would start threads of its own.
+        by_hour = torch.from_numpy(counts[name][0])
         doubt = DOUBT_OWN if name.startswith("own") else DOUBT_OTHERS
-        total = by_hour @ np.ones((24, 1), np.float32) + doubt
+        total = by_hour.sum(1, keepdim=True) + doubt
         for window in windows:
-            lift = np.log((by_hour @ _weights(window, snapshot.city_hours).T + doubt) / total)
-            _gather(lift, row, hour, next(columns))
+            weights = torch.from_numpy(_weights(window, snapshot.city_hours)[hours])
+            lift = (by_hour @ weights.T).add_(doubt).div_(total).log_().numpy()
+            _gather(lift, counts[name][1], column, lifts, names.index(f"{name}_{window}"))
     return lifts
 
 
-def _without_zeros(counts: np.ndarray) -> ByHour:
-    """Most candidates have no count at all, and so can share a row."""
-    is_counted = counts @ np.ones(24, np.float32) > 0
-    row = np.where(is_counted, is_counted.cumsum().reshape(is_counted.shape), 0)
-    return np.vstack([np.zeros(24, np.float32), counts[is_counted]]), row
-
-
 @kernel(nogil=True)
-def _gather(lift: np.ndarray, row: np.ndarray, hour: np.ndarray, out: np.ndarray) -> None:
+def _gather(
+    lift: np.ndarray, row: np.ndarray, column: np.ndarray, out: np.ndarray, feature: int
+) -> None:
     for query in range(len(row)):
-        for column in range(row.shape[1]):
-            for part in range(hour.shape[1]):
-                out[query, column, part] = lift[row[query, column], hour[query, part]]
+        for candidate in range(row.shape[1]):
+            at = np.uint32(row[query, candidate])
+            for part in range(column.shape[1]):
+                out[query, feature, candidate, part] = lift[at, column[query, part]]
 
 
 def _weights(window: str, city_hours: np.ndarray) -> np.ndarray:
     """[hour of the check-in, hour that is counted]. The city's check-ins weigh 1 in the mean."""
     middle, width = WINDOWS[window]
     apart = (np.arange(24) - np.arange(24)[:, None] - middle + 12) % 24 - 12
-    weights = np.exp(-((apart / width) ** 2) / 2)
+    weights = np.exp(-((apart / width) ** 2) / 2).round(9)  # Subnormal products are slow.
     return (weights / (weights @ city_hours)[:, None]).astype(np.float32)
 
 
@@ -106,24 +115,35 @@ def _own_hours(
     local_time: np.ndarray,
     is_move: np.ndarray,
     column_of: np.ndarray,
-) -> np.ndarray:
-    """[3, query, candidate, hour]: the user's visits, their moves, and those from the origin."""
-    out = np.zeros((3, len(candidates), candidates.shape[1], 24), np.float32)
+) -> ByRow:
+    """[row, 3, hour]: the user's visits, their moves, and those from the origin.
+
+    Also [query, candidate] each one's row. Most have no count at all, and share the first.
+    """
+    out = np.empty((1 + candidates.size, 3, 24), np.float32)
+    out[0] = 0
+    rows = np.zeros(candidates.shape, np.int64)
+    used = 1
     worth = np.sqrt(DECAY) ** np.arange(LOOK_BACK)
     for query, step in enumerate(steps):
         for column, each in enumerate(candidates[query]):
             if each != NO_PLACE:
                 column_of[each] = column
-        for row in range(firsts[query], step + 1):
-            column = column_of[place[row]]
+        for visit in range(firsts[query], step + 1):
+            column = column_of[place[visit]]
             if column < 0:
                 continue
-            out[0, query, column, local_time[row] // HOUR % 24] += worth[step - row]
-            if is_move[row]:
-                hour = local_time[row - 1] // HOUR % 24
-                out[1, query, column, hour] += worth[step - row]
-                if place[row - 1] == origins[query]:
-                    out[2, query, column, hour] += worth[step - row]
+            if not rows[query, column]:
+                rows[query, column] = used
+                out[used] = 0
+                used += 1
+            row = rows[query, column]
+            out[row, 0, local_time[visit] // HOUR % 24] += worth[step - visit]
+            if is_move[visit]:
+                hour = local_time[visit - 1] // HOUR % 24
+                out[row, 1, hour] += worth[step - visit]
+                if place[visit - 1] == origins[query]:
+                    out[row, 2, hour] += worth[step - visit]
         for each in candidates[query]:
             column_of[each] = -1
-    return out
+    return out[:used], rows

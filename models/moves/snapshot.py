@@ -15,8 +15,8 @@ from models.moves.padded import NO_PLACE, at_entries, padded_entries
 
 WELL_KNOWN_SHARE = 0.1  # of the places, by their appeal
 QUARTERS = slice(COLUMN.night_visits, COLUMN.evening_visits + 1)  # of a place's statistics
-# Counts [row, local hour], and the row of each of the things that were asked about.
-ByHour = tuple[np.ndarray, np.ndarray]
+# Values [row, any], and the row of each of the things that were asked about.
+ByRow = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Snapshot:
         people.eliminate_zeros()
         return people
 
-    def statistics(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def statistics(self, place: np.ndarray) -> ByRow:
         """The statistics of the distinct ones of some places, and the row of each place there.
 
         Those of an area are all 0.
@@ -81,18 +81,17 @@ class Snapshot:
         counts[is_area] = 0
         return counts, row.reshape(place.shape)
 
-    def hours_of(self, place: np.ndarray) -> dict[str, ByHour]:
-        """The visitors of some places and of their categories, and the places' visits."""
+    def hours_of(self, place: np.ndarray) -> dict[str, ByRow]:
+        """By local hour, the visitors of some places and those of their categories."""
         row, distinct = pd.factorize(place.ravel())
-        row = row.reshape(place.shape)
-        category = self.place_stats.places.category_code[distinct]
+        categories = self._category_hours.copy()
+        categories[0] = 0  # Places that have none are not alike.
         return {
-            "visitors": (self._visitors_by_hour[distinct.clip(0)].toarray(), row),
-            "category_visitors": (self._category_hours[category] * (category > 0)[:, None], row),
-            "visits": (self.statistics(distinct)[0][:, QUARTERS].repeat(6, axis=1) / 6, row),
+            "visitors": (self._visitors_by_hour[distinct.clip(0)].toarray(), row.reshape(place.shape)),
+            "category_visitors": (categories, self.place_stats.places.category_code[place]),
         }
 
-    def hours_of_moves(self, origin: np.ndarray, place: np.ndarray) -> ByHour:
+    def hours_of_moves(self, origin: np.ndarray, place: np.ndarray) -> ByRow:
         """When the people behind `common_moves` first set out for `place` [origin, column]."""
         entry = entries_at(self.common_moves, origin.repeat(place.shape[1]), place.ravel())
         row, distinct = pd.factorize(entry)

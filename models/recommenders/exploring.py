@@ -45,7 +45,8 @@ class Explorer:
         """
         histories = self.corpus.histories
         device = context.device
-        for block in blocks(np.arange(len(queries)), len(self.shared) or SHORTLIST):
+        # Each place of a shortlist brings its own vector, so fewer fit into the processor's cache.
+        for block in blocks(np.arange(len(queries)), len(self.shared) or 3 * SHORTLIST):
             # Queries after one step share their features, so they go side by side in one row.
             step, first, row, count = np.unique(
                 queries.step[block], return_index=True, return_inverse=True, return_counts=True

@@ -30,7 +30,7 @@ from pipelines.store.manifests import Near
 ELSEWHERE = -1  # the origin of a list for "anywhere else"
 FILLING_DEPTH = 200  # The counting rule looks this far for places to fill a short list with.
 FILLER_SCORE = 1e-6  # at most, so that those places count for nothing in the lookup's sum
-FACTOR_STEPS = 2  # A factor is rounded to one of so many values between a power of 2 and the next.
+SCORED_EVERY = 3  # parts of the day. The factors change smoothly, so those between are filled in.
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,14 @@ class MoveLists:
     def after_place(self, origin: np.ndarray) -> pa.Table:
         """The lists of some of `places`."""
         catalogue = self.catalogue.for_table("after_place")
-        at, columns = self._for_anyone(catalogue, origin, origin)
+        at, columns = self._for_anyone(catalogue, self._timed(MoveQueries(origin=origin), origin))
         return pa.table({"from_poi_id": texts_at(catalogue.places.ids, origin[at])} | columns)
 
     def after_area(self, area: np.ndarray) -> pa.Table:
-        """The lists of some of `areas`."""
+        """The lists of some of `areas`. They are the same all day, since hours gained nothing."""
         catalogue = self.catalogue.for_table("after_area")
         areas = catalogue.snapshot.areas
-        at, columns = self._for_anyone(catalogue, len(catalogue.places) + area, areas.member[area])
+        at, columns = self._for_anyone(catalogue, MoveQueries(origin=len(catalogue.places) + area))
         return pa.table({"area": texts_at(areas.names, area[at])} | columns)
 
     def after(
@@ -106,11 +106,13 @@ class MoveLists:
         return self._for_users(batch, lists[order], whose[order], origin[order])
 
     def _for_anyone(
-        self, catalogue: Catalogue, origin: np.ndarray, place_there: np.ndarray
+        self, catalogue: Catalogue, queries: MoveQueries
     ) -> tuple[np.ndarray, dict[str, pa.Array]]:
         """The list of each row, and the columns that follow the key."""
         snapshot = catalogue.snapshot
-        lists = self._lists(self._timed(MoveQueries(origin=origin), place_there), catalogue)
+        origin = queries.origin
+        assert origin is not None
+        lists = self._lists(queries, catalogue)
         at, place = lists.entries()
         km = distance_km(snapshot.points[origin[at]], snapshot.points[place])
         people = values_at(snapshot.common_moves, origin[at], place)
@@ -165,13 +167,13 @@ class MoveLists:
         return np.column_stack([timetable.is_shut(each, PART, self.zones) for each in starts])
 
     def _timed(self, queries: MoveQueries, place: np.ndarray) -> MoveQueries:
-        """The queries in every second part of the coming day, on the clocks of these places."""
+        """The queries in some parts of the coming day, on the clocks of these places."""
         if self.catalogue.clock.is_missing:
             return queries
         zone, names = pd.factorize(self.zones[place])
         noon = self.as_of + timedelta(hours=12)
         offsets = [noon.astimezone(ZoneInfo(name)).utcoffset() for name in names]
-        time = np.broadcast_to(self._part_starts[::2] + PART // 2, (len(queries), PARTS // 2))
+        time = np.tile(self._part_starts[::SCORED_EVERY] + PART // 2, (len(queries), 1))
         return replace(queries, time=time, utc_offset=np.array(offsets, "m8[s]").astype(int)[zone])
 
     def _lists(
@@ -220,28 +222,23 @@ def _top_allowed_moves(
         place[block.queries] = at_columns(block.place, column, -1)
         score[block.queries] = np.exp(at_columns(block.log_p, column), dtype=np.float64)
         if block.by_hour.shape[2] > 1:
-            by_hour[block.queries] = _rounded(_in_every_part(at_columns(block.by_hour, column, 1)))
+            by_hour[block.queries] = _in_every_part(at_columns(block.by_hour, column, 1))
     return Lists(place, score, (place >= 0) & (ranker is not COUNTING_RULE), by_hour)
 
 
 def _in_every_part(factors: np.ndarray) -> np.ndarray:
-    """From factors [..., part] for every second part. They change smoothly, so little is lost.
+    """[..., part] from the factors of the parts that were scored.
 
-    >>> _in_every_part(np.array([1.0, 4])).tolist()
-    [1.0, 2.0, 4.0, 2.0]
+    Each is rounded to 1 or 1.5 times a power of 2, which compresses well and is short in decimals.
+
+    >>> _in_every_part(np.array([1, 8, 1, 3.375, 1, 0, 1, 1], "f4"))[:12].tolist()
+    [1.0, 2.0, 4.0, 8.0, 4.0, 2.0, 1.0, 1.5, 2.0, 3.0, 2.0, 1.5]
     """
-    between = np.sqrt(factors * np.roll(factors, -1, axis=-1))
-    return np.stack([factors, between], axis=-1).reshape(*factors.shape[:-1], -1)
-
-
-def _rounded(factors: np.ndarray) -> np.ndarray:
-    """To few distinct values, which compress well and are short in decimals.
-
-    >>> _rounded(np.array([0.001, 0.3, 0.97, 1.1, 1.3, 7.3])).tolist()
-    [0.03125, 0.25, 1.0, 1.0, 1.5, 8.0]
-    """
-    fraction, exponent = np.frexp(factors.clip(1 / 32, 32))
-    return np.ldexp(np.round(2 * FACTOR_STEPS * fraction) / (2 * FACTOR_STEPS), exponent)
+    apart = (np.arange(PARTS) - np.arange(0, PARTS, SCORED_EVERY)[:, None] + PARTS // 2) % PARTS
+    weights = torch.from_numpy(1 - abs(apart - PARTS // 2) / SCORED_EVERY).clamp(min=0).float()
+    filled = (torch.from_numpy(factors).clamp(1 / 32, 32).log_() @ weights).exp_()
+    # Of a float32's 23 binary places, this keeps the first.
+    return filled.view(torch.int32).add_(1 << 21).bitwise_and_(-1 << 22).view(torch.float32).numpy()
 
 
 def _apply_filters(

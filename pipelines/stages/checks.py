@@ -4,6 +4,8 @@ import threading
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from expectations import data_docs
 from expectations.suites import Check, SuiteError, load_suites
 from expectations.validation import Result, run_suite
@@ -62,8 +64,14 @@ class Checks:
         Args:
             page: The page's name, for a suite that runs on several frames. By default the suite's.
         """
+        checks = self._suites[suite]
+        # Rows that are equal fare alike in a built-in check. Only a failure needs them all counted.
+        is_thinned = self.is_built_in(suite) and isinstance(frame, pd.DataFrame)
+        rows = (_distinct(frame), len(frame)) if is_thinned else (frame, None)
         with _ONE_AT_A_TIME:
-            results, html = run_suite(suite, self._suites[suite], frame)
+            results, html = run_suite(suite, checks, *rows)
+            if is_thinned and any(result.is_bad for result in results):
+                results, html = run_suite(suite, checks, frame)
         where = f", in {page}" if page else ""
         self.results += [replace(r, observed=r.observed + where, page=page) for r in results]
         (self._docs / f"{page or suite}.html").write_bytes(html.encode())
@@ -102,3 +110,8 @@ class Checks:
         if blocking := [str(result) for result in worst.values() if result.blocks]:
             raise UserError("\n".join(blocking), summary.to_dict())
         return summary
+
+
+def _distinct(frame: pd.DataFrame) -> pd.DataFrame:
+    varying = [name for name, column in frame.items() if (column.values != column.values[:1]).any()]
+    return frame.drop_duplicates(varying) if varying else frame[:1]

@@ -12,7 +12,7 @@ from models.features.place_statistics import PlaceStatistics
 from models.features.tally import Tally
 from pipelines.config.settings import Settings
 from pipelines.scoring.statistics.activity import Activity, ActivitySum
-from pipelines.stages.recommend.on_spark import reduce_on_spark
+from pipelines.spark.executors import reduce_on_spark
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards, unvisited_places
 
@@ -33,12 +33,8 @@ def take_census(settings: Settings, run: Run, wanted: Iterable[float]) -> tuple[
     shards = read_shards(run.prepared, unvisited=unvisited)
     cutoffs = np.unique(list(wanted))
     if settings.recommend.on_spark:
-        counts = reduce_on_spark(
-            settings,
-            partial(_count_shard, shards, cutoffs),
-            len(shards),
-            partial(_merged, cutoffs=cutoffs),
-        )
+        works = [partial(_count_shard, shards, cutoffs, number) for number in range(len(shards))]
+        counts = reduce_on_spark(settings, works, partial(_merged, cutoffs=cutoffs))
     else:
         counts = _merged(shards.in_threads(partial(_count, cutoffs=cutoffs)), cutoffs)
     sample = shards.sample(-1)

@@ -25,11 +25,10 @@ def with_evidence(
 
     Args:
         catalogue: Under that table's filters, as the `facts` are.
-        all_columns: If false, only those that the built-in checks need are kept of the table's own.
-            That saves turning its text into Python objects.
+        all_columns: If false, there are only the columns that the built-in checks read.
     """
     lists_users = LISTED[name] == "user_id"
-    rows = (table if all_columns else table.select(["rank", "score"])).to_pandas(split_blocks=True)
+    own = table.append_column("table", pa.repeat(name, len(table))) if all_columns else table.select([])
     codes = {key: coded(table[key]) for key in {*TABLES[name], LISTED[name]}}
     in_list = np.zeros(len(table), np.int64)
     for values, code in map(codes.__getitem__, TABLES[name]):
@@ -44,12 +43,11 @@ def with_evidence(
         whole[in_list, position - 1] = code
         commonest = np.unique(whole, axis=0, return_counts=True)[1].max() / len(whole)
     evidence = {
-        "rank": rows["rank"].astype(int),  # Great Expectations checks an int32 row by row.
-        "table": name,
+        "rank": table["rank"].to_numpy().astype(int),  # An int32 would be checked row by row.
         "row_in_list": position,
         "is_repeat": pd.Series(in_list * len(listed) + code).duplicated(),
         "is_known": ~found.is_unknown,
-        "is_finite": np.isfinite(rows["score"]),
+        "is_finite": np.isfinite(table["score"].to_numpy()),
         "is_closed": found.is_closed,
         "is_exposed": found.is_exposed,
         "is_dormant": found.is_dormant,
@@ -60,6 +58,7 @@ def with_evidence(
         "reveals_move": found.reveals_move,
         "commonest_list_share": commonest,
     }
+    rows = own.to_pandas(split_blocks=True)
     for column, values in evidence.items():
         rows[column] = values
     return rows

@@ -1,5 +1,6 @@
 """Scoring one group of users: from their check-ins to checked files, wherever it runs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil
@@ -46,7 +47,6 @@ class Written:
         from_model: How many rows of `next` the model made.
         checks: The results of the checks on the files.
         next_rows: How many rows `next` has, whether or not it is published.
-        further: The group's files of `after`, which is too large for one.
     """
 
     number: int
@@ -56,7 +56,9 @@ class Written:
     from_model: int
     checks: list[Result]
     next_rows: int = 0
-    further: tuple["Written", ...] = ()
+
+
+FileWriter = Callable[[], Written]
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,15 @@ class ScoringJob:
     scorer: Scorer
     offered: tuple[Night, ...] = ()
 
-    def score(self, rows: pa.Table) -> Written:
+    def score(self, rows: pa.Table) -> list[Written]:
         """Score, check and write one group, given its rows of the table `history`.
 
         It may run twice for a group. It then writes the same files again.
         """
+        return in_threads(self.writers(rows))
+
+    def writers(self, rows: pa.Table) -> list[FileWriter]:
+        """What writes each of that group's files."""
         catalogue = self.scorer.catalogue
         rules = catalogue.rules
         histories, user_ids = group_of(rows, catalogue.places, self.run.prepared)
@@ -85,12 +91,11 @@ class ScoringJob:
         exposure = exposure_of([read_offers(night, user_ids) for night in self.offered])
         batch = UserBatch(catalogue, histories, user_ids, exposure)
         moves = self.scorer.move_lists() if "after" in rules.tables else None
-        writers = [partial(self._write_lists, batch, moves, number)]
+        writers: list[FileWriter] = [partial(self._write_lists, batch, moves, number)]
         if moves:
             pieces = _pieces_of_after(rules.for_table("after"), number, len(user_ids))
             writers += [partial(self._write_after, batch, moves, *piece) for piece in pieces]
-        written, *further = in_threads(lambda at: writers[at](), len(writers))
-        return replace(written, further=tuple(further))
+        return writers
 
     def _write_lists(self, batch: UserBatch, moves: MoveLists | None, number: int) -> Written:
         scorer = self.scorer
@@ -157,7 +162,7 @@ def _tables_on_all_cores(scorer: Scorer, batch: UserBatch) -> dict[str, pa.Table
     """The lists of all of the batch's users. Each core that is left scores a share of them."""
     users = np.arange(len(batch.user_ids))
     shares = np.array_split(users, threads_for(ceil(len(users) / FEWEST_USERS_A_CORE)))
-    made = in_threads(lambda at: personal_tables(scorer, batch, shares[at]), len(shares))
+    made = in_threads([partial(personal_tables, scorer, batch, share) for share in shares])
     return {name: pa.concat_tables(each[name] for each in made) for name in made[0]}
 
 

@@ -11,11 +11,9 @@ import pyarrow as pa
 
 from pipelines.scoring.audience import audience_table, best_of
 from pipelines.scoring.similar import SimilarPlaces
-from pipelines.stages.recommend.job import ScoringJob, Written
-from pipelines.stages.recommend.on_spark import map_on_spark
+from pipelines.stages.recommend.job import FileWriter, ScoringJob, Written
+from pipelines.spark.executors import map_on_spark
 from pipelines.stages.recommend.threads import in_threads
-
-FileWriter = Callable[[], Written]
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,6 @@ class PlaceTable:
     name: str
     places: np.ndarray
     rows_of: Callable[[np.ndarray], pa.Table]
-
-
-def write_place_tables(job: ScoringJob, groups: int) -> list[Written]:
-    """Check and write all tables by place, once that many groups of users are scored."""
-    return write_files(job, place_files(job)) + write_audience(job, groups)
 
 
 def place_files(job: ScoringJob) -> list[FileWriter]:
@@ -63,15 +56,8 @@ def write_audience(job: ScoringJob, groups: int) -> list[Written]:
 
 def write_files(job: ScoringJob, files: list[FileWriter]) -> list[Written]:
     """Call each of these, here or on Spark."""
-    if not files:
-        return []
-    if job.settings.recommend.on_spark:
-        return map_on_spark(job.settings, partial(_write_one, files), len(files))
-    return in_threads(partial(_write_one, files), len(files))
-
-
-def _write_one(files: list[FileWriter], at: int) -> Written:
-    return files[at]()
+    on_spark = files and job.settings.recommend.on_spark
+    return map_on_spark(job.settings, files) if on_spark else in_threads(files)
 
 
 def _files(job: ScoringJob, table: PlaceTable) -> list[FileWriter]:

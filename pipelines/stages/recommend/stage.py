@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -29,18 +30,13 @@ from pipelines.stages.recommend.controls import dismissed_table, served_nights
 from pipelines.stages.recommend.dormant import dormant_places
 from pipelines.stages.recommend.job import ScoringJob, Written, write_part
 from pipelines.stages.recommend.on_spark import score_on_spark
-from pipelines.stages.recommend.place_tables import (
-    FileWriter,
-    place_files,
-    write_audience,
-    write_files,
-    write_place_tables,
-)
+from pipelines.stages.recommend.place_tables import place_files, write_audience, write_files
 from pipelines.stages.recommend.scorecard import (
     keep_scorecard,
     latest_night_accuracy,
     scorecard_cutoffs,
 )
+from pipelines.stages.recommend.threads import in_threads
 from pipelines.stages.recommend.unmatched import about_no_sensitive_place, about_unmatched_lists
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
@@ -165,7 +161,7 @@ def _make_tables(
     job = ScoringJob(settings, run, scorer, offered)
 
     (run.folder / "tables").delete()
-    written = [each for found in _write(job, everyone) for each in (found, *found.further)]
+    written = _write(job, everyone)
     tables: Tables = {
         name: {
             "rows": sum(each.rows.get(name, 0) for each in written),
@@ -219,16 +215,20 @@ def _loaded(settings: Settings, registry: Registry, version: Version) -> Model:
 
 def _write(job: ScoringJob, users: int) -> list[Written]:
     """Write the files of each group of users in order, and those of the tables by place."""
-    rules = job.settings.recommend
-    begins = range(0, users, rules.users_per_file)
+    size = job.settings.recommend.users_per_file
+    groups = [range(begin, begin + size) for begin in range(0, users, size)]
+    read = partial(read_group, job.run.prepared)
 
-    def score(begin: int) -> Written:
-        return job.score(read_group(job.run.prepared, range(begin, begin + rules.users_per_file)))
+    def score(group: range) -> list[Written]:
+        return job.score(read(group))
 
-    if rules.on_spark:
-        return score_on_spark(job, len(begins)) + write_place_tables(job, len(begins))
-    if len(begins) == 1:  # It has all cores to itself.
-        return [score(0), *write_place_tables(job, 1)]
-    # The files by place keep the other cores busy while the last groups are scored.
-    groups: list[FileWriter] = [partial(score, begin) for begin in begins]
-    return write_files(job, groups + place_files(job)) + write_audience(job, len(begins))
+    # The files by place keep the other cores busy while the last users are scored.
+    if job.settings.recommend.on_spark:
+        written = score_on_spark(job, len(groups)) + write_files(job, place_files(job))
+    elif len(groups) == 1:
+        written = in_threads(job.writers(read(groups[0])) + place_files(job))
+    else:
+        works = [partial(score, group) for group in groups]
+        works += [partial(in_threads, [file]) for file in place_files(job)]
+        written = list(chain(*in_threads(works)))
+    return written + write_audience(job, len(groups))

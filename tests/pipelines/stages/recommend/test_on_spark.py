@@ -11,7 +11,7 @@ from pipelines.io.locations import locate
 from pipelines.runner import run_stage
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.similar import SimilarPlaces
-from pipelines.stages.recommend.on_spark import map_on_spark
+from pipelines.spark.executors import map_on_spark
 from pipelines.store.prepared import read_shards
 from tests.made import copy_of, read_frame, settings_for
 
