@@ -89,6 +89,7 @@ class TrainSettings(BaseModel):
         description="Days between full trainings: 7 with the ranker, else 0, which is every night.",
     )
     processes: int = Field(1, ge=1, description="Above 1, train under torchrun: one for each GPU.")
+    on_spark: bool = Field(False, description="Let Spark's executors count the place statistics.")
     seed: int = Field(0, ge=0, lt=2**32, description="Seed of every random choice.")
     device: str = Field(
         "auto",

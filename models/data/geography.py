@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 EARTH_RADIUS_KM = 6371.0088
-_GEOHASH_LETTERS = np.array(list("0123456789bcdefghjkmnpqrstuvwxyz"), object)
+_GEOHASH_LETTERS = np.array(list("0123456789bcdefghjkmnpqrstuvwxyz"))
 
 
 def points_km(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def geohash(latitude: np.ndarray, longitude: np.ndarray, letters: int) -> np.nda
     >>> geohash(np.array([57.64911, 90]), np.array([10.40744, 180]), 5).tolist()
     ['u4pru', 'zzzzz']
     """
-    return geohash_texts(geohash_numbers(latitude, longitude, letters), letters)
+    return geohash_texts(geohash_numbers(latitude, longitude, letters), letters).astype(object)
 
 
 def geohash_numbers(latitude: np.ndarray, longitude: np.ndarray, letters: int) -> np.ndarray:
@@ -68,7 +68,9 @@ def geohash_numbers(latitude: np.ndarray, longitude: np.ndarray, letters: int) -
 
 def geohash_texts(number: np.ndarray, letters: int) -> np.ndarray:
     """The geohashes that have these numbers."""
-    return _GEOHASH_LETTERS[number[:, None] >> 5 * np.arange(letters)[::-1] & 31].sum(1)
+    return _GEOHASH_LETTERS[number[:, None] >> 5 * np.arange(letters)[::-1] & 31].view(
+        f"U{letters}"
+    )[:, 0]
 
 
 def geohash_centres(number: np.ndarray, letters: int) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Histories in pieces, so that training never holds them all."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from models.data.histories import Histories, Places
 
 T = TypeVar("T")
 Reader = Callable[[], Histories]
+# Makes pieces of some users' check-ins. A piece has a `len`, and its class has a `join`, which
+# adds up a list of those that were made for other users at the same position.
+Count = Callable[[Histories], Sequence[Any]]
 MOST_OF_A_USER = 20_000  # check-ins in a sample, so that no one account makes up most of it
 
 
@@ -60,9 +63,31 @@ class Shards:
 
     def in_threads(self, count: Callable[[Histories], T]) -> Iterator[T]:
         """The result of `count` for each shard, in order. Two shards are read at a time."""
-        counted = (partial(lambda at: count(self[at]), at) for at in range(len(self)))
+        counted = (partial(self.apply, count, at) for at in range(len(self)))
         return prefetched(counted, threads=2)
 
+    def summed(self, count: Count) -> list[Any]:
+        """The pieces that `count` would make of all shards together."""
+        held: list[list[Any]] = []
+        for pieces in self.in_threads(count):
+            held = held or [[] for _ in pieces]
+            for alike, piece in zip(held, pieces, strict=True):
+                alike.append(piece)
+                # Joining only when the size has grown by half keeps the work linear.
+                if 2 * sum(map(len, alike[1:])) > len(alike[0]):
+                    alike[:] = [joined(alike)]
+        return [joined(held.pop(0)) for _ in range(len(held))]
+
     def map(self, change: Callable[[Histories], Histories]) -> "Shards":
-        """Shards to which `change` is applied as they are read."""
-        return Shards([partial(lambda at: change(self[at]), at) for at in range(len(self))])
+        """Shards to which `change` is applied as they are read. It must leave the places alone."""
+        return Shards([partial(self.apply, change, at) for at in range(len(self))], self._places)
+
+    def apply(self, function: Callable[[Histories], T], number: int) -> T:
+        """The function's result for one shard."""
+        return function(self[number])
+
+
+def joined(pieces: Iterable[Any]) -> Any:
+    """The sum of pieces that a `Count` has made at one position."""
+    first, *others = pieces
+    return type(first).join([first, *others]) if others else first

@@ -40,6 +40,9 @@ class FirstMoves:
         at = within_limit(columns[0], MOST_FIRST_MOVES)
         return FirstMoves(*(column[at] for column in columns))
 
+    def __len__(self) -> int:
+        return len(self.user)
+
     def people(self, places: int, cutoff: float) -> sparse.csr_array:
         """[origin, destination]: how many people had made each move before an epoch second."""
         is_known = self.time < cutoff

@@ -63,6 +63,9 @@ class FirstVisits:
         at = within_limit(columns[0], MOST_FIRST_VISITS)
         return FirstVisits(*(column[at] for column in columns))
 
+    def __len__(self) -> int:
+        return len(self.user)
+
 
 @dataclass(frozen=True)
 class Votes:

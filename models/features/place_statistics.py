@@ -5,17 +5,17 @@ never change a name or what it means.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places
+from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places, by_place_and_time
 from models.data.shards import Shards
 from models.features.columns import column_numbers
 from models.features.first_moves import FirstMoves
-from models.features.neighbours import VisitGraph, end_before
-from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Tally
+from models.features.neighbours import FirstVisits, VisitGraph, end_before
+from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Cutoffs, Tally
 from models.kernels import kernel
 
 FACTS = {
@@ -36,21 +36,26 @@ OLD_VISITOR_WEIGHT = 0.1  # what a visitor of any time adds to a place's appeal
 NEVER = np.iinfo(np.int64).max
 
 
-class _ByTime(NamedTuple):
-    """The entries that have a new visitor, oldest first."""
-
-    time: np.ndarray
-    place: np.ndarray
-    new_visitors: np.ndarray
-
-
-class _ByArea(NamedTuple):
-    """The same entries by cell, and oldest first in each."""
+class _Pool(NamedTuple):
+    """The entries that have a new visitor, by cell or all as one, and oldest first in each."""
 
     starts: np.ndarray  # [cell + 1]: where each cell begins
     time: np.ndarray
     place: np.ndarray
-    visitors_before: np.ndarray  # [entry + 1]: the new visitors of all the entries before it
+    entries_before: np.ndarray  # [entry + 1]: how many all the entries before it stand for
+    visitors_before: np.ndarray  # [entry + 1]: likewise, their new visitors
+
+    def span(self, cell: np.ndarray, cutoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In `entries_before`: where each cell begins, and how many it has before the cutoff."""
+        begin = self.starts[cell]
+        end = begin + _count_before(self.starts, self.time, cell, cutoff)
+        return self.entries_before[begin], self.entries_before[end] - self.entries_before[begin]
+
+    def draw(self, cell: np.ndarray, cutoff: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The place at each of `shares` [query, any] of the way through its cell's span."""
+        begin, count = self.span(cell, cutoff)
+        at = begin[:, None] + (shares * count[:, None]).astype(begin.dtype)
+        return self.place[np.searchsorted(self.entries_before, at, "right") - 1]
 
 
 @dataclass(frozen=True)
@@ -70,43 +75,38 @@ class PlaceStatistics:
     graph: VisitGraph
     moves: FirstMoves
     row: np.ndarray  # [entry]: its row of `totals`, which is too large for `before` to copy
+    # [place]: if only a sample of the places was counted at every cutoff, how many each stands for
+    # among the negatives and in `area_visitors`. It is 0 outside the sample.
+    stands_for: np.ndarray | None = None
 
     @staticmethod
     def of(histories: Histories | Shards, cutoffs: np.ndarray | None = None) -> "PlaceStatistics":
         """Index check-ins. With sorted `cutoffs`, it is smaller, and may be asked only at those."""
-        places = []
-
-        def tally(shard: Histories) -> Tally:
-            places.append(shard.places)
-            return Tally.of(shard, cutoffs)
-
-        merged = Tally.merge(Shards.of(histories).in_threads(tally), cutoffs)
-        return PlaceStatistics.from_tally(places[0], merged)
+        shards = Shards.of(histories)
+        count = partial(count_places, cutoffs=None if cutoffs is None else Cutoffs(cutoffs))
+        return PlaceStatistics.from_counts(shards.places, shards.summed(count))
 
     @staticmethod
-    def from_tally(places: Places, tally: Tally) -> "PlaceStatistics":
-        """Build the index. The tally's counts are overwritten."""
-        _accumulate(tally.place, tally.time, tally.counts)
-        count = np.bincount(tally.early_place, minlength=len(places))
-        first = np.cumsum(count) - count
-
-        def time_of_checkin(number: int) -> np.ndarray:
-            time = np.full(len(places), NEVER)
-            has_it = count >= number
-            time[has_it] = tally.early_time[first[has_it] + number - 1]
-            return time
-
-        return PlaceStatistics(
-            places=places,
-            place=tally.place,
-            time=tally.time,
-            totals=tally.counts,
-            opened=time_of_checkin(1),
-            established=time_of_checkin(EARLIEST),
-            graph=VisitGraph.of(tally.first_visits, len(places)),
-            moves=tally.first_moves,
-            row=np.arange(len(tally.place), dtype=np.uint32),
-        )
+    def from_counts(places: Places, pieces: list[Any]) -> "PlaceStatistics":
+        """Index the pieces of `count_places`. The list is emptied meanwhile, to free its memory."""
+        graph = VisitGraph.of(pieces.pop(0), len(places))
+        moves = pieces.pop(0)
+        place = np.concatenate([tally.place for tally in pieces])
+        time = np.concatenate([tally.time for tally in pieces])
+        totals = np.empty((len(place), len(DECAY_DAYS)), np.float32)
+        opened, established = np.full((2, len(places)), NEVER)
+        end = len(place)
+        while pieces:
+            tally = pieces.pop()
+            totals[end - len(tally) : end] = tally.counts
+            end -= len(tally)
+            visited, first, count = np.unique(tally.early_place, True, return_counts=True)
+            opened[visited] = tally.early_time[first]
+            is_full = count == EARLIEST
+            established[visited[is_full]] = tally.early_time[first[is_full] + EARLIEST - 1]
+        _accumulate(place, time, totals)
+        row = np.arange(len(place), dtype=np.uint32)
+        return PlaceStatistics(places, place, time, totals, opened, established, graph, moves, row)
 
     def before(self, cutoff: float) -> "PlaceStatistics":
         """The index as it stood at an earlier cutoff."""
@@ -136,7 +136,7 @@ class PlaceStatistics:
 
     def statistics(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """[pair, NAMES] for the pairs of `place` [pair] and `cutoff` [pair]."""
-        return _statistics(
+        found = _statistics(
             place.astype(np.int64),
             cutoff,
             self._starts,
@@ -149,6 +149,9 @@ class PlaceStatistics:
             self._by_area.time,
             self._by_area.visitors_before,
         )
+        if self.stands_for is not None:  # Or a place's own weight would show in its area's sum.
+            found[:, AREA_VISITORS] += (1 - self.stands_for[place]) * found[:, VISITORS]
+        return found
 
     def weekday_lifts(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """[pair, 7]: its check-ins on each day of the week, from Monday, over their mean.
@@ -174,17 +177,20 @@ class PlaceStatistics:
 
         Half come from anywhere, and half from the cell of the place `near` [query].
         """
-        everywhere, start, nearby = self._pools(near, cutoff)
-        draws = random.random((len(near), count))
-        drawn = self._by_time.place[(draws * everywhere[:, None]).astype(np.int64)]
-        some = nearby > 0
-        at = start[some, None] + (draws[some, ::2] * nearby[some, None]).astype(np.int64)
-        drawn[some, ::2] = self._by_area.place[at]
+        shares = random.random((len(near), count))
+        drawn = self._everywhere.draw(np.zeros_like(near), cutoff, shares)
+        area = self._area[near]
+        some = self._by_area.span(area, cutoff)[1] > 0
+        drawn[some, ::2] = self._by_area.draw(area[some], cutoff[some], shares[some, ::2])
         return drawn
 
     def chance(self, near: np.ndarray, cutoff: np.ndarray, place: np.ndarray) -> np.ndarray:
-        """How likely one draw of `sample` is to give each `place` [query, any]."""
-        everywhere, _, nearby = (pool[:, None] for pool in self._pools(near, cutoff))
+        """How likely one draw of `sample` is to give each `place` [query, any].
+
+        That is over all samples of places, so it does not tell which ones `stands_for` favours.
+        """
+        everywhere = self._everywhere.span(np.zeros_like(near), cutoff)[1][:, None]
+        nearby = self._by_area.span(self._area[near], cutoff)[1][:, None]
         entries = _count_before(*self._by_place, place.ravel(), cutoff.repeat(place.shape[1]))
         is_near = self._area[place] == self._area[near, None]
         wide = 1 / everywhere
@@ -199,13 +205,6 @@ class PlaceStatistics:
         found[some] = self.totals[self.row[latest], column]
         return found
 
-    def _pools(self, near: np.ndarray, cutoff: np.ndarray) -> tuple[np.ndarray, ...]:
-        """How many entries `sample` has in all; where those of the cell begin; how many it has."""
-        starts = self._by_area.starts
-        area = self._area[near]
-        nearby = _count_before(starts, self._by_area.time, area, cutoff)
-        return np.searchsorted(self._by_time.time, cutoff), starts[area], nearby
-
     @cached_property
     def _area(self) -> np.ndarray:
         return np.ascontiguousarray(self.places.cells[:, NEIGHBOURHOOD])
@@ -214,31 +213,41 @@ class PlaceStatistics:
     def _starts(self) -> np.ndarray:
         return _starts_of(self.place, len(self.places))
 
-    @cached_property
-    def _new_visitors(self) -> np.ndarray:
-        """[entry]: how many of its check-ins were their user's first at the place."""
+    def _with_new_visitors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries in which some user's first check-in at the place is, and how many are."""
         visitors = self.totals[self.row, VISITORS]
-        follows = self.place[1:] == self.place[:-1]
-        visitors[1:] -= np.where(follows, visitors[:-1], 0)
-        return visitors.astype(np.int32)
+        visitors[1:] -= np.where(self.place[1:] == self.place[:-1], visitors[:-1], 0)
+        if self.stands_for is not None:
+            visitors *= self.stands_for[self.place]
+        at = np.flatnonzero(visitors)
+        return at, visitors[at].astype(np.int32)
 
     @cached_property
     def _by_place(self) -> tuple[np.ndarray, np.ndarray]:
-        at = self._new_visitors > 0
+        at, _ = self._with_new_visitors()
         return _starts_of(self.place[at], len(self.places)), self.time[at]
 
     @cached_property
-    def _by_time(self) -> _ByTime:
-        at = np.flatnonzero(self._new_visitors)
-        at = at[np.argsort(self.time[at], kind="stable")]
-        return _ByTime(self.time[at], self.place[at], self._new_visitors[at])
+    def _everywhere(self) -> _Pool:
+        return self._pool(np.zeros_like(self._area))
 
     @cached_property
-    def _by_area(self) -> _ByArea:
-        time, place, visitors = self._by_time
-        order = np.argsort(self._area[place], kind="stable")
-        starts = np.searchsorted(self._area[place[order]], np.arange(self._area.max() + 2))
-        return _ByArea(starts, time[order], place[order], np.append(0, np.cumsum(visitors[order])))
+    def _by_area(self) -> _Pool:
+        return self._pool(self._area)
+
+    def _pool(self, cell: np.ndarray) -> _Pool:
+        at, visitors = self._with_new_visitors()
+        order = by_place_and_time(cell[self.place[at]], self.time[at])
+        at = at[order]
+        place = self.place[at]
+        entries = np.ones_like(place) if self.stands_for is None else self.stands_for[place]
+        before = (np.insert(n, 0, 0).cumsum(dtype=np.uint32) for n in (entries, visitors[order]))
+        return _Pool(_starts_of(cell[place], cell.max() + 1), self.time[at], place, *before)
+
+
+def count_places(histories: Histories, cutoffs: Cutoffs | None) -> list[Any]:
+    """The `Count` from whose pieces the statistics are made."""
+    return [FirstVisits.of(histories), FirstMoves.of(histories), *Tally.of(histories, cutoffs)]
 
 
 def appeal_of(statistics: np.ndarray) -> np.ndarray:

@@ -7,15 +7,12 @@ To add a counter, name it in `COUNTERS`, and say in `_kinds` which check-ins it 
 are stored with each model, so never change a name or what it means.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from models.data.histories import DAY, Histories, by_place_and_time, is_weekend, weekday
 from models.data.queries import SLOT
-from models.features.first_moves import FirstMoves
-from models.features.neighbours import FirstVisits
 from models.features.revisit import BREAK_HOURS
 from models.kernels import kernel
 
@@ -34,6 +31,29 @@ COUNTERS = {
 # The check-ins on each local day of the week follow the counters, from Monday on.
 DECAY_DAYS = np.array([*(days for _, days in COUNTERS.values()), *[np.inf] * 7])
 EARLIEST = 10  # The times of this many first check-ins at each place are kept exactly.
+PLACES_IN_A_RANGE = 500_000  # bounds the memory of joining, and what one Spark task returns
+
+
+@dataclass(frozen=True)
+class Cutoffs:
+    """The epoch seconds at which a tally must be exact, besides the end of the data.
+
+    Attributes:
+        times: In ascending order.
+        is_sampled: [place] If given, the other places need only the times from `for_all` on.
+    """
+
+    times: np.ndarray
+    is_sampled: np.ndarray | None = None
+    for_all: float = 0
+
+    def period(self, place: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """A number for each check-in, which is the same for those that may be added up."""
+        period = np.searchsorted(self.times, time, "right").astype(np.int32)
+        if self.is_sampled is None:
+            return period
+        first = int(np.searchsorted(self.times, self.for_all))
+        return np.where(self.is_sampled[place], period, period.clip(first))
 
 
 @dataclass(frozen=True)
@@ -42,63 +62,45 @@ class Tally:
 
     place: np.ndarray
     time: np.ndarray  # of the entry's latest check-in
+    period: np.ndarray  # A place has one entry for each.
     counts: np.ndarray  # [entry, COUNTERS + weekdays], as of that time
     early_place: np.ndarray  # with `early_time`, each place's `EARLIEST` check-ins, also sorted
     early_time: np.ndarray
-    first_visits: FirstVisits
-    first_moves: FirstMoves
 
     @staticmethod
-    def of(histories: Histories, cutoffs: np.ndarray | None = None) -> "Tally":
-        """Count check-ins. With sorted `cutoffs`, it is exact only at those and at the end."""
+    def of(histories: Histories, cutoffs: Cutoffs | None = None) -> list["Tally"]:
+        """A tally for each range of places. With `cutoffs`, they are exact only at those."""
         kinds = _kinds(histories)
-        place = histories.place
-        time = histories.time
         day = weekday(histories.local_time)
         columns = [*(kinds[kind] for kind, _ in COUNTERS.values()), *(day == n for n in range(7))]
-        counts = np.stack(columns, 1, dtype=np.float32)
-        firsts = FirstVisits.of(histories), FirstMoves.of(histories)
-        return Tally(place, time, counts, place, time, *firsts)._sorted(cutoffs)
+        is_counted = np.stack(columns, 1)
+        tallies = []
+        for number in range(1 + len(histories.places) // PLACES_IN_A_RANGE):
+            rows = np.flatnonzero(histories.place // PLACES_IN_A_RANGE == number)
+            place = histories.place[rows]
+            time = histories.time[rows]
+            period = cutoffs.period(place, time) if cutoffs else time
+            counts = is_counted[rows].astype(np.float32)
+            tallies.append(Tally(place, time, period, counts, place, time)._sorted())
+        return tallies
 
     @staticmethod
-    def merge(pieces: Iterable["Tally"], cutoffs: np.ndarray | None = None) -> "Tally":
-        """One tally from those of different users. There must be at least one."""
-        held: list[Tally] = []
-        for piece in pieces:
-            held.append(piece)
-            # Merging only when the size has doubled keeps the work linear.
-            if sum(len(each.place) for each in held[1:]) > len(held[0].place):
-                held = [Tally._joined(held)._sorted(cutoffs)]
-        return held[0] if len(held) == 1 else Tally._joined(held)._sorted(cutoffs)
+    def join(pieces: list["Tally"]) -> "Tally":
+        """One tally from those of different users."""
+        columns = zip(*(vars(piece).values() for piece in pieces), strict=True)
+        return Tally(*map(np.concatenate, columns))._sorted()
 
-    @staticmethod
-    def _joined(pieces: list["Tally"]) -> "Tally":
-        """The entries of all pieces, unsorted. The list is emptied, to free their memory."""
+    def __len__(self) -> int:
+        return len(self.place)
 
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([getattr(piece, name) for piece in pieces])
-
-        whole = Tally(
-            place=joined("place"),
-            time=joined("time"),
-            counts=joined("counts"),
-            early_place=joined("early_place"),
-            early_time=joined("early_time"),
-            first_visits=FirstVisits.join([piece.first_visits for piece in pieces]),
-            first_moves=FirstMoves.join([piece.first_moves for piece in pieces]),
-        )
-        pieces.clear()
-        return whole
-
-    def _sorted(self, cutoffs: np.ndarray | None) -> "Tally":
+    def _sorted(self) -> "Tally":
         order = by_place_and_time(self.place, self.time)
-        early = self._earliest(order)
-        is_last = _ends_a_period(self.place[order], self.time[order], cutoffs)
+        is_last = np.diff(self.place[order], append=-1) != 0
+        is_last |= np.diff(self.period[order], append=-1) != 0
         counts = _add_up(self.counts, self.time, order, is_last)
         last = order[is_last]
-        return Tally(
-            self.place[last], self.time[last], counts, *early, self.first_visits, self.first_moves
-        )
+        early = self._earliest(order)
+        return Tally(self.place[last], self.time[last], self.period[last], counts, *early)
 
     def _earliest(self, order_of_entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`early_place` and `early_time`, sorted and cut to `EARLIEST` for each place."""
@@ -109,14 +111,6 @@ class Tally:
         is_early = np.ones(len(order), bool)
         is_early[EARLIEST:] = place[EARLIEST:] != place[:-EARLIEST]
         return place[is_early], self.early_time[order[is_early]]
-
-
-def _ends_a_period(place: np.ndarray, time: np.ndarray, cutoffs: np.ndarray | None) -> np.ndarray:
-    """Whether each of some sorted entries is its place's last before the next cutoff."""
-    period = time if cutoffs is None else np.searchsorted(cutoffs, time, "right")
-    is_last = np.ones(len(place), bool)
-    is_last[:-1] = (place[1:] != place[:-1]) | (period[1:] != period[:-1])
-    return is_last
 
 
 def _kinds(histories: Histories) -> dict[str, np.ndarray]:

@@ -136,7 +136,9 @@ def describe(
         lane=users.user if users else None,
         arrival=arrival,
         waves=_waves(queries) if is_timed else None,
-        lifts=hours.hour_lifts(snapshot, histories, queries, place, (counts, row)) if is_timed else None,
+        lifts=hours.hour_lifts(snapshot, histories, queries, place, (counts, row))
+        if is_timed
+        else None,
     )
 
 

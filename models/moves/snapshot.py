@@ -87,7 +87,10 @@ class Snapshot:
         categories = self._category_hours.copy()
         categories[0] = 0  # Places that have none are not alike.
         return {
-            "visitors": (self._visitors_by_hour[distinct.clip(0)].toarray(), row.reshape(place.shape)),
+            "visitors": (
+                self._visitors_by_hour[distinct.clip(0)].toarray(),
+                row.reshape(place.shape),
+            ),
             "category_visitors": (categories, self.place_stats.places.category_code[place]),
         }
 

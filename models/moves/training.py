@@ -168,10 +168,8 @@ def _loss(network: MoveNetwork, examples: dict[ListKind, Examples], batch: np.nd
     return (poisson(listed("pair")) + weight * of_sum).mean()
 
 
-def _past_nights(
-    histories: Histories, place_stats: PlaceStatistics, since: int
-) -> Iterator[dict[ListKind, Examples]]:
-    """The examples of each night, for the latest `MOST_MOVES` moves."""
+def moves_to_learn(histories: Histories, since: int) -> pd.DataFrame:
+    """The latest `MOST_MOVES` moves: each one's `row`, past `night`, and the `step` known then."""
     row = np.flatnonzero(histories.is_move & (histories.time >= since))
     period = DAYS_OF_A_NIGHT * DAY
     night = since + (histories.time[row] - since) // period * period
@@ -179,8 +177,14 @@ def _past_nights(
     moves = pd.DataFrame({"row": row, "night": night, "step": step})
     moves = moves[step >= histories.start[row]]  # Someone who was new had no lists.
     moves = moves.groupby(["night", "step"]).head(MOVES_OF_A_USER)
-    moves = moves.nlargest(MOST_MOVES, "night").sort_values("row")
-    for cutoff, some in moves.groupby("night"):
+    return moves.nlargest(MOST_MOVES, "night").sort_values("row")
+
+
+def _past_nights(
+    histories: Histories, place_stats: PlaceStatistics, since: int
+) -> Iterator[dict[ListKind, Examples]]:
+    """The examples of each night."""
+    for cutoff, some in moves_to_learn(histories, since).groupby("night"):
         snapshot = _snapshot(place_stats, int(cutoff))
         row = some["row"].to_numpy()
         step = some["step"].to_numpy()

@@ -22,6 +22,8 @@ from pipelines.scoring.statistics.popularity import Popularity
 from pipelines.scoring.visibility import Facts, Visibility
 from pipelines.store.exclusions import Exclusions
 
+POPULAR_QUANTILE = 0.9  # of recent visitors, among the places that are offered to anyone
+
 
 @dataclass(frozen=True)
 class Catalogue:
@@ -147,6 +149,14 @@ class Catalogue:
     def is_scored(self) -> np.ndarray:
         """[places] True if it is offered, and has a visitor. No model has learnt of any other."""
         return self.is_offered & (self.place_stats.visitors > 0)
+
+    @cached_property
+    def is_popular(self) -> np.ndarray:
+        """[places] True if a reason may call it popular."""
+        visitors = self.popularity.visitors
+        offered = visitors[self.is_offered & self.has_crowd]
+        least = np.quantile(offered, POPULAR_QUANTILE) if len(offered) else 0
+        return (visitors >= max(least, 1)) & self.has_crowd
 
     @cached_property
     def category_code(self) -> np.ndarray:

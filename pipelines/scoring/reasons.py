@@ -11,7 +11,6 @@ from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.users import UserBatch
 
 NEARBY_KM = 2
-POPULAR_QUANTILE = 0.9  # of recent visitors, among the places that are offered to anyone
 FEWEST_FOR_HABIT = 3
 _WHEN = [
     f", usually on {days} {part}"
@@ -33,7 +32,7 @@ def reasons(batch: UserBatch, user: np.ndarray, place: np.ndarray, km: np.ndarra
     if not len(user):
         return pa.array([], pa.string())
     visits, habit = _visits(batch, user, place)
-    is_popular = _is_popular(batch.catalogue, place)
+    is_popular = batch.catalogue.is_popular[place]
     is_near = km <= NEARBY_KM
     in_unvisited = np.select([is_popular & is_near, is_popular, is_near], [3, 2, 1], 0)
     detail = np.where(visits > 0, habit, in_unvisited)
@@ -44,7 +43,7 @@ def reasons(batch: UserBatch, user: np.ndarray, place: np.ndarray, km: np.ndarra
 
 def reasons_for_anyone(catalogue: Catalogue, place: np.ndarray, km: np.ndarray) -> pa.Array:
     """As `reasons`, for a list that knows nothing of the visits of the person who reads it."""
-    is_popular = _is_popular(catalogue, place)
+    is_popular = catalogue.is_popular[place]
     is_near = km <= NEARBY_KM
     texts = pa.array(["popular nearby", "popular", "nearby"])
     choice = np.select([is_popular & is_near, is_popular, is_near], range(len(texts)), -1)
@@ -63,13 +62,6 @@ def reasons_by_visitors(catalogue: Catalogue, place: np.ndarray) -> pa.Array:
     ending = pc.if_else(is_recent, "people lately", "people")
     counted = pc.binary_join_element_wise("visited by", people, ending, " ")
     return pc.if_else(catalogue.has_crowd[place], counted, "little known")
-
-
-def _is_popular(catalogue: Catalogue, place: np.ndarray) -> np.ndarray:
-    visitors = catalogue.popularity.visitors
-    offered = visitors[catalogue.is_offered & catalogue.has_crowd]
-    least = np.quantile(offered, POPULAR_QUANTILE) if len(offered) else 0
-    return (visitors[place] >= max(least, 1)) & catalogue.has_crowd[place]
 
 
 def _words(visits: int, detail: int) -> str:

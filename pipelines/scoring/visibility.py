@@ -17,7 +17,7 @@ not where they may be.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -145,6 +145,16 @@ class Facts:
     dismissed: pd.DataFrame | None = None
     moves: sparse.csr_array | None = None
     is_dormant: np.ndarray | None = None
+    _areas: dict[Visibility, np.ndarray] = field(default_factory=dict, init=False)
+
+    def holds_public_place(self, area: np.ndarray, policy: Visibility) -> np.ndarray:
+        """Whether each of some geohashes does. All such areas are found once for each policy."""
+        if policy not in self._areas:
+            is_public = policy.is_public(self.places, self.category, self.visitors, self.is_venue)
+            areas = Areas.holding(*self.location, is_public & ~policy.is_closed(self.places))
+            self._areas[policy] = np.sort(areas.names)
+        public = self._areas[policy]
+        return np.searchsorted(public, area) < np.searchsorted(public, area, "right")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -217,9 +227,8 @@ def breaches(policy: Visibility, rows: pa.Table, facts: Facts) -> Breaches:
         is_exposed[is_private] |= ~_has_visited(rows, is_private, origin[code], facts)
         reveals_move = _reveals_move(policy, rows, facts)
     if "area" in rows.column_names and "by_hour" in rows.column_names:
-        is_public = policy.is_public(facts.places, facts.category, facts.visitors, facts.is_venue)
-        areas = Areas.holding(*facts.location, is_public & ~policy.is_closed(facts.places))
-        is_exposed |= ~pc.is_in(rows["area"], pa.array(areas.names, pa.string())).to_numpy()
+        names, code = coded(rows["area"])
+        is_exposed |= ~facts.holds_public_place(names.astype(str), policy)[code]
     return Breaches(
         is_unknown=is_unknown,
         is_closed=is_closed,

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from pyspark import RDD
+from pyspark import RDD, StorageLevel
 
+from models.data.shards import Count, Shards, joined
 from pipelines.config.settings import Settings
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
@@ -23,12 +24,21 @@ def map_on_spark(settings: Settings, works: Sequence[Callable[[], T]]) -> list[T
         return results.collect()
 
 
-def reduce_on_spark(
-    settings: Settings, works: Sequence[Callable[[], T]], merge: Callable[[list[T]], T]
-) -> T:
-    """As `map_on_spark`, but the executors also merge the results, all but the last few."""
+def sum_on_spark(settings: Settings, shards: Shards, count: Count) -> list[Any]:
+    """As `Shards.summed`. The executors count and join, and each sum comes back by itself."""
+    works = [partial(shards.apply, count, number) for number in range(len(shards))]
     with _results(settings, works) as results:
-        return results.treeReduce(lambda first, second: merge([first, second]))
+        pieces = results.mapPartitionsWithIndex(
+            lambda shard, found: (
+                (at, (shard, piece)) for at, piece in enumerate(next(iter(found)))
+            )
+        )
+        # In the order of the shards, so that the sums are the same whichever finishes first.
+        sums = pieces.groupByKey().mapValues(lambda alike: joined(p for _, p in sorted(alike)))
+        sums.persist(StorageLevel.DISK_ONLY).count()
+        by_position = dict(sums.toLocalIterator())
+        sums.unpersist()
+    return [by_position.pop(at) for at in sorted(by_position)]
 
 
 @contextmanager

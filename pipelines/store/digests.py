@@ -29,6 +29,7 @@ _SECTIONS = {
 # These are now unset by default. Unset, they are hashed as the default that format 1 had.
 # That value means something else now, so it is hashed in a list.
 _FORMER_DEFAULTS = {"patience": 2, "full_every_days": 0}
+_WITHOUT_EFFECT = ("on_spark",)  # on the weights
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def settings_record(section: str, settings: BaseModel) -> Record:
     for name, was in _FORMER_DEFAULTS.items():
         if name in values and values[name] in (None, was):
             values[name] = was if values[name] is None else [was]
-    added = settings.model_dump(exclude=set(values), exclude_defaults=True)
+    added = settings.model_dump(exclude={*values, *_WITHOUT_EFFECT}, exclude_defaults=True)
     return Record(label, values | dict(sorted(added.items())))
 
 

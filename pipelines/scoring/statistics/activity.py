@@ -1,7 +1,6 @@
 """How busy each place has been, day by day: who has come lately, and which places are dormant."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, reduce
 from operator import add
 
@@ -43,19 +42,15 @@ class Activity:
     @staticmethod
     def of(histories: Histories | Shards) -> "Activity":
         """Count the check-ins, a shard at a time."""
-        return ActivitySum(map(_count, Shards.of(histories))).total()
+        return Shards.of(histories).summed(lambda shard: [_count(shard)])[0]
 
-    def __add__(self, other: "Activity") -> "Activity":
-        """The counts of two sets of different users together."""
-        return Activity(
-            self.checkins + other.checkins,
-            self.last_visits + other.last_visits,
-            self.residents + other.residents,
-            self.by_hour + other.by_hour,
-        )
+    @staticmethod
+    def join(pieces: list["Activity"]) -> "Activity":
+        """The counts of several sets of different users together."""
+        columns = ([getattr(piece, each.name) for piece in pieces] for each in fields(Activity))
+        return Activity(*(reduce(add, reversed(column)) for column in columns))  # smallest first
 
-    @property
-    def size(self) -> int:
+    def __len__(self) -> int:
         """How many pairs of a place and a day have a check-in."""
         return self.checkins.nnz
 
@@ -124,23 +119,6 @@ class Activity:
             for day in (first_day, last_day + 1, DAYS)
         )
         return last - first, end - last
-
-
-class ActivitySum:
-    """Adds up the activity of many sets of users. Adding only those of like size is near linear."""
-
-    def __init__(self, pieces: Iterable[Activity] = ()) -> None:
-        self._sums: list[Activity] = []
-        for piece in pieces:
-            self.add(piece)
-
-    def add(self, piece: Activity) -> None:
-        while self._sums and 2 * piece.size > self._sums[-1].size:
-            piece += self._sums.pop()
-        self._sums.append(piece)
-
-    def total(self) -> Activity:
-        return reduce(add, reversed(self._sums))
 
 
 def _count(histories: Histories) -> Activity:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from models.data.histories import DAY, HOUR, Histories
 from pipelines.scoring.statistics.clock import Clock
@@ -18,10 +19,10 @@ RESIDENTS_SHARE = 2 / 3  # of all check-ins at a home
 
 @dataclass(frozen=True)
 class Residents:
-    """Counts [place] of the users who often spend their nights there, and of their check-ins."""
+    """Counts [1, place] of the users who often spend their nights there, and of their check-ins."""
 
-    people: np.ndarray
-    checkins: np.ndarray
+    people: sparse.csr_array
+    checkins: sparse.csr_array
 
     @staticmethod
     def of(histories: Histories) -> "Residents":
@@ -41,8 +42,11 @@ class Residents:
         fewest, share = np.where(has_category[:, None], WITH_CATEGORY, WITHOUT_CATEGORY).T
         is_resident = nights >= np.maximum(fewest, share * visits)
         place = pairs[is_resident] % places
-        checkins = np.bincount(place, visits[is_resident], places)
-        return Residents(np.bincount(place, minlength=places), checkins)
+        people, checkins = (
+            sparse.csr_array((counts, (np.zeros_like(place), place)), (1, places))
+            for counts in (np.ones_like(place), visits[is_resident])
+        )
+        return Residents(people, checkins)
 
     def __add__(self, other: "Residents") -> "Residents":
         """The counts of two sets of different users together."""
@@ -50,5 +54,6 @@ class Residents:
 
     def is_home(self, all_checkins: np.ndarray) -> np.ndarray:
         """[place] Whether it is a home, given how many check-ins all users have made at each."""
-        is_handful = (self.people > 0) & (self.people <= MOST_RESIDENTS)
-        return is_handful & (self.checkins >= RESIDENTS_SHARE * all_checkins)
+        people = self.people.toarray()[0]
+        is_handful = (people > 0) & (people <= MOST_RESIDENTS)
+        return is_handful & (self.checkins.toarray()[0] >= RESIDENTS_SHARE * all_checkins)

@@ -28,7 +28,11 @@ def with_evidence(
         all_columns: If false, there are only the columns that the built-in checks read.
     """
     lists_users = LISTED[name] == "user_id"
-    own = table.append_column("table", pa.repeat(name, len(table))) if all_columns else table.select([])
+    own = (
+        table.append_column("table", pa.repeat(name, len(table)))
+        if all_columns
+        else table.select([])
+    )
     codes = {key: coded(table[key]) for key in {*TABLES[name], LISTED[name]}}
     in_list = np.zeros(len(table), np.int64)
     for values, code in map(codes.__getitem__, TABLES[name]):

@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from pipelines.scoring.audience import audience_table, best_of
 from pipelines.scoring.similar import SimilarPlaces
-from pipelines.stages.recommend.job import FileWriter, ScoringJob, Written
 from pipelines.spark.executors import map_on_spark
+from pipelines.stages.recommend.job import FileWriter, ScoringJob, Written
 from pipelines.stages.recommend.threads import in_threads
 
 

@@ -28,7 +28,7 @@ from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.census import take_census
 from pipelines.stages.recommend.controls import dismissed_table, served_nights
 from pipelines.stages.recommend.dormant import dormant_places
-from pipelines.stages.recommend.job import ScoringJob, Written, write_part
+from pipelines.stages.recommend.job import FileWriter, ScoringJob, Written, write_part
 from pipelines.stages.recommend.on_spark import score_on_spark
 from pipelines.stages.recommend.place_tables import place_files, write_audience, write_files
 from pipelines.stages.recommend.scorecard import (
@@ -222,6 +222,9 @@ def _write(job: ScoringJob, users: int) -> list[Written]:
     def score(group: range) -> list[Written]:
         return job.score(read(group))
 
+    def write(file: FileWriter) -> list[Written]:
+        return [file()]
+
     # The files by place keep the other cores busy while the last users are scored.
     if job.settings.recommend.on_spark:
         written = score_on_spark(job, len(groups)) + write_files(job, place_files(job))
@@ -229,6 +232,5 @@ def _write(job: ScoringJob, users: int) -> list[Written]:
         written = in_threads(job.writers(read(groups[0])) + place_files(job))
     else:
         works = [partial(score, group) for group in groups]
-        works += [partial(in_threads, [file]) for file in place_files(job)]
-        written = list(chain(*in_threads(works)))
+        written = list(chain(*in_threads(works + [partial(write, f) for f in place_files(job)])))
     return written + write_audience(job, len(groups))

@@ -1,35 +1,33 @@
-"""What a night's fits read: some users' check-ins, and the statistics of all users."""
+"""What a night's fits read: some users' check-ins, and the statistics of all users.
 
-from collections.abc import Iterable
+In a large city, only the places that those fits can meet are counted for every past night.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from models.data.histories import DAY, Histories, Part
+from models.data.histories import DAY, Histories, Part, shuffled
 from models.data.queries import Task
-from models.data.shards import Shards
-from models.features.place_statistics import PlaceStatistics
-from models.moves.training import latest_movers
-from models.nightly import NightlyData, recent_nights
+from models.data.shards import Count, Shards
+from models.features.place_statistics import PlaceStatistics, count_places
+from models.features.tally import Cutoffs
+from models.moves.training import latest_movers, moves_to_learn
+from models.nightly import CURVE_DAYS, NightlyData, recent_nights
 from models.settings import TrainSettings
+
+Summed = Callable[[Shards, Count], list[Any]]
 
 
 @dataclass(frozen=True)
 class AllStatistics:
-    """The statistics of all check-ins, the held-out ones too, and when they may be asked.
-
-    Attributes:
-        before_holdout: The same as they stood at the epoch second `holdout`.
-    """
+    """The statistics of all check-ins, the held-out ones too, and when they may be asked."""
 
     place_stats: PlaceStatistics
     cutoffs: np.ndarray
-    holdout: int
-    before_holdout: PlaceStatistics
-
-    def for_night(self, cutoff: float) -> PlaceStatistics:
-        """Statistics that reach the cutoff. Those of the hold-out have their indexes built."""
-        return self.before_holdout if cutoff == self.holdout else self.place_stats
 
     def can_answer(self, cutoffs: Iterable[float]) -> bool:
         return all(each in self.cutoffs or each >= self.place_stats.end for each in cutoffs)
@@ -51,13 +49,6 @@ class TrainingData:
     everything: NightlyData | None
     statistics: AllStatistics | None
 
-    def with_movers(self) -> "TrainingData":
-        """The same, with more users than the sample's for the move ranker, if there are more."""
-        if len(self.split) == 1:
-            return self
-        movers = latest_movers(self.split.map(_known))
-        return replace(self, earlier=replace(self.earlier, movers=movers))
-
 
 def read_training_data(
     split: Shards,
@@ -65,7 +56,10 @@ def read_training_data(
     held_out_since: int | None,
     task: Task,
     settings: TrainSettings,
+    *,
     is_sampled: bool,
+    with_moves: bool = False,
+    summed: Summed = Shards.summed,
 ) -> TrainingData:
     """Read the data of a night's fits. If days are held out, all check-ins are counted only once.
 
@@ -73,6 +67,8 @@ def read_training_data(
         whole: The check-ins of the second fit, or None if there is none.
         held_out_since: The epoch second at which the test part of `split` begins, if it has one.
         is_sampled: Whether the fits learn from only a sample of the users.
+        with_moves: Whether the first fit includes the move ranker, which needs more users.
+        summed: Counts shards, here or elsewhere.
     """
 
     def learnt_from(shards: Shards) -> Shards:
@@ -81,26 +77,47 @@ def read_training_data(
     def nights_of(shards: Shards) -> np.ndarray:
         return recent_nights(shards[0], task, settings.recent_days)
 
+    def counted(shards: Shards, cutoffs: Cutoffs) -> PlaceStatistics:
+        pieces = summed(shards, partial(count_places, cutoffs=cutoffs))
+        return PlaceStatistics.from_counts(shards.places, pieces)
+
     some = learnt_from(split)
     known = Shards.of(_known(some[0])) if is_sampled else some.map(_known)
     final = learnt_from(whole) if whole else None
+    is_large = is_sampled and len(split) > 1
+    movers = latest_movers(split.map(_known)) if is_large and with_moves else None
     if held_out_since is None:
         statistics = None
-        before = PlaceStatistics.of(split.map(_known), nights_of(known))
-        after = PlaceStatistics.of(whole, nights_of(final)) if whole and final else None
+        before = counted(split.map(_known), Cutoffs(nights_of(known)))
+        after = counted(whole, Cutoffs(nights_of(final))) if whole and final else None
     else:
         nights = np.arange(nights_of(known)[0], nights_of(some)[-1] + 1, DAY)
-        cutoffs = np.union1d(nights, [held_out_since])
-        counted = PlaceStatistics.of(split, cutoffs)
-        before = counted.before(held_out_since)
-        after = replace(counted, places=final[0].places) if final else None
-        statistics = AllStatistics(counted, cutoffs, held_out_since, before)
+        cutoffs = Cutoffs(np.union1d(nights, [held_out_since]))
+        first = second = None
+        if is_large:
+            first, second = (_places_for(each[0], len(split)) for each in (known, final or known))
+            # The validation cases and the move ranker ask about every place, on the last nights.
+            for_all = nights_of(known)[-1] - (CURVE_DAYS + 1) * DAY
+            if movers:
+                for_all = moves_to_learn(movers, nights[0])["night"].to_numpy().min(initial=for_all)
+            cutoffs = Cutoffs(cutoffs.times, first + second > 0, for_all)
+        place_stats = counted(split, cutoffs)
+        before = replace(place_stats.before(held_out_since), stands_for=first)
+        after = replace(place_stats, places=final.places, stands_for=second) if final else None
+        statistics = AllStatistics(place_stats, cutoffs.times[cutoffs.times >= cutoffs.for_all])
     return TrainingData(
         split=split,
-        earlier=NightlyData.of(known, task, settings, before),
+        earlier=replace(NightlyData.of(known, task, settings, before), movers=movers),
         everything=NightlyData.of(final, task, settings, after) if final else None,
         statistics=statistics,
     )
+
+
+def _places_for(sample: Histories, shards: int) -> np.ndarray:
+    """`PlaceStatistics.stands_for`: the sample's own places, and one in so many of the others."""
+    stands_for = shards * (shuffled(np.arange(len(sample.places))) < 1 / shards).astype(np.int16)
+    stands_for[sample.place] = 1
+    return stands_for
 
 
 def _known(histories: Histories) -> Histories:

@@ -6,13 +6,14 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from models import catalog
-from models.data.histories import Part
+from models.data.histories import Histories, Part
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import Cases, split_cases
@@ -25,7 +26,7 @@ from pipelines.errors import ServiceError
 from pipelines.io.base import Location
 from pipelines.lifeline import run_tied
 from pipelines.memory import release_freed_memory
-from pipelines.stages.train.data import TrainingData, read_training_data
+from pipelines.stages.train.data import Summed, TrainingData, read_training_data
 from pipelines.store.prepared import read_shards
 
 # A test case is ranked among the k-core's places, so the more they are, the fewer are taken.
@@ -108,18 +109,19 @@ class Plan:
     moves: bool = False
     holdout_since: int = 0
 
-    def read(self, shards: Shards) -> TrainingData:
+    def read(self, shards: Shards, summed: Summed = Shards.summed) -> TrainingData:
         """Read what the fits need of the check-ins. A ranker needs only a sample of the users."""
         is_ranked = self.model.name in RANKED
-        data = read_training_data(
+        return read_training_data(
             split=self._split(shards),
             whole=shards if is_ranked and not self.warm else None,
             held_out_since=self.warm_until or self.holdout_since or None,
             task=self.task,
             settings=self.train,
             is_sampled=is_ranked,
+            with_moves=self.moves,
+            summed=summed,
         )
-        return data.with_movers() if is_ranked and self.moves else data
 
     def count_targets(self, data: TrainingData, in_k_core: int) -> int:
         """How many check-ins the registered model's training draws its targets from."""
@@ -191,9 +193,7 @@ class Plan:
         """The check-ins, of which the measured model has not seen the test part."""
         if not self.warm:
             return read_shards(self.holdout, shards.places) if self.holdout else shards
-        return shards.map(
-            lambda h: replace(h, part=np.where(h.time >= self.warm_until, Part.TEST, Part.TRAIN))
-        )
+        return shards.map(partial(_tested_from, self.warm_until))
 
     def fit_in_processes(self, prepared: Location, data: TrainingData | None = None) -> None:
         """Run both fits under torchrun, leaving checkpoints that `fit` then loads.
@@ -218,6 +218,10 @@ class Plan:
                 raise ServiceError(
                     "A training process failed; its log is above. Run again to resume."
                 )
+
+
+def _tested_from(time: int, histories: Histories) -> Histories:
+    return replace(histories, part=np.where(histories.time >= time, Part.TEST, Part.TRAIN))
 
 
 def _torchrun(processes: int, folder: str) -> list[str]:

@@ -124,8 +124,7 @@ def evaluation_at(
     for model in models:
         cutoffs += statistics_cutoffs(model, cutoff)
     if data and data.statistics and data.statistics.can_answer(cutoffs):
-        place_stats = data.statistics.for_night(cutoff.timestamp())
-        sample = Prepared.of_some(folder, data.split.sample(-1), place_stats)
+        sample = Prepared.of_some(folder, data.split.sample(-1), data.statistics.place_stats)
     else:
         sample = Prepared.sample(folder, cutoffs)
     rules = RecommendSettings(**filters_of(settings))

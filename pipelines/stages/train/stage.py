@@ -4,11 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import datetime
+from functools import partial
 
 import torch
 
 from models.data.histories import DAY
 from models.data.queries import Task
+from models.data.shards import Shards
 from models.evaluation.protocols import measure
 from models.recommenders.heuristics import Heuristic
 from models.settings import BASELINES, HEURISTICS
@@ -18,6 +20,7 @@ from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
 from pipelines.memory import release_freed_memory
+from pipelines.spark.executors import sum_on_spark
 from pipelines.stages.train.fitting import Fitted, Plan, warm_start
 from pipelines.stages.train.measuring import Champion, check_of, filters_of
 from pipelines.store.digests import Record, digest, settings_record
@@ -65,7 +68,8 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             parent = _parent(settings, plan, now, registry)
             fits = _plan_of_fits(settings, run, plan, parent)
             shards = read_shards(run.prepared)
-            data = fits.read(shards)
+            summed = partial(sum_on_spark, settings) if settings.train.on_spark else Shards.summed
+            data = fits.read(shards, summed)
             trained_checkins = fits.count_targets(data, prepared.checkins)
             release_freed_memory()
             if settings.train.processes > 1:

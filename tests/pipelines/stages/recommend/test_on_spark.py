@@ -1,17 +1,19 @@
-"""With `recommend.on_spark`, the task itself neither counts nor makes a table by place."""
+"""With `on_spark`, the task itself neither counts nor makes a table by place."""
 
 import os
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from models.features.place_statistics import count_places
 from models.features.tally import Tally
 from pipelines.io.locations import locate
 from pipelines.runner import run_stage
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.similar import SimilarPlaces
-from pipelines.spark.executors import map_on_spark
+from pipelines.spark.executors import map_on_spark, sum_on_spark
 from pipelines.store.prepared import read_shards
 from tests.made import copy_of, read_frame, settings_for
 
@@ -36,14 +38,31 @@ def test_the_executors_count_and_make_the_tables_by_place(night, tmp_path, monke
         pd.testing.assert_frame_equal(*tables, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_the_executors_count_for_training(night, tmp_path, monkeypatch):
+    monkeypatch.setattr("pipelines.store.prepared.SHARD_ROWS", 1000)
+    monkeypatch.setattr(Tally, "of", None)  # The task cannot count by itself.
+    on_spark = {"train.on_spark": True}
+    assert not run_stage("train", settings_for(tmp_path, on_spark), night)["trained"]
+    summary = run_stage("train", settings_for(tmp_path, on_spark | {"train.seed": 1}), night)
+    assert summary["trained"] and summary["tables"]["next"]["cases"]
+
+
+def test_the_executors_sums_are_those_of_one_machine(spark, night, tmp_path, monkeypatch):
+    monkeypatch.setattr("pipelines.store.prepared.SHARD_ROWS", 1000)
+    shards, count = read_shards(night.prepared), partial(count_places, cutoffs=None)
+    assert len(shards) > 1
+    theirs = sum_on_spark(settings_for(tmp_path), shards, count)
+    np.testing.assert_equal(*([vars(p) for p in each] for each in (theirs, shards.summed(count))))
+
+
 def write_into(bucket, number):
     (locate(bucket) / str(number)).write_bytes(b"")
     return os.environ["AWS_ENDPOINT_URL"]
 
 
 def test_executors_reach_a_server_that_their_own_variables_do_not_name(spark, tmp_path, bucket):
-    theirs = map_on_spark(
-        settings_for(tmp_path, {"publish": bucket}), partial(write_into, bucket), 2
-    )
+    works = [partial(write_into, bucket, number) for number in range(2)]
+    theirs = map_on_spark(settings_for(tmp_path, {"publish": bucket}), works)
     assert os.environ["AWS_ENDPOINT_URL"] not in theirs
     assert [entry.path for entry in locate(bucket).files()] == ["0", "1"]

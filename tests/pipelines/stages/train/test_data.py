@@ -9,10 +9,11 @@ import pytest
 import torch
 
 from models.data import shards as shards_module
-from models.data.histories import DAY, Part
+from models.data.histories import DAY, Part, Places
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import split_cases
+from models.features.place_statistics import PlaceStatistics
 from models.nightly import FINAL_LR_FACTOR, final_start
 from models.recommenders.ranked import RankedNetwork
 from models.settings import ModelSettings, TrainSettings
@@ -27,14 +28,14 @@ MODEL = ModelSettings(units=8, embedding=8, trees=False)
 SETTINGS = TrainSettings(epochs=1, batch=8, window=16)
 
 
-def data_of(city, settings=SETTINGS, reads=None):
+def data_of(city, settings=SETTINGS, reads=None, **options):
     def read(number):
         if reads is not None:
             reads.append(number)
         return city.select(city.user % PIECES == number)
 
-    shards = Shards([partial(read, number) for number in range(PIECES)])
-    return read_training_data(shards, shards, HOLDOUT, TASK, settings, is_sampled=True)
+    shards = Shards([partial(read, number) for number in range(PIECES)], city.places)
+    return read_training_data(shards, shards, HOLDOUT, TASK, settings, is_sampled=True, **options)
 
 
 def test_both_fits_learn_from_one_shard_and_count_the_others_once():
@@ -58,6 +59,54 @@ def test_the_held_out_days_change_no_weight_of_the_first_fit():
         data_of(each).earlier.train_from_scratch(MODEL, SETTINGS)[0] for each in (CITY, other)
     )
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)
+
+
+def sparse_city():
+    """Most of its places are known to one user only, and half of its check-ins are long ago."""
+    random = np.random.default_rng(0)
+    place = np.where(
+        random.random(len(CITY)) < 0.7, 60 + 5 * CITY.user + CITY.place % 5, CITY.place
+    )
+    like = np.arange(660) % 60
+    columns = (getattr(CITY.places, name)[like] for name in ("latitude", "longitude", "category"))
+    places = Places(np.arange(660).astype(str).astype(object), *columns, np.ones(660, bool))
+    time = CITY.time - 40 * DAY * (CITY.time < np.median(CITY.time))
+    return replace(CITY, places=places, place=place, time=time)
+
+
+def test_only_the_places_that_the_sample_can_meet_are_counted_for_every_night(monkeypatch):
+    monkeypatch.setattr("models.features.tally.PLACES_IN_A_RANGE", 100)
+    city = sparse_city()
+    data = data_of(city)
+    ours, exact = data.earlier.scope.place_stats, PlaceStatistics.of(city).before(HOLDOUT)
+    own = np.unique(data.earlier.shards[0].place)
+    nights = np.arange(city.time.min() // DAY + 2, HOLDOUT // DAY + 1) * DAY
+    assert len(ours.place) < 0.9 * len(PlaceStatistics.of(city, nights).before(HOLDOUT).place)
+
+    for night in nights:
+        cutoff = np.full(len(own), night)
+        drawn = ours.sample(own, cutoff, 8, np.random.default_rng(0)).ravel()
+        place = np.arange(660) if night >= HOLDOUT - 8 * DAY else np.union1d(own, drawn)
+        found, wanted = (s.statistics(place, np.full(len(place), night)) for s in (ours, exact))
+        np.testing.assert_allclose(found[:, :-1], wanted[:, :-1], rtol=1e-4, atol=1e-6)
+        assert found[:, -1].sum() == pytest.approx(wanted[:, -1].sum(), rel=0.15)  # by area
+
+
+def test_the_places_outside_the_sample_keep_their_share_of_the_negatives():
+    city = sparse_city()
+    data = data_of(city)
+    ours = data.earlier.scope.place_stats
+    near = data.earlier.shards[0].place
+    cutoff = np.full(len(near), HOLDOUT)
+
+    def share_of_others(place_stats):
+        return (
+            1 - np.isin(place_stats.sample(near, cutoff, 32, np.random.default_rng(0)), near).mean()
+        )
+
+    nightly = PlaceStatistics.of(city, np.arange(HOLDOUT // DAY - 200, HOLDOUT // DAY + 1) * DAY)
+    assert share_of_others(nightly) > 0.2
+    assert share_of_others(ours) == pytest.approx(share_of_others(nightly), abs=0.03)
 
 
 def test_the_statistics_answer_only_at_nights_and_after_the_end():
@@ -101,7 +150,7 @@ def test_a_warm_start_keeps_the_embeddings_of_places_that_its_sample_lacks():
 
 def test_the_move_ranker_gets_the_latest_movers_of_every_shard_but_no_held_out_row(monkeypatch):
     monkeypatch.setattr("models.moves.training.MOST_MOVES", 10)
-    movers = data_of(CITY).with_movers().earlier.movers
+    movers = data_of(CITY, with_moves=True).earlier.movers
     known = CITY.select(CITY.time < HOLDOUT)
     for piece in range(PIECES):
         moves = np.flatnonzero(known.is_move & (known.user % PIECES == piece))
