@@ -134,12 +134,12 @@ class Trainer:
             validation: Cases to stop early on.
             checkpoint: Written after each epoch. If it holds an earlier attempt, training resumes.
         """
-        if checkpoint and (state := checkpoint.read()):
+        if checkpoint and (state := checkpoint.read_bytes()):
             self.restore(state)
         while not is_over(self.curve, self.settings):
             self.epoch(validation)
             if checkpoint and self.process == 0:
-                checkpoint.write(self.state())
+                checkpoint.write_bytes(self.state())
         return self.best, self.curve
 
     def epoch(self, validation: Cases | None = None) -> None:

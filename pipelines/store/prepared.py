@@ -68,13 +68,6 @@ class Prepared:
         return Prepared(histories, _user_ids(folder), _zones(folder))
 
     @staticmethod
-    def sample(folder: Location, cutoffs: Iterable[float]) -> "Prepared":
-        """Read the users of the last shard, with everybody's statistics for these cutoffs."""
-        shards = read_shards(folder)
-        place_stats = PlaceStatistics.of(shards, np.unique(list(cutoffs)))
-        return Prepared.of_some(folder, shards.sample(-1), place_stats)
-
-    @staticmethod
     def of_some(
         folder: Location,
         some: Histories,

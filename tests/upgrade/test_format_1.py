@@ -20,7 +20,6 @@ from pipelines.io.locations import locate
 from pipelines.reader import latest
 from pipelines.scoring.statistics.homes import Residents
 from pipelines.scoring.visibility import Visibility
-from pipelines.stages.train.fitting import StoredCheckpoint
 from tests.made import FIRST_NIGHT, QUICK_FLAGS, SECOND_NIGHT, habitual
 from tests.traces import files_with
 
@@ -165,7 +164,7 @@ def test_a_checkpoint_is_resumed_with_its_optimizer(released, name, capsys):
         TrainSettings(epochs=2, batch=8, window=16),
         training_part(habitual()),
         Task(),
-        checkpoint=StoredCheckpoint(locate(released / f"{name}.checkpoint")),
+        checkpoint=locate(released / f"{name}.checkpoint"),
     )
     assert "resumed after epoch 1" in capsys.readouterr().err
     # The ranker now has more features, so its next epoch is only similar.

@@ -23,7 +23,6 @@ from pipelines.experiments.study.variants import SEEDED, Variant, experiments
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
 from pipelines.spark.session import kept_open
-from pipelines.stages.train.fitting import StoredCheckpoint
 from pipelines.store.digests import digest, settings_record
 from pipelines.store.exclusions import copy_exclusions
 from pipelines.store.formats import FORMAT
@@ -155,7 +154,7 @@ class Trial:
     def _fit(self, rate: float, seed: int) -> tuple[Model, list[Epoch]]:
         changes = {**self.variant.train, "learning_rate": rate, "seed": seed, "processes": 1}
         train: TrainSettings = self.settings.train.model_copy(update=changes)
-        checkpoint = StoredCheckpoint(self._file("pt", train))
+        checkpoint = self._file("pt", train)
         task = Task(self.variant.query_time)
         return fit_on_split(self.model, train, self.histories, task, checkpoint)
 

@@ -13,12 +13,16 @@ import numpy as np
 from models.data.histories import DAY, Histories, Part, shuffled
 from models.data.queries import Task
 from models.data.shards import Count, Shards
+from models.evaluation.protocols import Cases, split_cases
 from models.features.place_statistics import PlaceStatistics, count_places
 from models.features.tally import Cutoffs
 from models.moves.training import latest_movers, moves_to_learn
 from models.nightly import CURVE_DAYS, NightlyData, recent_nights
 from models.settings import TrainSettings
 
+# A test case is ranked among the k-core's places, so the more they are, the fewer are taken.
+MOST_TEST_PAIRS = 30_000_000
+FEWEST_TEST_CASES = 300
 Summed = Callable[[Shards, Count], list[Any]]
 
 
@@ -38,35 +42,48 @@ class TrainingData:
     """The data of both fits.
 
     Attributes:
-        split: Everybody's check-ins, of which the first fit does not see the test part.
+        whole: Everybody's check-ins.
+        split: The same, of which the first fit does not see the test part.
         earlier: What the first fit learns from.
         everything: What a ranker's second fit learns from. None if there is no such fit.
         statistics: None if the test part is not the last days, but each user's last check-ins.
     """
 
+    whole: Shards
     split: Shards
     earlier: NightlyData
     everything: NightlyData | None
     statistics: AllStatistics | None
 
+    def test_cases(self, most: int) -> Cases:
+        """Check-ins that the first fit does not see."""
+        split = self.split.with_first_in_memory()
+        sample = split[0]
+        places = int(sample.places.kept[np.unique(sample.place)].sum())
+        most = min(most, max(FEWEST_TEST_CASES, MOST_TEST_PAIRS // (1 + places)))
+        place_stats = self.earlier.scope.place_stats
+        cases = split_cases(split, Part.TEST, self.earlier.task, most, place_stats)
+        return cases.among_places_of(sample)
+
 
 def read_training_data(
+    whole: Shards,
     split: Shards,
-    whole: Shards | None,
     held_out_since: int | None,
     task: Task,
     settings: TrainSettings,
     *,
     is_sampled: bool,
+    with_final: bool = False,
     with_moves: bool = False,
     summed: Summed = Shards.summed,
 ) -> TrainingData:
     """Read the data of a night's fits. If days are held out, all check-ins are counted only once.
 
     Args:
-        whole: The check-ins of the second fit, or None if there is none.
         held_out_since: The epoch second at which the test part of `split` begins, if it has one.
         is_sampled: Whether the fits learn from only a sample of the users.
+        with_final: Whether there is a ranker's second fit.
         with_moves: Whether the first fit includes the move ranker, which needs more users.
         summed: Counts shards, here or elsewhere.
     """
@@ -83,13 +100,15 @@ def read_training_data(
 
     some = learnt_from(split)
     known = Shards.of(_known(some[0])) if is_sampled else some.map(_known)
-    final = learnt_from(whole) if whole else None
+    final = learnt_from(whole) if with_final else None
     is_large = is_sampled and len(split) > 1
-    movers = latest_movers(split.map(_known)) if is_large and with_moves else None
+    movers = None
+    if with_moves:
+        movers = latest_movers(split.map(_known)) if is_large else known[0]
     if held_out_since is None:
         statistics = None
         before = counted(split.map(_known), Cutoffs(nights_of(known)))
-        after = counted(whole, Cutoffs(nights_of(final))) if whole and final else None
+        after = counted(whole, Cutoffs(nights_of(final))) if final else None
     else:
         nights = np.arange(nights_of(known)[0], nights_of(some)[-1] + 1, DAY)
         cutoffs = Cutoffs(np.union1d(nights, [held_out_since]))
@@ -106,6 +125,7 @@ def read_training_data(
         after = replace(place_stats, places=final.places, stands_for=second) if final else None
         statistics = AllStatistics(place_stats, cutoffs.times[cutoffs.times >= cutoffs.for_all])
     return TrainingData(
+        whole=whole,
         split=split,
         earlier=replace(NightlyData.of(known, task, settings, before), movers=movers),
         everything=NightlyData.of(final, task, settings, after) if final else None,
@@ -118,6 +138,11 @@ def _places_for(sample: Histories, shards: int) -> np.ndarray:
     stands_for = shards * (shuffled(np.arange(len(sample.places))) < 1 / shards).astype(np.int16)
     stands_for[sample.place] = 1
     return stands_for
+
+
+def tested_from(time: int, histories: Histories) -> Histories:
+    """The same check-ins, with those from an epoch second on as their test part."""
+    return replace(histories, part=np.where(histories.time >= time, Part.TEST, Part.TRAIN))
 
 
 def _known(histories: Histories) -> Histories:

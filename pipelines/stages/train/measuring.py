@@ -9,7 +9,9 @@ import numpy as np
 from models.catalog import Model
 from models.data.histories import DAY
 from models.data.queries import Kind, Queries
+from models.data.shards import Shards
 from models.evaluation.protocols import Cases, rank
+from models.features.place_statistics import PlaceStatistics
 from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.config.tables import SPECS
@@ -18,10 +20,9 @@ from pipelines.evaluation.tables import MOST_USERS, Evaluation, NightScores, fig
 from pipelines.io.base import Location
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.personal import statistics_cutoffs
-from pipelines.stages.train.data import TrainingData
-from pipelines.stages.train.fitting import Fitted
+from pipelines.stages.train.data import AllStatistics
+from pipelines.stages.train.fitting import Trained
 from pipelines.store.figures.comparison import Comparison, TableFigures, compare
-from pipelines.store.layout import Run
 from pipelines.store.lineage.record import ChampionCheck, Check, Lineage
 from pipelines.store.prepared import Prepared
 from pipelines.store.summaries import TrainingPlan
@@ -40,8 +41,30 @@ class Champion:
     model: Model
 
 
+@dataclass(frozen=True)
+class HeldOut:
+    """The prepared tables that have the held-out days, and what training has read of them."""
+
+    folder: Location
+    shards: Shards
+    statistics: AllStatistics | None
+
+    def sample(self, cutoffs: list[float]) -> Prepared:
+        """Some of the users, with everybody's statistics for these cutoffs."""
+        if self.statistics and self.statistics.can_answer(cutoffs):
+            place_stats = self.statistics.place_stats
+        else:
+            place_stats = PlaceStatistics.of(self.shards, np.unique(cutoffs))
+        return Prepared.of_some(self.folder, self.shards.sample(-1), place_stats)
+
+
 def check_of(
-    settings: Settings, run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str
+    settings: Settings,
+    plan: TrainingPlan,
+    trained: Trained,
+    cases: Cases,
+    held_out: HeldOut,
+    champion: Champion | str,
 ) -> Check:
     """Measure a night's fits on the held-out days, beside the baseline and the champion.
 
@@ -49,33 +72,40 @@ def check_of(
         champion: The champion, or the reason why there is none to compare with.
     """
     if plan.holdout:
-        check = _on_held_out_days(settings, run, plan, fitted, champion)
+        check = _on_held_out_days(settings, plan, trained, held_out, champion)
     else:
         because = champion if isinstance(champion, str) else "No days were held out."
         check = Check(no_holdout_because=plan.no_holdout_because, no_champion_because=because)
-    check = replace(check, is_finite=scores_are_finite(fitted.final, fitted.cases))
+    check = replace(check, is_finite=scores_are_finite(trained.final, cases))
     if check.is_finite and not check.next.can_judge:
-        ranks, _ = rank(fitted.final, fitted.cases)
+        ranks, _ = rank(trained.final, cases)
         check = replace(check, final_mrr=float(np.mean(1 / ranks)))
     return check
 
 
 def _on_held_out_days(
-    settings: Settings, run: Run, plan: TrainingPlan, fitted: Fitted, champion: Champion | str
+    settings: Settings,
+    plan: TrainingPlan,
+    trained: Trained,
+    held_out: HeldOut,
+    champion: Champion | str,
 ) -> Check:
     assert plan.holdout
     holdout = datetime.fromisoformat(plan.holdout)
-    folder = run.prepared if plan.parent else run.holdout
     most_users = WARM_CHECK_USERS if plan.parent else MOST_USERS
-    models = [fitted.measured] if isinstance(champion, str) else [fitted.measured, champion.model]
+    # The lists are made under the team's filters, as they would be published.
+    rules = RecommendSettings(**filters_of(settings))
 
     def scores_at(cutoff: datetime, scored: dict[str, Model]) -> dict[str, NightScores]:
-        evaluation = evaluation_at(settings, cutoff, folder, models, most_users, fitted.data)
+        cutoffs = [cutoff.timestamp() - DAY, cutoff.timestamp()]
+        cutoffs += [each for m in scored.values() for each in statistics_cutoffs(m, cutoff)]
+        outcomes = Outcomes.after(cutoff, held_out.sample(cutoffs))
+        evaluation = Evaluation(outcomes, rules, most_users, read_exclusions(settings))
         return dict(zip(scored, evaluation.of_models(list(scored.values())), strict=True))
 
-    scored = {"measured": fitted.measured}
-    if fitted.final is not fitted.measured:
-        scored["final"] = fitted.final
+    scored = {"measured": trained.measured}
+    if trained.final is not trained.measured:
+        scored["final"] = trained.final
     if isinstance(champion, Champion) and champion.lineage.learnt_until <= holdout:
         scored["champion"] = champion.model
     scores = scores_at(holdout, scored)
@@ -87,7 +117,7 @@ def _on_held_out_days(
     # The champion may have learnt from the earlier ones of the held-out days.
     since = max(holdout, champion.lineage.learnt_until)
     if since > holdout:
-        scores = scores_at(since, {"measured": fitted.measured, "champion": champion.model})
+        scores = scores_at(since, {"measured": trained.measured, "champion": champion.model})
     measured = scores["measured"]
     theirs = scores["champion"]
     paired = ChampionCheck(
@@ -103,32 +133,6 @@ def _on_held_out_days(
         },
     )
     return replace(check, champion=paired)
-
-
-def evaluation_at(
-    settings: Settings,
-    cutoff: datetime,
-    folder: Location,
-    models: list[Model],
-    most_users: int,
-    data: TrainingData | None = None,
-) -> Evaluation:
-    """The cases of a night at `cutoff` in a folder of prepared tables, ready for these models.
-
-    The lists are made under the team's filters, as they would be published.
-
-    Args:
-        data: What training has read from that folder. Its statistics are used if they can be.
-    """
-    cutoffs = [cutoff.timestamp() - DAY, cutoff.timestamp()]
-    for model in models:
-        cutoffs += statistics_cutoffs(model, cutoff)
-    if data and data.statistics and data.statistics.can_answer(cutoffs):
-        sample = Prepared.of_some(folder, data.split.sample(-1), data.statistics.place_stats)
-    else:
-        sample = Prepared.sample(folder, cutoffs)
-    rules = RecommendSettings(**filters_of(settings))
-    return Evaluation(Outcomes.after(cutoff, sample), rules, most_users, read_exclusions(settings))
 
 
 def filters_of(settings: Settings) -> dict[str, Any]:

@@ -1,28 +1,35 @@
 """The train stage."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from functools import partial
-
-import torch
 
 from models.data.histories import DAY
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.evaluation.protocols import measure
+from models.evaluation.protocols import Cases, measure
 from models.recommenders.heuristics import Heuristic
-from models.settings import BASELINES, HEURISTICS
-from models.training.devices import pick_device, torch_threads, unusable_gpu
-from models.training.loop import Epoch, best_epoch
+from models.recommenders.network import Network
+from models.settings import BASELINES, HEURISTICS, RANKED
+from models.training.devices import pick_device, unusable_gpu
+from models.training.loop import Epoch, WarmStart, best_epoch
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
+from pipelines.io.base import Location
 from pipelines.memory import release_freed_memory
 from pipelines.spark.executors import sum_on_spark
-from pipelines.stages.train.fitting import Fitted, Plan, warm_start
-from pipelines.stages.train.measuring import Champion, check_of, filters_of
+from pipelines.stages.train.data import read_training_data, tested_from
+from pipelines.stages.train.fitting import (
+    Trained,
+    Training,
+    train_full,
+    train_paper_model,
+    train_warm,
+)
+from pipelines.stages.train.measuring import Champion, HeldOut, check_of, filters_of
+from pipelines.stages.train.torchrun import run_in_processes
 from pipelines.store.digests import Record, digest, settings_record
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
@@ -66,24 +73,26 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             warnings.append("The check-ins and the settings are unchanged, so nothing was trained.")
         else:
             parent = _parent(settings, plan, now, registry)
-            fits = _plan_of_fits(settings, run, plan, parent)
-            shards = read_shards(run.prepared)
-            summed = partial(sum_on_spark, settings) if settings.train.on_spark else Shards.summed
-            data = fits.read(shards, summed)
-            trained_checkins = fits.count_targets(data, prepared.checkins)
+            checkpoints = run.store.checkpoints / _name_of_checkpoints(settings, run, plan)
+            trained, cases, held_out = _trained(settings, run, plan, parent, checkpoints)
             release_freed_memory()
-            if settings.train.processes > 1:
-                fits.fit_in_processes(run.prepared, data)
-            fitted = fits.fit(shards, data)
-            del shards, data
-            release_freed_memory()
-
+            curve = trained.curve
+            trained_checkins = trained.checkins
+            fit = _single_checkin_figures(trained, cases, plan)
             champion = parent or _champion(now, registry)
-            lineage = _measured_record(settings, run, plan, fitted, parent, champion)
-            curve = fitted.curve
+            lineage = Lineage(
+                fingerprint=_fingerprint(settings, prepared),
+                as_of=prepared.cutoff,
+                full_as_of=parent.lineage.full_as_of if parent else prepared.cutoff,
+                full_mrr=parent.lineage.full_mrr if parent else fit.mrr,
+                recipe=Recipe.of(settings),
+                sources=Sources.of(prepared),
+                fit=fit,
+                check=check_of(settings, plan, trained, cases, held_out, champion),
+            )
             _log_figures(registry, mlflow_run, curve, lineage)
-            version = registry.register(mlflow_run, fitted.final, to_tags(lineage))
-            fits.checkpoints.delete()
+            version = registry.register(mlflow_run, trained.final, to_tags(lineage))
+            checkpoints.delete()
             if settings.train.device == "auto" and (fault := unusable_gpu()):
                 warnings.append(f"The model was trained on the CPU. {fault}")
     except Exception:
@@ -139,33 +148,6 @@ def _parameters(settings: Settings, prepared: PrepareSummary) -> Summary:
     return {**settings.model_dump(include=sections), "data": data}
 
 
-def _measured_record(
-    settings: Settings,
-    run: Run,
-    plan: TrainingPlan,
-    fitted: Fitted,
-    parent: Champion | None,
-    champion: Champion | str,
-) -> Lineage:
-    """Measure the fits, and return the record of the version that they will be."""
-    prepared = run.summary_of(PrepareSummary)
-    # Each of these keeps only one core busy.
-    with torch_threads(torch.get_num_threads() // 2), ThreadPoolExecutor(1) as thread:
-        described = thread.submit(_single_checkin_figures, fitted, plan)
-        check = check_of(settings, run, plan, fitted, champion)
-    fit = described.result()
-    return Lineage(
-        fingerprint=_fingerprint(settings, prepared),
-        as_of=prepared.cutoff,
-        full_as_of=parent.lineage.full_as_of if parent else prepared.cutoff,
-        full_mrr=parent.lineage.full_mrr if parent else fit.mrr,
-        recipe=Recipe.of(settings),
-        sources=Sources.of(prepared),
-        fit=fit,
-        check=check,
-    )
-
-
 def _log_figures(registry: Registry, mlflow_run: str, curve: list[Epoch], lineage: Lineage) -> None:
     for step, epoch in enumerate(curve, 1):
         registry.log(mlflow_run, asdict(epoch), step)
@@ -198,35 +180,63 @@ def _champion(now: Situation, registry: Registry) -> Champion | str:
         return f"Version {version.number} could not be loaded. {explain(error)}"
 
 
-def _plan_of_fits(
-    settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | None
-) -> Plan:
-    task = Task(night=int(run.as_of.timestamp()) % DAY)
-    # A fit that has seen the held-out days must never be resumed, so they are in the name.
+def _name_of_checkpoints(settings: Settings, run: Run, plan: TrainingPlan) -> str:
+    """A fit that has seen the held-out days must never be resumed, so they are in the name."""
     prepared = run.summary_of(PrepareSummary)
-    name = digest(
+    return digest(
         _fingerprint(settings, prepared),
-        Record("Task", {"query_time": task.query_time, "night": task.night}),
+        Record("Task", {"query_time": False, "night": int(run.as_of.timestamp()) % DAY}),
         plan.holdout,
         *filter(None, [plan.parent, prepared.catalogue_digest]),
     )
-    shared = settings.model, settings.train, task, run.store.checkpoints / name
-    moves = any_needs("moves", settings.recommend.tables)
-    if plan.holdout is None:
-        return Plan(*shared, moves=moves)
-    until = int(datetime.fromisoformat(plan.holdout).timestamp())
-    if parent is None:
-        return Plan(*shared, holdout=run.holdout, holdout_since=until, moves=moves)
-    # On the night after a full training, all that is new is held out. It then repeats a day.
-    since = min(int(parent.lineage.learnt_until.timestamp()), until - DAY)
-    return Plan(*shared, warm=warm_start(parent.model, since), warm_until=until)
 
 
-def _single_checkin_figures(fitted: Fitted, plan: TrainingPlan) -> Fit:
+def _trained(
+    settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | None, checkpoints: Location
+) -> tuple[Trained, Cases, HeldOut]:
+    """Choose the kind of training and run it. Of its data, only what measuring needs is kept."""
+    is_ranked = settings.model.name in RANKED
+    until = int(datetime.fromisoformat(plan.holdout).timestamp()) if plan.holdout else None
+    whole = read_shards(run.prepared)
+    training: Training = train_full if is_ranked else train_paper_model
+    folder = run.prepared
+    split = whole
+    if parent:
+        assert until and isinstance(parent.model, Network)
+        # On the night after a full training, all that is new is held out. It then repeats a day.
+        since = min(int(parent.lineage.learnt_until.timestamp()), until - DAY)
+        training = partial(train_warm, WarmStart(parent.model, since))
+        split = whole.map(partial(tested_from, until))
+    elif until:
+        folder = run.holdout
+        split = read_shards(folder, whole.places)
+    data = read_training_data(
+        whole,
+        split,
+        until,
+        Task(night=int(run.as_of.timestamp()) % DAY),
+        settings.train,
+        is_sampled=is_ranked,
+        with_final=training is train_full,
+        with_moves=training is train_full and any_needs("moves", settings.recommend.tables),
+        summed=partial(sum_on_spark, settings) if settings.train.on_spark else Shards.summed,
+    )
+    release_freed_memory()
+    arguments = settings.model, settings.train, checkpoints
+    if settings.train.processes > 1:
+        # They leave checkpoints, from which this process goes on. The move ranker has none.
+        theirs = replace(data, earlier=replace(data.earlier, movers=None))
+        run_in_processes(partial(training, theirs, *arguments), settings.train)
+    trained = training(data, *arguments)
+    cases = data.test_cases(settings.train.test_cases)
+    return trained, cases, HeldOut(folder, split, data.statistics)
+
+
+def _single_checkin_figures(trained: Trained, cases: Cases, plan: TrainingPlan) -> Fit:
     return Fit(
-        test=measure(fitted.measured, fitted.cases),
-        rules={name: measure(Heuristic(name), fitted.cases) for name in HEURISTICS},
-        best_epoch=best_epoch(fitted.curve),
-        update_seconds=round(fitted.seconds, 1),
+        test=measure(trained.measured, cases),
+        rules={name: measure(Heuristic(name), cases) for name in HEURISTICS},
+        best_epoch=best_epoch(trained.curve),
+        update_seconds=round(sum(e.seconds for e in trained.curve + trained.final_curve), 1),
         continued_from=plan.parent,
     )

@@ -30,10 +30,10 @@ MODEL, SETTINGS = ModelSettings(units=8, embedding=8), TrainSettings(epochs=2, b
 class Kept:
     state = None
 
-    def read(self):
+    def read_bytes(self):
         return self.state
 
-    def write(self, state):
+    def write_bytes(self, state):
         self.state = state
 
 

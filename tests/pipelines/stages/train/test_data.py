@@ -35,7 +35,9 @@ def data_of(city, settings=SETTINGS, reads=None, **options):
         return city.select(city.user % PIECES == number)
 
     shards = Shards([partial(read, number) for number in range(PIECES)], city.places)
-    return read_training_data(shards, shards, HOLDOUT, TASK, settings, is_sampled=True, **options)
+    return read_training_data(
+        shards, shards, HOLDOUT, TASK, settings, is_sampled=True, with_final=True, **options
+    )
 
 
 def test_both_fits_learn_from_one_shard_and_count_the_others_once():
