@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 
 from models.data.histories import Histories, Places, intervals
+from models.data.ids import Ids
 from pipelines.config.loading import flatten
 from pipelines.experiments.synthetic import CENTRE, City
 from pipelines.stages import STAGES
@@ -32,7 +33,7 @@ def synthetic_histories(users: int, pois: int, checkins: int) -> Histories:
     category = np.full(pois, None, object)
     category[: len(visited)] = rows["category"].groupby(place).first()
     places = Places(
-        np.arange(pois).astype(str).astype(object),
+        Ids(map(str, range(pois))),
         spots[:, 0],
         spots[:, 1],
         category,

@@ -7,7 +7,7 @@ import sys
 import psutil
 import pyarrow as pa
 
-LARGE_PROCESS_BYTES = 4 * 2**30  # A smaller one would lose more time than the memory is worth.
+LARGE_PROCESS_BYTES = 3 * 2**30  # A smaller one would lose more time than the memory is worth.
 
 
 def release_freed_memory() -> None:

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from models.data.histories import Histories, Places, intervals
+from models.data.ids import Ids
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import RecommendSettings
 from pipelines.experiments.synthetic import City
@@ -113,7 +114,7 @@ def make_places(count, seed=0):
     north, east = np.random.default_rng(seed).normal([[40.7], [-74]], 0.02, (2, count))
     ids = np.array([f"p{n:04}" for n in range(count)], object)
     kinds = np.array([["Coffee Shop", "Bar", "Park"][n % 3] for n in range(count)], object)
-    return Places(ids, north, east, kinds, np.ones(count, bool))
+    return Places(Ids(ids), north, east, kinds, np.ones(count, bool))
 
 
 def make_histories(place, time, places):

@@ -11,8 +11,12 @@ def points_km(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     """Degrees as points in space [..., 3], where the 180° meridian needs no special care."""
     phi = np.radians(latitude)
     lam = np.radians(longitude)
-    axes = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
-    return EARTH_RADIUS_KM * np.stack(axes, axis=-1)
+    points = np.empty((*np.shape(phi), 3))
+    points[..., 0] = np.cos(phi) * np.cos(lam)
+    points[..., 1] = np.cos(phi) * np.sin(lam)
+    points[..., 2] = np.sin(phi)
+    points *= EARTH_RADIUS_KM
+    return points
 
 
 def arc_km(chord_km: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from numba.extending import register_jitable
 from scipy import sparse
 
 from models.data.geography import distance_km, grid_cells, points_km
+from models.data.ids import Ids
 
 HOUR = 3600
 DAY = 86400
@@ -46,7 +47,7 @@ class Part(IntEnum):
 class Places:
     """Every known place, one entry each. Other arrays refer to a place by its position here."""
 
-    ids: np.ndarray  # text, as in the dumps
+    ids: Ids  # as in the dumps
     latitude: np.ndarray  # degrees; NaN if unknown, like the longitude
     longitude: np.ndarray
     category: np.ndarray  # text, or None
@@ -63,26 +64,15 @@ class Places:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def with_ids_of(self, other: "Places") -> "Places":
-        """These places with the ids of `other`. Both then share one index, which may be large."""
-        shared = replace(self, ids=other.ids)
-        vars(shared)["position"] = other.position  # where `cached_property` keeps it
-        return shared
-
-    @cached_property
-    def position(self) -> pd.Index:
-        """Finds places by their ids."""
-        return pd.Index(self.ids)
-
     @cached_property
     def points(self) -> np.ndarray:
         """[place, 3]: locations as points in space, in km."""
         return points_km(self.latitude, self.longitude)
 
-    @cached_property
+    @property
     def cells(self) -> np.ndarray:
         """[place, size]: the grid cell at each of `CELL_SIZES_KM`."""
-        return np.stack([grid_cells(self.latitude, self.longitude, km) for km in CELL_SIZES_KM], 1)
+        return self.groups.view(np.int32)[:, :-1]
 
     @cached_property
     def category_code(self) -> np.ndarray:
@@ -92,7 +82,8 @@ class Places:
     @cached_property
     def groups(self) -> np.ndarray:
         """[place, grouping]: `cells`, then `category_code`."""
-        return np.column_stack([self.cells, self.category_code]).astype(np.uint32)
+        cells = (grid_cells(self.latitude, self.longitude, km) for km in CELL_SIZES_KM)
+        return np.column_stack([*cells, self.category_code]).view(np.uint32)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from models.data.histories import Histories, Places
 from models.data.shards import Shards
@@ -32,8 +33,8 @@ class Vocabulary:
 
     def keeping(self, earlier: "Vocabulary", places: Places) -> "Vocabulary":
         """With those places and categories of an earlier vocabulary that are still in use."""
-        still_kept = set(earlier.places) & set(places.ids[places.kept])
-        still_there = set(earlier.categories) & set(places.category)
+        still_kept = places.ids[places.ids.isin(earlier.places) & places.kept]
+        still_there = set(earlier.categories) & set(pd.unique(places.category))
         return Vocabulary(
             sorted({*self.places, *still_kept}),
             sorted({*self.categories, *still_there}),

@@ -1,6 +1,6 @@
 """Histories together with what a network needs to read them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,12 +21,18 @@ class Corpus:
     place_stats: PlaceStatistics
     vocabulary: Vocabulary
 
+    def with_users(self, histories: Histories) -> "Corpus":
+        """The same for other check-ins at the same places, which are not looked up again."""
+        other = replace(self, histories=histories)
+        vars(other).update(token=self.token, category=self.category)  # as `cached_property` does
+        return other
+
     @cached_property
     def token(self) -> np.ndarray:
         """[place]: its row in the table of places; 0 if it is not in the vocabulary."""
         places = self.histories.places
-        token = np.zeros(len(places) + 1, np.int64)  # The last stands for places that are gone.
-        token[places.position.get_indexer(self.vocabulary.places)] = 1 + np.arange(
+        token = np.zeros(len(places) + 1, np.int32)  # The last stands for places that are gone.
+        token[places.ids.get_indexer(self.vocabulary.places)] = 1 + np.arange(
             len(self.vocabulary.places)
         )
         return token[:-1]
@@ -34,7 +40,8 @@ class Corpus:
     @cached_property
     def category(self) -> np.ndarray:
         """[place]: its category's row in the table of categories; 0 if it has none."""
-        return 1 + pd.Index(self.vocabulary.categories).get_indexer(self.histories.places.category)
+        row = pd.Index(self.vocabulary.categories).get_indexer(self.histories.places.category)
+        return 1 + row.astype(np.int32)
 
     @cached_property
     def words(self) -> Words:
@@ -53,4 +60,4 @@ class Corpus:
 
     def visited(self, rows: np.ndarray) -> np.ndarray:
         """The tokens of these rows' places."""
-        return self.token[self.histories.place[rows]]
+        return self.token[self.histories.place[rows]].astype(np.int64)

@@ -109,7 +109,7 @@ class VisitGraph:
             place,
             time,
             visits.hour[order],
-            np.searchsorted(place[by_place], np.arange(places + 1)),
+            np.searchsorted(place[by_place], np.arange(places + 1)).astype(np.int32),
             by_place,
             time[by_place],
         )

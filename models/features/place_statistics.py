@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places, by_place_and_time
 from models.data.shards import Shards
@@ -93,20 +94,24 @@ class PlaceStatistics:
         moves = pieces.pop(0)
         place = np.concatenate([tally.place for tally in pieces])
         time = np.concatenate([tally.time for tally in pieces])
-        totals = np.empty((len(place), len(DECAY_DAYS)), np.float32)
+        row = np.empty(len(place), np.uint32)
+        totals = np.empty((len(place), len(DECAY_DAYS)), np.float32)  # Unused rows take no memory.
         opened, established = np.full((2, len(places)), NEVER)
-        end = len(place)
+        entries = rows = 0
         while pieces:
-            tally = pieces.pop()
-            totals[end - len(tally) : end] = tally.counts
-            end -= len(tally)
+            tally = pieces.pop(0)
+            theirs, at = _running_totals(tally)
+            totals[rows : rows + len(theirs)] = theirs
+            row[entries : entries + len(tally)] = rows + at
+            entries += len(tally)
+            rows += len(theirs)
             visited, first, count = np.unique(tally.early_place, True, return_counts=True)
             opened[visited] = tally.early_time[first]
             is_full = count == EARLIEST
             established[visited[is_full]] = tally.early_time[first[is_full] + EARLIEST - 1]
-        _accumulate(place, time, totals)
-        row = np.arange(len(place), dtype=np.uint32)
-        return PlaceStatistics(places, place, time, totals, opened, established, graph, moves, row)
+        return PlaceStatistics(
+            places, place, time, totals[:rows], opened, established, graph, moves, row
+        )
 
     def before(self, cutoff: float) -> "PlaceStatistics":
         """The index as it stood at an earlier cutoff."""
@@ -198,12 +203,7 @@ class PlaceStatistics:
         return entries.reshape(place.shape) * each
 
     def _counter(self, column: int, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
-        entries = _count_before(self._starts, self.time, place, cutoff)
-        found = np.zeros(len(place), np.int64)
-        some = entries > 0
-        latest = (self._starts[place] + entries - 1)[some]
-        found[some] = self.totals[self.row[latest], column]
-        return found
+        return _counter(self._starts, self.time, self.row, self.totals[:, column], place, cutoff)
 
     @cached_property
     def _area(self) -> np.ndarray:
@@ -255,9 +255,22 @@ def appeal_of(statistics: np.ndarray) -> np.ndarray:
     return statistics[..., COLUMN.trend_60_days] + OLD_VISITOR_WEIGHT * statistics[..., VISITORS]
 
 
+def _running_totals(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of totals, and [entry] its row. The tally's counts are overwritten.
+
+    Most places have only one check-in. Its counters are each 0 or 1, so many can share a row.
+    """
+    _accumulate(tally.place, tally.time, tally.counts)
+    kind = -1 - np.arange(len(tally))
+    is_lone = tally.counts[:, VISITS] == 1
+    kind[is_lone] = tally.counts[is_lone].astype(np.int32) @ 2 ** np.arange(len(DECAY_DAYS))
+    row, _ = pd.factorize(kind)
+    return tally.counts[~pd.Index(row).duplicated()], row
+
+
 def _starts_of(place: np.ndarray, places: int) -> np.ndarray:
     """[place + 1] Where each place begins among sorted entries."""
-    return np.append(0, np.cumsum(np.bincount(place, minlength=places)))
+    return np.searchsorted(place, np.arange(places + 1, dtype=place.dtype)).astype(np.int32)
 
 
 @kernel(nogil=True)
@@ -279,6 +292,23 @@ def _count_before(
     counts = np.empty(len(group), np.int64)
     for pair in range(len(group)):
         counts[pair] = end_before(starts, time, group[pair], cutoff[pair]) - starts[group[pair]]
+    return counts
+
+
+@kernel(nogil=True)
+def _counter(
+    starts: np.ndarray,
+    time: np.ndarray,
+    row: np.ndarray,
+    totals: np.ndarray,
+    place: np.ndarray,
+    cutoff: np.ndarray,
+) -> np.ndarray:
+    counts = np.zeros(len(place), np.int32)
+    for pair, here in enumerate(place):
+        end = end_before(starts, time, here, cutoff[pair])
+        if end > starts[here]:
+            counts[pair] = totals[row[end - 1]]
     return counts
 
 

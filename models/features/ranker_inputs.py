@@ -117,19 +117,6 @@ class PlaceInputs:
             candidates, appeal, squash(counts), tokens(corpus, place, cutoff[:, None])
         )
 
-    def __getitem__(self, columns: slice) -> "PlaceInputs":
-        """Some columns of every row."""
-        whole = self.candidates
-        candidates = ExploreCandidates(
-            place=whole.place[:, columns],
-            points=whole.points[..., columns],
-            groups=whole.groups[..., columns],
-            prior=whole.prior[:, columns],
-        )
-        return PlaceInputs(
-            candidates, self.appeal[:, columns], self.statistics[:, columns], self.token[:, columns]
-        )
-
 
 @dataclass(frozen=True)
 class ExploreExamples:
@@ -188,7 +175,8 @@ def tokens(corpus: Corpus, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
     A place has an embedding because it is in the k-core, which counts later check-ins too. Using
     the embedding from its first visit on would tell training which places are going to be busy.
     """
-    return np.where(corpus.place_stats.established[place] < cutoff, corpus.token[place], 0)
+    is_established = corpus.place_stats.established[place] < cutoff
+    return np.where(is_established, corpus.token[place], 0).astype(np.int64)
 
 
 def _explore_examples(

@@ -1,6 +1,5 @@
 """The areas that have a list of where people go on to, for those who are at a place with none."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,19 +28,23 @@ class Areas:
     def holding(latitude: np.ndarray, longitude: np.ndarray, is_public: np.ndarray) -> "Areas":
         """The areas of the public ones of some places. One with no location is in none."""
         place = np.flatnonzero(is_public & np.isfinite(latitude))
-        cells = [geohash_numbers(latitude[place], longitude[place], n) for n in REACH_KM]
-        number, first = np.unique(cells, return_index=True)
-        return Areas(number, np.array(list(REACH_KM))[first // max(len(place), 1)])
+        where = latitude[place], longitude[place]
+        cells = [np.unique(geohash_numbers(*where, letters)) for letters in REACH_KM]
+        letters = np.array(list(REACH_KM), np.int8).repeat([len(each) for each in cells])
+        return Areas(np.concatenate(cells), letters)
 
     @cached_property
     def names(self) -> np.ndarray:
         """[area] Its geohash."""
-        return self._by_length(geohash_texts)
+        return np.concatenate([geohash_texts(self.number[self.letters == n], n) for n in REACH_KM])
 
-    @property
-    def points(self) -> np.ndarray:
-        """[area, 3] Its centre, as a point in space."""
-        return points_km(*self._by_length(geohash_centres).T)
+    def points(self, area: np.ndarray) -> np.ndarray:
+        """[area, 3] The centres of some, as points in space."""
+        centres = np.empty((len(area), 2))
+        for letters in np.unique(self.letters[area]).tolist():
+            at = self.letters[area] == letters
+            centres[at] = geohash_centres(self.number[area[at]], letters)
+        return points_km(*centres.T)
 
     @property
     def reach_km(self) -> np.ndarray:
@@ -57,6 +60,3 @@ class Areas:
             is_there = np.append(self.number, -1)[area] == cell
             found[at[is_there]] = area[is_there]
         return found
-
-    def _by_length(self, decode: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
-        return np.concatenate([decode(self.number[self.letters == n], n) for n in REACH_KM])

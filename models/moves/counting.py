@@ -21,7 +21,7 @@ from models.data.histories import Histories
 from models.data.queries import Kind, Queries
 from models.features.revisit import MEDIUM, SLOW, RevisitCandidates, revisit_candidates
 from models.moves import habits
-from models.moves.padded import NO_PLACE, at_columns, at_entries, heaviest, km_from, padded_entries
+from models.moves.padded import NO_PLACE, at_columns, at_entries, heaviest, padded_entries
 from models.moves.queries import MoveQueries
 from models.moves.snapshot import Snapshot
 
@@ -103,7 +103,7 @@ def count(snapshot: Snapshot, histories: Histories, queries: MoveQueries, depth:
         shared_weight = AROUND_HOME * shared.weight
     else:
         own_habits = habits.habits(histories, queries.step, queries.origin, place)
-        km = km_from(histories.places.points, queries.origin, place)
+        km = snapshot.km(queries.origin, place)
         visits[place == queries.origin[:, None]] = 0
         weight = FAVOURITES * _shares(visits / (1 + km / FAVOURITES_KM), DOUBT_VISITS)
         weight += own_habits[..., habits.COLUMN.recent_moves]
@@ -125,7 +125,7 @@ def _for_anyone(snapshot: Snapshot, origins: np.ndarray, depth: int) -> Candidat
     places = len(snapshot.is_open)
 
     near = snapshot.around(origin, depth)
-    km = km_from(snapshot.points, origin, near) + snapshot.reach_km[origin, None]
+    km = snapshot.km(origin, near) + snapshot.reach_km[origin, None]
     pull = snapshot.appeal[near] / (PULL_KM + km) ** PULL_POWER
     pull[(near == NO_PLACE) | (near == origin[:, None]) | _is_repeat(near)] = 0
     destination, people = snapshot.destinations(origin, depth)

@@ -14,7 +14,7 @@ from models.features.query import CLOCK_NAMES, STEP_NAMES, clock, step_features
 from models.moves import habits, hours
 from models.moves.counting import Candidates, UsersSide
 from models.moves.inputs import MoveInputs, Steps
-from models.moves.padded import at_columns, at_entries, km_from
+from models.moves.padded import at_columns, at_entries
 from models.moves.queries import MoveQueries
 from models.moves.snapshot import QUARTERS, Snapshot
 
@@ -123,7 +123,7 @@ def describe(
     if users and origin is not None:
         assert users.habits is not None
         at_origin = _visits_at_origin(users, origin)
-        from_home = km_from(histories.places.points, origin, users.revisits.home[users.user, None])
+        from_home = snapshot.km(origin, users.revisits.home[users.user, None])
         of_query.append(squash(np.hstack([at_origin, users.habits.sum(1), from_home])))
         of_candidate.append(squash(at_columns(users.habits, users.column)))
         arrival = _arrival(snapshot, histories, queries, at_origin)
@@ -160,7 +160,7 @@ def _route(
     """[query, candidate, _ROUTE]. `quarters` is that of the candidates."""
     places = snapshot.place_stats.places
     moves = snapshot.common_moves
-    km = np.hypot(km_from(snapshot.points, origin, place), snapshot.reach_km[origin, None])
+    km = np.hypot(snapshot.km(origin, place), snapshot.reach_km[origin, None])
     category = (places.category_code.take(origin, mode="clip") * (origin < len(places)))[:, None]
     start = origin.repeat(place.shape[1])
     end = place.ravel().clip(0)
@@ -227,7 +227,7 @@ def _arrival(
         x[1:, :, :WAVES] = _waves(queries).swapaxes(0, 1)
     visit_number = squash(visits[:, [_VISITS.index("visits")]] + 1)
     x[..., len(CLOCK_NAMES) :] = np.hstack([visit_number, _statistics(snapshot, origin)])
-    km = km_from(histories.places.points, origin, histories.place[step, None]).T
+    km = snapshot.km(origin, histories.place[step, None]).T
     return Steps(
         x=x,
         dt=np.log1p((time - histories.time[step]).clip(0) / HOUR, dtype=np.float32),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from models.data.scratch import place_amounts
-from models.features.revisit import squared_km
+from models.features.revisit import UNKNOWN_KM
 from models.kernels import kernel
 
 NO_PLACE = -1
@@ -26,13 +26,16 @@ def at_entries(values: np.ndarray, entry: np.ndarray, padding: float = 0) -> np.
 
 
 @kernel(nogil=True)
-def km_from(points: np.ndarray, origin: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """The distance from each row's `origin` [row] to each of its `place` [row, column]."""
+def km_from(points: np.ndarray, here: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """The distance from each row's point `here` [row, 3] to each of its `place` [row, column]."""
     km = np.zeros(place.shape, np.float32)
     for row in range(len(place)):
-        for column in range(place.shape[1]):
-            if place[row, column] != NO_PLACE:
-                km[row, column] = np.sqrt(squared_km(points, origin[row], place[row, column]))
+        for column, there in enumerate(place[row]):
+            if there != NO_PLACE:
+                squared = 0.0
+                for axis in range(3):
+                    squared += (here[row, axis] - points[there, axis]) ** 2
+                km[row, column] = UNKNOWN_KM if np.isnan(squared) else np.sqrt(squared)
     return km
 
 

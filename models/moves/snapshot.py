@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from models.data.sparse import entries_at
 from models.features.place_statistics import COLUMN, PlaceStatistics, appeal_of
 from models.moves.areas import Areas
-from models.moves.padded import NO_PLACE, at_entries, padded_entries
+from models.moves.padded import NO_PLACE, at_entries, km_from, padded_entries
 
 WELL_KNOWN_SHARE = 0.1  # of the places, by their appeal
 QUARTERS = slice(COLUMN.night_visits, COLUMN.evening_visits + 1)  # of a place's statistics
@@ -45,10 +45,16 @@ class Snapshot:
         places = self.place_stats.places
         return Areas.holding(places.latitude, places.longitude, self.has_list)
 
-    @cached_property
-    def points(self) -> np.ndarray:
-        """[origin, 3] Where each is."""
-        return np.vstack([self.place_stats.places.points, self.areas.points])
+    def points(self, origin: np.ndarray) -> np.ndarray:
+        """[origin, 3] Where each of these is."""
+        points = self.place_stats.places.points.take(origin, 0, mode="clip")
+        is_area = origin >= len(self.is_open)
+        points[is_area] = self.areas.points(origin[is_area] - len(self.is_open))
+        return points
+
+    def km(self, origin: np.ndarray, place: np.ndarray) -> np.ndarray:
+        """The distance from each row's `origin` [row] to each of its `place` [row, column]."""
+        return km_from(self.place_stats.places.points, self.points(origin), place)
 
     @cached_property
     def reach_km(self) -> np.ndarray:
@@ -64,7 +70,7 @@ class Snapshot:
     @cached_property
     def common_moves(self) -> sparse.csr_array:
         """[origin, destination]: how many people have made each move, or 0 if too few have."""
-        people = self.place_stats.moves.people(len(self.points), self.cutoff)
+        people = self.place_stats.moves.people(len(self.reach_km), self.cutoff)
         people.data[people.data < self.fewest_people] = 0
         people.eliminate_zeros()
         return people
@@ -145,11 +151,12 @@ class Snapshot:
 
         A place may be in a row twice.
         """
+        here = self.points(origin)
         best_known = self._by_appeal[: count // 2]
         return np.hstack(
             [
-                self._everything.nearest(origin, count),
-                self._well_known.nearest(origin, count // 2),
+                self._everything.nearest(here, count),
+                self._well_known.nearest(here, count // 2),
                 np.broadcast_to(best_known, (len(origin), len(best_known))),
             ]
         )
@@ -165,8 +172,8 @@ class Snapshot:
         moves = self.common_moves.tocoo()
         order = np.lexsort((-moves.data, moves.row))
         order = order[self.is_offered[moves.col[order]]]
-        starts = np.searchsorted(moves.row[order], np.arange(len(self.points) + 1))
-        return starts, moves.col[order].astype(np.int64), moves.data[order]
+        starts = np.searchsorted(moves.row[order], np.arange(len(self.reach_km) + 1))
+        return starts.astype(np.int32), moves.col[order].astype(np.int64), moves.data[order]
 
     @cached_property
     def _by_appeal(self) -> np.ndarray:
@@ -175,28 +182,27 @@ class Snapshot:
 
     @cached_property
     def _everything(self) -> "_Map":
-        return _Map(self.points, self._by_appeal)
+        return _Map(self.place_stats.places.points, self._by_appeal)
 
     @cached_property
     def _well_known(self) -> "_Map":
         count = int(WELL_KNOWN_SHARE * len(self._by_appeal))
-        return _Map(self.points, self._by_appeal[:count])
+        return _Map(self.place_stats.places.points, self._by_appeal[:count])
 
 
 class _Map:
-    """Finds the nearest of some places. `points` has the locations of all origins."""
+    """Finds the nearest of some places."""
 
     def __init__(self, points: np.ndarray, place: np.ndarray) -> None:
-        self._points = points
         self._located = place[~np.isnan(points[place, 0])]
         self._tree = KDTree(points[self._located], balanced_tree=False)
 
-    def nearest(self, origin: np.ndarray, count: int) -> np.ndarray:
-        """[origin, at most count]. An origin with no location has none."""
-        found = np.full((len(origin), min(count, len(self._located))), NO_PLACE)
-        is_located = ~np.isnan(self._points[origin, 0])
+    def nearest(self, here: np.ndarray, count: int) -> np.ndarray:
+        """[point, at most count]. An unknown location has none."""
+        found = np.full((len(here), min(count, len(self._located))), NO_PLACE)
+        is_located = ~np.isnan(here[:, 0])
         if found.size and is_located.any():
             ranks = range(1, found.shape[1] + 1)
-            _, at = self._tree.query(self._points[origin[is_located]], ranks)
+            _, at = self._tree.query(here[is_located], ranks)
             found[is_located] = self._located[at]
         return found

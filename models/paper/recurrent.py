@@ -43,7 +43,7 @@ class RecurrentNetwork(KCoreNetwork):
     def forward(self, corpus: Corpus, batch: Batch, random: np.random.Generator) -> Tensor:
         h = self._recurrence(corpus).in_windows(batch.windows, batch.queries, batch.position)
         h = self.dropout(h)
-        target = corpus.token[batch.target]
+        target = corpus.token[batch.target].astype(np.int64)
         if 0 < self.settings.negatives < len(self.vocabulary.places):
             return self._sampled_loss(corpus, batch, h, target, random)
         every = torch.arange(1, len(self.output.weight), device=self.device)

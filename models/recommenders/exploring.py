@@ -13,7 +13,6 @@ from models.data.queries import Queries
 from models.features.corpus import Corpus
 from models.features.explore import ExploreCandidates, explore_features
 from models.features.neighbours import Votes
-from models.features.ranker_inputs import PlaceInputs
 from models.features.retrieval import SHORTLIST, Retriever
 from models.features.revisit import RevisitCandidates
 from models.nn.ranker import Ranker
@@ -28,13 +27,14 @@ class Explorer:
     corpus: Corpus
     ranker: Ranker
     cutoff: int
-    places: PlaceInputs  # [1, catalogue]
-    vectors: Tensor  # [1, catalogue, size]
+    catalogue: np.ndarray
+    prior: np.ndarray  # [catalogue]: the logit that an untrained ranker gives
+    vectors: Tensor  # [catalogue, size]
 
-    @cached_property
+    @property
     def shared(self) -> np.ndarray:
         """The places that are scored for every query."""
-        return self.places.candidates.place[0].astype(np.int64)
+        return self.catalogue
 
     def log_probabilities(
         self, queries: Queries, context: Tensor, revisits: RevisitCandidates
@@ -72,7 +72,12 @@ class Explorer:
         self, revisits: RevisitCandidates, query: np.ndarray, step: np.ndarray, votes: Votes
     ) -> tuple[ExploreCandidates, Tensor, np.ndarray]:
         """All that take part in the softmax, their vectors, and [query, any] the shortlists."""
-        return self.places.candidates, self.vectors, np.empty((len(query), 0), np.int64)
+        return self._whole, self.vectors[None], np.empty((len(query), 0), np.int64)
+
+    @cached_property
+    def _whole(self) -> ExploreCandidates:
+        places = self.corpus.histories.places
+        return ExploreCandidates.of(places, self.catalogue[None], self.prior[None])
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ class ShortlistExplorer(Explorer):
 
     retriever: Retriever
 
-    @cached_property
+    @property
     def shared(self) -> np.ndarray:
         return np.empty(0, np.int64)
 
@@ -89,15 +94,12 @@ class ShortlistExplorer(Explorer):
         self, revisits: RevisitCandidates, query: np.ndarray, step: np.ndarray, votes: Votes
     ) -> tuple[ExploreCandidates, Tensor, np.ndarray]:
         histories = self.corpus.histories
-        whole = self.places.candidates
         found = self.retriever.shortlists(histories, revisits, query, step, votes)
-        place = whole.place[0][found.column]
-        prior = whole.prior[0][found.column] + found.log_weight
-        vectors = self.vectors[0].index_select(
-            0, to_device(found.column.ravel(), self.vectors.device)
-        )
+        place = self.catalogue[found.column]
+        prior = self.prior[found.column] + found.log_weight
+        vectors = self.vectors.index_select(0, to_device(found.column.ravel(), self.vectors.device))
         candidates = ExploreCandidates.of(histories.places, place, prior)
-        return candidates, vectors.view(*place.shape, -1), place[:, :SHORTLIST].astype(np.int64)
+        return candidates, vectors.float().view(*place.shape, -1), place[:, :SHORTLIST]
 
 
 class KeptExplorer:
@@ -115,21 +117,32 @@ class KeptExplorer:
         """A copy for another process is empty."""
         return KeptExplorer, ()
 
+    def sharing(self, corpus: Corpus) -> Corpus:
+        """The corpus, with what the kept one knows of the places if they are the same."""
+        kept = self._kept
+        return (
+            kept.corpus.with_users(corpus.histories) if kept and _is_alike(kept, corpus) else corpus
+        )
+
     def get(
         self, corpus: Corpus, catalogue: np.ndarray, cutoff: int, make: Callable[[], Explorer]
     ) -> Explorer:
         """The kept explorer for these users if it has the same places, or else a new one."""
         with self._lock:
-            if self._kept is None or not _describes(self._kept, corpus, catalogue, cutoff):
+            if not (
+                self._kept
+                and _is_alike(self._kept, corpus)
+                and self._kept.cutoff == cutoff
+                and np.array_equal(self._kept.catalogue, catalogue)
+            ):
                 self._kept = None  # This frees its memory first.
                 self._kept = make()
             return replace(self._kept, corpus=corpus)
 
 
-def _describes(explorer: Explorer, corpus: Corpus, catalogue: np.ndarray, cutoff: int) -> bool:
+def _is_alike(explorer: Explorer, corpus: Corpus) -> bool:
+    theirs = explorer.corpus
     return (
-        explorer.cutoff == cutoff
-        and explorer.corpus.place_stats is corpus.place_stats
-        and explorer.corpus.histories.places is corpus.histories.places
-        and np.array_equal(explorer.places.candidates.place[0], catalogue)
+        theirs.place_stats is corpus.place_stats
+        and theirs.histories.places is corpus.histories.places
     )

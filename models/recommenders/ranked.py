@@ -135,6 +135,8 @@ class RankedNetwork(Network):
         is_exact = self.reads_everything or self.counting is not None or k is None or k > POPULAR
         retrieves = len(catalogue) > LARGEST_EXACT and not is_exact
         corpus = Corpus(histories, place_stats, self.vocabulary)
+        if self._kept_explorer:
+            corpus = self._kept_explorer.sharing(corpus)
 
         @lru_cache(maxsize=2)
         def explorer(cutoff: int) -> Explorer:
@@ -162,15 +164,20 @@ class RankedNetwork(Network):
     def _explorer(
         self, corpus: Corpus, catalogue: np.ndarray, cutoff: int, retrieves: bool
     ) -> Explorer:
-        places = PlaceInputs.of(corpus, catalogue[None], np.array([cutoff]))
-        vectors = torch.empty(1, len(catalogue), self.ranker.place_vector_size, device=self.device)
+        # A large catalogue's vectors are the largest thing that scoring holds.
+        shape = len(catalogue), self.ranker.place_vector_size
+        vectors = torch.empty(shape, dtype=torch.half if retrieves else None, device=self.device)
+        prior, appeal = np.empty((2, len(catalogue)), np.float32)
         for begin in range(0, len(catalogue), PLACES_AT_ONCE):
-            columns = slice(begin, begin + PLACES_AT_ONCE)
-            vectors[:, columns] = self._place_vectors(corpus, places[columns])
+            some = slice(begin, begin + PLACES_AT_ONCE)
+            places = PlaceInputs.of(corpus, catalogue[None, some], np.array([cutoff]))
+            vectors[some] = self._place_vectors(corpus, places)[0]
+            prior[some] = places.candidates.prior[0]
+            appeal[some] = places.appeal[0]
+        shared = corpus, self.ranker, cutoff, catalogue, prior, vectors
         if not retrieves:
-            return Explorer(corpus, self.ranker, cutoff, places, vectors)
-        retriever = Retriever.of(corpus.histories.places, catalogue, places.appeal[0])
-        return ShortlistExplorer(corpus, self.ranker, cutoff, places, vectors, retriever)
+            return Explorer(*shared)
+        return ShortlistExplorer(*shared, Retriever.of(corpus.histories.places, catalogue, appeal))
 
     def _score_both_softmaxes(
         self, corpus: Corpus, queries: Queries, state: Tensor, explorer: Explorer
@@ -203,7 +210,7 @@ class RankedNetwork(Network):
             own = np.hstack([shortlist, listed[block]])
             values = values.cpu()
             if self.counting and counted is not None:
-                visitors = torch.from_numpy(explorer.places.candidates.prior[0]).exp()
+                visitors = torch.from_numpy(explorer.prior).exp()
                 wants_new = queries.kind[block] == Kind.NEW
                 values = self.counting.mix(values, counted[block], visitors, wants_new)
             yield Scores(block, values, explorer.shared, own, shortlist.shape[1])

@@ -72,7 +72,7 @@ def _popular_around(ids: np.ndarray, batch: UserBatch) -> pa.Table:
     """For each of these places, `popular` for its area and then for everywhere."""
     places = batch.catalogue.places
     table = popular(batch.catalogue).to_pandas()
-    place = places.position.get_indexer(ids)
+    place = places.ids.get_indexer(ids)
     located = place[~np.isnan(places.latitude[place])]
     areas = pd.DataFrame(
         {

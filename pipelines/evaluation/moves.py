@@ -43,7 +43,7 @@ def looked_up_with(lists: MoveLists, batch: UserBatch, moves: pd.DataFrame) -> I
     if moves.empty:
         return iter(())
     places = lists.catalogue.places
-    origin = places.position.get_indexer(moves["from_poi_id"])
+    origin = places.ids.get_indexer(moves["from_poi_id"])
     asked = pd.MultiIndex.from_arrays([moves["user"], origin])
     areas = lists.catalogue.for_table("after_area").snapshot.areas
     area = areas.around(places, np.setdiff1d(origin, lists.places))
@@ -68,7 +68,7 @@ def _answers(
     """Rows with `user_id`, `from_poi_id`, `from_time`, `rank` and `poi_id`."""
     keys = [*KEYS["after"], "from_time"]
     moves = moves[keys].drop_duplicates()
-    origin = places.position.get_indexer(moves["from_poi_id"])
+    origin = places.ids.get_indexer(moves["from_poi_id"])
     where = places.latitude[origin], places.longitude[origin]
     asked = list(map(CheckIn, *(moves[key] for key in keys), *where))
     for begin in range(0, len(asked), MOVES_AT_ONCE):

@@ -35,6 +35,6 @@ def _top_rows(batch: UserBatch, user: np.ndarray) -> pa.Table:
         {
             "user_id": texts_at(batch.user_ids, user[row]),
             "rank": rank + 1,
-            "poi_id": texts_at(catalogue.places.ids, place[row, best[row, rank]]),
+            "poi_id": catalogue.places.ids.take(place[row, best[row, rank]]),
         }
     )

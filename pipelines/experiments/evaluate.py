@@ -122,7 +122,7 @@ def _benchmark_cases(
     """
     histories = prepared.histories
     user = pd.Index(prepared.user_ids).get_indexer(wanted["user_id"])
-    target = pd.Index(histories.places.ids).get_indexer(wanted["poi_id"])
+    target = histories.places.ids.get_indexer(wanted["poi_id"])
     time = wanted["timestamp"].to_numpy("M8[s]").astype(np.int64)
     step = np.zeros(len(wanted), np.int64)
     is_revisit = np.zeros(len(wanted), bool)

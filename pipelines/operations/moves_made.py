@@ -5,10 +5,11 @@ import pyarrow as pa
 from scipy import sparse
 
 from models.data.histories import MOVE_HOURS
+from models.data.ids import Ids
 from pipelines.scoring.visibility import coded
 
 
-def people_by_move(checkins: pa.Table, places: pd.Index) -> sparse.csr_array:
+def people_by_move(checkins: pa.Table, places: Ids | pd.Index) -> sparse.csr_array:
     """[origin, destination]: how many people have made each move.
 
     A user's check-ins at the same instant have no order here. Each counts as before and after the

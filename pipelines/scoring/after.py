@@ -72,7 +72,7 @@ class MoveLists:
         """The lists of some of `places`."""
         catalogue = self.catalogue.for_table("after_place")
         at, columns = self._for_anyone(catalogue, self._timed(MoveQueries(origin=origin), origin))
-        return pa.table({"from_poi_id": texts_at(catalogue.places.ids, origin[at])} | columns)
+        return pa.table({"from_poi_id": catalogue.places.ids.take(origin[at])} | columns)
 
     def after_area(self, area: np.ndarray) -> pa.Table:
         """The lists of some of `areas`. They are the same all day, since hours gained nothing."""
@@ -114,7 +114,7 @@ class MoveLists:
         assert origin is not None
         lists = self._lists(queries, catalogue)
         at, place = lists.entries()
-        km = distance_km(snapshot.points[origin[at]], snapshot.points[place])
+        km = distance_km(snapshot.points(origin)[at], catalogue.places.points[place])
         people = values_at(snapshot.common_moves, origin[at], place)
         about_place = reasons_for_anyone(catalogue, place, km + snapshot.reach_km[origin[at]])
         reason = with_move_reasons(about_place, np.zeros(len(at)), people, catalogue.clock)
@@ -253,5 +253,6 @@ def _apply_filters(
         if batch.is_dismissed.nnz:
             values[by_candidate(batch.is_dismissed[user], scores) > 0] = -np.inf
     if (radius := catalogue.rules.radius_km) is not None:
-        here = catalogue.snapshot.points[origin]
+        assert origin is not None
+        here = catalogue.snapshot.points(origin)
         values[too_far(scores, catalogue.places, here, radius)] = -np.inf

@@ -115,12 +115,12 @@ class Catalogue:
     @cached_property
     def is_open(self) -> np.ndarray:
         """[places] True if the team has not closed it, and its category is allowed."""
-        return self.visibility.is_open(self.places.position, self.places.category)
+        return self.visibility.is_open(self.places.ids, self.places.category)
 
     @cached_property
     def is_closed(self) -> np.ndarray:
         """[places] True if `recommend.closed_places` names it."""
-        return self.visibility.is_closed(self.places.position)
+        return self.visibility.is_closed(self.places.ids)
 
     @cached_property
     def is_venue(self) -> np.ndarray:
@@ -138,7 +138,7 @@ class Catalogue:
         """[places] True if it may be shown to someone who has not been there, unless filtered."""
         places = self.places
         visitors = self.place_stats.visitors
-        return self.visibility.is_public(places.position, places.category, visitors, self.is_venue)
+        return self.visibility.is_public(places.ids, places.category, visitors, self.is_venue)
 
     @cached_property
     def is_offered(self) -> np.ndarray:
@@ -170,7 +170,7 @@ class Catalogue:
     def facts(self) -> Facts:
         """What the visibility policy needs to judge rows that are for anyone."""
         return Facts(
-            places=self.places.position,
+            places=self.places.ids,
             category=self.places.category,
             location=(self.places.latitude, self.places.longitude),
             visitors=self.place_stats.visitors,
@@ -196,7 +196,7 @@ class Catalogue:
 
     def held_back(self) -> dict[str, int]:
         """By category, the open places that are private although they have enough visitors."""
-        is_there = self.is_open & ~self.places.position.isin(self.visibility.gone_places)
+        is_there = self.is_open & ~self.places.ids.isin(self.visibility.gone_places)
         categories = self.places.category[~self.is_public & is_there & self.has_crowd]
         return dict(Counter(each or "no category" for each in categories).most_common())
 

@@ -145,7 +145,7 @@ def place_columns(
     """
     return {
         "rank": pa.array(rank, pa.int32()),
-        "poi_id": texts_at(places.ids, place),
+        "poi_id": places.ids.take(place),
         "score": pa.array(score, pa.float64()),
         "latitude": pa.array(places.latitude[place], from_pandas=True),
         "longitude": pa.array(places.longitude[place], from_pandas=True),
@@ -193,7 +193,7 @@ def next_places(
     It has no rows if the policy closes every place in the histories.
     """
     places = histories.places
-    if visibility and not visibility.is_open(places.position, places.category).any():
+    if visibility and not visibility.is_open(places.ids, places.category).any():
         return next_places(model, histories, user_ids, as_of).slice(0, 0)
     catalogue = Catalogue.of(histories, RecommendSettings(), visibility=visibility)
     batch = UserBatch(catalogue, histories, user_ids)

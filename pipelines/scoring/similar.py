@@ -90,7 +90,7 @@ class SimilarPlaces:
             {
                 "poi_id": shared.pop("poi_id"),
                 "rank": shared.pop("rank"),
-                "similar_poi_id": texts_at(places.ids, other),
+                "similar_poi_id": places.ids.take(other),
                 **shared,
                 "distance_km": distances(km),
                 "source": pa.repeat("fallback", len(place)),

@@ -83,7 +83,7 @@ class UserBatch:
         if pairs is None:
             return sparse.csr_array(shape, dtype=np.float32)
         user = pd.Index(self.user_ids).get_indexer(pairs["user_id"])
-        place = self.histories.places.position.get_indexer(pairs["poi_id"])
+        place = self.histories.places.ids.get_indexer(pairs["poi_id"])
         values = np.asarray(pairs.get("exposure", np.ones(len(pairs))), np.float32)
         at = (user >= 0) & (place >= 0)
         return sparse.csr_array((values[at], (user[at], place[at])), shape)

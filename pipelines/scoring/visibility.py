@@ -27,6 +27,7 @@ import pyarrow.compute as pc
 from pydantic import BaseModel, ConfigDict
 from scipy import sparse
 
+from models.data.ids import Ids
 from models.data.sparse import values_at
 from models.moves.areas import Areas
 from pipelines.config.settings import RecommendSettings
@@ -82,11 +83,11 @@ class Visibility(BaseModel):
         private = tuple(sorted({*self.private_places, *ids}))
         return self.model_copy(update={"private_places": private})
 
-    def is_closed(self, ids: pd.Index) -> np.ndarray:
+    def is_closed(self, ids: Ids | pd.Index) -> np.ndarray:
         """[places] Whether each is on the list of closed places."""
         return ids.isin(self.closed_places)
 
-    def is_open(self, ids: pd.Index, category: np.ndarray) -> np.ndarray:
+    def is_open(self, ids: Ids | pd.Index, category: np.ndarray) -> np.ndarray:
         """[places] Whether each may be shown to anyone at all."""
         is_open = ~self.is_closed(ids) & ~has_any(category, self.exclude_categories)
         if self.categories:
@@ -104,7 +105,7 @@ class Visibility(BaseModel):
 
     def is_public(
         self,
-        ids: pd.Index,
+        ids: Ids | pd.Index,
         category: np.ndarray,
         visitors: np.ndarray,
         is_venue: np.ndarray | bool = False,
@@ -135,7 +136,7 @@ class Facts:
         is_dormant: [places] Whether it is dormant. None if that is not to be judged.
     """
 
-    places: pd.Index
+    places: Ids | pd.Index
     category: np.ndarray
     location: tuple[np.ndarray, np.ndarray]
     visitors: np.ndarray
@@ -245,7 +246,7 @@ def coded(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
     return encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy()
 
 
-def _positions(column: pa.ChunkedArray, known: pd.Index) -> np.ndarray:
+def _positions(column: pa.ChunkedArray, known: Ids | pd.Index) -> np.ndarray:
     """Where each row's id is among the known ids, or -1 where it is not."""
     ids, code = coded(column)
     return known.get_indexer(ids)[code]

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from scipy import sparse
 
 from models.data.histories import Histories, Part, Places, Users
+from models.data.ids import Ids
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from pipelines.errors import UserError
@@ -252,7 +253,7 @@ def histories_of(rows: pa.Table) -> tuple[Histories, np.ndarray]:
     by_place_and_time = np.lexsort((rows["timestamp"].to_numpy(), place))
     latest = by_place_and_time[np.cumsum(np.bincount(place)) - 1]  # The place may have moved.
     pois = rows.take(latest)
-    places = _places(pois, pois["poi_id"].to_numpy())
+    places = _places(pois, Ids(pois["poi_id"]))
     numbers = {
         "user_index": user,
         "poi_index": place,
@@ -283,10 +284,10 @@ def _read_places(
         pois = pa.concat_tables(
             [pois.select(wanted), unvisited.select(wanted)], promote_options="permissive"
         )
-    places = _places(pois, pois["poi_id"].to_numpy() if same_ids is None else same_ids.ids)
+    places = _places(pois, Ids(pois["poi_id"]) if same_ids is None else same_ids.ids)
     del pois
     pa.default_memory_pool().release_unused()
-    return places if same_ids is None else places.with_ids_of(same_ids)
+    return places
 
 
 def _users(folder: Location, index: np.ndarray) -> Users:
@@ -324,7 +325,7 @@ def _batches(
             yield from file.iter_batches(1 << 18, columns=columns)
 
 
-def _places(pois: pa.Table, ids: np.ndarray) -> Places:
+def _places(pois: pa.Table, ids: Ids) -> Places:
     given = [name for name in _OPTIONAL_TEXTS if name in pois.column_names]
     listed = {}
     if "is_gone" in pois.column_names:

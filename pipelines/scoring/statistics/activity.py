@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property, reduce
+from itertools import chain
 from operator import add
 
 import numpy as np
@@ -57,19 +58,17 @@ class Activity:
     @cached_property
     def by_day(self) -> np.ndarray:
         """[day] The check-ins at all places, up to the day of the newest."""
-        return np.bincount(self.checkins.indices, self.checkins.data)
+        return np.trim_zeros(np.ones(self.checkins.shape[0], np.int32) @ self.checkins, "b")
 
     @cached_property
     def last_day(self) -> np.ndarray:
         """[place] The day of its latest check-in, or 0 if it has none."""
-        entries = self.checkins.tocoo()
-        last_day = np.zeros(entries.shape[0], np.int64)
-        np.maximum.at(last_day, entries.row, entries.col)
-        return last_day
+        starts = self.checkins.indptr
+        return np.where(np.diff(starts), self.checkins.indices[starts[1:] - 1], 0)
 
     def visitors_since(self, day: int) -> np.ndarray:
         """[place] How many people have been there on that day or later."""
-        return self.last_visits[:, day:].sum(axis=1)
+        return self.last_visits[:, day:].sum(axis=1).astype(np.int32)
 
     def is_dormant(self, fewest_days: int, places: Places) -> np.ndarray:
         """[place] Whether its silence is far longer than its own rate explains.
@@ -89,11 +88,12 @@ class Activity:
         last_day = self.checkins.indices[end - 1]
         days_in_use = last_day - first_day + 1
 
-        own_before = np.append(0, np.cumsum(self.checkins.data))
-        own = own_before[end] - own_before[begin]
+        total = np.cumsum(self.checkins.data, dtype=np.int32)
+        own = total[end - 1] - total[begin] + self.checkins.data[begin]
+        del total
         silence = len(self.by_day) - 1 - last_day
-        areas = [grid_cells(places.latitude, places.longitude, km) for km in AREA_SIZES_KM]
-        for area in (pd.factorize(each)[0] for each in (np.zeros(len(places)), *areas)):
+        areas = (grid_cells(places.latitude, places.longitude, km) for km in AREA_SIZES_KM)
+        for area in (pd.factorize(each)[0] for each in chain([np.zeros(len(places))], areas)):
             during, since = self._in_area(area, visited, first_day, last_day)
             pace = since * days_in_use / np.maximum(during - own, 1)
             has_company = np.bincount(area[visited])[area[visited]] > FEWEST_NEIGHBOURS
@@ -110,7 +110,8 @@ class Activity:
         self, area: np.ndarray, place: np.ndarray, first_day: np.ndarray, last_day: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The check-ins in each place's area from its first day to its last, and those since."""
-        member = sparse.csr_array((np.ones(len(area), np.int64), (area, np.arange(len(area)))))
+        entries = area.astype(np.int32), np.arange(len(area), dtype=np.int32)
+        member = sparse.csr_array((np.ones(len(area), np.int32), entries))
         counts = (member @ self.checkins).sorted_indices().tocoo()
         key = counts.row.astype(np.int64) * DAYS + counts.col
         total = np.append(0, np.cumsum(counts.data))
@@ -122,8 +123,8 @@ class Activity:
 
 
 def _count(histories: Histories) -> Activity:
-    place = histories.place
-    day = histories.time // DAY
+    place = histories.place.astype(np.int32)
+    day = (histories.time // DAY).astype(np.int32)
     pair = histories.user.astype(np.int64) * len(histories.places) + place
     is_last = ~pd.Index(pair).duplicated(keep="last")
 

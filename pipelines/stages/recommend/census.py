@@ -10,6 +10,7 @@ from models.data.histories import Histories
 from models.features.place_statistics import PlaceStatistics, count_places
 from models.features.tally import Cutoffs
 from pipelines.config.settings import Settings
+from pipelines.memory import release_freed_memory
 from pipelines.scoring.statistics.activity import Activity
 from pipelines.spark.executors import sum_on_spark
 from pipelines.store.layout import Run
@@ -26,9 +27,12 @@ def take_census(settings: Settings, run: Run, wanted: Iterable[float]) -> tuple[
     on_spark = settings.recommend.on_spark
     pieces = sum_on_spark(settings, shards, count) if on_spark else shards.summed(count)
     activity = pieces.pop()
+    release_freed_memory()
     place_stats = PlaceStatistics.from_counts(shards.places, pieces)
+    release_freed_memory()
     return Prepared.of_some(run.prepared, shards.sample(-1), place_stats, unvisited), activity
 
 
 def _count(cutoffs: Cutoffs, histories: Histories) -> list[Any]:
+    release_freed_memory()
     return [*count_places(histories, cutoffs), Activity.of(histories)]

@@ -78,6 +78,6 @@ def _exceeds_cap(
 ) -> np.ndarray | bool:
     if catalogue.rules.max_per_category is None:
         return False
-    category = catalogue.category_code[catalogue.places.position.get_indexer(ids)[code]]
+    category = catalogue.category_code[catalogue.places.ids.get_indexer(ids)[code]]
     earlier = pd.Series(category).groupby([in_list, category]).cumcount().to_numpy()
     return (category >= 0) & (earlier >= catalogue.rules.max_per_category)

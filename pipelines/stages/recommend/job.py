@@ -33,6 +33,7 @@ from pipelines.store.rewriting import write_table
 
 MOST_AFTER_ROWS = 1_600_000  # in one file, which is as many as one of `by_time` has by default
 FEWEST_USERS_A_CORE = 500
+MOST_USERS_AT_ONCE = 5000  # bounds the memory of scoring
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,7 @@ class ScoringJob:
             name: rows for name, rows in tables.items() if name in self.settings.recommend.tables
         }
         results = []
+        release_freed_memory()
         for name, table in tables.items():
             catalogue = self.scorer.catalogue.for_table(name)
             facts = (batch.for_table(name) if batch else catalogue).facts
@@ -161,7 +163,8 @@ class ScoringJob:
 def _tables_on_all_cores(scorer: Scorer, batch: UserBatch) -> dict[str, pa.Table]:
     """The lists of all of the batch's users. Each core that is left scores a share of them."""
     users = np.arange(len(batch.user_ids))
-    shares = np.array_split(users, threads_for(ceil(len(users) / FEWEST_USERS_A_CORE)))
+    cores = threads_for(ceil(len(users) / FEWEST_USERS_A_CORE))
+    shares = np.array_split(users, max(cores, ceil(len(users) / MOST_USERS_AT_ONCE)))
     made = in_threads([partial(personal_tables, scorer, batch, share) for share in shares])
     return {name: pa.concat_tables(each[name] for each in made) for name in made[0]}
 

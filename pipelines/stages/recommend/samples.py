@@ -84,7 +84,7 @@ def _add_likeliest_place(sample: Sample, moves: MoveLists, batch: UserBatch, use
         return
     poi_id = rows[0]["from_poi_id"]
     places = batch.catalogue.places
-    place = places.position.get_loc(poi_id)
+    place = places.ids.get_indexer([poi_id])[0]
     name = None if places.name is None else places.name[place]
     sample["at"] = NamedPlace(poi_id=poi_id, name=name, category=places.category[place])
     sample["after"] = [row for row in rows if row["from_poi_id"] == poi_id]

@@ -17,12 +17,12 @@ def about_unmatched_lists(policy: Visibility, places: Places, dismissed: pd.Data
         for name in unmatched(_every_category(places), policy.sensitive_categories)
     ]
     closed = policy.closed_places
-    if closed and not places.position.isin(closed).any():
+    if closed and not places.ids.isin(closed).any():
         warnings.append(
             "No place in recommend.closed_places is known, so it has no effect. Check that the "
             "file spells ids as the dumps do."
         )
-    if len(dismissed) and not dismissed["poi_id"].isin(places.ids).any():
+    if len(dismissed) and not places.ids.isin(dismissed["poi_id"]).any():
         warnings.append(
             "No place in recommend.dismissed is known, so it has no effect. Its columns are "
             "user_id and poi_id, in that order."

@@ -3,7 +3,7 @@
 In a large city, only the places that those fits can meet are counted for every past night.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -76,6 +76,7 @@ def read_training_data(
     is_sampled: bool,
     with_final: bool = False,
     with_moves: bool = False,
+    also_at: Sequence[int] = (),
     summed: Summed = Shards.summed,
 ) -> TrainingData:
     """Read the data of a night's fits. If days are held out, all check-ins are counted only once.
@@ -85,6 +86,7 @@ def read_training_data(
         is_sampled: Whether the fits learn from only a sample of the users.
         with_final: Whether there is a ranker's second fit.
         with_moves: Whether the first fit includes the move ranker, which needs more users.
+        also_at: Epoch seconds in the held-out days at which the statistics will be asked too.
         summed: Counts shards, here or elsewhere.
     """
 
@@ -111,7 +113,7 @@ def read_training_data(
         after = counted(whole, Cutoffs(nights_of(final))) if final else None
     else:
         nights = np.arange(nights_of(known)[0], nights_of(some)[-1] + 1, DAY)
-        cutoffs = Cutoffs(np.union1d(nights, [held_out_since]))
+        cutoffs = Cutoffs(np.union1d(nights, [held_out_since, *also_at]))
         first = second = None
         if is_large:
             first, second = (_places_for(each[0], len(split)) for each in (known, final or known))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from models.catalog import Model
-from models.data.histories import DAY
 from models.data.queries import Kind, Queries
 from models.data.shards import Shards
 from models.evaluation.protocols import Cases, rank
@@ -18,6 +17,7 @@ from pipelines.config.tables import SPECS
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.evaluation.tables import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.io.base import Location
+from pipelines.memory import release_freed_memory
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.personal import statistics_cutoffs
 from pipelines.stages.train.data import AllStatistics
@@ -97,8 +97,9 @@ def _on_held_out_days(
     rules = RecommendSettings(**filters_of(settings))
 
     def scores_at(cutoff: datetime, scored: dict[str, Model]) -> dict[str, NightScores]:
-        cutoffs = [cutoff.timestamp() - DAY, cutoff.timestamp()]
+        cutoffs = [cutoff.timestamp()]
         cutoffs += [each for m in scored.values() for each in statistics_cutoffs(m, cutoff)]
+        release_freed_memory()
         outcomes = Outcomes.after(cutoff, held_out.sample(cutoffs))
         evaluation = Evaluation(outcomes, rules, most_users, read_exclusions(settings))
         return dict(zip(scored, evaluation.of_models(list(scored.values())), strict=True))

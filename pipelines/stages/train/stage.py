@@ -73,13 +73,13 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             warnings.append("The check-ins and the settings are unchanged, so nothing was trained.")
         else:
             parent = _parent(settings, plan, now, registry)
+            champion = parent or _champion(now, registry)
             checkpoints = run.store.checkpoints / _name_of_checkpoints(settings, run, plan)
-            trained, cases, held_out = _trained(settings, run, plan, parent, checkpoints)
+            trained, cases, held_out = _trained(settings, run, plan, champion, checkpoints)
             release_freed_memory()
             curve = trained.curve
             trained_checkins = trained.checkins
             fit = _single_checkin_figures(trained, cases, plan)
-            champion = parent or _champion(now, registry)
             lineage = Lineage(
                 fingerprint=_fingerprint(settings, prepared),
                 as_of=prepared.cutoff,
@@ -192,7 +192,11 @@ def _name_of_checkpoints(settings: Settings, run: Run, plan: TrainingPlan) -> st
 
 
 def _trained(
-    settings: Settings, run: Run, plan: TrainingPlan, parent: Champion | None, checkpoints: Location
+    settings: Settings,
+    run: Run,
+    plan: TrainingPlan,
+    champion: Champion | str,
+    checkpoints: Location,
 ) -> tuple[Trained, Cases, HeldOut]:
     """Choose the kind of training and run it. Of its data, only what measuring needs is kept."""
     is_ranked = settings.model.name in RANKED
@@ -201,11 +205,13 @@ def _trained(
     training: Training = train_full if is_ranked else train_paper_model
     folder = run.prepared
     split = whole
-    if parent:
-        assert until and isinstance(parent.model, Network)
+    learnt_until = (
+        0 if isinstance(champion, str) else int(champion.lineage.learnt_until.timestamp())
+    )
+    if plan.parent:
+        assert until and isinstance(champion, Champion) and isinstance(champion.model, Network)
         # On the night after a full training, all that is new is held out. It then repeats a day.
-        since = min(int(parent.lineage.learnt_until.timestamp()), until - DAY)
-        training = partial(train_warm, WarmStart(parent.model, since))
+        training = partial(train_warm, WarmStart(champion.model, min(learnt_until, until - DAY)))
         split = whole.map(partial(tested_from, until))
     elif until:
         folder = run.holdout
@@ -219,6 +225,7 @@ def _trained(
         is_sampled=is_ranked,
         with_final=training is train_full,
         with_moves=training is train_full and any_needs("moves", settings.recommend.tables),
+        also_at=[learnt_until] if until and learnt_until > until else [],
         summed=partial(sum_on_spark, settings) if settings.train.on_spark else Shards.summed,
     )
     release_freed_memory()
@@ -229,6 +236,7 @@ def _trained(
         run_in_processes(partial(training, theirs, *arguments), settings.train)
     trained = training(data, *arguments)
     cases = data.test_cases(settings.train.test_cases)
+    cases = replace(cases, place_stats=replace(cases.place_stats))  # without training's indexes
     return trained, cases, HeldOut(folder, split, data.statistics)
 
 

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from models.data.histories import DAY, HOUR, Places
+from models.data.ids import Ids
 from models.data.shards import Shards
 from models.features.place_statistics import NAMES, PlaceStatistics
 from tests.made import habitual, make_histories
 
 CAFE, NEXT_DOOR, FAR_AWAY = range(3)
 PLACES = Places(
-    np.array(["cafe", "next door", "far away"], object),
+    Ids(["cafe", "next door", "far away"]),
     np.array([0.002, 0.003, 1]),
     np.full(3, 0.001),
     np.full(3, None),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from models.data.histories import DAY, HOUR, Places
+from models.data.ids import Ids
 from models.data.queries import Kind, Queries
 from models.features import revisit
 from tests.made import make_histories
@@ -15,7 +16,7 @@ KM = 1 / 111.195  # degrees of latitude
 A, B, C = range(3)
 # B lies 0.1 km north of A, and C 10 km north. A and C have the same category.
 PLACES = Places(
-    np.array(["A", "B", "C"], object),
+    Ids("ABC"),
     np.array([0.2, 0.3, 10.2]) * KM,
     np.full(3, 0.001),
     np.array(["Bar", "Park", "Bar"], object),

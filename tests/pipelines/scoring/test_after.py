@@ -359,7 +359,7 @@ def test_the_gate_scores_the_lookup_in_the_whole_tables(model):
     ]
     whole = {name: Keyed(name, [rows]) for name, rows in zip(MOVE_TABLES, made, strict=True)}
     places = batch.catalogue.places
-    origin = places.position.get_indexer(cases["from_poi_id"])
+    origin = places.ids.get_indexer(cases["from_poi_id"])
     known = (cases[column] for column in ("user_id", "from_poi_id", "from_time"))
     asked = list(map(CheckIn, *known, places.latitude[origin], places.longitude[origin]))
     found = look_up(asked, whole, lists.near).to_pandas().query("rank <= 10")
@@ -394,7 +394,7 @@ def test_raw_checkins_give_the_same_people_for_each_move():
         }
     )
     twice = pa.Table.from_pandas(pd.concat([rows, rows]).sample(frac=1, random_state=0))
-    found = people_by_move(twice, places.position)
+    found = people_by_move(twice, places.ids)
     assert found.sum() > 100 and (found != users_of(data).facts.moves).nnz == 0
     at_once = pa.Table.from_pandas(rows[:2].assign(timestamp=rows["timestamp"][0]))
-    assert people_by_move(at_once, places.position).sum() == 2
+    assert people_by_move(at_once, places.ids).sum() == 2

@@ -91,7 +91,9 @@ def test_a_public_venue_needs_no_visitors_and_tells_nothing_of_its_few(model):
     assert tables(model, data, k=PLACES)["similar"]["poi_id"].nunique() == VISITED
     made = tables(model, data, k=PLACES, public_places=True)
     for name in ("discover", "similar"):
-        assert set(data.histories.places.ids) - set(made[name]["poi_id"]) == {"p0042"}
+        assert set(data.histories.places.ids[np.arange(len(data.histories.places))]) - set(
+            made[name]["poi_id"]
+        ) == {"p0042"}
     assert made["popular"]["score"].min() >= 3
     assert not any(rows["reason"].str.contains("by [012] people").any() for rows in made.values())
     unvisited = tables(model, town(all_categories=only("Clinic", 42)), public_places=True)

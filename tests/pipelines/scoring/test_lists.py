@@ -152,7 +152,7 @@ def test_every_check_of_a_table_can_fail():
     ]
     dismissed = excluding(pd.DataFrame(rows[:1]))
     batch = batch_of(CITY, IDS, dismissed, max_per_category=1, exclude_categories=["Bar"])
-    is_dormant = CITY.places.ids == HOME
+    is_dormant = CITY.places.ids.isin([HOME])
     today = replace(batch.catalogue.popularity, is_dormant=is_dormant)
     batch = replace(batch, catalogue=replace(batch.catalogue, today=today))
     values = {"k": 2, "min_user_checkins": 1, "min_poi_checkins": 1}

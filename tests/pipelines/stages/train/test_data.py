@@ -10,6 +10,7 @@ import torch
 
 from models.data import shards as shards_module
 from models.data.histories import DAY, Part, Places
+from models.data.ids import Ids
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation.protocols import split_cases
@@ -71,7 +72,7 @@ def sparse_city():
     )
     like = np.arange(660) % 60
     columns = (getattr(CITY.places, name)[like] for name in ("latitude", "longitude", "category"))
-    places = Places(np.arange(660).astype(str).astype(object), *columns, np.ones(660, bool))
+    places = Places(Ids(map(str, range(660))), *columns, np.ones(660, bool))
     time = CITY.time - 40 * DAY * (CITY.time < np.median(CITY.time))
     return replace(CITY, places=places, place=place, time=time)
 
