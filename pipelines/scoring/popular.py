@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from models.data.geography import geohash
+from models.data.geography import geohash_numbers, geohash_texts
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import names, place_columns
 from pipelines.scoring.reasons import reasons_by_visitors
@@ -21,13 +21,14 @@ def popular(catalogue: Catalogue) -> pa.Table:
     places = catalogue.places
     place = np.flatnonzero(catalogue.is_offered & catalogue.has_crowd)
     located = place[~np.isnan(places.latitude[place])]
-    areas = [EVERYWHERE] * len(place) + list(
-        geohash(places.latitude[located], places.longitude[located], LETTERS)
-    )
+    cells = geohash_numbers(places.latitude[located], places.longitude[located], LETTERS)
+    cell, distinct = pd.factorize(cells)
+    order, areas = pd.factorize(np.append(geohash_texts(distinct, LETTERS), EVERYWHERE), sort=True)
+    area = order[np.append(np.full(len(place), -1), cell)]
     place = np.concatenate([place, located])
     rows = pd.DataFrame(
         {
-            "area": areas,
+            "area": area,
             "visitors": catalogue.popularity.visitors[place],
             "visitors_ever": catalogue.place_stats.visitors[place],
             "place": place,
@@ -41,7 +42,7 @@ def popular(catalogue: Catalogue) -> pa.Table:
     rows = rows[rows["rank"] <= catalogue.rules.k]
     return pa.table(
         {
-            "area": pa.array(rows["area"].tolist(), pa.string()),
+            "area": pa.array(areas[rows["area"]], pa.string()),
             **place_columns(
                 places, *(rows[name].to_numpy() for name in ("rank", "place", "visitors"))
             ),

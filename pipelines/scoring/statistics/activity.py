@@ -12,6 +12,7 @@ from scipy import sparse
 from models.data.geography import grid_cells
 from models.data.histories import DAY, Histories, Places
 from models.data.shards import Shards
+from pipelines.memory import release_freed_memory
 from pipelines.scoring.statistics.homes import Residents
 from pipelines.scoring.statistics.opening import HourlyVisits
 
@@ -48,6 +49,7 @@ class Activity:
     @staticmethod
     def join(pieces: list["Activity"]) -> "Activity":
         """The counts of several sets of different users together."""
+        release_freed_memory()
         columns = ([getattr(piece, each.name) for piece in pieces] for each in fields(Activity))
         return Activity(*(reduce(add, reversed(column)) for column in columns))  # smallest first
 
