@@ -21,8 +21,8 @@ from models.data.histories import DAY
 from models.features.place_statistics import PlaceStatistics
 from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.config.settings import RecommendSettings
+from pipelines.evaluation.nights import Evaluation
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import Evaluation
 from pipelines.experiments.backtest.replay import backtest
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.reader import latest
@@ -31,8 +31,8 @@ from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.rotation import NIGHTS, exposure_of
 from pipelines.scoring.users import UserBatch
+from pipelines.store.comparison import compare
 from pipelines.store.exclusions import Exclusions
-from pipelines.store.figures.comparison import compare
 from pipelines.store.layout import Store
 from pipelines.store.prepared import Prepared
 from pipelines.store.registry import Registry

@@ -31,7 +31,7 @@ from models.data.histories import DAY, Histories, Part
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.errors import TrainingError
-from models.evaluation.protocols import Cases, rank, split_cases
+from models.evaluation import Cases, rank, split_cases
 from models.features.corpus import Corpus
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit, make_trainer

@@ -15,7 +15,7 @@ from measuring import show
 
 from models.data.histories import Histories, Part
 from models.data.queries import Task
-from models.evaluation.protocols import Cases, rank, split_cases
+from models.evaluation import Cases, rank, split_cases
 from models.fitting import make_trainer
 from models.settings import ModelSettings, TrainSettings
 from models.training.loop import is_over

@@ -22,8 +22,8 @@ from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
 from models.recommenders.network import Network
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
+from pipelines.evaluation.nights import Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import Evaluation, NightScores, figures
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.stages.prepare.holdout import LARGEST_SHARE
 from pipelines.store.prepared import Prepared

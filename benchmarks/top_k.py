@@ -8,7 +8,7 @@ from measuring import show, synthetic_histories
 
 from models.catalog import build
 from models.data.queries import Kind, Queries, Task
-from models.data.vocabulary import Vocabulary
+from models.features.corpus import Vocabulary
 from models.settings import ModelSettings
 from pipelines.config.settings import RecommendSettings
 from pipelines.scoring.catalogue import Catalogue

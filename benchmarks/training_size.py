@@ -29,8 +29,8 @@ from models.recommenders.network import Network
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import RecommendSettings
+from pipelines.evaluation.nights import Evaluation, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import Evaluation, figures
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.store.prepared import Prepared
 

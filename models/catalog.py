@@ -6,15 +6,14 @@ from typing import TypedDict
 import torch
 
 from models.data.queries import Task
-from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
+from models.features.corpus import Vocabulary
 from models.moves.network import MoveNetwork
 from models.moves.ranker import MoveRanker
-from models.paper.baselines.fpmc_lr import FpmcLr
-from models.paper.baselines.ge import GraphEmbedding
-from models.paper.baselines.prme_g import PrmeG
-from models.paper.baselines.st_rnn import StRnn
+from models.paper.ge import GraphEmbedding
+from models.paper.pairwise import FpmcLr, PrmeG
 from models.paper.recurrent import RecurrentNetwork
+from models.paper.st_rnn import StRnn
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network

@@ -4,7 +4,7 @@ from models.catalog import Model, build
 from models.data.histories import Histories
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.evaluation.protocols import Cases
+from models.evaluation import Cases
 from models.paper.protocol import training_and_validation
 from models.recommenders.heuristics import Heuristic
 from models.settings import HEURISTICS, ModelSettings, TrainSettings

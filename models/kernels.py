@@ -1,9 +1,17 @@
-"""Compiling a function with numba, into a cache that several processes may fill at once."""
+"""Compiling a function with numba, and the scratch arrays that such kernels borrow.
 
+A kernel touches few of the entries. A new array for each batch would cost time in proportion to
+the whole catalogue, so each thread keeps its own, and every kernel leaves them as it found them.
+"""
+
+import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import njit
+
+_of_thread = threading.local()
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -45,3 +53,17 @@ class _LabelledFiles:
 
     def _label(self, key: Any) -> tuple[Any, ...]:
         return self._files._version, self._files._source_stamp, key
+
+
+def place_slots(places: int) -> np.ndarray:
+    """[place + 1] Integers that are all -1."""
+    if len(getattr(_of_thread, "slots", ())) != places + 1:
+        _of_thread.slots = np.full(places + 1, -1, np.int32)
+    return _of_thread.slots
+
+
+def place_amounts(places: int) -> np.ndarray:
+    """[2, place + 1] Numbers that are all 0."""
+    if np.shape(getattr(_of_thread, "amounts", ())) != (2, places + 1):
+        _of_thread.amounts = np.zeros((2, places + 1), np.float32)
+    return _of_thread.amounts

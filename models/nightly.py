@@ -16,7 +16,7 @@ import numpy as np
 from models.data.histories import DAY, Histories, Part, shuffled
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.evaluation.protocols import Cases, split_cases
+from models.evaluation import Cases, split_cases
 from models.features.corpus import Corpus
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import make_trainer

@@ -12,8 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
-from pipelines.io.base import Location
-from pipelines.io.buffers import copy_to_arrow
+from pipelines.io.base import Location, copy_to_arrow
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.store.manifests import (

@@ -17,14 +17,14 @@ from pipelines.config.settings import Settings
 from pipelines.errors import LeaseLost, Outdated, UserError, explain, is_expected
 from pipelines.memory import release_freed_memory
 from pipelines.notification import notify
-from pipelines.progress import showing_progress
 from pipelines.stages import IMPORTING, STAGES, failure, has_finished, messages
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id
 from pipelines.store.leases import lease
 from pipelines.store.ledger import list_dumps, naming_damaged_files
-from pipelines.store.lineage.sources import has_lost_a_dump
+from pipelines.store.lineage import has_lost_a_dump
 from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
+from pipelines.terminal import showing_progress
 
 log = logging.getLogger(__name__)
 # The stages that change what all runs on a store share, and so take turns.

@@ -24,7 +24,7 @@ from pipelines.stages import has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.formats import iso, now
-from pipelines.store.lineage.sources import opt_out_digest
+from pipelines.store.lineage import opt_out_digest
 from pipelines.store.prepared import Prepared
 from pipelines.store.rewriting import write_table
 

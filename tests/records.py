@@ -4,11 +4,21 @@ from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
 
 from pipelines.config.loading import load_settings
-from pipelines.store.figures.comparison import Comparison, TableFigures
-from pipelines.store.figures.falls import Fall
+from pipelines.policy.falls import Fall
+from pipelines.store.comparison import Comparison, TableFigures
 from pipelines.store.ledger import Dump
-from pipelines.store.lineage.record import ChampionCheck, Check, Fit, Lineage, Recipe, Standing
-from pipelines.store.lineage.sources import Situation, Sources, dumps_read, opt_out_digest
+from pipelines.store.lineage import (
+    BesideChampion,
+    Fit,
+    Lineage,
+    Measurement,
+    Recipe,
+    Situation,
+    Sources,
+    Standing,
+    dumps_read,
+    opt_out_digest,
+)
 
 SETTINGS = load_settings()
 TABLES = ("next", "discover", "by_time", "after")
@@ -42,7 +52,7 @@ def fit(mrr=0.4, counting=0.3, cases=500, parent=None):
     return Fit(test={"mrr": mrr, "cases": cases}, rules=rules, continued_from=parent)
 
 
-def version(number="1", on_day=0, figures=None, standing=None, check=None, **changes):
+def version(number="1", on_day=0, figures=None, standing=None, measurement=None, **changes):
     """A full training that has passed the gate. `check` holds changes to its check."""
     figures = tables() if figures is None else figures
     held_out = day(on_day - 7) if figures else None
@@ -55,7 +65,9 @@ def version(number="1", on_day=0, figures=None, standing=None, check=None, **cha
         recipe=Recipe.of(SETTINGS),
         sources=Sources(until=day(on_day), opted_out=NOBODY, erasures=0, dumps=dumps_read(LEDGER)),
         fit=fit(),
-        check=replace(Check(holdout=held_out, tables=figures, final_tables=figures), **check or {}),
+        measurement=replace(
+            Measurement(holdout=held_out, tables=figures, final_tables=figures), **measurement or {}
+        ),
         standing=standing or PASSED,
     )
     return replace(lineage, **changes)
@@ -68,7 +80,7 @@ def candidate(figures=None, on_day=1, **changes):
 
 def beside(over_champion=None, champion_over_baseline=None, number="1"):
     """The change to a check that measures it beside version 1."""
-    paired = ChampionCheck(
+    paired = BesideChampion(
         version=number,
         since=day(0),
         over_champion=_plain(over_champion or tables(1)),
@@ -83,8 +95,10 @@ def _plain(figures):
 
 def warm(figures=None, over_champion=None, champion_over_baseline=None, **changes):
     """Version 2, as a warm start from version 1."""
-    check = {"holdout": day(0), **beside(over_champion, champion_over_baseline)}
-    return candidate(figures, fit=fit(parent="1"), full_as_of=day(0), check=check, **changes)
+    measurement = {"holdout": day(0), **beside(over_champion, champion_over_baseline)}
+    return candidate(
+        figures, fit=fit(parent="1"), full_as_of=day(0), measurement=measurement, **changes
+    )
 
 
 def situation(on_day=1, **changes):

@@ -21,6 +21,8 @@ NEIGHBOURHOOD = 1  # the position of the cell size that counts as "the same area
 _TIME_BITS = 34  # Every epoch second that ingest accepts fits in them.
 _THURSDAY = 3  # the weekday of 1 January 1970
 _FRIDAY = 4
+QUIET = 0.25  # A day with less than this share of a usual day's check-ins is a gap in the data.
+USUAL_DAYS = 60  # The usual day is the median of this many latest days that have check-ins.
 
 
 @register_jitable(inline="always")
@@ -241,3 +243,8 @@ def intervals(
     return np.where(follows, hours, 0).astype(np.float32), np.where(follows, km, 0).astype(
         np.float32
     )
+
+
+def is_busy(counts: np.ndarray) -> np.ndarray:
+    """[days] Whether each day is outside the gaps in the data. `counts` are newest first."""
+    return counts >= QUIET * np.median(counts[counts > 0][:USUAL_DAYS])

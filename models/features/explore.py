@@ -10,10 +10,9 @@ import numpy as np
 from numba import njit
 
 from models.data.histories import CELL_SIZES_KM, Places
-from models.data.scratch import place_amounts
 from models.features import neighbours
 from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
-from models.kernels import kernel
+from models.kernels import kernel, place_amounts
 
 FROM_LAST_KM = (0.05, 0.5, 5.0)
 FROM_HOME_KM = (0.3, 3.0)

@@ -11,10 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from models.data.histories import DAY, Histories, by_place_and_time, within_limit
-from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 from models.features.revisit import FAST, MAX_CANDIDATES, SLOW, RevisitCandidates
-from models.kernels import kernel
+from models.kernels import kernel, place_slots
 
 # The feature is log(1 + vote / `_UNIT`). A person's votes count in proportion to their weight.
 NAMES = {

@@ -14,9 +14,8 @@ import pandas as pd
 from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places, by_place_and_time
 from models.data.shards import Shards
 from models.features.columns import column_numbers
-from models.features.first_moves import FirstMoves
 from models.features.neighbours import FirstVisits, VisitGraph, end_before
-from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Cutoffs, Tally
+from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Cutoffs, FirstMoves, Tally
 from models.kernels import kernel
 
 FACTS = {
@@ -105,7 +104,9 @@ class PlaceStatistics:
             row[entries : entries + len(tally)] = rows + at
             entries += len(tally)
             rows += len(theirs)
-            visited, first, count = np.unique(tally.early_place, True, return_counts=True)
+            visited, first, count = np.unique(
+                tally.early_place, return_index=True, return_counts=True
+            )
             opened[visited] = tally.early_time[first]
             is_full = count == EARLIEST
             established[visited[is_full]] = tally.early_time[first[is_full] + EARLIEST - 1]

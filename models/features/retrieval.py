@@ -10,10 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from models.data.histories import Histories, Places
-from models.data.scratch import place_amounts
 from models.features.neighbours import Votes
 from models.features.revisit import SLOW, RevisitCandidates
-from models.kernels import kernel
+from models.kernels import kernel, place_amounts
 
 LARGEST_EXACT = 12_000  # A catalogue of up to this many places is quicker to score whole.
 VOTED = 150

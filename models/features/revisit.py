@@ -14,9 +14,8 @@ import numpy as np
 
 from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, is_weekend, weekday
 from models.data.queries import SLOT, Kind, Queries
-from models.data.scratch import place_slots
 from models.features.columns import column_numbers
-from models.kernels import kernel
+from models.kernels import kernel, place_slots
 
 LOOK_BACK = 1000  # check-ins
 MAX_CANDIDATES = 100

@@ -6,10 +6,9 @@ The names are stored with each model, so never change a name or what it means.
 import numpy as np
 
 from models.data.histories import DAY, HOUR, MOVE_HOURS, Histories
-from models.data.scratch import place_slots
 from models.features.columns import column_numbers
 from models.features.revisit import squared_km
-from models.kernels import kernel
+from models.kernels import kernel, place_slots
 from models.moves.padded import NO_PLACE
 
 # Each is a sum over the user's visits to the candidate. Unless it says otherwise, a visit counts

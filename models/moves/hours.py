@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 from models.data.histories import HOUR, Histories
-from models.data.scratch import place_slots
-from models.kernels import kernel
+from models.kernels import kernel, place_slots
 from models.moves.habits import DECAY, LOOK_BACK
 from models.moves.padded import NO_PLACE
 from models.moves.queries import MoveQueries

@@ -5,12 +5,11 @@ from typing import get_args
 import torch
 from torch import Tensor, nn
 
-from models.moves.features import FEATURE_NAMES, WAVES
-from models.moves.inputs import MoveInputs, Steps
+from models.moves.features import FEATURE_NAMES, WAVES, MoveInputs, Steps
 from models.moves.queries import ListKind
 from models.nn.cells import SpatioTemporalCell
+from models.nn.layers import FeatureAxis, Parts
 from models.nn.recurrence import make_cell, unroll
-from models.nn.storage import FeatureAxis, Parts
 from models.settings import ModelSettings
 
 WIDTH = 32  # of the hidden layer

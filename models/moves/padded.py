@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from models.data.scratch import place_amounts
 from models.features.revisit import UNKNOWN_KM
-from models.kernels import kernel
+from models.kernels import kernel, place_amounts
 
 NO_PLACE = -1
 

@@ -1,4 +1,4 @@
-"""The city as it stood on one night: its places, and the moves that enough people had made."""
+"""The city as it stood on one night: its places and areas, and the moves of enough people."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,15 +8,68 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from models.data.geography import geohash_centres, geohash_numbers, geohash_texts, points_km
+from models.data.histories import Places
 from models.data.sparse import entries_at
 from models.features.place_statistics import COLUMN, PlaceStatistics, appeal_of
-from models.moves.areas import Areas
 from models.moves.padded import NO_PLACE, at_entries, km_from, padded_entries
 
+# Each length of a geohash that is used, shortest first, and about half the width of its cells.
+REACH_KM = {3: 70.0, 4: 14.0, 5: 2.2, 6: 0.4, 7: 0.07}
 WELL_KNOWN_SHARE = 0.1  # of the places, by their appeal
 QUARTERS = slice(COLUMN.night_visits, COLUMN.evening_visits + 1)  # of a place's statistics
 # Values [row, any], and the row of each of the things that were asked about.
 ByRow = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Areas:
+    """Geohash cells that hold a public place. No other place has any effect on them.
+
+    Attributes:
+        number: [area] In ascending order, as `geohash_numbers` gives them.
+        letters: [area] The length of its geohash.
+    """
+
+    number: np.ndarray
+    letters: np.ndarray
+
+    @staticmethod
+    def holding(latitude: np.ndarray, longitude: np.ndarray, is_public: np.ndarray) -> "Areas":
+        """The areas of the public ones of some places. One with no location is in none."""
+        place = np.flatnonzero(is_public & np.isfinite(latitude))
+        where = latitude[place], longitude[place]
+        cells = [np.unique(geohash_numbers(*where, letters)) for letters in REACH_KM]
+        letters = np.array(list(REACH_KM), np.int8).repeat([len(each) for each in cells])
+        return Areas(np.concatenate(cells), letters)
+
+    @cached_property
+    def names(self) -> np.ndarray:
+        """[area] Its geohash."""
+        return np.concatenate([geohash_texts(self.number[self.letters == n], n) for n in REACH_KM])
+
+    def points(self, area: np.ndarray) -> np.ndarray:
+        """[area, 3] The centres of some, as points in space."""
+        centres = np.empty((len(area), 2))
+        for letters in np.unique(self.letters[area]).tolist():
+            at = self.letters[area] == letters
+            centres[at] = geohash_centres(self.number[area[at]], letters)
+        return points_km(*centres.T)
+
+    @property
+    def reach_km(self) -> np.ndarray:
+        return np.interp(self.letters, list(REACH_KM), list(REACH_KM.values()))
+
+    def around(self, places: Places, place: np.ndarray) -> np.ndarray:
+        """The smallest area in which each of these places lies, or -1."""
+        found = np.full(len(place), -1)
+        at = np.flatnonzero(np.isfinite(places.latitude[place]))
+        for letters in REACH_KM:
+            cell = geohash_numbers(places.latitude[place[at]], places.longitude[place[at]], letters)
+            area = np.searchsorted(self.number, cell)
+            is_there = np.append(self.number, -1)[area] == cell
+            found[at[is_there]] = area[is_there]
+        return found
 
 
 @dataclass(frozen=True)

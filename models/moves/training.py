@@ -21,8 +21,7 @@ from models.data.queries import latest_before
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from models.moves.counting import count
-from models.moves.features import describe
-from models.moves.inputs import MoveInputs
+from models.moves.features import MoveInputs, describe
 from models.moves.network import MoveNetwork
 from models.moves.padded import NO_PLACE
 from models.moves.queries import PART, ListKind, MoveQueries

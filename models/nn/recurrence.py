@@ -7,15 +7,45 @@ from functools import cache
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from models.data.histories import HOUR, Histories
 from models.data.queries import Queries
 from models.nn import fused
 from models.nn.cells import SpatioTemporalCell, State
-from models.nn.standard_cells import StandardCell
-from models.nn.tensors import to_device
+from models.nn.layers import Parts, to_device
 from models.settings import ModelSettings
+
+
+class StandardCell(nn.Module):
+    """LSTM, GRU or RNN. They take no notice of Δt and Δd; the last two leave c as it is."""
+
+    def __init__(self, name: str, inputs: int, units: int) -> None:
+        super().__init__()
+        self.units = units
+        self.step = {"lstm": nn.LSTMCell, "gru": nn.GRUCell, "rnn": nn.RNNCell}[name](inputs, units)
+
+    def stored_parts(self) -> Parts:
+        return {"step": self.step}
+
+    def input_weights(self) -> list[Tensor]:
+        """The matrices that multiply x."""
+        return [self.step.weight_ih]
+
+    def unroll(self, x: Tensor, dt: Tensor, dd: Tensor, carry: Tensor, state: State) -> State:
+        """As `SpatioTemporalCell.unroll`."""
+        (h, c) = state
+        hs = []
+        cs = []
+        for now, keep in zip(x, carry.unsqueeze(-1), strict=True):
+            if isinstance(self.step, nn.LSTMCell):
+                h, c = self.step(now, (h * keep, c * keep))
+            else:
+                h = self.step(now, h * keep)
+            hs.append(h)
+            cs.append(c)
+        return torch.stack(hs), torch.stack(cs)
+
 
 STEPS_AT_ONCE = 32
 LANES_AT_ONCE = 1024

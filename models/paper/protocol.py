@@ -1,6 +1,6 @@
 """The paper's protocol: train on each user's first 70%, and predict every later check-in.
 
-The prepare stage makes that split, and `models.evaluation.protocols.measure` gives Acc@K and MRR.
+The prepare stage makes that split, and `models.evaluation.measure` gives Acc@K and MRR.
 """
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from models.data.histories import Histories, Part, training_part
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.evaluation.protocols import Cases, cases_at, split_cases
+from models.evaluation import Cases, cases_at, split_cases
 from models.features.place_statistics import PlaceStatistics
 
 COLD = 5  # a user with fewer check-ins is a cold-start user

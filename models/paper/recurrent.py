@@ -7,11 +7,9 @@ from torch.nn.functional import cross_entropy
 
 from models.data.batches import IGNORED_LABEL, Batch
 from models.data.queries import Queries, Task
-from models.data.vocabulary import Vocabulary
-from models.features.corpus import Corpus
-from models.nn.embeddings import EmbeddingTable
+from models.features.corpus import Corpus, Vocabulary
+from models.nn.layers import EmbeddingTable, Parts
 from models.nn.recurrence import Recurrence, make_cell
-from models.nn.storage import Parts
 from models.paper.k_core import KCoreNetwork
 from models.settings import ModelSettings
 

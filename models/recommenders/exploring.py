@@ -15,8 +15,8 @@ from models.features.explore import ExploreCandidates, explore_features
 from models.features.neighbours import Votes
 from models.features.retrieval import SHORTLIST, Retriever
 from models.features.revisit import RevisitCandidates
+from models.nn.layers import to_device
 from models.nn.ranker import Ranker
-from models.nn.tensors import to_device
 from models.recommenders.scores import blocks
 
 
@@ -48,11 +48,10 @@ class Explorer:
         # Each place of a shortlist brings its own vector, so fewer fit into the processor's cache.
         for block in blocks(np.arange(len(queries)), len(self.shared) or 3 * SHORTLIST):
             # Queries after one step share their features, so they go side by side in one row.
-            step, first, row, count = np.unique(
-                queries.step[block], return_index=True, return_inverse=True, return_counts=True
-            )
-            asking = block[first[:, None] + np.minimum(np.arange(count.max()), count[:, None] - 1)]
-            query = block[first]
+            asking, row, column = side_by_side(queries.step[block])
+            asking = block[asking]
+            query = asking[:, 0]
+            step = queries.step[query]
             cutoff = np.full(len(step), self.cutoff)
             votes = self.corpus.place_stats.graph.votes(histories, revisits, query, step, cutoff)
             candidates, vectors, shortlist = self._candidates(revisits, query, step, votes)
@@ -62,7 +61,7 @@ class Explorer:
             new = self.ranker.explore_logits(context[to_device(asking, device)], vectors, features)
             new = new.flatten(0, 1)
             if len(new) > len(block):
-                new = new[to_device(row * count.max() + np.arange(len(block)) - first[row], device)]
+                new = new[to_device(row * asking.shape[1] + column, device)]
             torch.log_softmax(new, 1, out=new)
             # A user who has been everywhere has a row of -inf, whose softmax is NaN.
             new[new[:, :1].isnan().any(1)] = -torch.inf
@@ -100,6 +99,20 @@ class ShortlistExplorer(Explorer):
         vectors = self.vectors.index_select(0, to_device(found.column.ravel(), self.vectors.device))
         candidates = ExploreCandidates.of(histories.places, place, prior)
         return candidates, vectors.float().view(*place.shape, -1), place[:, :SHORTLIST]
+
+
+def side_by_side(step: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The positions of sorted steps with a row for each step, and each one's row and column.
+
+    A short row is padded with its last position.
+
+    >>> [each.tolist() for each in side_by_side(np.array([4, 4, 9]))]
+    [[[0, 1], [2, 2]], [0, 0, 1], [0, 1, 0]]
+    """
+    _, first, row = np.unique(step, return_index=True, return_inverse=True)
+    count = np.bincount(row)
+    padded = first[:, None] + np.minimum(np.arange(count.max()), count[:, None] - 1)
+    return padded, row, np.arange(len(step)) - first[row]
 
 
 class KeptExplorer:

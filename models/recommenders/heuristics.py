@@ -8,9 +8,8 @@ import torch
 
 from models.data.histories import DAY, Histories
 from models.data.queries import SLOT, Kind, Queries
-from models.data.scratch import place_slots
 from models.features.place_statistics import PlaceStatistics
-from models.kernels import kernel
+from models.kernels import kernel, place_slots
 from models.recommenders.scores import Recommender, Scores, blocks
 from models.settings import HeuristicName
 

@@ -11,13 +11,10 @@ from torch import Tensor, nn
 from models.data.batches import Batch
 from models.data.histories import Histories
 from models.data.queries import Queries, Task
-from models.data.vocabulary import Vocabulary
-from models.features.corpus import Corpus
+from models.features.corpus import Corpus, Vocabulary
 from models.moves.ranker import MoveRanker
 from models.nn.cells import SpatioTemporalCell
-from models.nn.embeddings import EmbeddingTable
-from models.nn.storage import FeatureAxis, Parts
-from models.nn.tensors import to_device
+from models.nn.layers import EmbeddingTable, FeatureAxis, Parts, to_device
 from models.recommenders.little_data import CountingBlend
 from models.recommenders.scores import FEWEST_QUERIES, Recommender
 from models.recommenders.trees import Trees

@@ -12,8 +12,7 @@ from torch.nn.functional import cross_entropy
 from models.data.batches import Batch
 from models.data.histories import Histories
 from models.data.queries import Kind, Queries, Task
-from models.data.vocabulary import Vocabulary
-from models.features.corpus import Corpus
+from models.features.corpus import BUCKETS, Corpus, Vocabulary
 from models.features.place_statistics import PlaceStatistics
 from models.features.query import STEP_NAMES, query_features, step_features
 from models.features.ranker_inputs import (
@@ -28,11 +27,9 @@ from models.features.ranker_inputs import (
 )
 from models.features.retrieval import LARGEST_EXACT, POPULAR, Retriever
 from models.features.revisit import revisit_candidates
-from models.features.text import BUCKETS
-from models.nn.embeddings import EmbeddingTable
+from models.nn.layers import EmbeddingTable, FeatureAxis, Parts
 from models.nn.ranker import CATEGORY, Ranker
 from models.nn.recurrence import Recurrence, make_cell
-from models.nn.storage import FeatureAxis, Parts
 from models.recommenders.exploring import Explorer, KeptExplorer, ShortlistExplorer
 from models.recommenders.network import Network, groups
 from models.recommenders.scores import FEWEST_QUERIES, Scores
@@ -154,7 +151,7 @@ class RankedNetwork(Network):
                     at = due[begin : begin + REVISIT_QUERIES_AT_ONCE]
                     asked = queries[group[at]]
                     state = states[self.tensor(at)]
-                    for block in self._score_both_softmaxes(corpus, asked, state, explorer(cutoff)):
+                    for block in self._scores(corpus, asked, state, explorer(cutoff)):
                         yield replace(block, queries=group[at[block.queries]])
 
     def keep_catalogue(self) -> None:
@@ -179,41 +176,36 @@ class RankedNetwork(Network):
             return Explorer(*shared)
         return ShortlistExplorer(*shared, Retriever.of(corpus.histories.places, catalogue, appeal))
 
-    def _score_both_softmaxes(
+    def _scores(
         self, corpus: Corpus, queries: Queries, state: Tensor, explorer: Explorer
     ) -> Iterator[Scores]:
-        """Score the revisit and the explore candidates of queries that share a cutoff."""
+        """Score queries that share a cutoff: their users' own places, and then all others."""
         revisits = revisit_candidates(corpus.histories, queries)
         context = self.ranker.context(state, query_features(corpus, queries, revisits))
         # A query for new places takes it as given that the user explores.
+        wants_new = queries.kind == Kind.NEW
+        own = revisits.select(~wants_new[revisits.query])
         cutoff = np.full(len(queries), explorer.cutoff)
-        may_return = revisits.select((queries.kind != Kind.NEW)[revisits.query])
-        inputs = RevisitInputs.of(corpus, may_return, queries, cutoff)
-        log_p = self._revisit_logits(corpus, context, inputs).log_softmax(1)
-        log_p[:, EXPLORE].masked_fill_(self.tensor(queries.kind == Kind.NEW), 0)
+        inputs = RevisitInputs.of(corpus, own, queries, cutoff)
+
+        log_p = self._revisit_logits(corpus, context, inputs).log_softmax(1).cpu()
+        exploring = log_p[:, EXPLORE, None].masked_fill(torch.from_numpy(wants_new[:, None]), 0)
+        returning = log_p[:, OUTCOMES:]
+        listed = np.full(returning.shape, -1)
+        listed[own.query, own.slot] = own.place
         if self.trees:
-            pairs = self.tensor(may_return.query), self.tensor(OUTCOMES + may_return.slot)
-            blended = self.trees.blend(
-                corpus, queries, may_return, cutoff, log_p[pairs].cpu().numpy()
-            )
-            log_p[pairs] = self.tensor(blended)
-        listed = np.full((len(queries), log_p.shape[1] - OUTCOMES), -1)
-        listed[may_return.query, may_return.slot] = may_return.place
+            pairs = own.query, own.slot
+            values = returning.numpy()
+            values[pairs] = self.trees.blend(corpus, queries, own, cutoff, values[pairs])
         counted = self.counting.own_log_p(inputs, listed.shape) if self.counting else None
 
         for block, new, shortlist in explorer.log_probabilities(queries, context, revisits):
-            rows = log_p[self.tensor(block)]
-            size = new.shape[1]
-            values = rows.new_empty(len(block), size + listed.shape[1])
-            torch.add(new, rows[:, EXPLORE, None], out=values[:, :size])
-            values[:, size:] = rows[:, OUTCOMES:]
-            own = np.hstack([shortlist, listed[block]])
-            values = values.cpu()
+            scores = torch.cat([new.cpu() + exploring[block], returning[block]], dim=1)
             if self.counting and counted is not None:
                 visitors = torch.from_numpy(explorer.prior).exp()
-                wants_new = queries.kind[block] == Kind.NEW
-                values = self.counting.mix(values, counted[block], visitors, wants_new)
-            yield Scores(block, values, explorer.shared, own, shortlist.shape[1])
+                scores = self.counting.mix(scores, counted[block], visitors, wants_new[block])
+            places = np.hstack([shortlist, listed[block]])
+            yield Scores(block, scores, explorer.shared, places, shortlist.shape[1])
 
     def _cutoff(self, corpus: Corpus, time: np.ndarray) -> np.ndarray:
         return corpus.place_stats.nightly_cutoff(time, self.task.night or 0)

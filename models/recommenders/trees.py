@@ -2,6 +2,9 @@
 
 Alone they are as good as the network, but they err differently, so the mean of the two is better
 than either. They only share out the probability that the network gives to those places together.
+
+They are only for `next`. Trees for `by_time` gained 1.2%, but would score five times as much. Those
+for the top 60 of `discover` gained 2.5 to 5%, which was within its margin.
 """
 
 from dataclasses import dataclass

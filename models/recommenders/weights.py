@@ -12,7 +12,7 @@ from torch import Tensor
 
 from models.errors import TrainingError
 from models.moves.network import MoveNetwork
-from models.nn.storage import stored_weights
+from models.nn.layers import stored_weights
 from models.recommenders.network import Network
 
 FeatureNames = dict[str, list[str]]  # by group, in the order of the columns

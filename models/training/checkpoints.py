@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from models.errors import TrainingError
-from models.nn.storage import stored_weights
+from models.nn.layers import stored_weights
 from models.recommenders.network import Network
 from models.recommenders.weights import (
     FORMAT_1_FEATURES,

@@ -18,10 +18,9 @@ from tqdm import tqdm
 from models.data.batches import EpochPlan, prefetched
 from models.data.histories import Histories
 from models.data.shards import Shards
-from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
-from models.evaluation.protocols import Cases, rank
-from models.features.corpus import Corpus
+from models.evaluation import Cases, rank
+from models.features.corpus import Corpus, Vocabulary
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.network import Network
 from models.recommenders.weights import inherit

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 from expectations.wording import counted, duration
+from pipelines.policy.answers import Answer
 from pipelines.reader import Night
 from pipelines.stages import STAGES, messages
-from pipelines.store.figures.answers import Answer
-from pipelines.store.figures.comparison import Compared, TableResults
+from pipelines.store.comparison import Compared, TableResults
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TableRow
 from pipelines.store.summaries import PromoteSummary, Summary, TrainSummary
@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # These modules take seconds to import.
     from pipelines.experiments.tune import TuningResult
     from pipelines.operations.check import Finding
     from pipelines.operations.status import Status
-    from pipelines.stages.recommend.samples import Sample
+    from pipelines.stages.recommend.page_data import Sample
 
 FIGURES = ["acc@1", "acc@5", "acc@10", "acc@15", "acc@20", "mrr"]
 SAMPLE_ROWS = 5  # of a list, after a run
@@ -63,7 +63,7 @@ def evaluation(result: Summary) -> str:
 
 
 def beside_baseline(tables: TableResults) -> str:
-    """Format the result of `pipelines.evaluation.tables.figures`, a line for each table."""
+    """Format the result of `pipelines.evaluation.nights.figures`, a line for each table."""
     names = ["metric", "cases", "model", "baseline"]
     rows = [[table, *map(row.get, names), _ratio(row)] for table, row in tables.items()]
     if "discover" in tables and (nearby := tables["discover"].get("over_nearby")):

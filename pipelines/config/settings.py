@@ -17,8 +17,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from models.list_syntax import as_list, as_words
-from models.settings import ModelName, ModelSettings, TrainSettings
+from models.settings import ModelName, ModelSettings, TrainSettings, as_list, as_words
 from pipelines.config.tables import SPECS, TableName, filtered_as
 
 

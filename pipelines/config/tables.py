@@ -21,7 +21,7 @@ TableName = Literal[
 # their probabilities, which no heuristic can; or rank moves, which it must be trained for.
 Skill = Literal["order", "probabilities", "moves"]
 # What a list is scored on. In `pipelines.evaluation`, `outcomes.py` finds the first four, and
-# `by_place.py` the others.
+# `baselines.py` the others.
 Cases = Literal[
     "first check-in",
     "new places",

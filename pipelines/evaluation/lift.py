@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from models.data.histories import Histories
-from pipelines.store.figures.comparison import FEWEST_CASES, Z_95, Compared, mean_or_none
+from pipelines.store.comparison import FEWEST_CASES, Z_95, Compared, mean_or_none
 
 WINDOW_DAYS = 30
 # No count is taken as higher than this quantile of those above 0, in both arms together. Otherwise

@@ -8,7 +8,7 @@ import pandas as pd
 
 from models.data.histories import Part
 from models.data.queries import Task, next_queries
-from models.evaluation.protocols import Cases, measure, split_cases
+from models.evaluation import Cases, measure, split_cases
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit, fit_on_split
 from models.recommenders.heuristics import Heuristic

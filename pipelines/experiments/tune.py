@@ -26,14 +26,14 @@ from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import UserError
+from pipelines.evaluation.nights import METRICS, Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import METRICS, Evaluation, NightScores, figures
-from pipelines.experiments.backtest.nights import choose_nights
+from pipelines.experiments.backtest.replay import choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.io.locations import locate
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.spark.session import kept_open
-from pipelines.store.figures.comparison import Compared, compare
+from pipelines.store.comparison import Compared, compare
 from pipelines.store.formats import iso
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry

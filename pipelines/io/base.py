@@ -1,13 +1,47 @@
-"""The interface that files on a disk and in S3 share. Every write is all or nothing."""
+"""The interface that files on a disk and in S3 share. Every write is all or nothing.
+
+A guard, such as a lease, must pass just before this process changes anything that others share.
+Files, S3, MLflow and the Iceberg catalog all ask here, so no stage can forget to.
+"""
 
 import json
+import threading
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-from pipelines.errors import UserError
+import pyarrow as pa
+
+from pipelines.errors import UserError, is_disk_full
+
+_guards: list[Callable[[], None]] = []
+_thread = threading.local()
+DAMAGE = FileNotFoundError, pa.ArrowInvalid  # what reading a lost or cut file raises
+
+
+@contextmanager
+def guarding(check: Callable[[], None]) -> Iterator[None]:
+    """Within the block, call `check` before each change, in any thread. It refuses by raising."""
+    _guards.append(check)
+    try:
+        yield
+    finally:
+        _guards.remove(check)
+
+
+def before_change() -> None:
+    """Run the checks. A change that a check itself makes is not checked."""
+    if getattr(_thread, "is_checking", False):
+        return
+    _thread.is_checking = True
+    try:
+        for check in list(_guards):
+            check()
+    finally:
+        _thread.is_checking = False
 
 
 @dataclass(frozen=True)
@@ -112,3 +146,27 @@ class Location(ABC):
 def to_json(value: Any) -> str:
     """Format a value as indented JSON. NaN raises a ValueError, and unknown types become text."""
     return json.dumps(value, indent=2, default=str, allow_nan=False) + "\n"
+
+
+def copy_to_arrow(content: bytes) -> pa.Buffer:
+    """A copy of the bytes in Arrow's own memory, for its threads to read.
+
+    Those threads may let go of a file after the read has returned. If Python owns the bytes, they
+    need the interpreter for that, and a program that is just ending aborts.
+    """
+    stream = pa.BufferOutputStream()
+    stream.write(content)
+    return stream.getvalue()
+
+
+@contextmanager
+def unless_damaged() -> Iterator[None]:
+    """Leave the block quietly if it reads such a file. One that may not be read is an error."""
+    try:
+        yield
+    except DAMAGE:
+        pass
+    except OSError as error:
+        # Arrow reports garbled bytes as an OSError too, but with no error number of the system.
+        if error.errno is not None or is_disk_full(error):
+            raise

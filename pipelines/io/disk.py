@@ -10,8 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from pipelines.io.base import Entry, Location
-from pipelines.io.guards import before_change
+from pipelines.io.base import Entry, Location, before_change
 
 
 class DiskLocation(Location):

@@ -24,9 +24,9 @@ from pipelines.reading.side_files import read_pairs
 from pipelines.reading.sources import check_no_table_format, find_sources
 from pipelines.stages.ingest.catalogue import CatalogueIntake, parts_of
 from pipelines.stages.ingest.landing import Landing
-from pipelines.stages.publish.conditional_writes import require_conditional_writes
-from pipelines.store.databases import with_driver
+from pipelines.stages.publish.stage import require_conditional_writes
 from pipelines.store.exclusions import COLUMNS, copy_exclusions
+from pipelines.store.formats import with_driver
 from pipelines.store.layout import PLACES, Run, Store, published_location
 from pipelines.store.ledger import Dump, list_dumps
 from pipelines.store.manifests import read_latest

@@ -9,17 +9,17 @@ from functools import partial
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
 from pipelines.operations.hidden_rows import hidden_today
+from pipelines.policy.versions import why_not_restore
 from pipelines.reader import latest
 from pipelines.reading.exclusions import read_exclusions
+from pipelines.scoring.controls import dismissed_table, latest_policy
 from pipelines.scoring.visibility import POLICY_FILE
-from pipelines.stages.recommend.controls import dismissed_table, latest_policy
 from pipelines.store.erasures import Erasures
 from pipelines.store.iceberg import catalog_mark, require_catalog, sync_catalog
 from pipelines.store.layout import Store, published_location, safe_run_id
 from pipelines.store.leases import lease
 from pipelines.store.ledger import list_dumps, naming_damaged_files
-from pipelines.store.lineage.rule import why_not_restore
-from pipelines.store.lineage.sources import Situation, opt_out_digest
+from pipelines.store.lineage import Situation, opt_out_digest
 from pipelines.store.manifests import (
     DISMISSED_TABLE,
     Manifest,

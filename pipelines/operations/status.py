@@ -6,11 +6,11 @@ from datetime import UTC, datetime, timedelta
 from expectations.wording import duration
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.policy.answers import Answer, over_control, over_counting
 from pipelines.stages import STAGES, failure, has_finished, messages
-from pipelines.store.figures.answers import Answer, over_control, over_counting
-from pipelines.store.figures.scorecard import read_scorecard
 from pipelines.store.layout import Store, published_location
 from pipelines.store.manifests import Manifest, ModelEntry, read_latest
+from pipelines.store.scorecard import read_scorecard
 from pipelines.store.summaries import Summary
 
 NIGHTS = 7

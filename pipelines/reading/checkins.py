@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
+from pipelines.reading.blocks import Block
 from pipelines.reading.columns.layouts import LOCATION_ROLES, Wanted
 from pipelines.reading.columns.trips import choose_ends
 from pipelines.reading.description import Detected
@@ -18,10 +19,9 @@ from pipelines.reading.formats.detection import open_table
 from pipelines.reading.instants import InstantReader
 from pipelines.reading.place_file import PlaceFile
 from pipelines.reading.quiet_night import QuietNight
-from pipelines.reading.tables import Block
 from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner, without_placeholders
-from pipelines.reading.values.place_text import read_text
+from pipelines.reading.values.place_facts import read_text
 
 MOST_ID_BYTES = 1000
 LEAST_LISTED_SHARE = 0.9  # of the check-ins, below which the file of places gets a warning

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 from pipelines.config.settings import Columns, IngestSettings
 from pipelines.errors import UserError
 from pipelines.io.ids import clean_id
+from pipelines.reading.blocks import NoRows, Table, TableInParts
 from pipelines.reading.columns.choosing import choose_columns, sample_of
 from pipelines.reading.columns.layouts import Wanted, usual_place_ids
 from pipelines.reading.formats.detection import open_table
 from pipelines.reading.places import PlaceList
 from pipelines.reading.questions import Question
-from pipelines.reading.tables import NoRows, Table, TableInParts
 from pipelines.reading.values.id_cleaning import IdCleaner
 
 # A column with a usual name for the id stays the id if it has this share of the best one's ids.

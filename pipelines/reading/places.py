@@ -14,15 +14,13 @@ from expectations.wording import counted
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
 from pipelines.io.ids import clean_id
+from pipelines.reading.blocks import Block
 from pipelines.reading.columns.choosing import ChosenColumns
 from pipelines.reading.columns.layouts import LOCATION_ROLES
 from pipelines.reading.description import Detected
-from pipelines.reading.tables import Block
-from pipelines.reading.values.closures import read_closures, read_dates
 from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner
-from pipelines.reading.values.opening_hours import read_hours
-from pipelines.reading.values.place_text import read_text
+from pipelines.reading.values.place_facts import read_closures, read_dates, read_hours, read_text
 from pipelines.store.places import FACTS, differs, joined_texts
 
 NOWHERE = (0, 1, 90, 99, 180, 999)  # A location of two of these, with any signs, stands for none.

@@ -20,11 +20,11 @@ from pipelines.io.base import Location
 from pipelines.io.ids import clean_id
 from pipelines.io.locations import locate
 from pipelines.io.text_files import decoded
+from pipelines.reading.blocks import NoRows, Table
 from pipelines.reading.column_names import column_named, columns_named, plain
 from pipelines.reading.columns.layouts import Wanted
 from pipelines.reading.formats.detection import is_plain_text, open_table
 from pipelines.reading.formats.unpacking import unpack
-from pipelines.reading.tables import NoRows, Table
 from pipelines.reading.values.id_cleaning import IdCleaner
 from pipelines.reading.values.sample import Sample
 

@@ -9,7 +9,7 @@ from models.recommenders.scores import Scores
 def best_capped(
     scores: Scores, category: np.ndarray, k: int, cap: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `models.evaluation.metrics.best_places`, under a cap. `category` is by place."""
+    """As `models.evaluation.best_places`, under a cap. `category` is by place."""
     values = scores.values.numpy()
     shared = np.broadcast_to(category[scores.catalogue], (len(values), len(scores.catalogue)))
     categories = np.hstack([shared, category[scores.revisits]])

@@ -11,7 +11,7 @@ from models.catalog import Model
 from models.data.geography import distance_km
 from models.data.histories import Histories, Places
 from models.data.queries import Kind, Queries
-from models.evaluation.metrics import best_places
+from models.evaluation import best_places
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.scores import Scores
 from pipelines.config.settings import RecommendSettings

@@ -1,5 +1,6 @@
 """The rows of `next`, `discover` and `by_time`, which are made together."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -13,12 +14,11 @@ from models.data.histories import DAY, HOUR, Histories
 from models.data.queries import SLOT, Kind, Queries
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
-from pipelines.config.tables import SPECS
+from pipelines.config.tables import SPECS, Skill, Table
 from pipelines.scoring import new_places
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.catalogue import Catalogue
-from pipelines.scoring.lists import Lists, Shut, to_table, top_lists
-from pipelines.scoring.makers import maker_of
+from pipelines.scoring.lists import FALLBACK, Lists, Shut, to_table, top_lists
 from pipelines.scoring.new_places import with_new_places
 from pipelines.scoring.users import UserBatch
 
@@ -158,3 +158,22 @@ def slots(as_of: datetime, zone: str) -> list[tuple[int, int]]:
     return [
         (int(s.timestamp()), int((s.utcoffset() or timedelta()).total_seconds())) for s in coming
     ]
+
+
+def maker_of(table: Table, model: Model, baseline_tables: Collection[str] = ()) -> Model:
+    """The serving model, or `FALLBACK` for the table's baseline.
+
+    Args:
+        baseline_tables: The tables that the gate or a lasting fall keeps from the model.
+    """
+    is_kept_from_it = (table.follows or table.name) in baseline_tables
+    return model if table.needs in _skills(model) and not is_kept_from_it else FALLBACK
+
+
+def _skills(model: Model) -> list[Skill]:
+    skills: list[Skill] = ["order"]
+    if not isinstance(model, Heuristic):
+        skills.append("probabilities")
+    if isinstance(model, Network) and model.moves:
+        skills.append("moves")
+    return skills

@@ -29,7 +29,7 @@ from scipy import sparse
 
 from models.data.ids import Ids
 from models.data.sparse import values_at
-from models.moves.areas import Areas
+from models.moves.snapshot import Areas
 from pipelines.config.settings import RecommendSettings
 from pipelines.scoring.categories import has_any, has_sensitive_words
 from pipelines.scoring.move_reasons import ABOUT_OTHERS

@@ -18,7 +18,7 @@ from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
 from pipelines.spark import jvm
-from pipelines.spark.class_archive import ClassArchive
+from pipelines.spark.jvm import ClassArchive
 from pipelines.spark.s3a import connect_s3a
 
 SMALL_BYTES = 12_000_000  # of raw Parquet

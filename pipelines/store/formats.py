@@ -1,5 +1,6 @@
-"""The version of the store's formats, and how times are written in them."""
+"""The version of the store's formats, and how times and the addresses of databases are written."""
 
+import re
 from datetime import UTC, datetime
 from typing import Any
 
@@ -27,3 +28,12 @@ def iso(time: datetime) -> str:
 def now() -> str:
     """The current time as ISO 8601 text of a fixed width, so that it sorts correctly."""
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+def with_driver(uri: str) -> str:
+    """Name the PostgreSQL driver that nextpoi installs, since SQLAlchemy 2.1 expects another.
+
+    >>> with_driver("postgresql://db/lake"), with_driver("sqlite:///lake.db")
+    ('postgresql+psycopg2://db/lake', 'sqlite:///lake.db')
+    """
+    return re.sub(r"^postgres(ql)?://", "postgresql+psycopg2://", uri)

@@ -22,8 +22,7 @@ from dataclasses import dataclass
 import psutil
 
 from pipelines.errors import LeaseLost, ServiceError, UserError
-from pipelines.io.base import Location
-from pipelines.io.guards import guarding
+from pipelines.io.base import Location, guarding
 from pipelines.store.digests import digest
 
 log = logging.getLogger(__name__)

@@ -27,14 +27,13 @@ from sqlalchemy.exc import SQLAlchemyError
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, redact
-from pipelines.io.base import Location
+from pipelines.io.base import Location, before_change
 from pipelines.io.disk import DiskLocation
-from pipelines.io.guards import before_change
 from pipelines.io.locations import locate
 from pipelines.store.digests import digest
 from pipelines.store.layout import Store
-from pipelines.store.lineage.record import Lineage, Standing
-from pipelines.store.lineage.tags import FINGERPRINT, file_tag, from_tags, standing_tags
+from pipelines.store.lineage import Lineage, Standing
+from pipelines.store.lineage_tags import FINGERPRINT, file_tag, from_tags, standing_tags
 from pipelines.store.tracking import GuardedClient, tracking_uri
 
 if TYPE_CHECKING:  # It loads PyTorch, which a stage that only reads records should not wait for.

@@ -212,7 +212,7 @@ class TrainSummary(StageSummary):
         version: The model's version number in the registry.
         trained: False if a version with the same data and settings was reused.
         test: The measured fit's metrics on single check-ins that it was not trained on, as
-            `models.evaluation.protocols.measure` returns them. That is the first of a full
+            `models.evaluation.measure` returns them. That is the first of a full
             training's two fits, and the only one of a warm start.
         rules: The same metrics for each heuristic, by its name.
         best_epoch: The epoch with the best validation MRR, counted from 1. 0 for a heuristic.
@@ -225,7 +225,7 @@ class TrainSummary(StageSummary):
         device: The torch device, or None if nothing was trained.
         holdout: When the days begin on which `tables` was measured, or None.
         tables: The figures of the measured fit's tables on those days, as
-            `pipelines.evaluation.tables.figures` returns them. Empty if no days were held out.
+            `pipelines.evaluation.nights.figures` returns them. Empty if no days were held out.
         final_tables: The same for the registered model. After a full training it has learnt from
             those days, so these figures serve only to catch a final fit that went wrong.
         describes: The model that `test` and `tables` were measured on, in words.

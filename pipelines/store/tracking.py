@@ -12,10 +12,9 @@ from mlflow import MlflowClient
 
 from pipelines.config.settings import TrackingSettings
 from pipelines.errors import UserError
-from pipelines.io.base import Location
+from pipelines.io.base import Location, before_change
 from pipelines.io.disk import DiskLocation
-from pipelines.io.guards import before_change
-from pipelines.store.databases import with_driver
+from pipelines.store.formats import with_driver
 from pipelines.store.layout import Store
 
 _DATABRICKS = re.compile(

@@ -9,8 +9,7 @@ from urllib.parse import quote
 from pipelines.errors import UserError
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
-from pipelines.lookup.index import RunIndex
-from pipelines.lookup.page import with_lookup
+from pipelines.lookup import RunIndex, with_lookup
 from pipelines.operations.forget.receipt import is_in_vain, who_was_found
 from pipelines.stages import failure
 from pipelines.stages.report.pages import render

@@ -19,8 +19,8 @@ from pipelines.errors import UserError
 from pipelines.runner import run_stage
 from pipelines.stages.checks import Checks
 from pipelines.store.erasures import Erasures
-from pipelines.store.figures.scorecard import read_scorecard, update_scorecard
 from pipelines.store.layout import Run
+from pipelines.store.scorecard import read_scorecard, update_scorecard
 from pipelines.store.summaries import ValidateSummary
 from pipelines.tasks.actions import DagRun, forget
 from pipelines.tasks.form import settings_from

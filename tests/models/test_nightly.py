@@ -13,7 +13,7 @@ from models import catalog
 from models.data.histories import DAY
 from models.data.queries import SLOT, Kind, Queries, Task, examples_by_row
 from models.data.shards import Shards
-from models.evaluation.metrics import best_places
+from models.evaluation import best_places
 from models.features.place_statistics import PlaceStatistics
 from models.nightly import NightlyData
 from models.recommenders import ranked

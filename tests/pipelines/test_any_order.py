@@ -11,12 +11,11 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
-from pipelines.stages.promote.decision import decide
-from pipelines.stages.warm_start import Period, plan_training
-from pipelines.store.lineage.record import Standing
-from pipelines.store.lineage.rule import knew_a_forgotten_user, why_not_candidate, why_not_restore
-from pipelines.store.lineage.sources import Situation, Sources, dumps_read, opt_out_digest
-from pipelines.store.lineage.tags import from_tags, standing_tags, to_tags
+from pipelines.policy.decision import decide
+from pipelines.policy.versions import knew_a_forgotten_user, why_not_candidate, why_not_restore
+from pipelines.policy.warm_start import Period, plan_training
+from pipelines.store.lineage import Situation, Sources, Standing, dumps_read, opt_out_digest
+from pipelines.store.lineage_tags import from_tags, standing_tags, to_tags
 from tests.records import SETTINGS, beside, day, dump, fit, table, tables, version
 
 USERS = set("abcdef")
@@ -85,12 +84,12 @@ class Nights(RuleBasedStateMachine):
         plan = plan_training(SETTINGS, self.record(self.champion), now, [], count)
         number, parent = str(len(self.truths) + 1), self.record(plan.parent)
         truth = Truth(self.readings(), self.users(), now.as_of, quality)
-        check = {"is_finite": quality != "not finite"}
+        measurement = {"is_finite": quality != "not finite"}
         if parent:
             self.assert_may_serve(plan.parent, now.as_of)
             assert parent.learnt_until <= datetime.fromisoformat(plan.holdout)
-            check |= {"holdout": datetime.fromisoformat(plan.holdout)}
-            check |= beside(number=plan.parent)
+            measurement |= {"holdout": datetime.fromisoformat(plan.holdout)}
+            measurement |= beside(number=plan.parent)
         judged = 29 if quality == "unmeasured" else 500
         figures = table(0.5 if quality == "wrecked" else 1.1, cases=judged)
         sources = Sources(
@@ -102,7 +101,7 @@ class Nights(RuleBasedStateMachine):
         lineage = version(
             figures=dict.fromkeys(tables(), figures),
             standing=Standing(),
-            check=check,
+            measurement=measurement,
             fingerprint=fingerprint,
             as_of=now.as_of,
             full_as_of=parent.full_as_of if parent else now.as_of,

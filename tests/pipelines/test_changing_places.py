@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pipelines.experiments.backtest.replay import backtest
-from pipelines.lookup.index import RunIndex
+from pipelines.lookup import RunIndex
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage

@@ -18,7 +18,7 @@ import pytest
 from infra.processes import free_ports, serving
 from infra.storage import s3_server, s3_variables
 from pipelines.io.locations import locate
-from pipelines.lookup.index import RunIndex
+from pipelines.lookup import RunIndex
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from tests.made import (

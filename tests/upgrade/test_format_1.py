@@ -10,8 +10,7 @@ import pytest
 from models import catalog
 from models.data.histories import Part, training_part
 from models.data.queries import Task
-from models.evaluation.metrics import best_places
-from models.evaluation.protocols import split_cases
+from models.evaluation import best_places, split_cases
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings

@@ -9,10 +9,10 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.reader import latest
-from pipelines.store.figures.scorecard import read_scorecard, series
 from pipelines.store.iceberg.catalog import open_catalog
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
+from pipelines.store.scorecard import read_scorecard, series
 from tests.made import QUICK_FLAGS, settings_for
 from tests.traces import files_with
 from tests.upgrade.conftest import FORMAT_3

@@ -1,27 +1,28 @@
 """The backtest: run whole nights in stores of their own, and score the tables that they publish."""
 
 import logging
-from datetime import datetime, timedelta
+import re
+from datetime import UTC, datetime, timedelta
 from typing import Literal, NotRequired, TypedDict
 
+import numpy as np
 from filelock import FileLock, Timeout
 
-from models.data.histories import DAY
+from models.data.histories import DAY, HOUR, is_busy
 from pipelines.config.settings import Settings
 from pipelines.config.tables import GATED, MEASURES
 from pipelines.errors import UserError, explain
+from pipelines.evaluation.nights import Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import Evaluation, NightScores, figures
-from pipelines.experiments.backtest.nights import check_nights, choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
+from pipelines.policy.answers import answer
 from pipelines.reader import Night, latest
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.runner import run_all
 from pipelines.scoring.visibility import POLICY_FILE, Visibility
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
-from pipelines.store.figures.answers import answer
-from pipelines.store.figures.comparison import TableResults
+from pipelines.store.comparison import TableResults
 from pipelines.store.formats import FORMAT, iso
 from pipelines.store.layout import Run, backtest_location
 from pipelines.store.manifests import read_latest
@@ -29,6 +30,8 @@ from pipelines.store.summaries import PromoteSummary, Summary
 
 log = logging.getLogger(__name__)
 NIGHTS = 3
+APART_DAYS = 8  # more than a week, so that the nights fall on different days of the week
+LEAST_BEFORE = 0.4  # the share of all check-ins that a night needs for training
 
 
 class ReplayedNight(TypedDict):
@@ -154,3 +157,50 @@ def _page(result: BacktestResult, inputs: list[str]) -> bytes:
     }
     answers = {table: answer(found) for table, found in result["tables"].items()}
     return render("backtest.html", **result, answers=answers, trends=trends, inputs=inputs)
+
+
+def choose_nights(times: np.ndarray, count: int, schedule: str) -> list[datetime]:
+    """Up to `count` recent nights, oldest first, each followed by check-ins to score it on.
+
+    They are at the schedule's time of day, and `APART_DAYS` busy days apart from each other and
+    from the end of the data. They are closer together if the data is short.
+
+    Args:
+        times: Every check-in's time, in epoch seconds.
+        schedule: The nightly DAG's cron line.
+
+    Raises:
+        UserError: If the check-ins span too few days.
+    """
+    second = _second_of_day(schedule)
+    day = (times - second) // DAY
+    counts = np.bincount(day.max() - day)  # newest first
+    share_before = 1 - np.cumsum(counts) / len(times)
+    ages = np.flatnonzero(is_busy(counts) & (share_before >= LEAST_BEFORE))
+    if not len(ages):
+        raise UserError("The check-ins span too few days to replay a night. Give more data.")
+    step = int(np.clip(len(ages) // count, 1, APART_DAYS))
+    chosen = day.max() - ages[step - 1 :: step][:count][::-1]
+    return [datetime.fromtimestamp(each * DAY + second, UTC) for each in chosen.tolist()]
+
+
+def check_nights(nights: list[datetime], times: np.ndarray) -> None:
+    """Raise a UserError if one of the nights has no check-in before it, or none after it."""
+    first = datetime.fromtimestamp(int(times.min()), UTC)
+    last = datetime.fromtimestamp(int(times.max()), UTC)
+    for night in nights:
+        if not first < night <= last:
+            raise UserError(
+                f"The night {iso(night)} cannot be replayed: the check-ins run from {iso(first)} "
+                f"to {iso(last)}. Correct --nights, or leave it out."
+            )
+
+
+def _second_of_day(schedule: str) -> int:
+    """When a cron line runs, or 03:00 if it names no single time.
+
+    >>> _second_of_day("30 1 * * *"), _second_of_day("@daily")
+    (5400, 10800)
+    """
+    found = re.match(r"(\d+) +(\d+) ", schedule)
+    return int(found[1]) * 60 + int(found[2]) * HOUR if found else 3 * HOUR

@@ -13,7 +13,7 @@ from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
 from pipelines.reading.sources import find_sources
 from pipelines.stages.ingest.catalogue import parts_of
-from pipelines.store.backtest_folders import note_backtest_folder
+from pipelines.store.copies import note_backtest_folder
 from pipelines.store.digests import digest
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import COLUMNS, copy_exclusions, kept_file

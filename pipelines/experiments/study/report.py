@@ -5,7 +5,7 @@ import io
 
 import numpy as np
 
-from models.evaluation.metrics import intervals, per_case
+from models.evaluation import intervals, per_case
 from pipelines.config.settings import Settings
 from pipelines.experiments.study.trials import Trial, datasets
 from pipelines.experiments.study.variants import TITLES, Variant, experiments

@@ -9,8 +9,7 @@ import numpy as np
 from models.catalog import Model
 from models.data.histories import Histories, Part
 from models.data.queries import Task
-from models.evaluation.metrics import accuracy
-from models.evaluation.protocols import rank, split_cases
+from models.evaluation import accuracy, rank, split_cases
 from models.fitting import fit_on_split
 from models.paper.protocol import cold_cases
 from models.settings import HEURISTICS, ModelSettings, TrainSettings

@@ -14,7 +14,7 @@ from pipelines.config.settings import Settings
 from pipelines.io.base import Location
 from pipelines.io.disk import DiskLocation
 from pipelines.io.locations import locate
-from pipelines.store.backtest_folders import BacktestFolder, backtest_folders
+from pipelines.store.copies import BacktestFolder, backtest_folders
 from pipelines.store.digests import DIGITS
 from pipelines.store.layout import backtest_location
 

@@ -20,10 +20,9 @@ from pipelines.operations.forget.published import erase_destination, followed_by
 from pipelines.operations.forget.raw import erase_raw, sparing_shared_files
 from pipelines.operations.forget.receipt import Receipt
 from pipelines.operations.forget.runs import erase_run
-from pipelines.operations.forget.search import found_below, with_checkins
-from pipelines.operations.forget.spellings import spellings_of
+from pipelines.operations.forget.search import found_below, spellings_of, with_checkins
 from pipelines.reading.side_files import read_ids
-from pipelines.store.destinations import destinations
+from pipelines.store.copies import destinations
 from pipelines.store.erasures import Erasures, record_erasures
 from pipelines.store.exclusions import erase_from_lists
 from pipelines.store.formats import now

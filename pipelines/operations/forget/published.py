@@ -11,10 +11,9 @@ import pyarrow as pa
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.base import Location
-from pipelines.io.damage import unless_damaged
+from pipelines.io.base import Location, unless_damaged
 from pipelines.stages.publish.retention import is_ours
-from pipelines.store.destinations import Destination, destinations
+from pipelines.store.copies import Destination, destinations
 from pipelines.store.erasures import Erasures
 from pipelines.store.iceberg import sync_catalog
 from pipelines.store.layout import Store

@@ -1,5 +1,11 @@
-"""Erasing users from a run's folder: prepared tables, unpublished tables, samples and pages."""
+"""Erasing users from a run's folder: prepared tables, unpublished tables, samples and pages.
 
+An id may be a mere number. So in the Data Docs it is looked for only in checks of `user_id`, and
+only where Great Expectations shows values of the data.
+"""
+
+import html
+import re
 from collections import Counter
 
 import numpy as np
@@ -8,18 +14,26 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.config.settings import Settings
-from pipelines.io.base import Location
-from pipelines.io.damage import unless_damaged
-from pipelines.operations.forget.data_docs import without_users
+from pipelines.io.base import Location, unless_damaged
 from pipelines.operations.forget.published import rows_of
 from pipelines.operations.forget.raw import redact_file
 from pipelines.stages import has_finished
 from pipelines.stages.report.stage import report
-from pipelines.store.erasures import Erasures
+from pipelines.store.erasures import ERASED, Erasures
 from pipelines.store.layout import Run
 from pipelines.store.manifests import Tables
 from pipelines.store.rewriting import drop_rows, without_rows
 from pipelines.store.summaries import Summary
+
+_SECTION = re.compile(r'(?=<div\s+id="section-\d+")')
+_HEADING = re.compile(r"<h5[^>]*>\s*user_id\s*</h5>")
+_CHECK = re.compile(r'(?=<td\s+id="section-\d+-content-block-\d+-cell-\d+-1")')
+_SAMPLE = re.compile(r'<td\s+id="[^"]*-content-\d+-cell-\d+-1".*?</td>', re.DOTALL)
+# These checks show values of the column in their wording, or as what they observed.
+_NAMES_VALUES = re.compile(r"this set|(minimum|maximum) value|most common value")
+_TEXT = re.compile(r"(?<=>)[^<>]+(?=<)")
+_USER_IN_A_ROW = re.compile(r"'user_id': '([^']*)'")
+_QUOTED = re.compile(r"'([^']*)'")
 
 
 def erase_run(settings: Settings, run: Run, erasures: Erasures, dry_run: bool) -> Counter[str]:
@@ -119,3 +133,35 @@ def _erase_tables(run: Run, summary: Summary, erasures: Erasures) -> None:
         run.save(summary)
     used = {file["path"] for table in tables.values() for file in table["files"]}
     folder.remove([entry.path for entry in folder.files() if entry.path not in used])
+
+
+def without_users(page: str, erasures: Erasures) -> str:
+    """The page's HTML, with `[erased]` in place of each value that is a forgotten user's."""
+
+    def erased(found: re.Match[str]) -> str:
+        return ERASED if _is_theirs(found[0], erasures) else found[0]
+
+    def in_sample(found: re.Match[str]) -> str:
+        return _TEXT.sub(erased, found[0])
+
+    pieces = []
+    for section in _SECTION.split(page):
+        is_of_users = _HEADING.search(section)
+        for check in _CHECK.split(section):
+            if not (is_of_users or "user_id" in check):
+                pieces.append(check)
+            elif _NAMES_VALUES.search(check):
+                pieces.append(_TEXT.sub(erased, check))
+            else:
+                pieces.append(_SAMPLE.sub(in_sample, check))
+    return "".join(pieces)
+
+
+def _is_theirs(text: str, erasures: Erasures) -> bool:
+    """Whether the text is their id, a list that has it, or a row of theirs."""
+    once = html.unescape(text.strip())
+    for value in {text.strip(), once, html.unescape(once)}:
+        ids = _USER_IN_A_ROW.findall(value) or _QUOTED.findall(value)
+        if any(each in erasures for each in [value, *ids]):
+            return True
+    return False

@@ -1,21 +1,29 @@
-"""Looking for users in stored Parquet, before anything is changed."""
+"""Looking for users in stored Parquet before anything is changed.
+
+A request must say which ids it means, since `7` and `7.0` may be one person or two.
+"""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.base import Location
-from pipelines.io.damage import unless_damaged
+from pipelines.io.base import Location, unless_damaged
+from pipelines.io.ids import FLOAT, clean_id
 from pipelines.stages.publish.retention import is_ours
-from pipelines.store.destinations import destinations
+from pipelines.store.copies import destinations
 from pipelines.store.layout import Store
+from pipelines.store.ledger import list_dumps
 
 _USERS_OF_A_RUN = re.compile(r"[^/]+/prepared/users/part-[^/]+")
+# Ids that ingest cleans, and those such as 1.5, beside which it cleans none.
+_SIGN_OF_NO_CLEANING = rf'^(?:{FLOAT}|=".*"|\d*\.\d+)$'
 
 
 def with_checkins(store: Store, user_ids: set[str]) -> set[str]:
@@ -66,3 +74,60 @@ def _files_of(store: Store) -> Iterator[Location]:
 
 def parquet_below(root: Location) -> list[Location]:
     return [root / entry.path for entry in root.files() if entry.path.endswith(".parquet")]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An id as a dump has it in the store, and whether ingest cleaned that dump's ids."""
+
+    user_id: str
+    was_cleaned: bool
+
+
+def spellings_of(store: Store, named: list[str], as_written: bool) -> dict[str, set[str]]:
+    """For each named id, the ids to erase and to keep out.
+
+    Args:
+        as_written: The setting `ingest.ids_as_written`. Each id then means only itself.
+
+    Raises:
+        UserError: If the store has another spelling of an id, which could be another person.
+    """
+    if as_written:
+        return {user_id: {user_id} for user_id in named}
+    stored = _stored_spellings(store, set(map(_meant, named)))
+    all_named = set(named)
+    for user_id in named:
+        _refuse_if_ambiguous(user_id, stored[_meant(user_id)], all_named)
+    return {user_id: {user_id, _meant(user_id)} for user_id in named}
+
+
+def _refuse_if_ambiguous(user_id: str, stored: set[Stored], named: set[str]) -> None:
+    # If ingest has cleaned every dump that has this person, it has made one id of all spellings.
+    if all(each.was_cleaned for each in stored):
+        return
+    if others := sorted({each.user_id for each in stored} - named):
+        raise UserError(
+            f"{user_id!r} was named, and the store has {' and '.join(map(repr, others))}, which "
+            "could be the same person or another. Nothing was changed. If they are one person, "
+            "name every spelling. To erase only the ids that you name, add "
+            "--set ingest.ids_as_written=true."
+        )
+
+
+def _stored_spellings(store: Store, wanted: set[str]) -> dict[str, set[Stored]]:
+    """The ids in the raw rows that clean to each of the wanted ones."""
+    found = defaultdict[str, set[Stored]](set)
+    plain = pa.array(wanted, pa.string())
+    for dump in list_dumps(store):
+        for folder in (store.checkins, store.rejected):
+            ids = user_ids_in(folder / f"{dump.id}.parquet")
+            is_odd = pc.match_substring_regex(ids, _SIGN_OF_NO_CLEANING)
+            was_cleaned = dump.allowed_id_cleaning and not pc.any(is_odd).as_py()
+            for user_id in ids.filter(pc.or_(is_odd, pc.is_in(ids, plain))).to_pylist():
+                found[_meant(user_id)].add(Stored(user_id, was_cleaned))
+    return found
+
+
+def _meant(user_id: str) -> str:
+    return clean_id(user_id) or user_id

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from pipelines.config.settings import IngestSettings
+from pipelines.reading.blocks import Block, NoRows, Table
 from pipelines.reading.column_names import columns_named, plain
 from pipelines.reading.columns.guessing import guess_missing
 from pipelines.reading.columns.id_doubts import check_ids
@@ -22,11 +23,9 @@ from pipelines.reading.columns.layouts import (
     from_content,
     from_header,
 )
-from pipelines.reading.columns.place_state import find_state_columns
-from pipelines.reading.columns.place_text import find_text_columns
+from pipelines.reading.columns.place_facts import find_state_columns, find_text_columns
 from pipelines.reading.columns.time_doubts import check_time, settle_time, settle_zone
 from pipelines.reading.questions import Question
-from pipelines.reading.tables import Block, NoRows, Table
 from pipelines.reading.values.sample import Sample
 
 

@@ -10,6 +10,7 @@
 from dataclasses import dataclass, replace
 
 from pipelines.config.settings import IngestSettings
+from pipelines.reading.blocks import Table
 from pipelines.reading.column_names import columns_named
 from pipelines.reading.columns.choosing import ChosenColumns, choose_columns, sample_of
 from pipelines.reading.columns.guessing import Guesser, ShareKnown
@@ -31,8 +32,7 @@ from pipelines.reading.columns.trip_names import (
     time_columns,
 )
 from pipelines.reading.questions import Question
-from pipelines.reading.tables import Table
-from pipelines.reading.values.place_text import TEXT_ROLES
+from pipelines.reading.values.place_facts import TEXT_ROLES
 from pipelines.reading.values.sample import Sample
 
 Roles = dict[str, int]  # the position of each role's column

@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.errors import UserError
+from pipelines.reading.blocks import SAMPLE_ROWS, Block, NoRows, check_width, matches
 from pipelines.reading.column_names import column_named, plain
 from pipelines.reading.columns.layouts import Wanted, header_score
 from pipelines.reading.description import Detected
 from pipelines.reading.formats.lines import MOST_LINE_BYTES, line_blocks
 from pipelines.reading.formats.splitting import BACKSLASHES, RowSplitter
-from pipelines.reading.tables import SAMPLE_ROWS, Block, NoRows, check_width, matches
-from pipelines.reading.values.place_text import TEXT_ROLES
+from pipelines.reading.values.place_facts import TEXT_ROLES
 
 SAMPLE_LINES = 300
 MOST_TITLE_LINES = 30

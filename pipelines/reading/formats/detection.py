@@ -5,13 +5,13 @@ from pathlib import Path
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
 from pipelines.io.text_files import detect_encoding
+from pipelines.reading.blocks import Table
 from pipelines.reading.columns.layouts import Wanted
 from pipelines.reading.formats.delimited import DelimitedTable
 from pipelines.reading.formats.json_records import is_json, open_json
 from pipelines.reading.formats.lines import choose_encoding
 from pipelines.reading.formats.parquet import ParquetTable
 from pipelines.reading.formats.workbooks import WorkbookTable
-from pipelines.reading.tables import Table
 
 _UNSUPPORTED = {
     b"ORC\x11": "ORC",

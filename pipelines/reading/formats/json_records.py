@@ -22,10 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipelines.errors import UserError
-from pipelines.reading.columns.layouts import Wanted, header_score
-from pipelines.reading.description import Detected
-from pipelines.reading.formats.lines import BAD_BYTES, MOST_LINE_BYTES, line_blocks
-from pipelines.reading.tables import (
+from pipelines.reading.blocks import (
     MOST_COLUMNS,
     SAMPLE_ROWS,
     Block,
@@ -33,6 +30,9 @@ from pipelines.reading.tables import (
     Table,
     check_width,
 )
+from pipelines.reading.columns.layouts import Wanted, header_score
+from pipelines.reading.description import Detected
+from pipelines.reading.formats.lines import BAD_BYTES, MOST_LINE_BYTES, line_blocks
 
 RECORDS_AT_ONCE = 10_000
 MOST_DEPTH = 500

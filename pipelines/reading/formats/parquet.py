@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
+from pipelines.reading.blocks import SAMPLE_ROWS, Block, NoRows, check_width
 from pipelines.reading.description import Detected
-from pipelines.reading.tables import SAMPLE_ROWS, Block, NoRows, check_width
 
 ROWS_AT_ONCE = 65_536
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from pipelines.reading.blocks import Block, joined, matches
 from pipelines.reading.formats.lines import BAD_BYTES
-from pipelines.reading.tables import Block, joined, matches
 
 MOST_LINES_IN_A_ROW = 50
 # How Spark, MySQL and Redshift write a quote or a separator within a field.

@@ -10,11 +10,11 @@ from typing import Any
 from python_calamine import CalamineError, CalamineWorkbook
 
 from pipelines.errors import UserError
+from pipelines.reading.blocks import NoRows
 from pipelines.reading.column_names import columns_named
 from pipelines.reading.columns.layouts import Wanted, header_score
 from pipelines.reading.description import Detected
 from pipelines.reading.formats.delimited import MOST_TITLE_LINES, DelimitedTable
-from pipelines.reading.tables import NoRows
 
 _EXACT_DIGITS = 15  # Excel keeps no more of a number.
 

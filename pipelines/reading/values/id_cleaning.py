@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.io.ids import FLOAT, NULLS, clean_id
-from pipelines.reading.tables import joined, matches
+from pipelines.reading.blocks import joined, matches
 from pipelines.reading.values.sample import Sample
 
 ROUNDED_ID = "id rounded by a spreadsheet or a float"

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from models.data.busy_days import is_busy
-from models.data.histories import DAY, Histories
+from models.data.histories import DAY, Histories, is_busy
 from pipelines.scoring.statistics.activity import Activity
-from pipelines.store.figures.comparison import Comparison, compare
+from pipelines.store.comparison import Comparison, compare
 
 # In days, of which the gaps in the data do not count. Another window replaces the usual one only
 # if it has clearly done better.

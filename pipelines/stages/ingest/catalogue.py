@@ -1,4 +1,8 @@
-"""Taking tonight's file of places into the store's catalogue."""
+"""Taking tonight's file of places into the store's catalogue.
+
+Earlier releases copied the file's facts into each check-in. Those become the catalogue's first
+version, so that a place which has left the file since is known to have been in it.
+"""
 
 import logging
 import re
@@ -8,6 +12,7 @@ from datetime import UTC, date, datetime
 from functools import cached_property
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -21,7 +26,6 @@ from pipelines.reading.description import how_it_was_read
 from pipelines.reading.formats.unpacking import unpack
 from pipelines.reading.place_file import PlaceFile
 from pipelines.reading.sources import check_no_table_format, find_sources
-from pipelines.stages.ingest.copied_facts import copied_facts
 from pipelines.store.digests import digest
 from pipelines.store.layout import Store
 from pipelines.store.ledger import ID_DIGITS, list_dumps
@@ -187,3 +191,21 @@ def _check_losses(found: dict[str, int], earlier: pa.Table, url: str) -> None:
                 "once, so it may be cut short or wrongly exported. The store keeps the earlier "
                 "version. If the file is right, run `nextpoi accept-list pois` and the night again."
             )
+
+
+def copied_facts(store: Store) -> pa.Table:
+    """The columns `FACTS` of the places that have any such fact, each as it was last copied."""
+    pieces = []
+    for dump in list_dumps(store):
+        if dump.status == "accepted" and (copied := dump.facts_from_places):
+            with (store.checkins / f"{dump.id}.parquet").reading() as path:
+                for batch in pq.ParquetFile(path).iter_batches(columns=["poi_id", *copied]):
+                    rows = pa.table(batch).to_pandas().drop_duplicates("poi_id")
+                    rows = rows.set_index("poi_id").dropna(how="all")
+                    pieces.append(rows)
+    if not any(map(len, pieces)):
+        return FACTS.empty_table()
+    rows = pd.concat(pieces).groupby("poi_id").last().reset_index()
+    rows = rows.assign(is_closed=False, in_file=True)
+    rows = rows.assign(**{name: None for name in FACTS.names if name not in rows})
+    return pa.Table.from_pandas(rows, FACTS, preserve_index=False).replace_schema_metadata()

@@ -12,11 +12,11 @@ import pyarrow.parquet as pq
 from expectations.wording import counted
 from pipelines.config.settings import IngestSettings
 from pipelines.io.base import Location
+from pipelines.reading.blocks import NoRows
 from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
-from pipelines.reading.tables import NoRows
 from pipelines.reading.values.id_cleaning import ROUNDED_ID
 from pipelines.reading.values.place_text import TEXT_ROLES
-from pipelines.stages.ingest.refusals import Tally, check_has_locations, why_refused
+from pipelines.stages.ingest.refusals import RowCounts, check_has_locations, why_refused
 from pipelines.stages.ingest.zones import check_zone
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
@@ -84,7 +84,7 @@ def take_in(
         ReadAgain: If its times are local, and were not read so.
     """
     name = f"{dump.id}.parquet"
-    tally = Tally()
+    tally = RowCounts()
     skipped = 0
     check_has_locations(reader, settings)
     try:
@@ -114,7 +114,7 @@ def take_in(
         dump = dump.refused(refusal.doubt.text, [refusal.doubt])
         if dump.rereads:
             return dump
-        tally = Tally(tally.read)
+        tally = RowCounts(tally.read)
         with _parquet(store.rejected / name, REJECTED) as rejected:
             for rows in (_without(whole, erasures, dump.file) for whole in reader):
                 _reject(rows, {**rows.faults, WHOLE_DUMP_REFUSED: rows.good}, dump, rejected, tally)
@@ -164,7 +164,11 @@ def _without(rows: Rows, erasures: Erasures, file: str) -> Rows:
 
 
 def _reject(
-    rows: Rows, faults: dict[str, np.ndarray], dump: Dump, writer: pq.ParquetWriter, tally: Tally
+    rows: Rows,
+    faults: dict[str, np.ndarray],
+    dump: Dump,
+    writer: pq.ParquetWriter,
+    tally: RowCounts,
 ) -> None:
     for reason, bad in faults.items():
         if bad.any():

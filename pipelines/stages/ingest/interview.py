@@ -6,7 +6,7 @@ from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
 from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.questions import Question
-from pipelines.stages.ingest.refusals import Tally, about_coordinates, check_has_locations
+from pipelines.stages.ingest.refusals import RowCounts, about_coordinates, check_has_locations
 from pipelines.store.ledger import Doubt, Guesses
 
 
@@ -45,7 +45,7 @@ def _with_guesses(settings: IngestSettings, guesses: Guesses) -> IngestSettings:
 def _try_first_rows(reader: CheckinReader, settings: IngestSettings) -> None:
     check_has_locations(reader, settings)
     rows = next(iter(reader))
-    tally = Tally()
+    tally = RowCounts()
     tally.count(rows)
     if question := about_coordinates(tally, reader):
         raise question

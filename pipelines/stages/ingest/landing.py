@@ -13,6 +13,7 @@ from pipelines.config.loading import flatten
 from pipelines.config.settings import IngestSettings, Settings
 from pipelines.errors import UserError
 from pipelines.io.disk import sha256_of
+from pipelines.reading.blocks import NoRows
 from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.column_names import plain
 from pipelines.reading.columns.choosing import partition_role
@@ -23,7 +24,6 @@ from pipelines.reading.formats.unpacking import CannotUnpack, unpack
 from pipelines.reading.place_file import PlaceFile
 from pipelines.reading.questions import Question, in_words
 from pipelines.reading.sources import Source, is_part, partitions_of
-from pipelines.reading.tables import NoRows
 from pipelines.stages.ingest.catalogue import CatalogueIntake
 from pipelines.stages.ingest.corrections import replace_corrected
 from pipelines.stages.ingest.intake import StillBeingWritten, take_in

@@ -49,7 +49,7 @@ _SWAPS = _PAIRS | {second: first for first, second in _PAIRS.items()}
 
 
 @dataclass
-class Tally:
+class RowCounts:
     """Counts of the rows of one dump."""
 
     read: int = 0
@@ -104,7 +104,7 @@ def check_has_locations(reader: CheckinReader, settings: IngestSettings) -> None
     )
 
 
-def about_coordinates(tally: Tally, reader: CheckinReader) -> Question | None:
+def about_coordinates(tally: RowCounts, reader: CheckinReader) -> Question | None:
     """The question, if the coordinates seem to be swapped or not to be degrees."""
     if tally.swappable > max(tally.read / 100, min(5, tally.read - 1), 20 * tally.wide):
         swaps: Guesses = {
@@ -126,7 +126,9 @@ def about_coordinates(tally: Tally, reader: CheckinReader) -> Question | None:
     return None
 
 
-def why_refused(tally: Tally, settings: IngestSettings, reader: CheckinReader) -> Question | None:
+def why_refused(
+    tally: RowCounts, settings: IngestSettings, reader: CheckinReader
+) -> Question | None:
     """The cause and the mend, if the dump must be refused whole."""
     if question := about_coordinates(tally, reader):
         return question

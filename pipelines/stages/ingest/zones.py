@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.questions import Question
-from pipelines.reading.values.place_text import TEXT_ROLES
+from pipelines.reading.values.place_facts import TEXT_ROLES
 from pipelines.store.ledger import Dump
 
 _SAY_WHICH = (

@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from models.data.histories import DAY
-from pipelines.spark.tables import checkpointed
+from pipelines.spark.frames import checkpointed
 from pipelines.stages.prepare.distances import great_circle_km
 
 LOCATION = "location"

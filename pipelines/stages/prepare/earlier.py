@@ -13,7 +13,7 @@ from pipelines.store.digests import digest, settings_record
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
 from pipelines.store.ledger import Dump
-from pipelines.store.lineage.sources import has_lost_a_dump
+from pipelines.store.lineage import has_lost_a_dump
 from pipelines.store.prepared import read_vocabulary
 from pipelines.store.summaries import PrepareSummary
 

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import PrepareSettings
-from pipelines.spark.tables import checkpointed
+from pipelines.spark.frames import checkpointed
 
 # A round costs Spark a second or more however few the pairs are, and there may be dozens. So once
 # this few pairs of a user and a place are left, the driver finishes the job.

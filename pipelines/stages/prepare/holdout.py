@@ -6,14 +6,13 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from models.data.busy_days import is_busy
-from models.data.histories import DAY, HOUR
+from models.data.histories import DAY, HOUR, is_busy
 from pipelines.config.settings import Settings
 from pipelines.config.tables import MEASURES
+from pipelines.policy.warm_start import Period
 from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.numbering import NumberedCheckins
-from pipelines.stages.prepare.tables import write_tables
-from pipelines.stages.warm_start import Period
+from pipelines.stages.prepare.writing import write_tables
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 

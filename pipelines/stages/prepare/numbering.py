@@ -8,7 +8,7 @@ from itertools import accumulate
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from pipelines.spark.tables import checkpointed, for_join
+from pipelines.spark.frames import checkpointed, for_join
 from pipelines.stages.prepare.places import TEXTS, all_categories, steady_values
 from pipelines.stages.prepare.sequences import (
     ORDER,

@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from pipelines.spark.tables import checkpointed
+from pipelines.spark.frames import checkpointed
 from pipelines.stages.prepare.changes import LOCATION, latest_changes
 from pipelines.stages.prepare.distances import great_circle_km
 from pipelines.zones import offset_periods, zones_at

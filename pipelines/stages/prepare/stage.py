@@ -11,24 +11,24 @@ from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.policy.falls import falls_before
+from pipelines.policy.warm_start import plan_training
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.reading.side_files import read_pairs
+from pipelines.spark.frames import read_raw, read_table
 from pipelines.spark.session import spark_session
-from pipelines.spark.tables import read_raw, read_table
 from pipelines.stages import IMPORTING
 from pipelines.stages.prepare.catalogue import without_copied_categories
 from pipelines.stages.prepare.earlier import find_earlier, rules_digest
 from pipelines.stages.prepare.holdout import count_periods, write_holdout
 from pipelines.stages.prepare.places import TEXTS
-from pipelines.stages.prepare.tables import COLUMNS, KEY, write_friendships
 from pipelines.stages.prepare.tonight import Tonight, of_users, without_users, write_prepared
-from pipelines.stages.warm_start import plan_training
+from pipelines.stages.prepare.writing import COLUMNS, KEY, write_friendships
 from pipelines.store.erasures import Erasures
-from pipelines.store.figures.falls import falls_before
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run, Store
 from pipelines.store.ledger import list_dumps
-from pipelines.store.lineage.sources import Situation, dumps_read, opt_out_digest
+from pipelines.store.lineage import Situation, dumps_read, opt_out_digest
 from pipelines.store.manifests import read_latest
 from pipelines.store.places import facts_for_night
 from pipelines.store.prepared import count_kept, count_rows

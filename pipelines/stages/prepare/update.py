@@ -16,14 +16,14 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.base import Entry, Location
+from pipelines.spark.frames import checkpointed, read_folder, read_table
 from pipelines.spark.session import ROW_GROUP_ROWS
-from pipelines.spark.tables import checkpointed, read_folder, read_table
 from pipelines.stages.prepare.catalogue import Catalogued
 from pipelines.stages.prepare.earlier import Earlier, is_worth_updating
 from pipelines.stages.prepare.numbering import NumberedCheckins, in_order, numbered_checkins
 from pipelines.stages.prepare.places import with_zones
-from pipelines.stages.prepare.tables import KEY, described_places, write_checkins
 from pipelines.stages.prepare.vocabularies import Vocabularies, updated_vocabularies
+from pipelines.stages.prepare.writing import KEY, described_places, write_checkins
 from pipelines.store.prepared import count_rows, files_by_task, read_files
 from pipelines.store.summaries import PrepareSummary
 

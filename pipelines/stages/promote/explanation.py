@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from pipelines.evaluation.tables import METRICS
+from pipelines.evaluation.nights import METRICS
+from pipelines.policy.decision import Decision
 from pipelines.scoring.lists import FALLBACK
-from pipelines.stages.promote.decision import Decision
-from pipelines.store.figures.comparison import FEWEST_CASES, Comparison
+from pipelines.store.comparison import FEWEST_CASES, Comparison
 from pipelines.store.formats import iso
-from pipelines.store.lineage.record import Lineage
+from pipelines.store.lineage import Lineage
 from pipelines.store.summaries import Figure
 
 SINGLE_CHECKINS = "single check-ins"
@@ -48,19 +48,19 @@ def reason(decision: Decision) -> str:
 
 def gate_note(candidate: Lineage) -> str:
     """Which model the gate's figures describe, on which check-ins, and what it could not judge."""
-    check = candidate.check
+    measurement = candidate.measurement
     fit = candidate.fit
-    if check.holdout:
+    if measurement.holdout:
         sentences = [
-            f"The gate held out the check-ins from {iso(check.holdout)} on.",
+            f"The gate held out the check-ins from {iso(measurement.holdout)} on.",
             f"The figures describe {candidate.measured_model}.",
         ]
-        for name, table in check.tables.items():
+        for name, table in measurement.tables.items():
             if table.why_not_judged:
                 sentences.append(f"`{name}` could not be judged. {table.why_not_judged}")
     else:
-        sentences = [f"No days were held out. {check.no_holdout_because or _NOT_RECORDED}"]
-    if not check.next.can_judge:
+        sentences = [f"No days were held out. {measurement.no_holdout_because or _NOT_RECORDED}"]
+    if not measurement.next.can_judge:
         sentences.append(
             f"On {fit.cases:,} single check-ins that it was not trained on, "
             f"{candidate.measured_model} has an MRR of {fit.mrr:.3f}, and the counting rule "
@@ -71,32 +71,36 @@ def gate_note(candidate: Lineage) -> str:
 
 def gate_figures(candidate: Lineage) -> list[Figure]:
     """Every comparison that the gate asks for, with the reason for each that it did not get."""
-    check = candidate.check
+    measurement = candidate.measurement
     measured = candidate.measured_model
-    if check.holdout:
-        figures = _figures(check.tables, measured, "the baseline")
+    if measurement.holdout:
+        figures = _figures(measurement.tables, measured, "the baseline")
     else:
-        figures = _missing(measured, "the baseline", check.no_holdout_because or _NOT_RECORDED)
-    if not check.next.can_judge:
+        figures = _missing(
+            measured, "the baseline", measurement.no_holdout_because or _NOT_RECORDED
+        )
+    if not measurement.next.can_judge:
         figures.append(_single_checkins(candidate))
-    if paired := check.champion:
+    if paired := measurement.champion:
         champion = f"version {paired.version}"
         figures += _figures(paired.over_champion, measured, champion)
         figures += _figures(paired.champion_over_baseline, champion, "the baseline")
     else:
-        figures += _missing(measured, "the champion", check.no_champion_because or _NOT_RECORDED)
+        figures += _missing(
+            measured, "the champion", measurement.no_champion_because or _NOT_RECORDED
+        )
     return figures
 
 
 def _evidence(candidate: Lineage) -> str:
-    check = candidate.check
+    measurement = candidate.measurement
     fit = candidate.fit
-    if not check.is_own:
+    if not measurement.is_own:
         return "on the verdict of an earlier release"
-    if check.next.can_judge:
-        is_clear = check.next.is_clearly_above(1) or check.next.is_clearly_below(1)
+    if measurement.next.can_judge:
+        is_clear = measurement.next.is_clearly_above(1) or measurement.next.is_clearly_below(1)
         doubt = "" if is_clear else ", which is too close to tell them apart"
-        return f"with {check.next} of the baseline on `next`{doubt}"
+        return f"with {measurement.next} of the baseline on `next`{doubt}"
     return f"with an MRR of {fit.mrr:.3f} against the counting rule's {fit.counting_mrr:.3f}"
 
 

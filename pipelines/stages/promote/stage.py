@@ -4,17 +4,17 @@ from datetime import datetime
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.evaluation.tables import figures
+from pipelines.evaluation.nights import figures
+from pipelines.policy.decision import Decision, decide
+from pipelines.policy.falls import falls_before
+from pipelines.policy.versions import knew_a_forgotten_user
 from pipelines.reading.exclusions import read_exclusions
+from pipelines.scoring.controls import latest_policy
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.visibility import POLICY_FILE, Visibility
 from pipelines.stages.promote import explanation
-from pipelines.stages.promote.decision import Decision, decide
-from pipelines.stages.recommend.controls import latest_policy
-from pipelines.store.figures.falls import falls_before
 from pipelines.store.layout import Run
-from pipelines.store.lineage.rule import knew_a_forgotten_user
-from pipelines.store.lineage.sources import Situation
+from pipelines.store.lineage import Situation
 from pipelines.store.manifests import read_latest
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import NO_VERSION, PromoteSummary, ServingModel, TrainSummary

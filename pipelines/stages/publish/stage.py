@@ -1,21 +1,28 @@
-"""The publish stage: upload, verify, and only then move `latest.json`."""
+"""The publish stage: upload, verify, and only then move `latest.json`.
+
+Each store first finds out whether its S3 server honours conditional writes. One that ignores them
+reports every write as a success, and of two runs the last one wins.
+"""
 
 import shutil
+import uuid
 from dataclasses import replace
 from datetime import datetime
 from typing import cast
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
-from pipelines.stages.publish.conditional_writes import check_conditional_writes
+from pipelines.io.base import Location
+from pipelines.io.disk import DiskLocation
+from pipelines.policy.versions import why_not_restore
 from pipelines.stages.publish.retention import expire_models, expire_raw_rows, kept_history, sweep
-from pipelines.store.destinations import note_destinations
+from pipelines.store.copies import note_destinations
+from pipelines.store.digests import digest
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg import catalog_mark, sync_catalog
-from pipelines.store.layout import Run
-from pipelines.store.lineage.rule import why_not_restore
-from pipelines.store.lineage.sources import Situation
+from pipelines.store.layout import Run, Store
+from pipelines.store.lineage import Situation
 from pipelines.store.manifests import (
     FileEntry,
     Manifest,
@@ -34,6 +41,8 @@ from pipelines.store.summaries import (
     PublishSummary,
     RecommendSummary,
 )
+
+_WRONG_VERSION = f'"{"0" * 32}"'
 
 
 def publish(settings: Settings, run: Run) -> PublishSummary:
@@ -153,3 +162,32 @@ def _upload(run: Run, file: FileEntry, folder: str) -> FileEntry:
             f"{target} does not hold what was written. Check the storage, and run again."
         )
     return published
+
+
+def check_conditional_writes(store: Store) -> None:
+    """Raise a UserError if the server of the store or of its tables ignores a condition."""
+    for root in (store.root, store.published):
+        if not isinstance(root, DiskLocation):
+            from pipelines.io.s3 import S3Location
+            from pipelines.io.s3_connection import s3_client
+
+            assert isinstance(root, S3Location)
+            # Only a pass is remembered, so a server that has been mended is noticed too.
+            passed = store.root / "probes" / digest(s3_client().meta.endpoint_url, root.bucket)
+            if passed.stat() is None:
+                require_conditional_writes(root)
+                passed.write_bytes(b"")
+
+
+def require_conditional_writes(root: Location) -> None:
+    """Write and remove a file there, and raise a UserError if a condition is ignored."""
+    probe = root / f".{uuid.uuid4().hex}.draft"  # Retention removes a draft that is left behind.
+    try:
+        probe.replace(b"first", None)
+        if probe.replace(b"second", None) or probe.replace(b"third", _WRONG_VERSION):
+            raise UserError(
+                f"The S3 server of {root} ignores If-Match or If-None-Match, so one run could "
+                "overwrite another's work unnoticed. Use a server that honours them, or a folder."
+            )
+    finally:
+        probe.delete()

@@ -1,13 +1,16 @@
-"""Scoring one group of users: from their check-ins to checked files, wherever it runs."""
+"""Scoring groups of users, from their check-ins to checked files, here or on Spark's executors."""
 
-from collections.abc import Callable
+import pickle
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from math import ceil
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql import functions as F
 
 from expectations.validation import Result
 from pipelines.config.settings import RecommendSettings, Settings
@@ -21,14 +24,17 @@ from pipelines.scoring.personal import Scorer
 from pipelines.scoring.popular import popular
 from pipelines.scoring.rotation import exposure_of, read_offers
 from pipelines.scoring.users import UserBatch
+from pipelines.spark.executors import with_s3
+from pipelines.spark.frames import read_table
+from pipelines.spark.session import spark_session
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.evidence import with_evidence
-from pipelines.stages.recommend.samples import samples
+from pipelines.stages.recommend.page_data import samples
 from pipelines.stages.recommend.threads import in_threads, threads_for
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.manifests import FileEntry
-from pipelines.store.prepared import group_of
+from pipelines.store.prepared import GROUP_COLUMNS, group_of
 from pipelines.store.rewriting import write_table
 
 MOST_AFTER_ROWS = 1_600_000  # in one file, which is as many as one of `by_time` has by default
@@ -183,3 +189,22 @@ def write_part(table: pa.Table, run: Run, name: str, number: int) -> FileEntry:
     table = table.replace_schema_metadata({"nextpoi.format": str(FORMAT)})
     name = f"{name}/part-{number:05}.parquet"
     return {"path": name, **write_table(table, run.folder / "tables" / name)}
+
+
+def score_on_spark(job: ScoringJob, groups: int) -> list[Written]:
+    """Score each group of users in a task of its own. Spark runs a lost task again."""
+    with spark_session(job.settings) as spark:
+        shared = spark.sparkContext.broadcast(with_s3(job.settings, job.score))
+
+        def score(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            written = shared.value(pa.Table.from_batches(batches))
+            yield pa.record_batch({"written": [pickle.dumps(written)]})
+
+        group = F.floor(F.col("user_index") / job.settings.recommend.users_per_file).cast("int")
+        history = read_table(spark, job.run, "history").select(GROUP_COLUMNS)
+        results = (
+            history.repartitionById(groups, group).mapInArrow(score, "written binary").collect()
+        )
+        shared.destroy()
+    by_group = sorted((pickle.loads(row.written) for row in results), key=lambda g: g[0].number)
+    return list(chain(*by_group))

@@ -10,25 +10,25 @@ import numpy as np
 import pandas as pd
 
 from models.data.histories import DAY
-from models.evaluation.metrics import accuracy
+from models.evaluation import accuracy
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.evaluation import lift
 from pipelines.evaluation.metrics import columns_scored, ranks_of
+from pipelines.evaluation.nights import Evaluation, figures
 from pipelines.evaluation.outcomes import WINDOW_DAYS, Outcomes, known_until
-from pipelines.evaluation.tables import Evaluation, figures
 from pipelines.io.base import Location
 from pipelines.notification import notify
+from pipelines.policy.falls import LASTING_NIGHTS, Fall, find_falls
 from pipelines.reader import Night
 from pipelines.scoring.arms import in_control
-from pipelines.stages.recommend.controls import served_nights
+from pipelines.scoring.controls import served_nights
+from pipelines.store.comparison import TableResults
 from pipelines.store.exclusions import Exclusions
-from pipelines.store.figures.comparison import TableResults
-from pipelines.store.figures.falls import LASTING_NIGHTS, Fall, find_falls
-from pipelines.store.figures.scorecard import Row, merged, read_scorecard, update_scorecard
 from pipelines.store.layout import Run
 from pipelines.store.manifests import read_latest
 from pipelines.store.prepared import Prepared, read_shards, read_vocabulary
+from pipelines.store.scorecard import Row, merged, read_scorecard, update_scorecard
 from pipelines.store.summaries import PrepareSummary, Summary, TrainSummary
 
 # A night is scored when its first check-ins arrive, and again when each of these many days of

@@ -19,6 +19,7 @@ from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.controls import dismissed_table, served_nights
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer, statistics_cutoffs
 from pipelines.scoring.rotation import recent_nights
@@ -26,10 +27,14 @@ from pipelines.scoring.visibility import POLICY_FILE
 from pipelines.spark.session import kept_open
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.census import take_census
-from pipelines.stages.recommend.controls import dismissed_table, served_nights
-from pipelines.stages.recommend.dormant import dormant_places
-from pipelines.stages.recommend.job import FileWriter, ScoringJob, Written, write_part
-from pipelines.stages.recommend.on_spark import score_on_spark
+from pipelines.stages.recommend.job import (
+    FileWriter,
+    ScoringJob,
+    Written,
+    score_on_spark,
+    write_part,
+)
+from pipelines.stages.recommend.page_data import dormant_places
 from pipelines.stages.recommend.place_tables import place_files, write_audience, write_files
 from pipelines.stages.recommend.scorecard import (
     keep_scorecard,

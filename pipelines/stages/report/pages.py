@@ -10,7 +10,7 @@ from expectations.wording import counted, duration
 from pipelines.config.tables import GATED, MEASURES
 from pipelines.reading.description import how_it_was_read
 from pipelines.reading.side_files import id_line
-from pipelines.store.figures.scorecard import can_judge
+from pipelines.store.scorecard import can_judge
 
 
 def _with_code(message: str) -> Markup:

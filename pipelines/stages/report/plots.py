@@ -11,8 +11,8 @@ from matplotlib import dates, ticker
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from pipelines.store.figures.scorecard import can_judge
 from pipelines.store.manifests import TableRow
+from pipelines.store.scorecard import can_judge
 
 BLUE = "#2563a8"
 ORANGE = "#d9730d"

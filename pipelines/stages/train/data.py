@@ -13,7 +13,7 @@ import numpy as np
 from models.data.histories import DAY, Histories, Part, shuffled
 from models.data.queries import Task
 from models.data.shards import Count, Shards
-from models.evaluation.protocols import Cases, split_cases
+from models.evaluation import Cases, split_cases
 from models.features.place_statistics import PlaceStatistics, count_places
 from models.features.tally import Cutoffs
 from models.moves.training import latest_movers, moves_to_learn

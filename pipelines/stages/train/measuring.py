@@ -9,21 +9,21 @@ import numpy as np
 from models.catalog import Model
 from models.data.queries import Kind, Queries
 from models.data.shards import Shards
-from models.evaluation.protocols import Cases, rank
+from models.evaluation import Cases, rank
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.config.tables import SPECS
+from pipelines.evaluation.nights import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.io.base import Location
 from pipelines.memory import release_freed_memory
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.personal import statistics_cutoffs
 from pipelines.stages.train.data import AllStatistics
 from pipelines.stages.train.fitting import Trained
-from pipelines.store.figures.comparison import Comparison, TableFigures, compare
-from pipelines.store.lineage.record import ChampionCheck, Check, Lineage
+from pipelines.store.comparison import Comparison, TableFigures, compare
+from pipelines.store.lineage import BesideChampion, Lineage, Measurement
 from pipelines.store.prepared import Prepared
 from pipelines.store.summaries import TrainingPlan
 
@@ -58,29 +58,31 @@ class HeldOut:
         return Prepared.of_some(self.folder, self.shards.sample(-1), place_stats)
 
 
-def check_of(
+def measure_fits(
     settings: Settings,
     plan: TrainingPlan,
     trained: Trained,
     cases: Cases,
     held_out: HeldOut,
     champion: Champion | str,
-) -> Check:
+) -> Measurement:
     """Measure a night's fits on the held-out days, beside the baseline and the champion.
 
     Args:
         champion: The champion, or the reason why there is none to compare with.
     """
     if plan.holdout:
-        check = _on_held_out_days(settings, plan, trained, held_out, champion)
+        measurement = _on_held_out_days(settings, plan, trained, held_out, champion)
     else:
         because = champion if isinstance(champion, str) else "No days were held out."
-        check = Check(no_holdout_because=plan.no_holdout_because, no_champion_because=because)
-    check = replace(check, is_finite=scores_are_finite(trained.final, cases))
-    if check.is_finite and not check.next.can_judge:
+        measurement = Measurement(
+            no_holdout_because=plan.no_holdout_because, no_champion_because=because
+        )
+    measurement = replace(measurement, is_finite=scores_are_finite(trained.final, cases))
+    if measurement.is_finite and not measurement.next.can_judge:
         ranks, _ = rank(trained.final, cases)
-        check = replace(check, final_mrr=float(np.mean(1 / ranks)))
-    return check
+        measurement = replace(measurement, final_mrr=float(np.mean(1 / ranks)))
+    return measurement
 
 
 def _on_held_out_days(
@@ -89,7 +91,7 @@ def _on_held_out_days(
     trained: Trained,
     held_out: HeldOut,
     champion: Champion | str,
-) -> Check:
+) -> Measurement:
     assert plan.holdout
     holdout = datetime.fromisoformat(plan.holdout)
     most_users = WARM_CHECK_USERS if plan.parent else MOST_USERS
@@ -111,9 +113,11 @@ def _on_held_out_days(
         scored["champion"] = champion.model
     scores = scores_at(holdout, scored)
     final = scores.get("final", scores["measured"])
-    check = Check(holdout=holdout, tables=_typed(scores["measured"]), final_tables=_typed(final))
+    measurement = Measurement(
+        holdout=holdout, tables=_typed(scores["measured"]), final_tables=_typed(final)
+    )
     if isinstance(champion, str):
-        return replace(check, no_champion_because=champion)
+        return replace(measurement, no_champion_because=champion)
 
     # The champion may have learnt from the earlier ones of the held-out days.
     since = max(holdout, champion.lineage.learnt_until)
@@ -121,7 +125,7 @@ def _on_held_out_days(
         scores = scores_at(since, {"measured": trained.measured, "champion": champion.model})
     measured = scores["measured"]
     theirs = scores["champion"]
-    paired = ChampionCheck(
+    paired = BesideChampion(
         version=champion.lineage.version,
         since=since,
         over_champion={
@@ -133,7 +137,7 @@ def _on_held_out_days(
             for name, table in theirs.items()
         },
     )
-    return replace(check, champion=paired)
+    return replace(measurement, champion=paired)
 
 
 def filters_of(settings: Settings) -> dict[str, Any]:

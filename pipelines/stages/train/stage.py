@@ -8,7 +8,7 @@ from functools import partial
 from models.data.histories import DAY
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.evaluation.protocols import Cases, measure
+from models.evaluation import Cases, measure
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.settings import BASELINES, HEURISTICS, RANKED
@@ -19,6 +19,7 @@ from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
 from pipelines.io.base import Location
 from pipelines.memory import release_freed_memory
+from pipelines.policy.versions import why_not_candidate, why_not_continue, why_not_serve
 from pipelines.spark.executors import sum_on_spark
 from pipelines.stages.train.data import read_training_data, tested_from
 from pipelines.stages.train.fitting import (
@@ -28,15 +29,13 @@ from pipelines.stages.train.fitting import (
     train_paper_model,
     train_warm,
 )
-from pipelines.stages.train.measuring import Champion, HeldOut, check_of, filters_of
+from pipelines.stages.train.measuring import Champion, HeldOut, filters_of, measure_fits
 from pipelines.stages.train.torchrun import run_in_processes
 from pipelines.store.digests import Record, digest, settings_record
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
-from pipelines.store.lineage.record import Fit, Lineage, Recipe
-from pipelines.store.lineage.rule import why_not_candidate, why_not_continue, why_not_serve
-from pipelines.store.lineage.sources import Situation, Sources
-from pipelines.store.lineage.tags import IN_SUMMARY, to_tags
+from pipelines.store.lineage import Fit, Lineage, Recipe, Situation, Sources
+from pipelines.store.lineage_tags import IN_SUMMARY, to_tags
 from pipelines.store.prepared import read_shards
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan, TrainSummary
@@ -88,7 +87,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
                 recipe=Recipe.of(settings),
                 sources=Sources.of(prepared),
                 fit=fit,
-                check=check_of(settings, plan, trained, cases, held_out, champion),
+                measurement=measure_fits(settings, plan, trained, cases, held_out, champion),
             )
             _log_figures(registry, mlflow_run, curve, lineage)
             version = registry.register(mlflow_run, trained.final, to_tags(lineage))
@@ -100,7 +99,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
             registry.close_run(mlflow_run, "FAILED")
         raise
     registry.close_run(mlflow_run)
-    check = version.lineage.check
+    measurement = version.lineage.measurement
     return TrainSummary(
         model=settings.model.name,
         mlflow_run=mlflow_run,
@@ -113,11 +112,11 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         curve=[asdict(epoch) for epoch in curve],
         full_because=None if reused else plan.full_because,
         device=None if reused else str(device),
-        holdout=iso(check.holdout) if check.holdout else None,
-        tables={name: asdict(table) for name, table in check.tables.items()},
-        final_tables={name: asdict(table) for name, table in check.final_tables.items()},
+        holdout=iso(measurement.holdout) if measurement.holdout else None,
+        tables={name: asdict(table) for name, table in measurement.tables.items()},
+        final_tables={name: asdict(table) for name, table in measurement.final_tables.items()},
         describes=version.lineage.measured_model,
-        is_finite=check.is_finite,
+        is_finite=measurement.is_finite,
         lineage={key: version.tags[key] for key in IN_SUMMARY if key in version.tags},
         warnings=warnings,
     )
@@ -151,7 +150,7 @@ def _parameters(settings: Settings, prepared: PrepareSummary) -> Summary:
 def _log_figures(registry: Registry, mlflow_run: str, curve: list[Epoch], lineage: Lineage) -> None:
     for step, epoch in enumerate(curve, 1):
         registry.log(mlflow_run, asdict(epoch), step)
-    registry.log(mlflow_run, {**asdict(lineage.fit), "gate": asdict(lineage.check)["tables"]})
+    registry.log(mlflow_run, {**asdict(lineage.fit), "gate": asdict(lineage.measurement)["tables"]})
 
 
 def _parent(

@@ -7,7 +7,7 @@ from typing import TypedDict
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from pipelines.spark.tables import checkpointed, for_join, read_table
+from pipelines.spark.frames import checkpointed, for_join, read_table
 from pipelines.stages import has_finished
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TableRow, read_latest

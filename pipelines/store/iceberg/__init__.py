@@ -39,7 +39,7 @@ def sync_catalog(settings: Settings, store: Store) -> list[str]:
     behind = "The tables are published, but the Iceberg catalog has not followed yet."
     try:
         from pipelines.store.iceberg.catalog import open_catalog
-        from pipelines.store.iceberg.tables import sync_tables
+        from pipelines.store.iceberg.syncing import sync_tables
 
         with open_catalog(settings.iceberg, store.published) as catalog:
             return sync_tables(catalog, store, latest)

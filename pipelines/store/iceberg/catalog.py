@@ -11,7 +11,7 @@ from sqlalchemy import make_url
 from pipelines.config.settings import IcebergSettings
 from pipelines.io.base import Location
 from pipelines.io.locations import locate
-from pipelines.store.databases import with_driver
+from pipelines.store.formats import with_driver
 
 NAME = "nextpoi"  # of the catalog, and of its namespace
 _CA_BUNDLE = "nextpoi.ca-bundle"

@@ -16,8 +16,7 @@ from pyiceberg.table.metadata import TableMetadata
 from pyiceberg.table.snapshots import Operation
 from pyiceberg.table.update.snapshot import _OverwriteFiles
 
-from pipelines.io.base import Location
-from pipelines.io.damage import unless_damaged
+from pipelines.io.base import Location, unless_damaged
 from pipelines.store.iceberg.catalog import iceberg_url
 from pipelines.store.manifests import Manifest
 

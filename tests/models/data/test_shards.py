@@ -10,8 +10,8 @@ import pytest
 from models.data.histories import Part
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.data.vocabulary import Vocabulary
-from models.evaluation.protocols import measure, split_cases
+from models.evaluation import measure, split_cases
+from models.features.corpus import Vocabulary
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit_on_split
 from models.recommenders.heuristics import Heuristic

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from models.data.histories import DAY, Users
 from models.data.queries import Kind, Queries
-from models.data.scratch import place_slots
 from models.features import neighbours
 from models.features.place_statistics import PlaceStatistics
 from models.features.revisit import revisit_candidates
+from models.kernels import place_slots
 from tests.made import habitual, make_histories, make_places
 
 # User 0 shares place 0 with user 1, who then finds place 1, and after the cutoff place 2.

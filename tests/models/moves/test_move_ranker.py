@@ -10,9 +10,9 @@ from models import catalog
 from models.data.histories import DAY, HOUR
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
-from models.features import first_moves
+from models.features import tally
+from models.features.corpus import Vocabulary
 from models.features.place_statistics import PlaceStatistics
 from models.features.query import clock
 from models.moves import habits, training
@@ -72,7 +72,7 @@ def test_a_person_counts_once_for_a_move_and_only_before_the_cutoff(monkeypatch)
     moves = PlaceStatistics.of(shards).moves
     assert moves.people(2, 2 * DAY + 1).toarray().tolist() == [[0, 1], [0, 0]]
     assert moves.people(2, 2 * DAY + 2).toarray().tolist() == [[0, 2], [0, 0]]
-    monkeypatch.setattr(first_moves, "MOST_FIRST_MOVES", 1)
+    monkeypatch.setattr(tally, "MOST_FIRST_MOVES", 1)
     assert PlaceStatistics.of(shards).moves.people(2, np.inf).sum() == 1
 
 

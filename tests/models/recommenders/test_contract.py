@@ -8,8 +8,7 @@ import pytest
 from models import catalog
 from models.data.histories import Part, training_part
 from models.data.queries import Kind, Queries, Task, next_queries
-from models.evaluation.metrics import best_places
-from models.evaluation.protocols import measure, split_cases
+from models.evaluation import best_places, measure, split_cases
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
 from models.recommenders.heuristics import Heuristic

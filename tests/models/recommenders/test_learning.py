@@ -7,7 +7,7 @@ import pytest
 
 from models.data.histories import Part, training_part
 from models.data.queries import Task
-from models.evaluation.protocols import measure, split_cases
+from models.evaluation import measure, split_cases
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from tests.made import START, make_histories, make_places

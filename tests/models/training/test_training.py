@@ -10,10 +10,10 @@ from models.data.batches import EpochPlan, prefetched
 from models.data.histories import Part, training_part
 from models.data.negatives import Sampler
 from models.data.queries import Kind, Queries, Task, training_queries
-from models.data.vocabulary import Vocabulary
 from models.errors import TrainingError
-from models.evaluation.protocols import measure, split_cases
+from models.evaluation import measure, split_cases
 from models.features import revisit
+from models.features.corpus import Vocabulary
 from models.fitting import fit, make_trainer
 from models.recommenders.weights import inherit
 from models.settings import ModelSettings, TrainSettings

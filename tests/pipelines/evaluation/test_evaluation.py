@@ -11,10 +11,10 @@ import pytest
 from models.data.histories import DAY, HOUR
 from models.features.place_statistics import PlaceStatistics
 from pipelines.config.settings import RecommendSettings
+from pipelines.evaluation.nights import Evaluation, figures
 from pipelines.evaluation.outcomes import Outcomes, known_until
-from pipelines.evaluation.tables import Evaluation, figures
 from pipelines.scoring.lists import FALLBACK
-from pipelines.store.figures.comparison import compare
+from pipelines.store.comparison import compare
 from tests.made import excluding, prepared_of
 
 NIGHT = datetime(2024, 5, 20, 3, tzinfo=UTC)

@@ -7,7 +7,7 @@ import pytest
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.locations import locate
 from pipelines.io.s3_connection import borrowing, s3_loan
-from pipelines.lookup.index import RunIndex
+from pipelines.lookup import RunIndex
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.store.iceberg.catalog import open_catalog

@@ -8,8 +8,8 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
-from pipelines.operations.forget.data_docs import without_users
 from pipelines.operations.forget.erase import forget
+from pipelines.operations.forget.runs import without_users
 from pipelines.runner import run_stage
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, Store

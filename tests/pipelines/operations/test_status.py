@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from pipelines import progress
+from pipelines import terminal
 from pipelines.cli import main
 from pipelines.cli.printing import closing_words
 from pipelines.reader import latest
@@ -97,8 +97,8 @@ def test_only_a_terminal_gets_the_progress_of_sparks_tasks(spark, monkeypatch, i
     screen = io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr(progress, "SECONDS", 0.05)
-    with progress.showing_progress("prepare"):
+    monkeypatch.setattr(terminal, "SECONDS", 0.05)
+    with terminal.showing_progress("prepare"):
         spark.sparkContext.parallelize([0.5] * 3, 3).map(time.sleep).collect()
     lines = re.findall(r"prepare: \d\d:\d\d, Spark's step \d+, \d/3 tasks", screen.getvalue())
     assert bool(lines) == bool(screen.getvalue()) == is_terminal

@@ -15,21 +15,21 @@ from models.data.geography import geohash
 from models.data.histories import DAY, HOUR
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.data.vocabulary import Vocabulary
-from models.features.first_moves import FirstMoves
+from models.features.corpus import Vocabulary
+from models.features.tally import FirstMoves
 from models.moves.queries import PARTS
 from models.nightly import NightlyData
 from models.recommenders.heuristics import Heuristic
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.settings import RecommendSettings
 from pipelines.config.tables import SPECS, Table
+from pipelines.evaluation.nights import Evaluation
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import Evaluation
-from pipelines.operations.moves_made import people_by_move
+from pipelines.operations.hidden_rows import people_by_move
 from pipelines.scoring import origins
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.lists import FALLBACK
-from pipelines.scoring.makers import maker_of
+from pipelines.scoring.personal import maker_of
 from pipelines.scoring.visibility import breaches
 from pipelines.store.manifests import MOVE_TABLES
 from pipelines.store.move_lookup import CheckIn, Keyed, look_up

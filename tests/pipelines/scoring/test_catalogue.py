@@ -11,7 +11,7 @@ from models.data.histories import DAY, HOUR
 from models.data.queries import Task
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
-from pipelines.evaluation.nearby import popular_nearby
+from pipelines.evaluation.baselines import popular_nearby
 from pipelines.scoring import new_places
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer

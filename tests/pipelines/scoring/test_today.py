@@ -11,8 +11,8 @@ from models.data.queries import Task
 from models.data.shards import Shards
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
+from pipelines.evaluation.nights import score_by_place
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.evaluation.tables import score_by_place
 from pipelines.scoring.audience import audience_table, candidates
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
@@ -21,7 +21,7 @@ from pipelines.scoring.similar import SimilarPlaces
 from pipelines.scoring.statistics.activity import Activity
 from pipelines.scoring.statistics.clock import Clock
 from pipelines.scoring.visibility import breaches
-from pipelines.stages.recommend.dormant import dormant_places
+from pipelines.stages.recommend.page_data import dormant_places
 from tests.made import batch_of, prepared_of
 
 FIRST_DAY, PLACES, DEAD = 19_000, 12, "p0000"

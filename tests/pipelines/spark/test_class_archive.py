@@ -2,21 +2,21 @@ import subprocess
 
 import pytest
 
-from pipelines.spark import class_archive
-from pipelines.spark.class_archive import ClassArchive
+from pipelines.spark import jvm
+from pipelines.spark.jvm import ClassArchive
 
 JAVA = 'openjdk version "17" (mixed mode, sharing)'
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(class_archive, "FOLDER", tmp_path)
-    for name in class_archive.OWN_CLASS_PATH:
+    monkeypatch.setattr(jvm, "FOLDER", tmp_path)
+    for name in jvm.OWN_CLASS_PATH:
         monkeypatch.delenv(name, raising=False)
 
 
 def test_only_a_finished_archive_is_used_and_it_replaces_older_ones(tmp_path, monkeypatch):
-    monkeypatch.setattr(class_archive, "KEPT", 1)
+    monkeypatch.setattr(jvm, "KEPT", 1)
     for java in (JAVA.replace("17", "16"), JAVA):
         archive = ClassArchive(java)
         archive.draft.write_text("whole")
@@ -27,7 +27,7 @@ def test_only_a_finished_archive_is_used_and_it_replaces_older_ones(tmp_path, mo
 
 
 def test_a_missing_folder_is_made(tmp_path, monkeypatch):
-    monkeypatch.setattr(class_archive, "FOLDER", tmp_path / "java")
+    monkeypatch.setattr(jvm, "FOLDER", tmp_path / "java")
     assert "ArchiveClassesAtExit" in ClassArchive(JAVA).java_options()
 
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from pipelines.store.figures.falls import falls_before, find_falls
-from pipelines.store.figures.scorecard import update_scorecard
+from pipelines.policy.falls import falls_before, find_falls
 from pipelines.store.layout import Store
+from pipelines.store.scorecard import update_scorecard
 from tests.made import settings_for
 from tests.records import SECOND, day
 

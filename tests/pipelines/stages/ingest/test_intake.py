@@ -15,7 +15,7 @@ from pipelines.errors import UserError
 from pipelines.io.locations import locate
 from pipelines.reading.sources import find_sources
 from pipelines.store import ledger
-from pipelines.store.lineage.sources import dumps_read, has_lost_a_dump
+from pipelines.store.lineage import dumps_read, has_lost_a_dump
 from tests.made import HEADER, START
 
 

@@ -12,7 +12,7 @@ from pipelines.io.locations import locate
 from pipelines.stages.prepare import numbering
 from pipelines.stages.prepare.places import TEXTS, all_categories, describe_places, known_by
 from pipelines.stages.prepare.sequences import distinct_checkins
-from pipelines.stages.prepare.tables import write_tables
+from pipelines.stages.prepare.writing import write_tables
 from tests.made import START, read_frame
 
 DAYS, PLACES = 40, 120
@@ -80,7 +80,7 @@ def test_tables_that_are_too_large_to_broadcast_give_the_same_rows(spark, tmp_pa
         )
     )
     _, broadcast = written(raw, tmp_path / "broadcast", None)
-    monkeypatch.setattr("pipelines.spark.tables.MOST_BROADCAST", 0)
+    monkeypatch.setattr("pipelines.spark.frames.MOST_BROADCAST", 0)
     _, shuffled = written(raw, tmp_path / "shuffled", None)
     for table in ("history", "checkins"):
         rows = (

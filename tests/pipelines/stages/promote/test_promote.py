@@ -10,10 +10,10 @@ from models.nightly import NightlyData
 from models.recommenders.ranked import RankedNetwork
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
-from pipelines.store.figures.scorecard import read_scorecard, series, update_scorecard
 from pipelines.store.layout import Run
 from pipelines.store.ledger import withdraw
 from pipelines.store.registry import Registry
+from pipelines.store.scorecard import read_scorecard, series, update_scorecard
 from tests.made import FIRST_NIGHT, HEADER, SMALL_CITY, START, copy_of, read_frame, settings_for
 from tests.records import day
 

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from pipelines.errors import UserError
-from pipelines.lookup.index import RunIndex
+from pipelines.lookup import RunIndex
 from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
 from pipelines.runner import run_stage

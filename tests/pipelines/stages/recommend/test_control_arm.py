@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 from pipelines.evaluation.lift import deeds, lift
+from pipelines.policy.answers import answer, over_control
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
 from pipelines.scoring.arms import in_control
 from pipelines.stages.train.measuring import filters_of
-from pipelines.store.figures.answers import answer, over_control
-from pipelines.store.figures.scorecard import read_scorecard, series
+from pipelines.store.scorecard import read_scorecard, series
 from tests.made import (
     FIRST_NIGHT,
     SECOND_NIGHT,

@@ -8,10 +8,10 @@ import pytest
 
 from pipelines.config.settings import RetentionSettings
 from pipelines.errors import UserError
-from pipelines.evaluation.tables import METRICS
+from pipelines.evaluation.nights import METRICS
 from pipelines.runner import run_all
-from pipelines.store.figures.scorecard import read_scorecard, series, update_scorecard
 from pipelines.store.layout import Store
+from pipelines.store.scorecard import read_scorecard, series, update_scorecard
 from tests.made import SECOND_NIGHT, settings_for
 from tests.servers import http_server
 

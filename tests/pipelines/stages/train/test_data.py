@@ -13,7 +13,7 @@ from models.data.histories import DAY, Part, Places
 from models.data.ids import Ids
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.evaluation.protocols import split_cases
+from models.evaluation import split_cases
 from models.features.place_statistics import PlaceStatistics
 from models.nightly import FINAL_LR_FACTOR, final_start
 from models.recommenders.ranked import RankedNetwork

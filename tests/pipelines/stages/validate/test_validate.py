@@ -9,7 +9,7 @@ from expectations.suites import load_suites
 from expectations.validation import run_suite
 from pipelines.errors import UserError
 from pipelines.runner import conclude, run_stage
-from pipelines.spark.tables import read_raw, read_table
+from pipelines.spark.frames import read_raw, read_table
 from pipelines.stages import STAGES
 from pipelines.stages.validate.profile import _in_bursts, profile
 from pipelines.stages.validate.stage import with_evidence

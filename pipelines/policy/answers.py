@@ -1,0 +1,86 @@
+"""The scorecard's answers in words: is a table better than counting, and do the lists matter?"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from expectations.wording import counted, duration
+from pipelines.config.tables import GATED
+from pipelines.store.comparison import Compared, Comparison
+from pipelines.store.scorecard import Row, can_judge, series
+
+RECENT_NIGHTS = 7  # Of these, the one with the most cases answers.
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`verdict` is `better`, `worse`, `unclear`, `too few` or `counting`. `basis` is in words."""
+
+    verdict: str
+    words: str
+    basis: str = ""
+    ratio: float | None = None
+    margin: float | None = None
+
+
+def over_counting(
+    scorecard: Sequence[Row], served_by: Mapping[str, str | None], version: str
+) -> dict[str, Answer]:
+    """For each table, by a recent published night of the model's, or else by the gate.
+
+    Args:
+        served_by: For each table of the night, `model` or `baseline`.
+        version: The version that serves.
+    """
+    answers = {}
+    for table in (name for name in GATED if name in served_by):
+        nights = series(scorecard, "published", table)[-RECENT_NIGHTS:]
+        nights = [row for row in nights if can_judge(row) and row.get("served_by") != "baseline"]
+        gates = [row for row in series(scorecard, "gate", table) if can_judge(row)]
+        gates = [row for row in gates if row.get("version") == version] or gates
+        if served_by[table] == "baseline":
+            answers[table] = Answer("counting", "No: counting itself serves this table.")
+        elif nights:
+            row = max(reversed(nights), key=lambda row: row["cases"])
+            answers[table] = answer(row, f"{row['cases']:,} cases {_after(row)}")
+        elif gates:
+            row = gates[-1]
+            basis = f"{row['cases']:,} held-out cases, for version {row.get('version') or '?'}"
+            answers[table] = answer(row, basis)
+        else:
+            answers[table] = Answer("too few", "Too few to tell.")
+    return answers
+
+
+def over_control(scorecard: Sequence[Row]) -> dict[str, Answer]:
+    """For each count, by the night of the latest experiment that was followed for longest."""
+    rows = [row for row in scorecard if row["kind"] == "arms"]
+    rows = [row for row in rows if row.get("control_share") == rows[-1].get("control_share")]
+    longest = max(reversed(rows), key=lambda row: row["days_observed"], default=None)
+    answers = {}
+    for row in (row for row in rows if longest and row["as_of"] == longest["as_of"]):
+        means = f"{row['model'] or 0:.2f} against {row['baseline'] or 0:.2f}"
+        basis = f"{means} for each of {counted(row['cases'], 'user')}, {_after(row)}"
+        answers[row["table"]] = answer(row, basis)
+    return answers
+
+
+def answer(row: Row | Compared, basis: str = "") -> Answer:
+    """What a ratio and its margin say."""
+    if not can_judge(row):
+        return Answer("too few", "Too few to tell.", basis)
+    found = Comparison(cases=row["cases"], ratio=row["ratio"], margin=row["margin"])
+    gain = (found.ratio or 0) - 1
+    margin = found.margin or 0
+    span = f"between {gain - margin:+.0%} and {gain + margin:+.0%}"
+    if found.is_clearly_above(1):
+        verdict, words = "better", f"Yes, by {gain:.0%} ({span})."
+    elif found.is_clearly_below(1):
+        verdict, words = "worse", f"No, it is {-gain:.0%} behind ({span})."
+    else:
+        verdict, words = "unclear", f"Too close to tell: {span}."
+    return Answer(verdict, words, basis, found.ratio, found.margin)
+
+
+def _after(row: Row) -> str:
+    days = duration(24 * (row["days_observed"] or 0))
+    return f"in the {days} after the night of {row['as_of']:%Y-%m-%d}"

@@ -1,1 +1,0 @@
-"""The stored figures of accuracy: a comparison, the scorecard of all nights, and lasting falls."""
