@@ -15,7 +15,7 @@ from pipelines.io.base import Location
 from pipelines.reading.blocks import NoRows
 from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
 from pipelines.reading.values.id_cleaning import ROUNDED_ID
-from pipelines.reading.values.place_text import TEXT_ROLES
+from pipelines.reading.values.place_facts import TEXT_ROLES
 from pipelines.stages.ingest.refusals import RowCounts, check_has_locations, why_refused
 from pipelines.stages.ingest.zones import check_zone
 from pipelines.store.erasures import Erasures
