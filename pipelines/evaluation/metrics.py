@@ -27,11 +27,11 @@ def score_cases(
 ) -> tuple[pd.Series, pd.Series]:
     """The metric of each case, in which a missing list scores 0, and the rows of each place."""
     listed = SPECS[name].listed
-    top_entries = [pa.array([], pa.string())]
+    counts = [pc.value_counts(pa.array([], pa.string()))]
 
     def top_of(part: pa.Table) -> pa.Table:
         top = part.select(columns_scored(name)).filter(pc.field("rank") <= K)
-        top_entries.extend(top[listed].chunks)
+        counts.append(pc.value_counts(top[listed].cast(pa.string())))
         return top
 
     rank = ranks_of(name, targets, map(top_of, parts))
@@ -40,8 +40,9 @@ def score_cases(
     # A case of MRR has one target, whose best possible gain is 1 too.
     best_sums = np.cumsum(1 / np.log2(np.arange(1, K + 1) + 1))
     ideal = best_sums[np.minimum(cases.size().to_numpy(), K) - 1]
-    counts = pc.value_counts(pa.chunked_array(top_entries))
-    rows = pd.Series(counts.field("counts").to_numpy(), counts.field("values").to_pylist(), float)
+    by_part = pa.Table.from_struct_array(pa.concat_arrays(counts))
+    total = by_part.group_by("values", use_threads=False).aggregate([("counts", "sum")])
+    rows = pd.Series(total["counts_sum"].to_numpy(), total["values"].to_pylist(), float)
     return cases.sum() / ideal, rows
 
 

@@ -1,6 +1,7 @@
 """The lists that an app would have shown on some moves, for the evaluation to score."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.users import UserBatch
 from pipelines.store.manifests import DISMISSED_TABLE, Near
-from pipelines.store.move_lookup import KEYS, CheckIn, Keyed, look_up
+from pipelines.store.move_lookup import KEYS, CheckIn, Keyed, areas_of, look_up
 
 MOVES_AT_ONCE = 10_000
 _READ = {"user_id", "from_poi_id", "area", "poi_id", "score", "latitude", "longitude", "by_hour"}
@@ -23,10 +24,11 @@ def looked_up_in(night: Night, places: Places, moves: pd.DataFrame) -> Iterator[
     users, origins = (pa.array(moves[key].unique(), pa.string()) for key in KEYS["after"])
     from_there = pc.field("from_poi_id").isin(origins)
     theirs = pc.field("user_id").isin(users)
+    around = list(set(chain(*areas_of(_checkins(moves, places)))))
     wanted = {
         "after": theirs & (from_there | pc.field("from_poi_id").is_null()),
         "after_place": from_there,
-        "after_area": pc.scalar(True),
+        "after_area": pc.field("area").isin(pa.array(around, pa.string())),
         DISMISSED_TABLE: theirs,
     }
     published = night.manifest["tables"]
@@ -62,16 +64,21 @@ def _narrow(rows: pa.Table) -> pa.Table:
     return rows.select([name for name in rows.column_names if name in _READ])
 
 
-def _answers(
-    moves: pd.DataFrame, places: Places, tables: dict[str, Keyed], near: Near | None
-) -> Iterator[pa.Table]:
-    """Rows with `user_id`, `from_poi_id`, `from_time`, `rank` and `poi_id`."""
+def _checkins(moves: pd.DataFrame, places: Places) -> list[CheckIn]:
+    """The distinct ones that the moves start from."""
     keys = [*KEYS["after"], "from_time"]
     moves = moves[keys].drop_duplicates()
     origin = places.ids.get_indexer(moves["from_poi_id"])
     where = places.latitude[origin], places.longitude[origin]
-    asked = list(map(CheckIn, *(moves[key] for key in keys), *where))
+    return list(map(CheckIn, *(moves[key] for key in keys), *where))
+
+
+def _answers(
+    moves: pd.DataFrame, places: Places, tables: dict[str, Keyed], near: Near | None
+) -> Iterator[pa.Table]:
+    """Rows with `user_id`, `from_poi_id`, `from_time`, `rank` and `poi_id`."""
+    asked = _checkins(moves, places)
     for begin in range(0, len(asked), MOVES_AT_ONCE):
         rows = look_up(asked[begin : begin + MOVES_AT_ONCE], tables, near)
-        time = moves["from_time"].to_numpy()[begin + rows["case"].to_numpy()]
+        time = np.array([each.time for each in asked])[begin + rows["case"].to_numpy()]
         yield rows.append_column("from_time", pa.array(time))

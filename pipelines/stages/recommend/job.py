@@ -171,7 +171,12 @@ def _tables_on_all_cores(scorer: Scorer, batch: UserBatch) -> dict[str, pa.Table
     users = np.arange(len(batch.user_ids))
     cores = threads_for(ceil(len(users) / FEWEST_USERS_A_CORE))
     shares = np.array_split(users, max(cores, ceil(len(users) / MOST_USERS_AT_ONCE)))
-    made = in_threads([partial(personal_tables, scorer, batch, share) for share in shares])
+
+    def tables_of(share: np.ndarray) -> dict[str, pa.Table]:
+        release_freed_memory()
+        return personal_tables(scorer, batch, share)
+
+    made = in_threads([partial(tables_of, share) for share in shares])
     return {name: pa.concat_tables(each[name] for each in made) for name in made[0]}
 
 

@@ -1,9 +1,10 @@
 """The recommend stage."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from itertools import chain
+from math import ceil
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from models.recommenders.ranked import RankedNetwork
 from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
+from pipelines.evaluation.nights import MANY_PLACES
 from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.reading.exclusions import read_exclusions
@@ -62,23 +64,6 @@ NO_CLOCK = (
 )
 
 
-@dataclass(frozen=True)
-class _Made:
-    """What is kept of making the tables. It does not hold the model.
-
-    Attributes:
-        tables: Each table's entry in the stage's summary.
-        sample: The users on whom earlier nights are scored.
-    """
-
-    tables: Tables
-    written: list[Written]
-    sample: Prepared
-    catalogue: Catalogue
-    dormant_places: int
-    warnings: list[str]
-
-
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
     """Write every table into the run's folder and check it, then score the earlier nights.
 
@@ -88,63 +73,33 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     checks = Checks(settings, run)
     registry = Registry(settings, run.store)
     excluded = read_exclusions(settings)
-    everyone = run.summary_of(PrepareSummary).all_users
     with kept_open():
-        made = _make_tables(settings, run, registry, excluded, everyone)
-    # The model, which has kept its description of every place, has left room for the scorecard.
+        summary, sample = _make_tables(settings, run, registry, excluded, checks)
+    # The model and the catalogue, with all that they know of each place, have left room.
     release_freed_memory()
-    catalogue = made.catalogue
-    written = made.written
-    tables = made.tables
-    warnings = list(made.warnings)
-
-    if catalogue.clock.is_missing and "by_time" in tables:
-        tables["by_time"]["note"] = NO_CLOCK
-        warnings.append(f"{NO_CLOCK} Export times, or take `by_time` out of recommend.tables.")
-    if settings.recommend.radius_km and np.isnan(catalogue.places.latitude).all():
-        warnings.append("No place has coordinates, so recommend.radius_km has no effect.")
-    checks.results += [result for each in written for result in each.checks]
-    listed = sum(each.users for each in written)
-    from_model = sum(each.from_model for each in written)
-
-    places = catalogue.places
+    warnings = []
     alerts = []
-    for own in {id(c): c for c in map(catalogue.for_table, settings.recommend.tables)}.values():
-        found = about_unmatched_lists(own.visibility, places, own.excluded.dismissed)
-        alerts += [alert for alert in found if alert not in alerts]
-    warnings += about_no_sensitive_place(catalogue.visibility, places)
-    if listed < everyone:
-        left_out = counted(everyone - listed, "user")
-        warnings.append(f"The rules in recommend.* leave {left_out} with no list.")
     try:
-        reality = latest_night_accuracy(run.store.published, made.sample, run.as_of)
+        reality = latest_night_accuracy(run.store.published, sample, run.as_of)
     except (UserError, FileNotFoundError) as error:
         reality = None
         warnings.append(f"The last published tables could not be scored: {error}")
     if reality:
         registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": reality})
     try:
-        warnings += keep_scorecard(settings, run, made.sample, excluded)
+        warnings += keep_scorecard(settings, run, sample, excluded)
     except UserError as error:  # The lists matter more than their figures.
         alerts.append(f"The scorecard was not updated. {error}")
-    summary = RecommendSummary(
-        users=listed,
-        model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
-        tables={name: dict(table) for name, table in tables.items()},
-        reality=reality,
-        held_back=catalogue.held_back(),
-        dormant_places=made.dormant_places,
-        popular_days=catalogue.popularity.window_days,
-        control_share=settings.recommend.control_share,
-        warnings=alerts + warnings,
-        alerts=alerts,
-    )
-    return checks.conclude(summary)
+    alerts = summary.alerts + alerts
+    warnings = alerts + summary.warnings + warnings
+    return checks.conclude(replace(summary, reality=reality, alerts=alerts, warnings=warnings))
 
 
 def _make_tables(
-    settings: Settings, run: Run, registry: Registry, excluded: Exclusions, everyone: int
-) -> _Made:
+    settings: Settings, run: Run, registry: Registry, excluded: Exclusions, checks: Checks
+) -> tuple[RecommendSummary, Prepared]:
+    """Return what was made, and the users on whom earlier nights are to be scored."""
+    everyone = run.summary_of(PrepareSummary).all_users
     version = _serving_version(run, registry)
     model = _loaded(settings, registry, version) if version else FALLBACK
     behind = run.summary_of(PromoteSummary).baseline_tables
@@ -181,7 +136,42 @@ def _make_tables(
     if (pairs := dismissed_table(settings, run.store, excluded)) is not None:
         file = write_part(pairs, run, DISMISSED_TABLE, 0)
         tables[DISMISSED_TABLE] = {"rows": len(pairs), "files": [file]}
-    return _Made(tables, written, sample, catalogue, len(dormant), warnings)
+    if catalogue.clock.is_missing and "by_time" in tables:
+        tables["by_time"]["note"] = NO_CLOCK
+        warnings.append(f"{NO_CLOCK} Export times, or take `by_time` out of recommend.tables.")
+    checks.results += [result for each in written for result in each.checks]
+    listed = sum(each.users for each in written)
+    from_model = sum(each.from_model for each in written)
+    return RecommendSummary(
+        users=listed,
+        model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
+        tables={name: dict(table) for name, table in tables.items()},
+        reality=None,
+        held_back=catalogue.held_back(),
+        dormant_places=len(dormant),
+        popular_days=catalogue.popularity.window_days,
+        control_share=settings.recommend.control_share,
+        warnings=warnings + _about_the_rules(catalogue, everyone - listed),
+        alerts=_about_unmatched(catalogue),
+    ), sample
+
+
+def _about_the_rules(catalogue: Catalogue, users_without_list: int) -> list[str]:
+    warnings = []
+    if catalogue.rules.radius_km and np.isnan(catalogue.places.latitude).all():
+        warnings.append("No place has coordinates, so recommend.radius_km has no effect.")
+    warnings += about_no_sensitive_place(catalogue.visibility, catalogue.places)
+    if users_without_list > 0:
+        left_out = counted(users_without_list, "user")
+        warnings.append(f"The rules in recommend.* leave {left_out} with no list.")
+    return warnings
+
+
+def _about_unmatched(catalogue: Catalogue) -> list[str]:
+    alerts = []
+    for own in {id(c): c for c in map(catalogue.for_table, catalogue.rules.tables)}.values():
+        alerts += about_unmatched_lists(own.visibility, own.places, own.excluded.dismissed)
+    return list(dict.fromkeys(alerts))
 
 
 def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]]:
@@ -230,12 +220,17 @@ def _write(job: ScoringJob, users: int) -> list[Written]:
     def write(file: FileWriter) -> list[Written]:
         return [file()]
 
+    files = place_files(job)
     # The files by place keep the other cores busy while the last users are scored.
     if job.settings.recommend.on_spark:
-        written = score_on_spark(job, len(groups)) + write_files(job, place_files(job))
-    elif len(groups) == 1:
-        written = in_threads(job.writers(read(groups[0])) + place_files(job))
+        written = score_on_spark(job, len(groups)) + write_files(job, files)
+    elif len(groups) == 1 or len(job.scorer.catalogue.places) >= MANY_PLACES:
+        # Millions of places leave room for only one group at a time.
+        share = ceil(len(files) / len(groups))
+        written = []
+        for at, group in enumerate(groups):
+            written += in_threads(job.writers(read(group)) + files[at * share : (at + 1) * share])
     else:
         works = [partial(score, group) for group in groups]
-        written = list(chain(*in_threads(works + [partial(write, f) for f in place_files(job)])))
+        written = list(chain(*in_threads(works + [partial(write, file) for file in files])))
     return written + write_audience(job, len(groups))
