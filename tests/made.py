@@ -57,6 +57,16 @@ def real_data(name):
     return path
 
 
+def assert_same_lists(ours, theirs):
+    """Batches of other sizes give other last bits, so a rare value is rounded the other way."""
+    rounded = [name for name in ("score", "by_hour") if name in ours]
+    pd.testing.assert_frame_equal(ours.drop(columns=rounded), theirs.drop(columns=rounded))
+    for name in rounded:
+        one, other = (rows[name].explode().astype(float).fillna(1) for rows in (ours, theirs))
+        np.testing.assert_allclose(one, other, rtol=0.01 if name == "score" else 0.5)
+        assert (one != other).mean() < 0.002
+
+
 def copy_of(run, run_id, **prepared):
     """Another run with this one's results, and with changes to its `prepare` summary."""
     other = type(run)(run.store, run_id)

@@ -14,7 +14,7 @@ from pipelines.reader import Night, latest
 from pipelines.runner import run_stage
 from pipelines.stages.recommend import job
 from pipelines.store.iceberg.catalog import open_catalog
-from tests.made import another_night, copy_of, settings_for
+from tests.made import another_night, assert_same_lists, copy_of, settings_for
 from tests.traces import files_with
 
 USER, BOTH = "user-00007", ["after", "after_place"]
@@ -100,7 +100,7 @@ def test_a_groups_lists_are_the_same_in_several_files(night, tmp_path, monkeypat
     monkeypatch.setattr(job, "MOST_AFTER_ROWS", 21 * 20 * 30)
     tables = again(night, settings_for(tmp_path, {"recommend.users_per_file": 70}))
     assert len(tables.urls("after")) == 4
-    pd.testing.assert_frame_equal(published(night, "after"), before, rtol=1e-4)
+    assert_same_lists(published(night, "after"), before)
     assert tables.read("after", "user-00065")["user_id"].unique().to_pylist() == ["user-00065"]
 
 
@@ -109,7 +109,7 @@ def test_the_tables_are_the_same_when_groups_take_turns(night, tmp_path, monkeyp
     monkeypatch.setattr("pipelines.stages.recommend.stage.MANY_PLACES", 1)
     again(night, settings_for(tmp_path, {"recommend.users_per_file": 50}))
     for name, rows in before.items():
-        pd.testing.assert_frame_equal(published(night, name), rows, rtol=1e-2)
+        assert_same_lists(published(night, name), rows)
 
 
 def test_a_groups_lists_are_the_same_when_two_cores_share_its_users(night, tmp_path, monkeypatch):
@@ -117,7 +117,7 @@ def test_a_groups_lists_are_the_same_when_two_cores_share_its_users(night, tmp_p
     monkeypatch.setattr(job, "threads_for", lambda pieces: 2)
     again(night, settings_for(tmp_path))
     for name, rows in before.items():
-        pd.testing.assert_frame_equal(published(night, name), rows, rtol=1e-4)
+        assert_same_lists(published(night, name), rows)
 
 
 def test_the_baseline_serves_all_three_if_the_ranker_is_behind(night, tmp_path):

@@ -4,7 +4,6 @@ import os
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from models.features.place_statistics import count_places
@@ -15,7 +14,7 @@ from pipelines.scoring.after import MoveLists
 from pipelines.scoring.similar import SimilarPlaces
 from pipelines.spark.executors import map_on_spark, sum_on_spark
 from pipelines.store.prepared import read_shards
-from tests.made import copy_of, read_frame, settings_for
+from tests.made import assert_same_lists, copy_of, read_frame, settings_for
 
 
 @pytest.mark.slow
@@ -35,7 +34,7 @@ def test_the_executors_count_and_make_the_tables_by_place(night, tmp_path, monke
     assert {"similar", "after_place", "after_area"} < set(summary["tables"])
     for name in summary["tables"]:
         tables = (read_frame(run.folder / "tables" / name) for run in (here, there))
-        pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+        assert_same_lists(*tables)
 
 
 @pytest.mark.slow
