@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import pandas as pd
 import psutil
 import pytest
 
@@ -27,6 +26,7 @@ from tests.made import (
     NEXTPOI,
     QUICK_FLAGS,
     ROOT,
+    assert_same_lists,
     copy_of,
     needs_s3_server,
     settings_for,
@@ -96,10 +96,7 @@ def assert_same_night(summary, night):
     assert summary["validate"]["checks"] == night.summary["validate"]["checks"]
     for name in night.summary["recommend"]["tables"]:
         places = summary["publish"]["location"], night.store.published.url
-        ours, theirs = (latest(at).read(name).to_pandas() for at in places)
-        # Groups of another size can tip a score's last digit.
-        assert ours.pop("score").tolist() == pytest.approx(theirs.pop("score").tolist(), rel=0.011)
-        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4)
+        assert_same_lists(*(latest(at).read(name).to_pandas() for at in places))
 
 
 @pytest.mark.slow
