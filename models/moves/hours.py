@@ -69,12 +69,11 @@ def hour_lifts(
         )
         counts |= {name: (own[:, at], row) for at, name in enumerate(_OF_USER | _OF_BOTH)}
 
-    hours = np.unique(queries.local_time // HOUR % 24)
-    column = np.searchsorted(hours, queries.local_time // HOUR % 24).astype(np.uint32)
+    hour = queries.local_time // HOUR % 24
+    hours = np.unique(hour)
+    column = np.searchsorted(hours, hour).astype(np.uint32)
     names = NAMES[queries.kind]
-    lifts = np.empty(
-        (len(place), len(names), place.shape[1], queries.local_time.shape[1]), np.float32
-    )
+    lifts = np.empty((len(place), len(names), place.shape[1], hour.shape[1]), np.float32)
     for name, windows in _COUNTED[queries.kind].items():
         # In torch, since NumPy's matrix product would start threads of its own.
         by_hour = torch.from_numpy(counts[name][0])

@@ -24,7 +24,8 @@ def looked_up_in(night: Night, places: Places, moves: pd.DataFrame) -> Iterator[
     users, origins = (pa.array(moves[key].unique(), pa.string()) for key in KEYS["after"])
     from_there = pc.field("from_poi_id").isin(origins)
     theirs = pc.field("user_id").isin(users)
-    around = list(set(chain(*areas_of(_checkins(moves, places)))))
+    asked = _checkins(moves, places)
+    around = list(set(chain(*areas_of(asked))))
     wanted = {
         "after": theirs & (from_there | pc.field("from_poi_id").is_null()),
         "after_place": from_there,
@@ -37,7 +38,7 @@ def looked_up_in(night: Night, places: Places, moves: pd.DataFrame) -> Iterator[
         for name, rows in wanted.items()
         if name in published
     }
-    return _answers(moves, places, tables, published["after"].get("near"))
+    return _answers(asked, tables, published["after"].get("near"))
 
 
 def looked_up_with(lists: MoveLists, batch: UserBatch, moves: pd.DataFrame) -> Iterator[pa.Table]:
@@ -57,7 +58,7 @@ def looked_up_with(lists: MoveLists, batch: UserBatch, moves: pd.DataFrame) -> I
     if len(pairs := lists.catalogue.excluded.for_table("after_place").dismissed):
         made[DISMISSED_TABLE] = pa.Table.from_pandas(pairs)
     tables = {name: Keyed(name, [_narrow(rows)]) for name, rows in made.items()}
-    return _answers(moves, places, tables, lists.near)
+    return _answers(_checkins(moves, places), tables, lists.near)
 
 
 def _narrow(rows: pa.Table) -> pa.Table:
@@ -74,11 +75,11 @@ def _checkins(moves: pd.DataFrame, places: Places) -> list[CheckIn]:
 
 
 def _answers(
-    moves: pd.DataFrame, places: Places, tables: dict[str, Keyed], near: Near | None
+    asked: list[CheckIn], tables: dict[str, Keyed], near: Near | None
 ) -> Iterator[pa.Table]:
     """Rows with `user_id`, `from_poi_id`, `from_time`, `rank` and `poi_id`."""
-    asked = _checkins(moves, places)
+    times = np.array([each.time for each in asked])
     for begin in range(0, len(asked), MOVES_AT_ONCE):
         rows = look_up(asked[begin : begin + MOVES_AT_ONCE], tables, near)
-        time = np.array([each.time for each in asked])[begin + rows["case"].to_numpy()]
+        time = times[begin + rows["case"].to_numpy()]
         yield rows.append_column("from_time", pa.array(time))
