@@ -25,10 +25,10 @@ from infra.environment import (
 from infra.processes import LOOPBACK, Server, answers, check_port, free_ports, serving
 from infra.storage import BUCKET, postgres_server, s3_server, s3_variables
 from pipelines.cli.parsing import guarded
-from pipelines.cli.printing import columns
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError, redact
+from pipelines.terminal import columns
 
 ENDINGS = signal.SIGTERM, signal.SIGHUP, signal.SIGINT
 

@@ -108,7 +108,8 @@ def install():
 if __name__ == "__main__":
     install()
 
-    from pipelines.runner import Run, run_stage
+    from pipelines.runner import run_stage
+    from pipelines.store.layout import Run
     from tests.made import settings_for
 
     settings = settings_for(Path(sys.argv[1]), json.loads(sys.argv[3]))

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -25,8 +26,10 @@ from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.formats import iso, now
 from pipelines.store.lineage import opt_out_digest
+from pipelines.store.lineage_tags import to_tags
 from pipelines.store.prepared import Prepared
 from pipelines.store.rewriting import write_table
+from pipelines.store.summaries import PrepareSummary
 
 ROOT = Path(__file__).parent.parent
 NEXTPOI = str(Path(sys.executable).with_name("nextpoi"))
@@ -99,12 +102,16 @@ def another_night(run, day, tables):
 
 def with_own_model(run, registry):
     """Give a run a model version of its own, which is a copy of the newest one."""
-    summary, client = run.summary, registry._client
-    newest = client.get_model_version(registry.name, registry.versions()[-1].number)
-    own = {key: str(summary["prepare"][key]) for key in ("as_of", "erasures")}
-    own["opted_out"] = summary["prepare"]["opted_out_digest"]
-    tags = {**newest.tags, **own, "rolled_back": "no"}
-    version = client.create_model_version(registry.name, newest.source, newest.run_id, tags)
+    summary, prepared = run.summary, run.summary_of(PrepareSummary)
+    from mlflow import MlflowClient
+
+    client = MlflowClient(registry.uri, registry.uri)
+    newest = registry.versions()[-1]
+    knew = {"erasures": prepared.erasures, "opted_out": prepared.opted_out_digest}
+    sources = replace(newest.lineage.sources, **knew)
+    tags = to_tags(replace(newest.lineage, as_of=prepared.cutoff, sources=sources))
+    source = client.get_model_version(registry.name, newest.number).source
+    version = client.create_model_version(registry.name, source, newest.run_id, tags)
     summary["train"]["version"] = str(version.version)
     (run.folder / "made.json").write_json(summary["recommend"])
     run.save({key: value for key, value in summary.items() if key != "promote"})

@@ -15,6 +15,9 @@ from pipelines.store.comparison import FEWEST_CASES, Comparison
 from pipelines.store.lineage import Lineage
 
 FINAL_TOLERANCE = 0.1  # how far the final model may lie below the measured one, as a share
+# Guessing among millions of places has a loss under 30. A network far above that is noise, which
+# the trees and counting that are blended with it can hide from a few dozen cases.
+DIVERGED_LOSS = 100
 # The champion's own figures are from other cases than a candidate's. They count only for this
 # long, so that data which has become harder cannot keep every successor out.
 RECORD_COUNTS_FOR = timedelta(days=7)
@@ -28,6 +31,8 @@ def faults_of(limits: PromoteSettings, candidate: Lineage, champion: Lineage | N
     """
     if not candidate.measurement.is_finite:
         return ["its weights or scores are not finite"]
+    if (loss := candidate.measurement.loss) > DIVERGED_LOSS:
+        return [f"its training diverged to a loss of {loss:.3g}, so lower train.learning_rate"]
     if not candidate.measurement.is_own:
         # It keeps the verdict of its release, and is measured as the next candidate's champion.
         has_passed = candidate.standing.verdict == "passed"

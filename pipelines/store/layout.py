@@ -127,15 +127,12 @@ class Run:
         """Whether retention has removed the run's data, or has begun to."""
         return (self.folder / REPORTS_ONLY).stat() is not None
 
-    def keep_only_reports(self) -> int:
-        """Remove the run's copies of the check-ins and the tables. Return the number of files."""
-        copies = [self.folder / name for name in RUN_DATA]
-        count = sum(len(folder.files()) for folder in copies)
+    def keep_only_reports(self) -> None:
+        """Remove the run's copies of the check-ins and the tables."""
         if not self.has_only_reports:
             (self.folder / REPORTS_ONLY).write_bytes(b"")
-        for folder in copies:
-            folder.delete()
-        return count
+        for name in RUN_DATA:
+            (self.folder / name).delete()
 
     def clear_prepared(self) -> None:
         """Make room for the tables of the prepare stage."""

@@ -202,6 +202,7 @@ class Measurement:
         champion: The measured fit beside the champion of its time.
         no_champion_because: Why it was not measured beside a champion.
         is_finite: Whether the registered fit's weights and scores are finite.
+        loss: The mean loss in the registered fit's last epoch. 0 if it has none on record.
         is_own: False for a warm start of an earlier release, which has its parent's figures.
     """
 
@@ -213,6 +214,7 @@ class Measurement:
     champion: BesideChampion | None = None
     no_champion_because: str | None = None
     is_finite: bool = True
+    loss: float = 0
     is_own: bool = True
 
     @property
@@ -238,7 +240,7 @@ class Standing:
 
 @dataclass(frozen=True, kw_only=True)
 class Lineage:
-    """All that is recorded of one version. `tags.py` reads and writes it.
+    """All that is recorded of one version. `lineage_tags.py` reads and writes it.
 
     Attributes:
         version: Its number in the registry. Empty until it is registered.

@@ -1,76 +1,42 @@
 """A version's record as the tags that MLflow keeps. No other module names a tag.
 
-The tags are stored data, so never rename one. Versions of earlier releases lack some of them.
+The record is one JSON text. Its standing, which changes later, has tags of its own, and a few
+values are repeated for searching. Tags and keys are stored data, so never rename one.
 """
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict
-from datetime import UTC, datetime
-from typing import Literal
+from typing import Any
 
 from pydantic import TypeAdapter
 
 from pipelines.errors import UserError
-from pipelines.store.comparison import TableFigures
 from pipelines.store.formats import iso
-from pipelines.store.lineage import (
-    BesideChampion,
-    Fit,
-    Lineage,
-    Measurement,
-    Recipe,
-    Sources,
-    Standing,
-)
-from pipelines.store.summaries import DumpsRead
+from pipelines.store.lineage import Lineage, Standing
 
-FORMAT = 2  # Versions without the tag `lineage_format` have format 1.
+FORMAT = 3
 FINGERPRINT = "fingerprint"
-# The tags that a run's summary repeats, as `train.lineage`.
-IN_SUMMARY = ("as_of", "full_as_of", "opted_out", "settings", "withdrawn", "inputs")
-_LONGEST_REASON = 1000
-_UNKNOWN_TIME = iso(datetime.fromtimestamp(0, UTC))
-_VERDICTS: dict[str, Literal["passed", "rejected"]] = {"passed": "passed", "rejected": "rejected"}
-_TABLES = TypeAdapter(dict[str, TableFigures])
-_CHAMPION = TypeAdapter[BesideChampion | None](BesideChampion | None)
-_FIT = TypeAdapter(Fit)
+LONGEST_TAG = 5000  # on older MLflow servers. The record goes on in `lineage_01`, and so on.
+_PIECE = re.compile(r"lineage_\d\d")
+_UNKNOWN_TIME = "1970-01-01T00:00:00Z"
+_LINEAGE = TypeAdapter(Lineage)
 
 
 def to_tags(lineage: Lineage) -> dict[str, str]:
     """The tags of a new version."""
-    sources = lineage.sources
-    measurement = lineage.measurement
-    tags = {
+    record = asdict(lineage)
+    del record["version"], record["standing"]
+    text = json.dumps(record, default=iso)
+    pieces = (text[begin : begin + LONGEST_TAG] for begin in range(0, len(text), LONGEST_TAG))
+    return {
         "lineage_format": str(FORMAT),
         FINGERPRINT: lineage.fingerprint,
-        "as_of": iso(lineage.as_of),
-        "full_as_of": iso(lineage.full_as_of),
-        "mrr": repr(lineage.full_mrr),
         "model": lineage.recipe.model,
-        "settings": lineage.recipe.settings,
-        "inputs": lineage.recipe.inputs,
-        "checkins_until": iso(sources.until),
-        "opted_out": sources.opted_out,
-        "erasures": str(sources.erasures),
-        "withdrawn": sources.dumps.withdrawn,
-        "dumps": sources.dumps.accepted,
-        "newest_dump": sources.dumps.newest,
-        "figures": json.dumps(asdict(lineage.fit)),
-        "finite": "yes" if measurement.is_finite else "no",
-        "no_holdout_because": measurement.no_holdout_because,
+        "as_of": iso(lineage.as_of),
+        **{f"lineage_{number:02}": piece for number, piece in enumerate(pieces)},
     }
-    if measurement.holdout:
-        tags["holdout"] = iso(measurement.holdout)
-        tags["tables"] = _TABLES.dump_json(measurement.tables).decode()
-        tags["final_tables"] = _TABLES.dump_json(measurement.final_tables).decode()
-    if measurement.final_mrr is not None:
-        tags["final_mrr"] = repr(measurement.final_mrr)
-    if measurement.champion:
-        tags["champion_check"] = _CHAMPION.dump_json(measurement.champion).decode()
-    if measurement.no_champion_because:
-        tags["no_champion_because"] = measurement.no_champion_because[:_LONGEST_REASON]
-    return {key: value for key, value in tags.items() if value is not None}
 
 
 def standing_tags(standing: Standing) -> dict[str, str]:
@@ -97,51 +63,52 @@ def from_tags(version: str, tags: Mapping[str, str]) -> Lineage:
     Raises:
         UserError: If a later release has written it.
     """
-    stored_format = int(tags.get("lineage_format", 1))
-    if stored_format > FORMAT:
+    if int(tags.get("lineage_format", 1)) > FORMAT:
         raise UserError(f"A later release has registered version {version}. Upgrade nextpoi.")
+    text = "".join(tags[key] for key in sorted(tags) if _PIECE.fullmatch(key))
+    standing = {
+        "verdict": tags["gate"] if tags.get("gate") in ("passed", "rejected") else None,
+        "is_rolled_back": tags.get("rolled_back") == "yes",
+        "baseline_tables": json.loads(tags.get("baseline_tables", "[]")),
+    }
+    record = json.loads(text) if text else _upgraded(tags)
+    return _LINEAGE.validate_python({**record, "version": version, "standing": standing})
+
+
+def _upgraded(tags: Mapping[str, str]) -> dict[str, Any]:
+    """Formats 1 and 2 have a tag for each value. Format 1 has no tag `lineage_format`."""
     as_of = tags.get("as_of", _UNKNOWN_TIME)
-    fit = _FIT.validate_python(json.loads(tags.get("figures", "{}")))
-    return Lineage(
-        version=version,
-        fingerprint=tags.get(FINGERPRINT, ""),
-        as_of=datetime.fromisoformat(as_of),
-        full_as_of=datetime.fromisoformat(tags.get("full_as_of", as_of)),
-        full_mrr=float(tags.get("mrr", 0)),
-        recipe=Recipe(
-            model=tags.get("model", ""),
-            settings=tags.get("settings", ""),
-            inputs=tags.get("inputs"),
-        ),
-        sources=Sources(
-            until=datetime.fromisoformat(tags.get("checkins_until", as_of)),
-            opted_out=tags.get("opted_out", ""),
-            erasures=int(tags.get("erasures", 0)),
-            dumps=DumpsRead(
-                newest=tags.get("newest_dump"),
-                accepted=tags.get("dumps"),
-                withdrawn=tags.get("withdrawn", ""),
-            ),
-        ),
-        fit=fit,
-        measurement=_measurement(tags, is_own=stored_format > 1 or fit.continued_from is None),
-        standing=Standing(
-            verdict=_VERDICTS.get(tags.get("gate", "")),
-            is_rolled_back=tags.get("rolled_back") == "yes",
-            baseline_tables=tuple(json.loads(tags.get("baseline_tables", "[]"))),
-        ),
-    )
-
-
-def _measurement(tags: Mapping[str, str], is_own: bool) -> Measurement:
-    return Measurement(
-        holdout=datetime.fromisoformat(tags["holdout"]) if "holdout" in tags else None,
-        no_holdout_because=tags.get("no_holdout_because"),
-        tables=_TABLES.validate_json(tags.get("tables", "{}")),
-        final_tables=_TABLES.validate_json(tags.get("final_tables", "{}")),
-        final_mrr=float(tags["final_mrr"]) if "final_mrr" in tags else None,
-        champion=_CHAMPION.validate_json(tags.get("champion_check", "null")),
-        no_champion_because=tags.get("no_champion_because"),
-        is_finite=tags.get("finite") != "no",
-        is_own=is_own,
-    )
+    fit = json.loads(tags.get("figures", "{}"))
+    return {
+        "fingerprint": tags.get(FINGERPRINT, ""),
+        "as_of": as_of,
+        "full_as_of": tags.get("full_as_of", as_of),
+        "full_mrr": tags.get("mrr", 0),
+        "recipe": {
+            "model": tags.get("model", ""),
+            "settings": tags.get("settings", ""),
+            "inputs": tags.get("inputs"),
+        },
+        "sources": {
+            "until": tags.get("checkins_until", as_of),
+            "opted_out": tags.get("opted_out", ""),
+            "erasures": tags.get("erasures", 0),
+            "dumps": {
+                "newest": tags.get("newest_dump"),
+                "accepted": tags.get("dumps"),
+                "withdrawn": tags.get("withdrawn", ""),
+            },
+        },
+        "fit": fit,
+        "measurement": {
+            "holdout": tags.get("holdout"),
+            "no_holdout_because": tags.get("no_holdout_because"),
+            "tables": json.loads(tags.get("tables", "{}")),
+            "final_tables": json.loads(tags.get("final_tables", "{}")),
+            "final_mrr": tags.get("final_mrr"),
+            "champion": json.loads(tags.get("champion_check", "null")),
+            "no_champion_because": tags.get("no_champion_because"),
+            "is_finite": tags.get("finite") != "no",
+            "is_own": "lineage_format" in tags or fit.get("continued_from") is None,
+        },
+    }

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import datetime
 from functools import cached_property
 from importlib import resources
 from importlib.metadata import version as installed
@@ -33,7 +32,7 @@ from pipelines.io.locations import locate
 from pipelines.store.digests import digest
 from pipelines.store.layout import Store
 from pipelines.store.lineage import Lineage, Standing
-from pipelines.store.lineage_tags import FINGERPRINT, file_tag, from_tags, standing_tags
+from pipelines.store.lineage_tags import FINGERPRINT, file_tag, from_tags, standing_tags, to_tags
 from pipelines.store.tracking import GuardedClient, tracking_uri
 
 if TYPE_CHECKING:  # It loads PyTorch, which a stage that only reads records should not wait for.
@@ -60,11 +59,6 @@ class Version:
     def lineage(self) -> Lineage:
         """What the tags record."""
         return from_tags(self.number, self.tags)
-
-    @property
-    def as_of(self) -> datetime:
-        """The cutoff of the run that trained this version."""
-        return self.lineage.as_of
 
 
 class Registry:
@@ -136,7 +130,7 @@ class Registry:
         with self._explaining_errors():
             self._client.set_terminated(run_id, status)
 
-    def register(self, run_id: str, model: "Model", tags: dict[str, str]) -> Version:
+    def register(self, run_id: str, model: "Model", lineage: Lineage) -> Version:
         """Save the model as an artifact of the MLflow run, and register it as a new version."""
         import mlflow.pyfunc
 
@@ -155,8 +149,9 @@ class Registry:
             get_artifact_repository(home, self.uri).log_artifacts(f"{folder}/model", "model")
             with _unless("RESOURCE_ALREADY_EXISTS"):
                 self._client.create_registered_model(self.name)
-            source = f"{home}/model"
-            return _version(self._client.create_model_version(self.name, source, run_id, tags))
+            tags = to_tags(lineage)
+            created = self._client.create_model_version(self.name, f"{home}/model", run_id, tags)
+            return _version(created)
 
     def version(self, number: str) -> Version | None:
         with self._explaining_errors(), _unless(*_ABSENT):

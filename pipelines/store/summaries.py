@@ -23,11 +23,12 @@ NO_VERSION = "rule"  # is stored in place of a version's number when the fallbac
 class StageSummary:
     """The result of a stage that finished. `stage` is its key in `summary.json`.
 
-    `alerts` are those of its warnings that the operator is notified of.
+    `warnings` are messages for the operator, who is notified of those among them that are `alerts`.
     """
 
     stage: ClassVar[str]
 
+    warnings: list[str] = field(default_factory=list)
     alerts: list[str] = field(default_factory=list)
 
     @classmethod
@@ -52,12 +53,10 @@ class IngestSummary(StageSummary):
         read: Rows in `dumps`. It is always `accepted` plus `rejected`.
         accepted: Rows that were written to `raw/checkins`.
         rejected: Rows that were written to `raw/rejected`.
-        new_dumps: How many dumps this run accepted.
         dumps: The ledger's record of each dump that this run read, or that is still refused.
         passed_over: For each file that was skipped, the reason.
         places: The `file` of places, its count of `places`, its `changes` and how it was read
             (`detected`). None if there is none, or it is unchanged.
-        warnings: Messages for the operator.
     """
 
     stage = "ingest"
@@ -65,11 +64,9 @@ class IngestSummary(StageSummary):
     read: int
     accepted: int
     rejected: int
-    new_dumps: int
     dumps: list[Summary]
     passed_over: dict[str, str]
     places: Summary | None = None
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,10 +120,7 @@ class PrepareSummary(StageSummary):
         users: Users in the k-core.
         pois: Places in the k-core.
         train_checkins: Check-ins of the k-core in the training and validation parts together.
-        validation_checkins: Check-ins of the k-core in the validation part.
-        test_checkins: Check-ins of the k-core in the test part.
         fingerprint: A hash of the table `history`, without the catalogue's facts, in hexadecimal.
-        opted_out_users: How many ids have opted out.
         opted_out_digest: A hash of those ids, and of `erasures`.
         dumps: The ids of the dumps that were read.
         dumps_read: The same, as a model's record keeps it.
@@ -140,7 +134,6 @@ class PrepareSummary(StageSummary):
         updated_from: The run whose tables these were made from, or None if they were made afresh.
         updates: How many runs in a row, up to this one, have made their tables in that way.
         users_redone: With `updated_from`, the users whose rows were made anew and not copied.
-        warnings: Messages for the operator.
     """
 
     stage = "prepare"
@@ -157,10 +150,7 @@ class PrepareSummary(StageSummary):
     users: int
     pois: int
     train_checkins: int
-    validation_checkins: int
-    test_checkins: int
     fingerprint: str
-    opted_out_users: int
     opted_out_digest: str
     dumps: list[str]
     dumps_read: DumpsRead | None = None
@@ -174,7 +164,6 @@ class PrepareSummary(StageSummary):
     updated_from: str | None = None
     updates: int = 0
     users_redone: int | None = None
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def cutoff(self) -> datetime:
@@ -197,7 +186,6 @@ class ValidateSummary(StageSummary):
 
     figures: dict[str, int | float | None]
     checks: list[Summary] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -215,8 +203,6 @@ class TrainSummary(StageSummary):
             `models.evaluation.measure` returns them. That is the first of a full
             training's two fits, and the only one of a warm start.
         rules: The same metrics for each heuristic, by its name.
-        best_epoch: The epoch with the best validation MRR, counted from 1. 0 for a heuristic.
-        update_seconds: Seconds spent on weight updates, in both fits together.
         continued_from: The version that a warm start began from, or None after a full training.
         trained_checkins: The check-ins that tonight's training has drawn its targets from. For a
             warm start, those that were new to it. None if a release did not record them.
@@ -226,12 +212,7 @@ class TrainSummary(StageSummary):
         holdout: When the days begin on which `tables` was measured, or None.
         tables: The figures of the measured fit's tables on those days, as
             `pipelines.evaluation.nights.figures` returns them. Empty if no days were held out.
-        final_tables: The same for the registered model. After a full training it has learnt from
-            those days, so these figures serve only to catch a final fit that went wrong.
         describes: The model that `test` and `tables` were measured on, in words.
-        is_finite: Whether the registered model's weights and scores are finite.
-        lineage: Some of the version's tags in MLflow.
-        warnings: Messages for the operator.
     """
 
     stage = "train"
@@ -244,8 +225,6 @@ class TrainSummary(StageSummary):
     trained: bool
     test: Summary
     rules: dict[str, Summary]
-    best_epoch: int
-    update_seconds: float
     continued_from: str | None
     trained_checkins: int | None = None
     curve: list[Summary] = field(default_factory=list)
@@ -253,11 +232,7 @@ class TrainSummary(StageSummary):
     device: str | None = None
     holdout: str | None = None
     tables: Summary = field(default_factory=dict)
-    final_tables: Summary = field(default_factory=dict)
     describes: str = ""
-    is_finite: bool = True
-    lineage: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -320,7 +295,6 @@ class PromoteSummary(StageSummary):
     gate_note: str = ""
     figures: list[Figure] = field(default_factory=list)
     baseline_tables: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -334,11 +308,9 @@ class RecommendSummary(StageSummary):
         tables: For each table, its `rows`, `files` and `served_by`, as a manifest lists them.
         reality: Acc@k and MRR of the tables that were published before, or None.
         held_back: For each sensitive category, how many places were kept from strangers' lists.
-        dormant_places: How many places were kept from them for being dormant.
         popular_days: The window of `popular`, or None if it holds all of the data.
         control_share: The setting `recommend.control_share`.
         checks: Each check's worst result, as the fields of `expectations.validation.Result`.
-        warnings: Messages for the operator.
     """
 
     stage = "recommend"
@@ -348,11 +320,9 @@ class RecommendSummary(StageSummary):
     tables: dict[str, Summary]
     reality: Summary | None
     held_back: dict[str, int] = field(default_factory=dict)
-    dormant_places: int = 0
     popular_days: int | None = None
     control_share: float = 0
     checks: list[Summary] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -362,16 +332,12 @@ class PublishSummary(StageSummary):
     Attributes:
         published: False if a night with a later cutoff was published already.
         location: The folder or `s3://` URL that holds `latest.json`.
-        removed_files: How many old files retention removed.
-        warnings: Messages for the operator.
     """
 
     stage = "publish"
 
     published: bool
     location: str
-    removed_files: int
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

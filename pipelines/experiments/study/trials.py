@@ -13,7 +13,8 @@ from models.evaluation import accuracy, rank, split_cases
 from models.fitting import fit_on_split
 from models.paper.protocol import cold_cases
 from models.settings import HEURISTICS, ModelSettings, TrainSettings
-from models.training.loop import Epoch, best_epoch
+from models.training.checkpoints import Epoch
+from models.training.loop import best_epoch
 from pipelines.config.loading import input_label, parse_assignments
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError

@@ -43,7 +43,6 @@ def ingest(settings: Settings, run: Run) -> IngestSummary:
         read=sum(dump.read for dump in dumps),
         accepted=sum(dump.accepted for dump in dumps),
         rejected=sum(dump.rejected for dump in dumps),
-        new_dumps=len(new),
         dumps=[dump.model_dump() for dump in dumps],
         passed_over=passed_over,
         places=places.summary,

@@ -114,7 +114,6 @@ def prepare(
             text_digest=text_digest,
             catalogue_digest=written.catalogue.digest if written.catalogue else None,
             friends_digest=friends_digest,
-            opted_out_users=len(opted_out),
             opted_out_digest=opt_out_digest(opted_out, erasures.requests),
             erasures=erasures.requests,
             dumps=dumps,
@@ -222,13 +221,10 @@ def _count(history: DataFrame, run: Run, catalogue_zone: str | None) -> Summary:
     if catalogue_zone:
         hashed = [*KEY, "part", F.lit(catalogue_zone)]
     kept = F.col("kept")
-    part = F.col("part")
     row = history.agg(
         F.count("*").alias("distinct_checkins"),
         F.count_if(kept).alias("checkins"),
-        F.count_if(kept & (part != "test")).alias("train_checkins"),
-        F.count_if(kept & (part == "validation")).alias("validation_checkins"),
-        F.count_if(kept & (part == "test")).alias("test_checkins"),
+        F.count_if(kept & (F.col("part") != "test")).alias("train_checkins"),
         F.hex(F.bit_xor(F.xxhash64(*hashed, "kept"))).alias("fingerprint"),
     )
     everything = {f"all_{name}": count_rows(run.prepared / name) for name in ("users", "pois")}

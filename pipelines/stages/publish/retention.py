@@ -37,13 +37,13 @@ def kept_history(history: list[Manifest], limits: RetentionSettings) -> list[Man
     ]
 
 
-def sweep(store: Store, limits: RetentionSettings, spare_tables: bool = False) -> int:
-    """Remove expired tables, drafts, checkpoints and runs. Return the number of files removed."""
+def sweep(store: Store, limits: RetentionSettings, spare_tables: bool = False) -> None:
+    """Remove expired tables, drafts, checkpoints and runs."""
     cutoff = _cutoff(limits)
     published = [] if spare_tables else store.published.files()
     latest = read_latest(store.published)
     if latest is None:
-        return 0
+        return
     live = tuple(
         n["manifest"].rpartition("/")[0] + "/" for n in [latest, *latest.get("history", [])]
     )
@@ -52,25 +52,21 @@ def sweep(store: Store, limits: RetentionSettings, spare_tables: bool = False) -
     drafts = [entry for entry in raw.files() if re.search(f"{_DRAFT}$", entry.path)]
     run_ids = [summary["run_id"] for summary in store.summaries()]
     expired_runs = _except(store.runs.files(), [*run_ids[-limits.runs :], latest["run_id"]])
-    removed = (
-        _remove(store.published, unused, 2, cutoff)
-        + _remove(raw, drafts, 2, cutoff)
-        + _remove(store.checkpoints, store.checkpoints.files(), 1, cutoff)
-        + _remove(store.runs, expired_runs, 1, cutoff)
-    )
+    _remove(store.published, unused, 2, cutoff)
+    _remove(raw, drafts, 2, cutoff)
+    _remove(store.checkpoints, store.checkpoints.files(), 1, cutoff)
+    _remove(store.runs, expired_runs, 1, cutoff)
     if limits.whole_runs is not None:
-        removed += _keep_only_reports(
-            store, [*run_ids[-limits.whole_runs :], latest["run_id"]], cutoff
-        )
-    return removed
+        _keep_only_reports(store, [*run_ids[-limits.whole_runs :], latest["run_id"]], cutoff)
 
 
-def _keep_only_reports(store: Store, spared: list[str], cutoff: float) -> int:
+def _keep_only_reports(store: Store, spared: list[str], cutoff: float) -> None:
     """Remove the data of each other run in which no file is as new as `cutoff`."""
     others = _except(store.runs.files(), spared)
     in_use = {_run_of(entry) for entry in others if entry.modified >= cutoff}
     with_data = {_run_of(entry) for entry in others if _RUN_DATA.match(entry.path)}
-    return sum(Run(store, run_id).keep_only_reports() for run_id in with_data - in_use)
+    for run_id in with_data - in_use:
+        Run(store, run_id).keep_only_reports()
 
 
 def is_ours(entry: Entry) -> bool:
@@ -126,7 +122,7 @@ def _run_of(entry: Entry) -> str:
     return entry.path.partition("/")[0]
 
 
-def _remove(root: Location, entries: list[Entry], depth: int, cutoff: float) -> int:
+def _remove(root: Location, entries: list[Entry], depth: int, cutoff: float) -> None:
     """Remove the files of each folder at `depth` in which no file is as new as `cutoff`."""
     folders = defaultdict(list)
     for entry in entries:
@@ -135,4 +131,3 @@ def _remove(root: Location, entries: list[Entry], depth: int, cutoff: float) -> 
         e for files in folders.values() if max(f.modified for f in files) < cutoff for e in files
     ]
     root.remove([entry.path for entry in old])
-    return len(old)

@@ -108,27 +108,25 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
         # The catalog may still name any night's files. All else must expire in time.
         _expire(settings, run, spare_tables=True)
         raise
-    removed, problem = _expire(settings, run, spare_tables=False)
-    if problem:
+    if problem := _expire(settings, run, spare_tables=False):
         alerts.append(f"Old files were not removed. {problem}")
     return PublishSummary(
         published=latest["run_id"] == run.id,
         location=root.url,
-        removed_files=removed,
         warnings=warnings + alerts,
         alerts=alerts,
     )
 
 
-def _expire(settings: Settings, run: Run, spare_tables: bool) -> tuple[int, str | None]:
-    """Apply retention. Return how many files it has removed, or else why it has failed."""
+def _expire(settings: Settings, run: Run, spare_tables: bool) -> str | None:
+    """Apply retention. Return why it has failed, if it has."""
     try:
-        removed = sweep(run.store, settings.retention, spare_tables)
+        sweep(run.store, settings.retention, spare_tables)
         expire_raw_rows(run.store, settings.retention, run.as_of)
         expire_models(settings, run.store)
     except (UserError, ServiceError, OSError) as error:
-        return 0, explain(error)
-    return removed, None
+        return explain(error)
+    return None
 
 
 def _settle_champion(settings: Settings, run: Run) -> None:
@@ -137,7 +135,7 @@ def _settle_champion(settings: Settings, run: Run) -> None:
     number = run.summary_of(PromoteSummary).serving.version
     champion = registry.champion()
     if number == NO_VERSION or (
-        champion and (champion.number == number or champion.as_of > run.as_of)
+        champion and (champion.number == number or champion.lineage.as_of > run.as_of)
     ):
         return
     version = registry.version(number)

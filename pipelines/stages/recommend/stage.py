@@ -112,8 +112,7 @@ def _make_tables(
     if version:
         policy = catalogue.for_table("next").visibility
         registry.put_beside_weights(version, POLICY_FILE, policy.model_dump_json())
-    dormant = dormant_places(catalogue, activity)
-    (run.folder / "dormant.json").write_json(dormant)
+    (run.folder / "dormant.json").write_json(dormant_places(catalogue, activity))
     del activity  # Scoring needs the room.
     release_freed_memory()
     scorer = Scorer(model, catalogue, sample.zones, run.as_of, tuple(behind))
@@ -148,7 +147,6 @@ def _make_tables(
         tables={name: dict(table) for name, table in tables.items()},
         reality=None,
         held_back=catalogue.held_back(),
-        dormant_places=len(dormant),
         popular_days=catalogue.popularity.window_days,
         control_share=settings.recommend.control_share,
         warnings=warnings + _about_the_rules(catalogue, everyone - listed),

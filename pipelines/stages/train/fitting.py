@@ -9,7 +9,8 @@ from models.catalog import Model
 from models.fitting import fit, fit_on_split
 from models.nightly import FINAL_LR_FACTOR, final_start
 from models.settings import ModelSettings, TrainSettings
-from models.training.loop import Epoch, WarmStart, best_epoch
+from models.training.checkpoints import Epoch
+from models.training.loop import WarmStart, best_epoch
 from pipelines.io.base import Location
 from pipelines.memory import release_freed_memory
 from pipelines.stages.train.data import TrainingData

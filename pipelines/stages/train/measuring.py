@@ -78,7 +78,12 @@ def measure_fits(
         measurement = Measurement(
             no_holdout_because=plan.no_holdout_because, no_champion_because=because
         )
-    measurement = replace(measurement, is_finite=scores_are_finite(trained.final, cases))
+    curve = trained.final_curve or trained.curve
+    measurement = replace(
+        measurement,
+        is_finite=scores_are_finite(trained.final, cases),
+        loss=curve[-1].loss if curve else 0,
+    )
     if measurement.is_finite and not measurement.next.can_judge:
         ranks, _ = rank(trained.final, cases)
         measurement = replace(measurement, final_mrr=float(np.mean(1 / ranks)))

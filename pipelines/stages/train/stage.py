@@ -12,8 +12,9 @@ from models.evaluation import Cases, measure
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.settings import BASELINES, HEURISTICS, RANKED
+from models.training.checkpoints import Epoch
 from models.training.devices import pick_device, unusable_gpu
-from models.training.loop import Epoch, WarmStart, best_epoch
+from models.training.loop import WarmStart, best_epoch
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
@@ -35,7 +36,6 @@ from pipelines.store.digests import Record, digest, settings_record
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 from pipelines.store.lineage import Fit, Lineage, Recipe, Situation, Sources
-from pipelines.store.lineage_tags import IN_SUMMARY, to_tags
 from pipelines.store.prepared import read_shards
 from pipelines.store.registry import Registry
 from pipelines.store.summaries import PrepareSummary, Summary, TrainingPlan, TrainSummary
@@ -90,7 +90,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
                 measurement=measure_fits(settings, plan, trained, cases, held_out, champion),
             )
             _log_figures(registry, mlflow_run, curve, lineage)
-            version = registry.register(mlflow_run, trained.final, to_tags(lineage))
+            version = registry.register(mlflow_run, trained.final, lineage)
             checkpoints.delete()
             if settings.train.device == "auto" and (fault := unusable_gpu()):
                 warnings.append(f"The model was trained on the CPU. {fault}")
@@ -107,17 +107,16 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         mlflow_page=registry.page_of(mlflow_run),
         version=version.number,
         trained=not reused,
-        **asdict(version.lineage.fit),
+        test=version.lineage.fit.test,
+        rules=version.lineage.fit.rules,
+        continued_from=version.lineage.fit.continued_from,
         trained_checkins=trained_checkins,
         curve=[asdict(epoch) for epoch in curve],
         full_because=None if reused else plan.full_because,
         device=None if reused else str(device),
         holdout=iso(measurement.holdout) if measurement.holdout else None,
         tables={name: asdict(table) for name, table in measurement.tables.items()},
-        final_tables={name: asdict(table) for name, table in measurement.final_tables.items()},
         describes=version.lineage.measured_model,
-        is_finite=measurement.is_finite,
-        lineage={key: version.tags[key] for key in IN_SUMMARY if key in version.tags},
         warnings=warnings,
     )
 

@@ -23,6 +23,7 @@ from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
 from pipelines.store.leases import lease
 from pipelines.store.registry import Registry
+from tests import records
 from tests.made import FIRST_NIGHT, HEADER, SECOND_NIGHT, copy_of, read_frame, settings_for
 from tests.readers import polling
 from tests.traces import files_with
@@ -253,7 +254,7 @@ def test_retention_of_raw_rows_and_models_is_off_until_set_and_spares_what_is_us
     registry, raw = Registry(settings, night.store), read_frame(night.store.checkins)
     champion = registry.champion()
     for name in "ab":
-        registry.register(registry.open_run(name, {}), registry.load(champion), {})
+        registry.register(registry.open_run(name, {}), registry.load(champion), records.version())
     run_stage("publish", settings, night)
     assert (len(registry.versions()), len(read_frame(night.store.checkins))) == (3, len(raw))
     run_stage(

@@ -21,6 +21,11 @@ def fault(lineage, champion=None, limits=LIMITS):
     return found[0] if found else None
 
 
+def test_a_model_that_diverged_is_rejected_whatever_its_figures():
+    assert "diverged" in fault(candidate(measurement={"loss": 5e11}))
+    assert not fault(candidate(measurement={"loss": 25}))
+
+
 def test_a_model_that_is_not_finite_is_rejected_whatever_its_figures():
     assert fault(candidate()) is None
     assert (

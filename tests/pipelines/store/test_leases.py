@@ -56,7 +56,7 @@ def test_two_runs_that_start_together_take_a_dump_in_once(tmp_path):
     runs = [Run.open(settings) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:
         summaries = pool.map(lambda run: run_stage("ingest", settings, run), runs)
-    assert sorted(summary["new_dumps"] for summary in summaries) == [0, 1]
+    assert sorted(len(summary["dumps"]) for summary in summaries) == [0, 1]
 
 
 @pytest.fixture(params=["disk", "s3"])

@@ -1,6 +1,5 @@
 """A version's record in MLflow's tags, of this release and of earlier ones."""
 
-import json
 from dataclasses import replace
 
 import pytest
@@ -11,10 +10,19 @@ from pipelines.store.lineage import Standing
 from pipelines.store.lineage_tags import from_tags, standing_tags, to_tags
 from tests.records import candidate, day, situation, version, warm
 
-RELEASED_TAGS = """
-    fingerprint settings inputs model as_of opted_out erasures withdrawn mrr full_as_of figures
-    finite holdout tables final_tables baseline_tables gate rolled_back
-"""
+# As a release of format 1 wrote them.
+RELEASED_TAGS = {
+    "fingerprint": "abc",
+    "settings": "def",
+    "model": "st-clstm-head",
+    "as_of": "2024-05-02T03:00:00Z",
+    "opted_out": situation().opted_out,
+    "withdrawn": version().sources.dumps.withdrawn,
+    "holdout": "2024-05-01T03:00:00Z",
+    "tables": '{"next": {"cases": 40, "ratio": 1.1, "margin": 0.1}}',
+    "figures": '{"continued_from": "1"}',
+    "gate": "passed",
+}
 UNMEASURED = {"no_holdout_because": "Why.", "no_champion_because": "So.", "final_mrr": 0.0}
 
 
@@ -36,28 +44,25 @@ def test_a_record_is_read_as_it_was_written(lineage):
     assert from_tags(lineage.version, tags) == lineage
 
 
-def test_every_released_tag_is_still_written_as_it_was():
-    tags = to_tags(version()) | standing_tags(version().standing)
-    assert set(RELEASED_TAGS.split()) <= set(tags)
-    assert (tags["gate"], tags["finite"], tags["rolled_back"]) == ("passed", "yes", "no")
-    assert (tags["as_of"], tags["inputs"]) == ("2024-05-01T03:00:00Z", "check-ins")
-    assert json.loads(tags["tables"])["next"]["ratio"] == 1.1
-    assert json.loads(tags["figures"])["continued_from"] is None
+def test_a_long_record_fits_the_tags_of_an_older_server_and_some_values_can_be_searched():
+    lineage = version(measurement={"no_champion_because": "Why. " * 3000})
+    tags = to_tags(lineage) | standing_tags(lineage.standing)
+    assert max(map(len, tags.values())) <= 5000
+    assert from_tags(lineage.version, tags) == lineage
+    searched = [tags[key] for key in ("gate", "rolled_back", "as_of", "fingerprint")]
+    assert searched == ["passed", "no", "2024-05-01T03:00:00Z", lineage.fingerprint]
 
 
-def as_released(lineage):
-    tags = to_tags(lineage) | {"gate": "passed"}
-    return from_tags("2", {key: tags[key] for key in RELEASED_TAGS.split() if key in tags})
-
-
-def test_a_released_warm_start_has_learnt_everything_and_has_no_figures_of_its_own():
+def test_a_warm_start_of_format_1_has_learnt_everything_and_has_no_figures_of_its_own():
+    first = from_tags("2", RELEASED_TAGS)
+    second = from_tags("2", RELEASED_TAGS | {"lineage_format": "2"})
+    full = from_tags("2", RELEASED_TAGS | {"figures": "{}"})
+    assert (first.measurement.is_own, first.learnt_until) == (False, day(1))
+    assert (second.measurement.is_own, second.learnt_until) == (True, day(0))
     assert (warm().measurement.is_own, warm().learnt_until) == (True, day(0))
-    assert (as_released(warm()).measurement.is_own, as_released(warm()).learnt_until) == (
-        False,
-        day(1),
-    )
-    assert (as_released(candidate()).measurement.is_own, candidate().learnt_until) == (True, day(1))
-    assert why_not_serve(as_released(warm()), situation()) is None
+    assert (full.measurement.is_own, full.learnt_until) == (True, day(1))
+    assert (first.fingerprint, first.measurement.next.ratio) == ("abc", 1.1)
+    assert why_not_serve(first, situation()) is None
 
 
 def test_a_version_that_someone_else_registered_never_serves():
@@ -67,4 +72,4 @@ def test_a_version_that_someone_else_registered_never_serves():
 
 def test_a_record_of_a_later_release_is_refused():
     with pytest.raises(UserError, match="Upgrade"):
-        from_tags("1", to_tags(version()) | {"lineage_format": "3"})
+        from_tags("1", to_tags(version()) | {"lineage_format": "4"})

@@ -13,6 +13,7 @@ from pipelines.io.locations import locate
 from pipelines.runner import run_all, run_stage
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
+from tests import records
 from tests.made import FIRST_NIGHT, SECOND_NIGHT, SMALL_CITY, copy_of, settings_for
 
 
@@ -29,7 +30,7 @@ def test_the_weights_of_a_store_on_s3_go_into_it(shared, bucket, tmp_path, monke
     settings, model = shared
     monkeypatch.chdir(tmp_path)
     registry = Registry(settings, Store(locate(bucket), "other", locate(bucket)))
-    version = registry.register(registry.open_run("night", {}), model, {})
+    version = registry.register(registry.open_run("night", {}), model, records.version())
     assert type(registry.load(version)) is type(model)
     assert [entry for entry in locate(bucket).files() if entry.path.endswith("model.pt")]
     registry.delete(version)
@@ -49,7 +50,7 @@ def test_an_experiment_in_a_workers_mlruns_moves_on_to_the_store(shared, night, 
     shutil.move(tmp_path / "elsewhere", kept)
     assert type(registry.load(registry.champion())) is type(model)
 
-    version = registry.register(registry.open_run("night", {}), model, {})
+    version = registry.register(registry.open_run("night", {}), model, records.version())
     mlflow.set_tracking_uri(registry.uri)
     assert mlflow.pyfunc.load_model(f"models:/nextpoi/{version.number}")
     assert (len(list(kept.rglob("model.pt"))), list(tmp_path.glob("worker/**/*.pt"))) == (2, [])

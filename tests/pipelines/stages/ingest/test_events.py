@@ -67,5 +67,8 @@ def test_a_folder_can_say_the_kind_and_a_later_file_may_have_no_visit(landing):
     landing.put(export(), "event=view/part.csv")
     landing.put(export(), "event=visit/part.csv")
     assert landing.ingest(ingest__only="event=visit")["accepted"] == 30
-    assert landing.ingest(export(event=["view"]), ingest__only="event=visit")["new_dumps"] == 1
+    assert (
+        landing.ingest(export(event=["view"]), ingest__only="event=visit")["dumps"][0]["status"]
+        == "accepted"
+    )
     assert len(landing.frame()) == 30

@@ -18,6 +18,7 @@ from pipelines.stages.prepare import filtering
 from pipelines.stages.prepare.numbering import numbered
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
+from pipelines.store.lineage import opt_out_digest
 from pipelines.store.prepared import Prepared, read_shards
 from tests.made import HEADER, SMALL_CITY, START, read_frame, real_data, settings_for
 
@@ -123,10 +124,9 @@ def test_an_opted_out_user_is_in_no_prepared_table(run):
 
 def test_a_bot_is_left_out_and_does_not_count_as_an_opt_out(run):
     assert "spam" not in set(read_frame(run.prepared / "pois")["poi_id"])
-    assert (run.summary["prepare"]["opted_out_users"], run.summary["prepare"]["warnings"]) == (
-        1,
-        [],
-    )
+    prepared = run.summary["prepare"]
+    assert prepared["opted_out_digest"] == opt_out_digest(["private"], erasures=0)
+    assert prepared["warnings"] == []
 
 
 def test_shards_hold_whole_users_and_all_their_rows(run, monkeypatch):

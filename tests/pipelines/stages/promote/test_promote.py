@@ -101,9 +101,24 @@ def test_a_warm_start_is_measured_on_days_that_neither_it_nor_its_parent_has_see
     assert (trained["continued_from"], run.summary["promote"]["decision"]) == ("1", "promoted")
 
 
-def test_a_wrecked_warm_start_does_not_serve(night, tmp_path):
+def test_a_warm_start_that_diverged_does_not_serve(night, tmp_path):
     run = until("promote", settings_for(tmp_path, {"as_of": THIRD_DAY, "train.learning_rate": 40}))
     promoted = run.summary["promote"]
+    assert (promoted["decision"], promoted["serving"]["version"]) == ("rejected", "1")
+    assert "its training diverged" in promoted["reason"]
+
+
+def test_a_warm_start_that_is_worse_than_its_parent_does_not_serve(night, tmp_path, monkeypatch):
+    fine_tune = NightlyData.fine_tune
+
+    def never_returning(*arguments):
+        network, curve = fine_tune(*arguments)
+        network.ranker.outcomes.bias.data += 50
+        network.counting = None
+        return network, curve
+
+    monkeypatch.setattr(NightlyData, "fine_tune", never_returning)
+    promoted = until("promote", settings_for(tmp_path, {"as_of": THIRD_DAY})).summary["promote"]
     assert (promoted["decision"], promoted["serving"]["version"]) == ("rejected", "1")
     assert "of version 1's on the same cases" in promoted["reason"]
 

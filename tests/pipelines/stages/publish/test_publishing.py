@@ -155,12 +155,9 @@ def test_retention_keeps_what_is_current_just_replaced_or_not_ours(night_in, mon
     for location in (abandoned, foreign):
         location.write_bytes(b"x")
     for day in (1, 2):
-        assert (
-            publish(on_day(night_in, day), **{"retention.nights": 1, "retention.runs": 1})[
-                "removed_files"
-            ]
-            == 0
-        )
+        before = {entry.path for entry in night_in.store.root.files() + root.files()}
+        publish(on_day(night_in, day), **{"retention.nights": 1, "retention.runs": 1})
+        assert before <= {entry.path for entry in night_in.store.root.files() + root.files()}
     assert len(current(night_in)["history"]) == 2
 
     monkeypatch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
@@ -172,7 +169,9 @@ def test_retention_keeps_what_is_current_just_replaced_or_not_ours(night_in, mon
     }
     assert (abandoned.stat(), foreign.stat().size) == (None, 1)
     assert os.listdir(night_in.store.runs.path) == ["day-3"]
-    assert sweep(night_in.store, limits) == 0
+    left = root.files(), night_in.store.root.files()
+    sweep(night_in.store, limits)
+    assert (root.files(), night_in.store.root.files()) == left
 
 
 def test_rolling_back_twice_goes_two_nights_back_and_checks_the_files(night, tmp_path):
