@@ -9,7 +9,7 @@ For rotation, that model also makes the seven nights before, each from the check
 
 import argparse
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import asdict, replace
 from datetime import timedelta
 
 import numpy as np
@@ -84,7 +84,7 @@ def main() -> None:
     options = parser.parse_args()
     given = {"input": options.dump, "backtest.nights": options.nights}
     settings = load_settings(overrides=parse_assignments(options.set) | given)
-    nights = backtest(settings)["nights"]
+    nights = asdict(backtest(settings))["nights"]
     workspace = Workspace.of(settings)
     data = workspace.checkins()
     cases = defaultdict(list)
@@ -119,10 +119,7 @@ def main() -> None:
         for name, tables in scores.items():
             for table, found in tables.items():
                 cases[f"{name}.{table}"].append([found.model, scores["rotation 0"][table].model])
-    figures = {
-        name: "{ratio:.3f} ± {margin:.3f}".format(**compare(*np.hstack(pairs)))
-        for name, pairs in cases.items()
-    }
+    figures = {name: f"{compare(*np.hstack(pairs)):.3f}" for name, pairs in cases.items()}
     show(figures | {f"{name}.fresh": np.mean(each) for name, each in fresh.items()}, options.json)
 
 

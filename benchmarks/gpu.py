@@ -46,7 +46,7 @@ from models.training.loop import WarmStart
 CPU = torch.device("cpu")
 CPU_THREADS = 2
 STEPS = 32
-NIGHTLY = Task(night=0)
+NIGHTLY = Task.nightly(0)
 DEFAULT = ModelSettings()
 PAPER = ModelSettings(name="st-clstm")
 TEST_DAYS = 14  # The city's last days, which no model learns from.

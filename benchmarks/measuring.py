@@ -17,7 +17,7 @@ from models.data.histories import Histories, Places, intervals
 from models.data.ids import Ids
 from pipelines.config.loading import flatten
 from pipelines.experiments.synthetic import CENTRE, City
-from pipelines.stages import STAGES
+from pipelines.store.summaries import STAGES
 from pipelines.terminal import columns
 
 ROOT = Path(__file__).parent.parent

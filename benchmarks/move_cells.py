@@ -46,7 +46,7 @@ def main() -> None:
     cases = defaultdict(list)  # for each model and seed, the scores of each night's cases
     for night in options.nights:
         outcomes = Outcomes.after(night, checkins)
-        task = Task(night=int(night.timestamp()) % DAY)
+        task = Task.nightly(int(night.timestamp()) % DAY)
         past = outcomes.past.histories
         moves = outcomes.targets["after"]
         data = NightlyData.of(Shards.of(past), task, settings.train)
@@ -67,9 +67,7 @@ def main() -> None:
         name: {
             "mrr@10": f"{each.mean():.4f}",
             "by_seed": " ".join(f"{mean:.4f}" for mean in each.mean(1)),
-            "over_head": "{ratio:.3f} ± {margin:.3f}".format(
-                **compare(each.mean(0), scores["head"].mean(0))
-            ),
+            "over_head": format(compare(each.mean(0), scores["head"].mean(0)), ".3f"),
         }
         for name, each in scores.items()
     }

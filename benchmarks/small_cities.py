@@ -55,7 +55,7 @@ def small_city(
 
 def trained(past: Histories, night: int, settings: Settings) -> Network:
     """Both fits of a full training."""
-    task = Task(night=night % DAY)
+    task = Task.nightly(night % DAY)
     train = settings.train
     holdout = int(max(night - train.holdout_days * DAY, np.quantile(past.time, 1 - LARGEST_SHARE)))
     earlier = NightlyData.of(Shards.of(past.select(past.time < holdout)), task, train)
@@ -96,7 +96,7 @@ def main() -> None:
     rows = {}
     for label in sorted(scores, key=lambda label: ("days" in label, int(label.split()[0]))):
         tables = figures(scores[label])
-        ratios = {name: "{ratio:.3f} ± {margin:.3f}".format(**tables[name]) for name in TABLES}
+        ratios = {name: f"{tables[name]:.3f}" for name in TABLES}
         rows[label] = {"cities": len(scores[label]), **ratios}
     show(rows, options.json)
 

@@ -27,7 +27,9 @@ def main() -> None:
     options = parser.parse_args()
     histories = synthetic_histories(USERS, POIS, CHECKINS)
     # Untrained: the weights' values change nothing of the cost.
-    model = build(ModelSettings(name=options.model), Vocabulary.of(histories), Task(night=0)).eval()
+    model = build(
+        ModelSettings(name=options.model), Vocabulary.of(histories), Task.nightly(0)
+    ).eval()
     catalogue = Catalogue.of(histories, RecommendSettings(min_visitors=1, exact=True))
     batch = UserBatch(catalogue, histories, histories.user[histories.is_last])
     started = time.perf_counter()

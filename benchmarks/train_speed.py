@@ -92,7 +92,7 @@ def main() -> None:
         rate = CHECKINS / ours
         slow_rate = TEXTBOOK_BATCHES * LANES * STEPS / slow
         ranker = make_trainer(
-            ModelSettings(), TrainSettings(device="cpu"), histories, Task(night=0)
+            ModelSettings(), TrainSettings(device="cpu"), histories, Task.nightly(0)
         )
         figures |= {
             f"speedup_{name}": rate / slow_rate,

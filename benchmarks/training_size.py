@@ -59,7 +59,7 @@ VARIANTS = {
 def trained(past: Histories, night: int, variant: Variant, seed: int) -> Network:
     """Both fits of a full training."""
     model = ModelSettings()
-    task = Task(night=night % DAY)
+    task = Task.nightly(night % DAY)
     train = TrainSettings(examples=variant.examples, recent_days=variant.days, seed=seed)
 
     def data(rows: Histories) -> NightlyData:
@@ -89,7 +89,7 @@ def metrics(
         model = trained(checkins.before(night).histories, night, VARIANTS[name], seed)
         seconds = time.perf_counter() - started
         tables = figures([evaluation.of_model(model) for evaluation in evaluations])
-        found[name] = np.array([tables[table]["model"] for table in TABLES], float)
+        found[name] = np.array([tables[table].model for table in TABLES], float)
         print(
             f"{nights[0]:%F}, seed {seed}, {name}: {found[name]}, {seconds:.0f} s", file=sys.stderr
         )

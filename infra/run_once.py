@@ -10,7 +10,6 @@ from pipelines.cli.parsing import guarded, show_progress
 from pipelines.cli.printing import closing_words
 from pipelines.errors import UserError
 from pipelines.spark.session import kept_open
-from pipelines.stages import failure
 from pipelines.store.layout import Run
 
 
@@ -32,7 +31,7 @@ def main() -> None:
         logging.getLogger().handlers.clear()
     run = Run.open(settings, dag_run.run_id)
     if dag_run.state != "success":
-        stage, cause = failure(run.summary) or ("report", f"See {log}.")
+        stage, cause = run.progress.failure or ("report", f"See {log}.")
         raise UserError(
             f"The run stopped at {stage}. {cause}\nReport: {run.folder / 'quality.html'}"
         )

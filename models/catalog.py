@@ -48,13 +48,14 @@ def save(model: Model, path: Path) -> None:
         return
     known = model.vocabulary
     task = model.task
+    night = task.night if task.is_nightly else None
     vocabulary = {"places": known.places, "categories": known.categories, "users": known.users}
     torch.save(
         {
             "format": FORMAT,
             "settings": model.settings.model_dump(),
             "vocabulary": vocabulary,
-            "task": {"query_time": task.query_time, "night": task.night},
+            "task": {"query_time": task.query_time, "night": night},
             "features": model.feature_names(),
             "reads_everything": model.reads_everything,
             "trees": model.trees and model.trees.text,
@@ -82,7 +83,7 @@ def load(path: Path) -> Model:
     network = build(
         ModelSettings(**saved["settings"]),
         Vocabulary(known["places"], known["categories"], known["users"]),
-        Task(task["query_time"], task["night"]),
+        Task(task["query_time"], task["night"] is not None, task["night"] or 0),
     )
     network.reads_everything = saved.get("reads_everything", True)
     network.trees = Trees(saved["trees"]) if saved.get("trees") else None

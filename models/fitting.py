@@ -7,7 +7,7 @@ from models.data.shards import Shards
 from models.evaluation import Cases
 from models.paper.protocol import training_and_validation
 from models.recommenders.heuristics import Heuristic
-from models.settings import HEURISTICS, ModelSettings, TrainSettings
+from models.settings import ModelSettings, TrainSettings
 from models.training.checkpoints import Checkpoint, Epoch
 from models.training.loop import Scope, Trainer, WarmStart
 
@@ -37,7 +37,7 @@ def fit(
     Raises:
         TrainingError: If there is nothing to learn from, or the loss stops being finite.
     """
-    if model.name in HEURISTICS:
+    if not model.family.has_weights:
         return Heuristic(model.name), []  # type: ignore[arg-type]
     trainer = make_trainer(model, settings, training, task, warm, scope)
     return trainer.run(validation, checkpoint)

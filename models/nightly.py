@@ -7,8 +7,6 @@ The ranker is small, and a large city's examples teach it no more than a sample 
 epoch's examples are limited, and need come from only some of the users.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,11 +21,9 @@ from models.fitting import make_trainer
 from models.moves.training import fit_moves
 from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network
-from models.recommenders.ranked import RankedNetwork
 from models.recommenders.trees import Trees
-from models.settings import RANKED, ModelSettings, TrainSettings
+from models.settings import ModelSettings, TrainSettings
 from models.training.checkpoints import Checkpoint, Epoch
-from models.training.devices import torch_threads
 from models.training.loop import Scope, WarmStart
 
 HELD_OUT_SHARE = 0.08
@@ -44,8 +40,7 @@ WARM_LR_FACTOR = 0.25  # the same in a warm start
 
 def recent_nights(histories: Histories, task: Task, days: int) -> np.ndarray:
     """The last night before the newest check-in and those of `days` before it, in epoch seconds."""
-    night = task.night or 0
-    last_night = (int(histories.time.max(initial=0)) - night) // DAY * DAY + night
+    last_night = (int(histories.time.max(initial=0)) - task.night) // DAY * DAY + task.night
     return last_night - DAY * np.arange(days + 1)[::-1]
 
 
@@ -106,14 +101,11 @@ class NightlyData:
         network, curve = trainer.run(validation, checkpoint)
         del trainer  # Its two other copies of the network are no longer needed.
 
-        corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
-        # Both are too small to gain from a second core, so each gets its own.
-        with torch_threads(1) if with_moves else nullcontext(), ThreadPoolExecutor(1) as thread:
-            if model.trees:
-                trees = thread.submit(Trees.fit, corpus, self.task, self.scope.since, settings.seed)
-            if with_moves:
-                self.add_moves(network, settings)
-        network.trees = trees.result() if model.trees else None
+        if model.trees:
+            corpus = Corpus(self.shards[0], self.scope.place_stats, network.vocabulary)
+            network.trees = Trees.fit(corpus, self.task, self.scope.since, settings.seed)
+        if with_moves:
+            self.add_moves(network, settings)
         self._lean_on_counting(network)
         return network, curve
 
@@ -140,7 +132,7 @@ class NightlyData:
         once = settings.model_copy(
             update={"epochs": 1, "learning_rate": settings.learning_rate * lr_factor}
         )
-        scope = self.scope if model.name in RANKED else replace(self.scope, most_examples=None)
+        scope = self.scope if model.family.has_ranker else replace(self.scope, most_examples=None)
         trainer = make_trainer(model, once, self.shards, self.task, warm, scope)
         network, curve = trainer.run(checkpoint=checkpoint)
         self._lean_on_counting(network)
@@ -157,8 +149,8 @@ class NightlyData:
         return first.select(np.isin(first.user, chosen))
 
     def _lean_on_counting(self, network: Network) -> None:
-        if isinstance(network, RankedNetwork):
-            network.counting = CountingBlend.of(self.shards, self.task.night or 0)
+        if network.settings.family.has_ranker:
+            network.counting = CountingBlend.of(self.shards, self.task.night)
 
     def _cases(self, rows: Histories) -> Cases | None:
         is_recent = rows.time >= self.scope.place_stats.end - CURVE_DAYS * DAY

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -16,6 +17,44 @@ RANKED, RECURRENT, BASELINES, HEURISTICS = map(
     get_args, (RankedName, RecurrentName, BaselineName, HeuristicName)
 )
 Gate = Literal["T1", "T2", "D1", "D2"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """What follows from a model's name. Other modules ask this, and never test the name.
+
+    Attributes:
+        learns_from: Which check-ins a full training reads, in words.
+        has_ranker: Whether it is trained on a sample of past nights, and then warm each night.
+        has_weights: False for a heuristic, which only counts.
+        is_for_experiments: Whether it is never published.
+        can_leak: Whether `model.leak` applies to it.
+        sizes: The default sizes of a place's embedding and of the recurrent state.
+        full_every_days: The default of that setting.
+    """
+
+    learns_from: str = "those that pass the k-core filter"
+    has_ranker: bool = False
+    has_weights: bool = True
+    is_for_experiments: bool = False
+    can_leak: bool = False
+    sizes: tuple[int, int] = (64, 128)
+    full_every_days: float = 0
+
+
+_RANKER = Family(
+    learns_from="the recent ones (train.recent_days), sampled if very many",
+    has_ranker=True,
+    sizes=(32, 64),
+    full_every_days=7,
+)
+_HEURISTIC = Family(learns_from="nothing, since a counting rule does not learn", has_weights=False)
+FAMILIES: dict[str, Family] = {
+    **dict.fromkeys(RANKED, _RANKER),
+    **dict.fromkeys(RECURRENT, Family(can_leak=True)),
+    **dict.fromkeys(BASELINES, Family(is_for_experiments=True)),
+    **dict.fromkeys(HEURISTICS, _HEURISTIC),
+}
 
 
 def as_list(value: Any, separator: str = ",") -> Any:
@@ -74,9 +113,13 @@ class ModelSettings(BaseModel):
     )
 
     @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    @property
     def sizes(self) -> tuple[int, int]:
         """The size of a place's embedding and of the recurrent state, with defaults filled in."""
-        embedding, units = (32, 64) if self.name in RANKED else (64, 128)
+        embedding, units = self.family.sizes
         return self.embedding or embedding, self.units or units
 
 

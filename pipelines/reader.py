@@ -21,7 +21,9 @@ from pipelines.store.manifests import (
     USER_TABLES,
     FileEntry,
     Manifest,
+    read_earlier,
     read_latest,
+    retained,
 )
 
 if TYPE_CHECKING:
@@ -191,10 +193,9 @@ class Night:
 
     def _successor(self, table: str, file: FileEntry) -> FileEntry:
         """The file that `nextpoi forget` has put in the place of one that is gone, if it has."""
-        current = read_latest(self.root)
-        for entry in [current, *current.get("history", [])] if current else []:
+        for entry in retained(read_latest(self.root)):
             if entry["run_id"] == self.manifest["run_id"] and (
-                night := (self.root / entry["manifest"]).read_json()
+                night := read_earlier(self.root, entry)
             ):
                 return night["tables"][table]["files"][self._files(table).index(file)]
         return file

@@ -17,13 +17,13 @@ from pipelines.config.settings import Settings
 from pipelines.errors import LeaseLost, Outdated, UserError, explain, is_expected
 from pipelines.memory import release_freed_memory
 from pipelines.notification import notify
-from pipelines.stages import IMPORTING, STAGES, failure, has_finished, messages
+from pipelines.stages import IMPORTING
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id
 from pipelines.store.leases import lease
 from pipelines.store.ledger import list_dumps, naming_damaged_files
 from pipelines.store.lineage import has_lost_a_dump
-from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
+from pipelines.store.summaries import STAGES, PrepareSummary, StageSummary, Summary
 from pipelines.terminal import showing_progress
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     what the prepare stage read or decided no longer holds, the run starts again from that stage.
 
     Args:
-        name: A key of `STAGES`.
+        name: One of `STAGES`.
         options: Further arguments for the stage's function.
 
     Returns:
@@ -50,7 +50,6 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
     Raises:
         UserError: If an earlier stage has not finished. The stage's own errors are passed on too.
     """
-    order = list(STAGES)
     has_lost_a_lease = False
     while True:
         try:
@@ -70,17 +69,16 @@ def run_stage(name: str, settings: Settings, run: Run, **options: Any) -> Summar
             continue
         except Outdated as reason:
             log.warning("%s So the run starts again from prepare.", reason)
-        for earlier in order[order.index("prepare") : order.index(name)]:
+        for earlier in STAGES[STAGES.index("prepare") : STAGES.index(name)]:
             run_stage(earlier, settings, run)
 
 
 def _refuse_if_outdated(name: str, run: Run, erasures: Erasures) -> None:
     """Raise Outdated if this stage would work on data that is gone or was taken back."""
-    if name not in READ_PREPARED or not has_finished(run.summary, "prepare"):
+    if name not in READ_PREPARED or (prepared := run.progress.result(PrepareSummary)) is None:
         return
     if run.has_only_reports:
         raise Outdated("Retention has removed this run's copy of the data.")
-    prepared = run.summary_of(PrepareSummary)
     if prepared.erasures < erasures.requests:
         raise Outdated("Someone was forgotten since this run read its data.")
     read = prepared.dumps_read
@@ -89,12 +87,11 @@ def _refuse_if_outdated(name: str, run: Run, erasures: Erasures) -> None:
 
 
 def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: Summary) -> Summary:
-    order = list(STAGES)
-    earlier = order[: order.index(name)]
-    outdated = order[order.index(name) :]
+    earlier = STAGES[: STAGES.index(name)]
+    outdated = STAGES[STAGES.index(name) :]
     summary = {key: value for key, value in run.summary.items() if key not in outdated}
     if name != "report":
-        if unfinished := [stage for stage in earlier if not has_finished(summary, stage)]:
+        if unfinished := [stage for stage in earlier if not run.progress.has_finished(stage)]:
             raise UserError(
                 f"{name} needs {unfinished[0]}, which has not finished. Run that first."
             )
@@ -105,7 +102,7 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
     result: Summary = {}
     try:
         with _measured() as cost, showing_progress(name):
-            stage = getattr(_imported(STAGES[name]), name)
+            stage = getattr(_imported(name), name)
             with naming_damaged_files(run.store):
                 typed: StageSummary = stage(settings, run, **options)
             result = typed.to_dict()
@@ -172,10 +169,11 @@ def conclude(
     alerts = []
     try:
         run = Run.open(settings, run_id)
-        if stopped := failure(run.summary):
+        if stopped := run.progress.failure:
             cause = cause or f"{stopped[0]}: {stopped[1]}"
-        alerts = messages(run.summary, "alerts")
+        alerts = run.progress.alerts
         report = run_stage("report", settings, run)["quality"]
+        alerts = run.progress.alerts  # with those of the scorecard
         log.info("quality report: %s", report)
     except Exception as error:
         log.warning("The report could not be written.", exc_info=not is_expected(error))
@@ -187,12 +185,13 @@ def conclude(
     return cause
 
 
-def _imported(module: str) -> ModuleType:
+def _imported(stage: str) -> ModuleType:
     """Import a stage, and keep the garbage collector off its libraries.
 
     They make millions of objects that never become garbage. Looking through them again and again
     would take seconds: during the import, in the stage, and as Python exits.
     """
+    module = f"pipelines.stages.{stage}.stage"
     if module in sys.modules or not gc.isenabled():
         return importlib.import_module(module)
     gc.disable()
@@ -206,13 +205,13 @@ def _imported(module: str) -> ModuleType:
 @contextmanager
 def _importing_later_stages() -> Iterator[None]:
     """Load the later stages' libraries, which takes ten seconds, while Python waits for Spark."""
-    _imported(STAGES["prepare"])
+    _imported("prepare")
 
     def load() -> None:
         # The stage itself will meet any error, and report it.
         with IMPORTING, suppress(Exception):
-            for module in STAGES.values():
-                _imported(module)
+            for stage in STAGES:
+                _imported(stage)
 
     loader = threading.Thread(target=load)
     interval = sys.getswitchinterval()

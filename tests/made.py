@@ -2,9 +2,11 @@
 
 import shutil
 import sys
+import time
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,6 @@ from pipelines.runner import run_stage
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.statistics.activity import Activity
 from pipelines.scoring.users import UserBatch
-from pipelines.stages import has_finished
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.formats import iso, now
@@ -49,6 +50,12 @@ needs_s3_server = pytest.mark.skipif(
 def settings_for(folder, changes=None):
     places = {"input": str(folder / "landing"), "store": str(folder / "store")}
     return load_settings(overrides={**places, **QUICK, **(changes or {})})
+
+
+def after_the_grace_period(monkeypatch):
+    """Retention's clock is a day ahead."""
+    clock = SimpleNamespace(time=lambda: time.time() + 25 * 3600)
+    monkeypatch.setattr("pipelines.stages.publish.retention.time", clock)
 
 
 def real_data(name):
@@ -120,7 +127,7 @@ def with_own_model(run, registry):
 
 def promote_and_publish(settings, run):
     """What is left of these stages for a run of `with_own_model`, whose tables are made already."""
-    if not has_finished(run.summary, "promote"):
+    if not run.progress.has_finished("promote"):
         run_stage("promote", settings, run)
     run.save({**run.summary, "recommend": (run.folder / "made.json").read_json()})
     run_stage("publish", settings, run)

@@ -3,6 +3,8 @@
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
 
+from pydantic import TypeAdapter
+
 from pipelines.config.loading import load_settings
 from pipelines.policy.falls import Fall
 from pipelines.store.comparison import Comparison, TableFigures
@@ -66,7 +68,8 @@ def version(number="1", on_day=0, figures=None, standing=None, measurement=None,
         sources=Sources(until=day(on_day), opted_out=NOBODY, erasures=0, dumps=dumps_read(LEDGER)),
         fit=fit(),
         measurement=replace(
-            Measurement(holdout=held_out, tables=figures, final_tables=figures), **measurement or {}
+            Measurement(held_out_since=held_out, tables=figures, final_tables=figures),
+            **measurement or {},
         ),
         standing=standing or PASSED,
     )
@@ -90,12 +93,15 @@ def beside(over_champion=None, champion_over_baseline=None, number="1"):
 
 
 def _plain(figures):
-    return {name: Comparison.from_dict(asdict(each)) for name, each in figures.items()}
+    return {
+        name: TypeAdapter(Comparison).validate_python(asdict(each))
+        for name, each in figures.items()
+    }
 
 
 def warm(figures=None, over_champion=None, champion_over_baseline=None, **changes):
     """Version 2, as a warm start from version 1."""
-    measurement = {"holdout": day(0), **beside(over_champion, champion_over_baseline)}
+    measurement = {"held_out_since": day(0), **beside(over_champion, champion_over_baseline)}
     return candidate(
         figures, fit=fit(parent="1"), full_as_of=day(0), measurement=measurement, **changes
     )

@@ -5,21 +5,20 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections import Counter
 from contextlib import suppress
 from itertools import count
 
+import pytest
 from sqlalchemy import Engine, event
 
 from pipelines.errors import ServiceError
 from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
-from pipelines.stages.publish import retention
 from pipelines.store import leases
 from pipelines.store.layout import Run
 from pipelines.store.leases import lease
-from tests.made import promote_and_publish
+from tests.made import after_the_grace_period, promote_and_publish
 from tests.servers import passed_on
 
 ON_A_REQUEST = ["answer dropped", "request dropped", "error 503", "outage", "killed", "stalled"]
@@ -81,7 +80,7 @@ def attempt(settings, variables, fatal_commit, operation, argument):
     """One try of an operation, in a process of its own."""
     gc.disable()  # It would copy every page of the forked process.
     os.environ |= variables
-    retention._cutoff = lambda _: time.time() + 2  # The grace period is over at once.
+    after_the_grace_period(pytest.MonkeyPatch())
     vars(leases).update(QUICK_LEASES)
     commits = count()
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -99,6 +99,17 @@ class Users:
         return Users(self.index[users], None if self.friends is None else self.friends[users])
 
 
+class HistoryArrays(NamedTuple):
+    """Those arrays of `Histories` that the kernels read."""
+
+    start: np.ndarray
+    place: np.ndarray
+    time: np.ndarray
+    local_time: np.ndarray
+    gap_hours: np.ndarray
+    visit_number: np.ndarray
+
+
 @dataclass(frozen=True)
 class Histories:
     """Check-ins, one entry each. A user's check-ins are consecutive and in time order."""
@@ -158,6 +169,10 @@ class Histories:
     def local_time(self) -> np.ndarray:
         """Epoch seconds, shifted so that they show the clock at the place."""
         return self.time + self.utc_offset
+
+    @property
+    def arrays(self) -> HistoryArrays:
+        return HistoryArrays(*(getattr(self, name) for name in HistoryArrays._fields))
 
     def hour(self, rows: np.ndarray) -> np.ndarray:
         """The local hour of the day of these rows."""

@@ -56,10 +56,16 @@ class Queries:
 
 @dataclass(frozen=True)
 class Task:
-    """Which queries a model is trained for."""
+    """Which queries a model is trained for: single steps, or also those of the nightly tables."""
 
-    query_time: bool = False  # the target's time is known
-    night: int | None = None  # the second of the UTC day at which tables are made; None if none are
+    query_time: bool = False  # whether the target's time is known
+    is_nightly: bool = False
+    night: int = 0  # the second of the UTC day at which the place statistics are renewed
+
+    @staticmethod
+    def nightly(as_of: float) -> "Task":
+        """For tables that are made every day at the time of this epoch second."""
+        return Task(is_nightly=True, night=int(as_of) % DAY)
 
 
 def next_queries(
@@ -89,7 +95,7 @@ def examples_by_row(
     """As `training_queries`, but with the row of each target in place of its place."""
     step = np.flatnonzero(~histories.is_last)
     drawn = []
-    if task.night is not None:
+    if task.is_nightly:
         drawn = [make(histories, task.night, random) for make in (_next, _discover, _by_time)]
         step = step[random.random(len(step)) < STEP_SHARE]
     drawn.append((next_queries(histories, step, histories.time[step + 1], task), step + 1))

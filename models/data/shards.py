@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from models.data.batches import prefetched
 from models.data.histories import Histories, Places
 
 T = TypeVar("T")
@@ -61,15 +60,10 @@ class Shards:
         is_recent = last_row - np.arange(len(shard)) < MOST_OF_A_USER
         return shard if is_recent.all() else shard.select(is_recent)
 
-    def in_threads(self, count: Callable[[Histories], T]) -> Iterator[T]:
-        """The result of `count` for each shard, in order. Two shards are read at a time."""
-        counted = (partial(self.apply, count, at) for at in range(len(self)))
-        return prefetched(counted, threads=2)
-
     def summed(self, count: Count) -> list[Any]:
         """The pieces that `count` would make of all shards together."""
         held: list[list[Any]] = []
-        for pieces in self.in_threads(count):
+        for pieces in map(count, self):
             held = held or [[] for _ in pieces]
             for alike, piece in zip(held, pieces, strict=True):
                 alike.append(piece)

@@ -4,14 +4,14 @@ To add one, name it in `NAMES` and fill its row in `_fill`. The names are stored
 so never change a name or what it means.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from models.data.histories import CELL_SIZES_KM, Places
 from models.features import neighbours
-from models.features.revisit import SLOW, UNKNOWN_KM, RevisitCandidates
+from models.features.revisit import UNKNOWN_KM, OwnPlaces, RevisitCandidates
 from models.kernels import kernel, place_amounts
 
 FROM_LAST_KM = (0.05, 0.5, 5.0)
@@ -32,8 +32,7 @@ FEATURES = len(NAMES)
 UNFAMILIAR = 0.5  # the amount that a cell or category starts from, which keeps its log finite
 
 
-@dataclass(frozen=True)
-class ExploreCandidates:
+class ExploreCandidates(NamedTuple):
     """Candidate places [row, column], with a row for each query or one that they all share."""
 
     place: np.ndarray
@@ -72,21 +71,8 @@ def explore_features(
         [query, NAMES + 1, candidate]. The last is the prior, or -inf at a revisit candidate.
     """
     out = np.empty((len(query), FEATURES + 1, candidates.place.shape[1]), np.float32)
-    _fill(
-        out,
-        query,
-        places.points[last],
-        places.points[revisits.home[query]],
-        revisits.starts,
-        revisits.place,
-        revisits.features[:, SLOW].copy(),
-        places.groups,
-        candidates.place,
-        candidates.points,
-        candidates.groups,
-        candidates.prior,
-        place_amounts(len(places)),
-    )
+    anchors = places.points[last], places.points[revisits.home[query]]
+    _fill(out, query, *anchors, revisits.own, candidates, places.groups, place_amounts(len(places)))
     votes.fill(out[:, DECAYS + GROUPINGS : FEATURES], candidates.place, len(places))
     return out
 
@@ -130,16 +116,13 @@ def _fill(
     queries: np.ndarray,
     last: np.ndarray,
     home: np.ndarray,
-    starts: np.ndarray,
-    own_place: np.ndarray,
-    visits: np.ndarray,
+    own: OwnPlaces,
+    candidates: ExploreCandidates,
     groups: np.ndarray,
-    places: np.ndarray,
-    points: np.ndarray,
-    their_groups: np.ndarray,
-    priors: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
+    starts, own_place, visits, _ = own
+    places, points, their_groups, priors = candidates
     # By group, of which there are never more than places.
     weight = scratch[0]
     log = scratch[1]

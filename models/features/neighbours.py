@@ -6,13 +6,14 @@ with the data. The names are stored with each model, so never change a name or w
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from models.data.histories import DAY, Histories, by_place_and_time, within_limit
 from models.features.columns import column_numbers
-from models.features.revisit import FAST, MAX_CANDIDATES, SLOW, RevisitCandidates
+from models.features.revisit import MAX_CANDIDATES, OwnPlaces, RevisitCandidates
 from models.kernels import kernel, place_slots
 
 # The feature is log(1 + vote / `_UNIT`). A person's votes count in proportion to their weight.
@@ -66,8 +67,7 @@ class FirstVisits:
         return len(self.user)
 
 
-@dataclass(frozen=True)
-class Votes:
+class Votes(NamedTuple):
     """The places that got a vote. Query q has the entries `starts[q]` to `starts[q + 1]`."""
 
     starts: np.ndarray
@@ -76,11 +76,18 @@ class Votes:
 
     def fill(self, out: np.ndarray, candidates: np.ndarray, places: int) -> None:
         """Write the features [query, NAMES, column] of the `candidates` [query or 1, column]."""
-        _fill(out, self.starts, self.place, self.values, candidates, place_slots(places))
+        _fill(out, self, candidates, place_slots(places))
 
 
-@dataclass(frozen=True)
-class VisitGraph:
+class _Voters(NamedTuple):
+    """Positions in `VisitGraph.people`: of each query's user, and of their friends."""
+
+    themselves: np.ndarray
+    friend_starts: np.ndarray
+    friends: np.ndarray
+
+
+class VisitGraph(NamedTuple):
     """First visits, sorted by person and indexed by place. A person is a position in `people`."""
 
     people: np.ndarray  # the sorted indices of the users
@@ -135,30 +142,15 @@ class VisitGraph:
         if histories.users and histories.users.friends is not None:
             friends = histories.users.friends[histories.user[step]]
         only = np.empty((len(query), 0)) if only is None else only
-        return Votes(
-            *_votes(
-                query,
-                self._person(histories.user_index(step)),
-                cutoff,
-                revisits.starts,
-                revisits.place,
-                np.minimum(revisits.features[:, SLOW], 1) ** 0.5,
-                np.minimum(revisits.features[:, FAST], 1),
-                friends.indptr.astype(np.int64),
-                self._person(friends.indices),
-                self.person_starts,
-                self.person,
-                self.place,
-                self.time,
-                self.place_starts,
-                self.by_place,
-                self.place_time,
-                only.astype(np.int32),
-                place_slots(len(histories.places)),
-            )
+        voters = _Voters(
+            themselves=self.person_of(histories.user_index(step)),
+            friend_starts=friends.indptr.astype(np.int64),
+            friends=self.person_of(friends.indices),
         )
+        slots = place_slots(len(histories.places))
+        return _votes(self, revisits.own, voters, query, cutoff, only.astype(np.int32), slots)
 
-    def _person(self, user: np.ndarray) -> np.ndarray:
+    def person_of(self, user: np.ndarray) -> np.ndarray:
         """Each user's position in `people`, or -1."""
         at = np.searchsorted(self.people, user.astype(self.people.dtype))
         is_there = at < len(self.people)
@@ -184,26 +176,19 @@ def end_before(starts: np.ndarray, time: np.ndarray, group: int, cutoff: int) ->
 
 @kernel(nogil=True, error_model="numpy")
 def _votes(
+    graph: VisitGraph,
+    own: OwnPlaces,
+    voters: _Voters,
     queries: np.ndarray,
-    themselves: np.ndarray,
     cutoffs: np.ndarray,
-    own_starts: np.ndarray,
-    own_place: np.ndarray,
-    slow: np.ndarray,
-    fast: np.ndarray,
-    friend_starts: np.ndarray,
-    friends: np.ndarray,
-    person_starts: np.ndarray,
-    person: np.ndarray,
-    place: np.ndarray,
-    time: np.ndarray,
-    place_starts: np.ndarray,
-    by_place: np.ndarray,
-    place_time: np.ndarray,
     only: np.ndarray,
     entry_of: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Votes`. `slow` and `fast` weigh the user's own places, from 0 to 1."""
+) -> Votes:
+    _, person_starts, person, place, time, _, place_starts, by_place, place_time = graph
+    themselves, friend_starts, friends = voters
+    # These weigh the user's own places, from 0 to 1.
+    slow = np.sqrt(np.minimum(own.slow, np.float32(1)))
+    fast = np.minimum(own.fast, np.float32(1))
     most = (NEIGHBOURS + FRIENDS) * DISCOVERIES + MAX_CANDIDATES * VISITORS * 2 * BESIDE
     wants_all = only.shape[1] == 0
     width = min(most, len(place_starts)) if wants_all else only.shape[1]
@@ -239,13 +224,13 @@ def _votes(
         others = 0
         for candidate in only[at]:
             entry(candidate, at)
-        first = own_starts[query]
-        last = own_starts[query + 1]
+        first = own.starts[query]
+        last = own.starts[query + 1]
         all_slow = slow[first:last].sum() + 0.3
         all_fast = fast[first:last].sum() + 0.3
         for pair in range(first, last):
-            low = place_starts[own_place[pair]]
-            high = end_before(place_starts, place_time, own_place[pair], cutoff)
+            low = place_starts[own.place[pair]]
+            high = end_before(place_starts, place_time, own.place[pair], cutoff)
             # A place that few have been to says more of its visitors' likeness.
             weight = slow[pair] / np.sqrt(np.sqrt(high - low + 1))
             for visit in by_place[max(low, high - VISITORS) : high]:
@@ -290,9 +275,9 @@ def _votes(
                 values[row, COLUMN.near_neighbours] += a**3 / cubed
                 values[row, COLUMN.neighbours_lately] += a**2 / squared * lately(visit, cutoff)
 
-        voters = friends[friend_starts[at] : friend_starts[at + 1]][:FRIENDS]
-        share = 1 / (len(voters) + 3)
-        for friend in voters:
+        theirs = friends[friend_starts[at] : friend_starts[at + 1]][:FRIENDS]
+        share = 1 / (len(theirs) + 3)
+        for friend in theirs:
             if friend >= 0:
                 for visit in discoveries(friend, cutoff):
                     if not is_wanted(place[visit], at):
@@ -304,18 +289,12 @@ def _votes(
         entry_of[found[row]] = -1
         for column in range(VOTES):
             values[row, column] /= _UNIT[column]
-    return starts, found[: starts[-1]], values[: starts[-1]]
+    return Votes(starts, found[: starts[-1]], values[: starts[-1]])
 
 
 @kernel(nogil=True, error_model="numpy")
-def _fill(
-    out: np.ndarray,
-    starts: np.ndarray,
-    place: np.ndarray,
-    values: np.ndarray,
-    candidates: np.ndarray,
-    entry_of: np.ndarray,
-) -> None:
+def _fill(out: np.ndarray, votes: Votes, candidates: np.ndarray, entry_of: np.ndarray) -> None:
+    starts, place, values = votes
     for query in range(len(out)):
         for entry in range(starts[query], starts[query + 1]):
             entry_of[place[entry]] = entry

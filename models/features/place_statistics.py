@@ -36,6 +36,15 @@ OLD_VISITOR_WEIGHT = 0.1  # what a visitor of any time adds to a place's appeal
 NEVER = np.iinfo(np.int64).max
 
 
+class _Entries(NamedTuple):
+    """The arrays of `PlaceStatistics` that find a place's totals at a cutoff."""
+
+    starts: np.ndarray  # [place + 1]: where each place begins
+    time: np.ndarray
+    row: np.ndarray
+    totals: np.ndarray
+
+
 class _Pool(NamedTuple):
     """The entries that have a new visitor, by cell or all as one, and oldest first in each."""
 
@@ -142,19 +151,8 @@ class PlaceStatistics:
 
     def statistics(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """[pair, NAMES] for the pairs of `place` [pair] and `cutoff` [pair]."""
-        found = _statistics(
-            place.astype(np.int64),
-            cutoff,
-            self._starts,
-            self.time,
-            self.row,
-            self.totals,
-            self.opened,
-            self._area,
-            self._by_area.starts,
-            self._by_area.time,
-            self._by_area.visitors_before,
-        )
+        place = place.astype(np.int64)
+        found = _statistics(self._entries, self._by_area, self._area, self.opened, place, cutoff)
         if self.stands_for is not None:  # Or a place's own weight would show in its area's sum.
             found[:, AREA_VISITORS] += (1 - self.stands_for[place]) * found[:, VISITORS]
         return found
@@ -164,17 +162,15 @@ class PlaceStatistics:
 
         One check-in is added to each day, so a little-known place has about 1 for all.
         """
-        return _weekday_lifts(
-            place.astype(np.int64), cutoff, self._starts, self.time, self.row, self.totals
-        )
+        return _weekday_lifts(self._entries, place.astype(np.int64), cutoff)
 
     def visits_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """The VISITS column of `statistics` alone."""
-        return self._counter(VISITS, place, cutoff)
+        return _counter(self._entries, VISITS, place, cutoff)
 
     def visitors_before(self, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
         """The VISITORS column of `statistics` alone."""
-        return self._counter(VISITORS, place, cutoff)
+        return _counter(self._entries, VISITORS, place, cutoff)
 
     def sample(
         self, near: np.ndarray, cutoff: np.ndarray, count: int, random: np.random.Generator
@@ -203,16 +199,13 @@ class PlaceStatistics:
         each = (wide + np.where(nearby > 0, is_near / np.maximum(nearby, 1), wide)) / 2
         return entries.reshape(place.shape) * each
 
-    def _counter(self, column: int, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
-        return _counter(self._starts, self.time, self.row, self.totals[:, column], place, cutoff)
-
     @cached_property
     def _area(self) -> np.ndarray:
         return np.ascontiguousarray(self.places.cells[:, NEIGHBOURHOOD])
 
     @cached_property
-    def _starts(self) -> np.ndarray:
-        return _starts_of(self.place, len(self.places))
+    def _entries(self) -> _Entries:
+        return _Entries(_starts_of(self.place, len(self.places)), self.time, self.row, self.totals)
 
     def _with_new_visitors(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries in which some user's first check-in at the place is, and how many are."""
@@ -297,36 +290,27 @@ def _count_before(
 
 
 @kernel(nogil=True)
-def _counter(
-    starts: np.ndarray,
-    time: np.ndarray,
-    row: np.ndarray,
-    totals: np.ndarray,
-    place: np.ndarray,
-    cutoff: np.ndarray,
-) -> np.ndarray:
+def _counter(entries: _Entries, column: int, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
+    starts, time, row, totals = entries
     counts = np.zeros(len(place), np.int32)
     for pair, here in enumerate(place):
         end = end_before(starts, time, here, cutoff[pair])
         if end > starts[here]:
-            counts[pair] = totals[row[end - 1]]
+            counts[pair] = totals[row[end - 1], column]
     return counts
 
 
 @kernel(nogil=True)
 def _statistics(
+    entries: _Entries,
+    by_area: _Pool,
+    area: np.ndarray,
+    opened: np.ndarray,
     place: np.ndarray,
     cutoff: np.ndarray,
-    starts: np.ndarray,
-    time: np.ndarray,
-    row_of: np.ndarray,
-    totals: np.ndarray,
-    opened: np.ndarray,
-    area: np.ndarray,
-    area_starts: np.ndarray,
-    area_time: np.ndarray,
-    area_visitors: np.ndarray,
 ) -> np.ndarray:
+    starts, time, row_of, totals = entries
+    area_starts, area_time, _, _, area_visitors = by_area
     out = np.zeros((len(place), STATISTICS), np.float32)
     for pair in range(len(place)):
         here = place[pair]
@@ -347,14 +331,8 @@ def _statistics(
 
 
 @kernel(nogil=True)
-def _weekday_lifts(
-    place: np.ndarray,
-    cutoff: np.ndarray,
-    starts: np.ndarray,
-    time: np.ndarray,
-    row_of: np.ndarray,
-    totals: np.ndarray,
-) -> np.ndarray:
+def _weekday_lifts(entries: _Entries, place: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
+    starts, time, row_of, totals = entries
     out = np.ones((len(place), 7), np.float32)
     for pair in range(len(place)):
         entry = end_before(starts, time, place[pair], cutoff[pair]) - 1

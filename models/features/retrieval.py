@@ -5,13 +5,14 @@ everywhere. A random sample stands in for all other places, so that scores stay 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from models.data.histories import Histories, Places
+from models.data.histories import Histories, HistoryArrays, Places
 from models.features.neighbours import Votes
-from models.features.revisit import SLOW, RevisitCandidates
+from models.features.revisit import OwnPlaces, RevisitCandidates
 from models.kernels import kernel, place_amounts
 
 LARGEST_EXACT = 12_000  # A catalogue of up to this many places is quicker to score whole.
@@ -25,12 +26,21 @@ HERE_FIRST = 100  # This is added to the familiarity of the cell that the user i
 SHORTLIST = VOTED + 2 * NEAREST + POPULAR + int(CELLS.prod(1).sum())
 
 
-@dataclass(frozen=True)
-class Shortlists:
+class Shortlists(NamedTuple):
     """Unvisited places, as positions in the catalogue. The last `SAMPLED` are the sample."""
 
     column: np.ndarray  # [user, candidate]
     log_weight: np.ndarray  # 0; -inf for padding; in the sample, how many places each stands for
+
+
+class _Index(NamedTuple):
+    column_of: np.ndarray  # [place]: its position in the catalogue, or -1
+    cells: np.ndarray  # [place, size]
+    cell_starts: np.ndarray  # [size, cell + 1]
+    by_cell: np.ndarray  # [size, position]: by cell, and most appealing first
+    popular: np.ndarray
+    sample: np.ndarray
+    sample_log_weight: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -38,14 +48,9 @@ class Retriever:
     """The indexes of one catalogue at one cutoff. They refer to places by their position in it."""
 
     places: Places
-    column_of: np.ndarray  # [place]: its position in the catalogue, or -1
-    popular: np.ndarray
-    cell_starts: np.ndarray  # [size, cell + 1]
-    by_cell: np.ndarray  # [size, position]: by cell, and most appealing first
+    index: _Index
     located: np.ndarray
     tree: KDTree  # of the `located`
-    sample: np.ndarray
-    sample_log_weight: np.ndarray
 
     @staticmethod
     def of(places: Places, catalogue: np.ndarray, appeal: np.ndarray) -> "Retriever":
@@ -61,17 +66,10 @@ class Retriever:
         tree = KDTree(places.points[catalogue[located]], balanced_tree=False)
         chance = appeal / appeal.sum(dtype=np.float64)
         sample = np.searchsorted(np.cumsum(chance), (np.arange(SAMPLED) + 0.5) / SAMPLED)
-        return Retriever(
-            places,
-            column_of,
-            best_first[:POPULAR],
-            starts,
-            by_cell,
-            located,
-            tree,
-            sample,
-            -np.log(SAMPLED * chance[sample]),
-        )
+        log_weight = -np.log(SAMPLED * chance[sample])
+        popular = best_first[:POPULAR]
+        index = _Index(column_of, places.cells, starts, by_cell, popular, sample, log_weight)
+        return Retriever(places, index, located, tree)
 
     def shortlists(
         self,
@@ -87,52 +85,28 @@ class Retriever:
         known = ~np.isnan(anchors[..., 0])
         if len(self.located) >= NEAREST:
             nearest[known] = self.located[self.tree.query(anchors[known], NEAREST)[1]]
-        column, log_weight = _shortlists(
-            query,
-            histories.start[step],
-            step,
-            histories.place,
-            revisits.starts,
-            revisits.place,
-            revisits.features[:, SLOW].copy(),
-            votes.starts,
-            votes.place,
-            votes.values.sum(1),
-            nearest.reshape(len(query), -1),
-            self.column_of,
-            self.places.cells,
-            self.cell_starts,
-            self.by_cell,
-            self.popular,
-            self.sample,
-            self.sample_log_weight,
-            place_amounts(len(self.places)),
+        near = nearest.reshape(len(query), -1)
+        scratch = place_amounts(len(self.places))
+        return _shortlists(
+            self.index, histories.arrays, revisits.own, votes, query, step, near, scratch
         )
-        return Shortlists(column, log_weight)
 
 
 @kernel(nogil=True)
 def _shortlists(
+    index: _Index,
+    histories: HistoryArrays,
+    own: OwnPlaces,
+    votes: Votes,
     queries: np.ndarray,
-    firsts: np.ndarray,
     steps: np.ndarray,
-    history: np.ndarray,
-    own_starts: np.ndarray,
-    own_place: np.ndarray,
-    visits: np.ndarray,
-    vote_starts: np.ndarray,
-    voted: np.ndarray,
-    votes: np.ndarray,
     nearest: np.ndarray,
-    column_of: np.ndarray,
-    cells: np.ndarray,
-    cell_starts: np.ndarray,
-    by_cell: np.ndarray,
-    popular: np.ndarray,
-    sample: np.ndarray,
-    sample_log_weight: np.ndarray,
     scratch: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Shortlists:
+    column_of, cells, cell_starts, by_cell, popular, sample, sample_log_weight = index
+    own_starts, own_place, visits, _ = own
+    history = histories.place
+    firsts = histories.start[steps]
     shape = len(queries), SHORTLIST + SAMPLED
     column = np.zeros(shape, np.int64)
     log_weight = np.full(shape, -np.inf, np.float32)
@@ -158,27 +132,28 @@ def _shortlists(
             visited[column_of[place]] = 1
         take(at, popular, POPULAR)
         take(at, nearest[at], 2 * NEAREST)
-        low = vote_starts[at]
-        high = vote_starts[at + 1]
-        take(at, column_of[voted[low:high][np.argsort(-votes[low:high])]], VOTED)
+        low = votes.starts[at]
+        high = votes.starts[at + 1]
+        best_first = np.argsort(-votes.values[low:high].sum(axis=1))
+        take(at, column_of[votes.place[low:high][best_first]], VOTED)
 
         low = own_starts[query]
         high = own_starts[query + 1]
         for size in range(len(CELLS)):
-            own = cells[own_place[low:high], size]
-            order = np.argsort(own)
-            familiar = np.zeros(len(own))
+            cell = cells[own_place[low:high], size]
+            order = np.argsort(cell)
+            familiar = np.zeros(len(cell))
             total = 0.0
             for n, pair in enumerate(order):
                 total += 0.3 + min(visits[low + pair], 2)
-                if n + 1 == len(order) or own[order[n + 1]] != own[pair]:
-                    is_here = own[pair] == cells[history[steps[at]], size]
+                if n + 1 == len(order) or cell[order[n + 1]] != cell[pair]:
+                    is_here = cell[pair] == cells[history[steps[at]], size]
                     familiar[pair] = total + HERE_FIRST if is_here else total
                     total = 0.0
             for pair in np.argsort(-familiar)[: CELLS[size, 0]]:
                 if familiar[pair] > 0:
-                    begin = cell_starts[size, own[pair]]
-                    end = cell_starts[size, own[pair] + 1]
+                    begin = cell_starts[size, cell[pair]]
+                    end = cell_starts[size, cell[pair] + 1]
                     take(at, by_cell[size, begin:end], CELLS[size, 1])
         log_weight[at, : count[at]] = 0
 
@@ -191,4 +166,4 @@ def _shortlists(
             taken[position] = 0
         for place in history[firsts[at] : steps[at] + 1]:
             visited[column_of[place]] = 0
-    return column, log_weight
+    return Shortlists(column, log_weight)

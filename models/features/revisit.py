@@ -9,10 +9,19 @@ are stored with each model, so never change a name or what it means. The order i
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from models.data.histories import DAY, HOUR, NEIGHBOURHOOD, Histories, is_weekend, weekday
+from models.data.histories import (
+    DAY,
+    HOUR,
+    NEIGHBOURHOOD,
+    Histories,
+    HistoryArrays,
+    is_weekend,
+    weekday,
+)
 from models.data.queries import SLOT, Kind, Queries
 from models.features.columns import column_numbers
 from models.kernels import kernel, place_slots
@@ -117,6 +126,15 @@ _MINUTES = np.minimum(np.arange(1440), 1440 - np.arange(1440))
 _CLOCK = np.exp(-_MINUTES[:, None] / np.array([25.0, 100.0])).astype(np.float32)
 
 
+class OwnPlaces(NamedTuple):
+    """What other kernels read of `RevisitCandidates`, with `visits_slow` and `visits_fast`."""
+
+    starts: np.ndarray
+    place: np.ndarray
+    slow: np.ndarray
+    fast: np.ndarray
+
+
 @dataclass(frozen=True)
 class RevisitCandidates:
     """Pairs of a query and a candidate. Query q has the pairs `starts[q]` to `starts[q + 1]`."""
@@ -137,6 +155,10 @@ class RevisitCandidates:
         """[pair]: each pair's position among its query's candidates."""
         return np.arange(len(self.place)) - self.starts[self.query]
 
+    @cached_property
+    def own(self) -> OwnPlaces:
+        return OwnPlaces(self.starts, self.place, *self.features[:, [SLOW, FAST]].T.copy())
+
     def select(self, pairs: np.ndarray) -> "RevisitCandidates":
         """Only the pairs of a boolean mask. Every query stays."""
         starts = np.concatenate([[0], np.cumsum(pairs)])[self.starts]
@@ -146,25 +168,10 @@ class RevisitCandidates:
 
 def revisit_candidates(histories: Histories, queries: Queries) -> RevisitCandidates:
     """Up to `MAX_CANDIDATES` of the user's places for each query, with their features."""
-    h = histories
     places = histories.places
-    return RevisitCandidates(
-        *_compute(
-            queries.step,
-            queries.time,
-            queries.kind,
-            h.start,
-            h.place,
-            h.time,
-            h.local_time,
-            h.gap_hours,
-            h.visit_number,
-            places.points,
-            places.cells,
-            places.category_code,
-            place_slots(len(places)),
-        )
-    )
+    about = places.points, places.cells, places.category_code
+    asked = queries.step, queries.time, queries.kind
+    return RevisitCandidates(*_compute(*asked, histories.arrays, *about, place_slots(len(places))))
 
 
 @kernel(inline="always")
@@ -182,18 +189,14 @@ def _compute(
     steps: np.ndarray,
     times: np.ndarray,
     kinds: np.ndarray,
-    start: np.ndarray,
-    place: np.ndarray,
-    time: np.ndarray,
-    local: np.ndarray,
-    gap_hours: np.ndarray,
-    visit_number: np.ndarray,
+    histories: HistoryArrays,
     points: np.ndarray,
     cells: np.ndarray,
     category: np.ndarray,
     slot_of: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The fields of `RevisitCandidates`, in one pass over each query's history."""
+    start, place, time, local, gap_hours, visit_number = histories
     starts = np.zeros(len(steps) + 1, np.int64)
     chosen = np.empty(len(steps) * MAX_CANDIDATES, np.int64)
     features = np.empty((len(chosen), FEATURES), np.float32)

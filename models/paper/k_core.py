@@ -31,7 +31,7 @@ class KCoreNetwork(Network):
 
     @property
     def training_task(self) -> Task:
-        return replace(self.task, night=None)
+        return Task(self.task.query_time)
 
     def training_rows(self, training: Histories) -> Histories:
         return training.select(training.kept)

@@ -29,6 +29,8 @@ class Heuristic(Recommender):
     | `popularity` | visitors, together with all other places |
     """
 
+    gives_probabilities = False
+
     name: HeuristicName
 
     def score_all(

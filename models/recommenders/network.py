@@ -12,7 +12,6 @@ from models.data.batches import Batch
 from models.data.histories import Histories
 from models.data.queries import Queries, Task
 from models.features.corpus import Corpus, Vocabulary
-from models.moves.ranker import MoveRanker
 from models.nn.cells import SpatioTemporalCell
 from models.nn.layers import EmbeddingTable, FeatureAxis, Parts, to_device
 from models.recommenders.little_data import CountingBlend
@@ -32,7 +31,6 @@ class Network(nn.Module, Recommender, ABC):
     reads_everything = False
     has_costly_examples = False  # whether `examples` takes about as long as an update
     trees: Trees | None = None  # a second ranker for `next`, which only a nightly ranker gets
-    moves: MoveRanker | None = None  # likewise, the ranker of `after` and `after_place`
     counting: CountingBlend | None = None  # what such a ranker leans on if it had little data
 
     def __init__(self, settings: ModelSettings, vocabulary: Vocabulary, task: Task) -> None:
@@ -85,6 +83,12 @@ class Network(nn.Module, Recommender, ABC):
     def tensor(self, values: np.ndarray) -> Tensor:
         """The array on this network's device."""
         return to_device(values, self.device)
+
+    def settle_on(self, device: str) -> None:
+        self.to(device)
+
+    def has_finite_weights(self) -> bool:
+        return all(weight.isfinite().all() for weight in self.parameters())
 
     def project(self) -> None:
         """Put the weights back within their constraints, after an update."""

@@ -64,7 +64,7 @@ class RankedNetwork(Network):
         inputs = size + CATEGORY + len(STEP_NAMES)
         self.cell = None if settings.name == "head" else make_cell(settings, inputs)
         # The queries of nearby nights are much alike, so a nightly ranker overfits sooner.
-        context_dropout = 0 if task.night is None else settings.dropout
+        context_dropout = settings.dropout if task.is_nightly else 0
         self.ranker = Ranker(units if self.cell else 0, size, settings.dropout, context_dropout)
 
     def stored_parts(self) -> Parts:
@@ -154,8 +154,9 @@ class RankedNetwork(Network):
                     for block in self._scores(corpus, asked, state, explorer(cutoff)):
                         yield replace(block, queries=group[at[block.queries]])
 
-    def keep_catalogue(self) -> None:
-        """Let calls of `score_shortlist` share their work on places. No weight may then change."""
+    def settle_on(self, device: str) -> None:
+        """From now on, the calls of `score_shortlist` share their work on the places."""
+        super().settle_on(device)
         self._kept_explorer = KeptExplorer()
 
     def _explorer(
@@ -208,7 +209,7 @@ class RankedNetwork(Network):
             yield Scores(block, scores, explorer.shared, places, shortlist.shape[1])
 
     def _cutoff(self, corpus: Corpus, time: np.ndarray) -> np.ndarray:
-        return corpus.place_stats.nightly_cutoff(time, self.task.night or 0)
+        return corpus.place_stats.nightly_cutoff(time, self.task.night)
 
     def _states(self, corpus: Corpus, queries: Queries, batch: Batch | None = None) -> Tensor:
         """[query, units]. The cell reads the windows of a training `batch`, or the latest steps."""
@@ -231,7 +232,7 @@ class RankedNetwork(Network):
         recurrence = Recurrence(self.cell, histories, embed, to_query=True)
         if batch is not None:
             return recurrence.in_windows(batch.windows, queries, batch.position)
-        if self.reads_everything or self.task.night is None:
+        if self.reads_everything or not self.task.is_nightly:
             return recurrence.from_the_start(queries)
         return recurrence.from_lately(queries, STEPS_READ)
 
@@ -246,7 +247,7 @@ class RankedNetwork(Network):
         return rows.view(*place.shape, CATEGORY)
 
     def _revisit_logits(self, corpus: Corpus, context: Tensor, inputs: RevisitInputs) -> Tensor:
-        if self.task.night is None:
+        if not self.task.is_nightly:
             # Such a model is tested long after its statistics end. They would then say that a
             # user's newer places have never had a visit.
             inputs = replace(inputs, features=np.where(NEEDS_FRESH_STATISTICS, 0, inputs.features))

@@ -8,8 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from models.data.histories import Histories
-from models.data.queries import Queries
+from models.data.queries import Queries, Task
 from models.features.place_statistics import PlaceStatistics
+from models.moves.ranker import MoveRanker
 
 PAIRS_AT_ONCE = 500_000  # queries × places: bounds the memory of scoring
 # The least size of a block, since a thinner matrix product is slow. Blocks are multiples of it,
@@ -53,6 +54,17 @@ class Recommender(Protocol):
 
     # Whether it scores a user's own places apart, so that they need not be in the catalogue.
     adds_revisits: ClassVar[bool] = True
+    # Whether its scores are log-probabilities. Otherwise they only put places in order.
+    gives_probabilities: ClassVar[bool] = True
+    task: Task = Task()
+    moves: MoveRanker | None = None  # the ranker of `after`, which only a nightly ranker gets
+
+    def settle_on(self, device: str) -> None:
+        """Make ready to score many users on that device. No weight may then change."""
+        return
+
+    def has_finite_weights(self) -> bool:
+        return True
 
     def score_all(
         self,

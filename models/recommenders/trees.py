@@ -76,7 +76,7 @@ class Trees:
             own = own.select(_is_frequent(own))
             is_hit = own.place == target[some][own.query]
             teaches = np.isin(own.query, own.query[is_hit]) & (np.diff(own.starts) > 1)[own.query]
-            cutoff = corpus.place_stats.nightly_cutoff(asked.time, task.night or 0)
+            cutoff = corpus.place_stats.nightly_cutoff(asked.time, task.night)
             own = own.select(teaches)
             features, prior = _features(corpus, asked, own, cutoff)
             pieces.append((features, prior, is_hit[teaches], own.slot == 0))

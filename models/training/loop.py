@@ -217,7 +217,7 @@ class Trainer:
         task = self.network.training_task
         since = self.scope.since
         most = self.scope.most_examples
-        most_passes = FEWEST_UPDATES if task.night is None else MOST_NIGHTLY_PASSES
+        most_passes = MOST_NIGHTLY_PASSES if task.is_nightly else FEWEST_UPDATES
         passes = [
             EpochPlan.draw(rows, task, settings, shared, self.new_since, since).at_most(most)
             for _ in range(min(repeats, most_passes))

@@ -5,7 +5,6 @@ import shlex
 import sys
 import tempfile
 from argparse import Namespace
-from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
 
@@ -39,7 +38,7 @@ def check(settings: Settings, arguments: Namespace) -> None:
         if not arguments.json:
             print(printing.finding(finding), flush=True)
     if arguments.json:
-        print(to_json(list(map(asdict, findings))))
+        print(to_json(findings))
     if problems := sum(not finding.is_ok for finding in findings):
         raise UserError(f"{counted(problems, 'problem was', 'problems were')} found.")
 
@@ -55,7 +54,7 @@ def status(settings: Settings, arguments: Namespace) -> None:
     if arguments.prometheus:
         print(as_prometheus(found))
     else:
-        print(to_json(asdict(found)) if arguments.json else printing.status(found))
+        print(to_json(found) if arguments.json else printing.status(found))
     if found.problems:
         raise UserError(" ".join(found.problems))
 

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 from expectations.wording import counted, duration
 from pipelines.policy.answers import Answer
 from pipelines.reader import Night
-from pipelines.stages import STAGES, messages
-from pipelines.store.comparison import Compared, TableResults
+from pipelines.store.comparison import TableResults
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TableRow
-from pipelines.store.summaries import PromoteSummary, Summary, TrainSummary
+from pipelines.store.summaries import STAGES, PromoteSummary, Summary, TrainSummary
 from pipelines.terminal import columns, printable
 
 if TYPE_CHECKING:  # These modules take seconds to import.
@@ -63,36 +62,35 @@ def evaluation(result: Summary) -> str:
 
 
 def beside_baseline(tables: TableResults) -> str:
-    """Format the result of `pipelines.evaluation.nights.figures`, a line for each table."""
-    names = ["metric", "cases", "model", "baseline"]
-    rows = [[table, *map(row.get, names), _ratio(row)] for table, row in tables.items()]
-    if "discover" in tables and (nearby := tables["discover"].get("over_nearby")):
-        row = ["  beside popular nearby", "", *map(nearby.get, names[1:]), _ratio(nearby)]
-        rows.insert(list(tables).index("discover") + 1, row)
-    return columns([["table", *names, "ratio"], *rows])
+    """A line for each table."""
+    rows: list[list[Any]] = [["table", "metric", "cases", "model", "baseline", "ratio"]]
+    for name, table in tables.items():
+        lines = [(name, table.metric, table), ("  beside popular nearby", "", table.over_nearby)]
+        for label, metric, row in lines:
+            if row:
+                rows.append([label, metric, row.cases, row.model, row.baseline, f"{row:.3f}"])
+    return columns(rows)
 
 
 def backtest(result: "BacktestResult") -> str:
-    """Format the result of `pipelines.experiments.backtest.replay.backtest`."""
-    nights = [
-        [night["as_of"], *map(_ratio, night["tables"].values())] for night in result["nights"]
-    ]
-    by_night = columns([["night", *result["tables"]], *nights])
-    overall = beside_baseline(result["tables"] | result.get("place_tables", {}))
-    return f"{by_night}\n\n{overall}\n\nReport  {result['report']}"
+    """The ratios of each night, and the figures of all nights together."""
+    nights = [[n.as_of, *(f"{row:.3f}" for row in n.tables.values())] for n in result.nights]
+    by_night = columns([["night", *result.tables], *nights])
+    overall = beside_baseline(result.tables | result.place_tables)
+    return f"{by_night}\n\n{overall}\n\nReport  {result.report}"
 
 
 def tuning(result: "TuningResult") -> str:
     """Format the result of `pipelines.experiments.tune.tune`."""
     rows = [
-        ["Trials", str(result["trials"])],
-        ["Tuned on", ", ".join(result["tuned_on"])],
-        ["Confirmed on", ", ".join(result["confirmed_on"])],
-        *([f"Best {key}", f"{value:.3g}"] for key, value in result["best"].items()),
-        *([f"Gain on {name}", _ratio(row)] for name, row in result["tables"].items()),
-        ["File", result["output"]],
+        ["Trials", str(result.trials)],
+        ["Tuned on", ", ".join(result.tuned_on)],
+        ["Confirmed on", ", ".join(result.confirmed_on)],
+        *([f"Best {key}", f"{value:.3g}"] for key, value in result.best.items()),
+        *([f"Gain on {name}", f"{row:.3f}"] for name, row in result.tables.items()),
+        ["File", result.output],
     ]
-    return f"{columns(rows)}\n\n{result['verdict']}"
+    return f"{columns(rows)}\n\n{result.verdict}"
 
 
 def closing_words(run: Run, with_samples: bool) -> str:
@@ -116,7 +114,7 @@ def closing_words(run: Run, with_samples: bool) -> str:
         ["Summary", run.folder / "summary.json"],
         ["MLflow", trained.mlflow_page or f"run {trained.mlflow_run}"],
     ]
-    if warnings := messages(run.summary, "warnings"):
+    if warnings := run.progress.warnings:
         blocks.append(f"{counted(len(warnings), 'warning')}:\n{_bullets(warnings)}")
     return "\n\n".join([*blocks, columns(places)])
 
@@ -176,7 +174,3 @@ def _after_a_checkin(sample: "Sample") -> str:
 def night_heading(night: Night) -> str:
     model = night.manifest["model"]
     return f"As of {night.manifest['as_of']}, by {model['name']} (version {model['version']})"
-
-
-def _ratio(row: Compared) -> str:
-    return "" if row["ratio"] is None else f"{row['ratio']:.3f} ± {row['margin']:.3f}"

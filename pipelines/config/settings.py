@@ -333,7 +333,7 @@ class IcebergSettings(Section):
 
 class RetentionSettings(Section):
     nights: int = Field(
-        31, ge=1, description="Earlier published nights kept, to roll back to and to score."
+        32, ge=1, description="Earlier published nights kept, to roll back to and to score."
     )
     runs: int = Field(30, ge=1, description="Run folders kept.")
     whole_runs: int | None = Field(

@@ -1,10 +1,12 @@
 """The lift: what the users with the model's lists did next, beside those of the control arm."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from models.data.histories import Histories
-from pipelines.store.comparison import FEWEST_CASES, Z_95, Compared, mean_or_none
+from pipelines.store.comparison import FEWEST_CASES, Z_95, Comparison, mean_or_none
 
 WINDOW_DAYS = 30
 # No count is taken as higher than this quantile of those above 0, in both arms together. Otherwise
@@ -28,7 +30,7 @@ def deeds(histories: Histories, night: float, known_until: float, end: float) ->
     return pd.DataFrame({"visits": visits, "new places": new_places, "active": visits > 0}, users)
 
 
-def lift(counts: np.ndarray, is_control: np.ndarray) -> Compared:
+def lift(counts: np.ndarray, is_control: np.ndarray) -> Comparison:
     """The arms' mean counts [user], their ratio, and its 95% margin over users.
 
     There is no ratio unless each arm has `FEWEST_CASES` users with a count above 0.
@@ -38,10 +40,10 @@ def lift(counts: np.ndarray, is_control: np.ndarray) -> Compared:
         counts = counts.clip(max=np.quantile(counts[counts > 0], CAP_QUANTILE, method="higher"))
     arms = counts[~is_control], counts[is_control]
     model, control = map(mean_or_none, arms)
-    found = Compared(cases=len(counts), model=model, baseline=control, ratio=None, margin=None)
-    if min(map(np.count_nonzero, arms)) >= FEWEST_CASES:
-        # The spread of both arms together. A small arm's own is too low whenever its mean is.
-        error = counts.std(ddof=1) * np.sqrt(sum(1 / len(arm) for arm in arms))
-        found["ratio"] = float(arms[0].mean() / arms[1].mean())
-        found["margin"] = float(Z_95 * error / arms[1].mean())
-    return found
+    found = Comparison(cases=len(counts), model=model, baseline=control)
+    if min(map(np.count_nonzero, arms)) < FEWEST_CASES:
+        return found
+    # The spread of both arms together. A small arm's own is too low whenever its mean is.
+    error = counts.std(ddof=1) * np.sqrt(sum(1 / len(arm) for arm in arms))
+    ratio = arms[0].mean() / arms[1].mean()
+    return replace(found, ratio=float(ratio), margin=float(Z_95 * error / arms[1].mean()))

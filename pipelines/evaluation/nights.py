@@ -5,8 +5,7 @@ the same filters. `after` is scored through the lookup, which reads all the tabl
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,14 +25,12 @@ from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
 from pipelines.scoring.users import UserBatch
 from pipelines.scoring.visibility import Visibility
-from pipelines.store.comparison import TableResults, compare, mean_or_none
+from pipelines.store.comparison import TableFigures, TableResults, compare, mean_or_none
 from pipelines.store.exclusions import Exclusions
 
-METRICS: dict[str, str] = {name: measure.metric for name, measure in GATED.items()}
 # Each group of users, with the fewest check-ins before the night that its members have.
 SEGMENTS = {"new": 1, "light": 5, "heavy": 50}
 MOST_USERS = 50_000  # Of more users with a case, a sample is scored.
-MANY_PLACES = 2_000_000  # With this many, each model that is scoring takes a gigabyte.
 MOST_LISTED = 10  # the places whose share of the rows is the concentration
 
 
@@ -98,11 +95,7 @@ class Evaluation:
                 tables[name] = looked_up_in(night, self.batch.catalogue.places, targets)
             elif name in published:
                 tables[name] = night.parts(name, columns=columns_scored(name))
-        with ThreadPoolExecutor(1) as thread:  # Reading the tables leaves a core idle.
-            baseline = thread.submit(lambda: self._baseline)
-            scored = self._scored(tables)
-        baseline.result()
-        scores = self._beside_baseline(scored)
+        scores = self._beside_baseline(tables)
         for name in MEASURES:
             if by_place and name in published and not SPECS[name].is_by_user:
                 scores[name] = score_by_place(
@@ -112,15 +105,7 @@ class Evaluation:
 
     def of_model(self, model: Model) -> NightScores:
         """Score the tables that a model makes. Only users who have a case get lists."""
-        return self._beside_baseline(self._scored(self._tables(model)))
-
-    def of_models(self, models: Sequence[Model]) -> list[NightScores]:
-        """`of_model` for each. Two work at a time, since one keeps only one core busy."""
-        at_once = 2 if len(self.batch.catalogue.is_open) < MANY_PLACES else 1
-        with ThreadPoolExecutor(at_once) as threads:
-            made = threads.map(self._tables, models)
-            threads.submit(lambda: self._baseline).result()
-        return [self._beside_baseline(self._scored(tables)) for tables in made]
+        return self._beside_baseline(self._tables(model))
 
     def _scored(self, tables: dict[str, Iterable[pa.Table]]) -> ScoredTables:
         return {
@@ -128,10 +113,10 @@ class Evaluation:
             for name, parts in tables.items()
         }
 
-    def _beside_baseline(self, scored: ScoredTables) -> NightScores:
+    def _beside_baseline(self, tables: dict[str, Iterable[pa.Table]]) -> NightScores:
         checkins = np.bincount(self.batch.histories.user)
         scores = {}
-        for name, (by_case, listed) in scored.items():
+        for name, (by_case, listed) in self._scored(tables).items():
             user = by_case.index.get_level_values("user").to_numpy(int)
             scores[name] = _table_scores(
                 by_case, self._baseline[name], checkins[user], listed, self.batch
@@ -176,31 +161,29 @@ def score_by_place(
 
 
 def figures(nights: Sequence[NightScores], tables: Collection[str] = GATED) -> TableResults:
-    """These tables' figures over the cases of all the nights, ready to be written as JSON.
+    """These tables' figures over the cases of all the nights. A missing one gets 0 cases."""
+    return {name: _figures(name, [n[name] for n in nights if name in n]) for name in tables}
 
-    A table has its `metric` and the keys of `compare`. One by user also has those for each of the
-    `segments`, and the nights' mean `coverage` and `concentration`. `discover` also has them
-    beside its second baseline, as `over_nearby`. A table that no night has gets 0 cases.
-    """
-    found: TableResults = {}
-    for name in tables:
-        scores = [night[name] for night in nights if name in night]
-        model = np.concatenate([[], *(each.model for each in scores)])
-        baseline = np.concatenate([[], *(each.baseline for each in scores)])
-        found[name] = {"metric": MEASURES[name].metric, **compare(model, baseline)}
-        if not SPECS[name].is_by_user:
-            continue
-        checkins = np.concatenate([[], *(each.checkins for each in scores)])
-        segment = np.searchsorted(list(SEGMENTS.values()), checkins, "right") - 1
-        found[name]["segments"] = {
+
+def _figures(name: str, scores: list[TableScores]) -> TableFigures:
+    model = np.concatenate([[], *(each.model for each in scores)])
+    baseline = np.concatenate([[], *(each.baseline for each in scores)])
+    found = TableFigures(metric=MEASURES[name].metric, **asdict(compare(model, baseline)))
+    if not SPECS[name].is_by_user:
+        return found
+    checkins = np.concatenate([[], *(each.checkins for each in scores)])
+    segment = np.searchsorted(list(SEGMENTS.values()), checkins, "right") - 1
+    nearby = [each.nearby for each in scores if each.nearby is not None]
+    return replace(
+        found,
+        segments={
             label: compare(model[segment == number], baseline[segment == number])
             for number, label in enumerate(SEGMENTS)
-        }
-        if nearby := [each.nearby for each in scores if each.nearby is not None]:
-            found[name]["over_nearby"] = compare(model, np.concatenate(nearby))
-        found[name]["coverage"] = mean_or_none([each.coverage for each in scores])
-        found[name]["concentration"] = mean_or_none([each.concentration for each in scores])
-    return found
+        },
+        coverage=mean_or_none([each.coverage for each in scores]),
+        concentration=mean_or_none([each.concentration for each in scores]),
+        over_nearby=compare(model, np.concatenate(nearby)) if nearby else None,
+    )
 
 
 def _table_scores(

@@ -12,7 +12,7 @@ from models.evaluation import Cases, measure, split_cases
 from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit, fit_on_split
 from models.recommenders.heuristics import Heuristic
-from models.settings import HEURISTICS, RECURRENT
+from models.settings import HEURISTICS
 from models.training.loop import best_epoch
 from pipelines.config.settings import CheckinColumns, Settings
 from pipelines.errors import UserError
@@ -50,7 +50,7 @@ def evaluate(
     Raises:
         UserError: If the cases cannot be used, or `model.leak` does not apply.
     """
-    if settings.model.leak and (benchmark or settings.model.name not in RECURRENT):
+    if settings.model.leak and (benchmark or not settings.model.family.can_leak):
         raise UserError(
             "model.leak needs one of the paper's recurrent models and the per-user split."
         )

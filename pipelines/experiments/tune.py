@@ -4,9 +4,9 @@ import json
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import datetime
-from typing import Any, TypedDict
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -15,25 +15,24 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from optuna.trial import TrialState
 
 from models.catalog import Model
-from models.data.histories import DAY, Histories
+from models.data.histories import Histories
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.errors import TrainingError
 from models.fitting import fit_on_split
 from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
-from models.settings import BASELINES, HEURISTICS, RANKED
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
-from pipelines.config.tables import any_needs
+from pipelines.config.tables import GATED, any_needs
 from pipelines.errors import UserError
-from pipelines.evaluation.nights import METRICS, Evaluation, NightScores, figures
+from pipelines.evaluation.nights import Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.experiments.backtest.replay import choose_nights
 from pipelines.experiments.backtest.workspace import Workspace
 from pipelines.io.locations import locate
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.spark.session import kept_open
-from pipelines.store.comparison import Compared, compare
+from pipelines.store.comparison import Comparison, compare
 from pipelines.store.formats import iso
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
@@ -67,7 +66,7 @@ class Period:
         excluded = read_exclusions(workspace.settings)
         return Period(
             checkins.before(nights[0].timestamp()).histories,
-            Task(night=int(nights[0].timestamp()) % DAY),
+            Task.nightly(nights[0].timestamp()),
             [Evaluation(Outcomes.after(n, checkins), rules, excluded=excluded) for n in nights],
         )
 
@@ -75,7 +74,7 @@ class Period:
         """Train with these changes to the settings, and score the tables of each night."""
         settings = _changed(settings, changes)
         model: Model
-        if settings.model.name in RANKED:
+        if settings.model.family.has_ranker:
             data = NightlyData.of(Shards.of(self.training), self.task, settings.train)
             with_moves = any_needs("moves", settings.recommend.tables)
             model, _ = data.train_from_scratch(
@@ -90,7 +89,8 @@ class Period:
         return [night.of_model(model) for night in self.nights]
 
 
-class TuningResult(TypedDict):
+@dataclass(frozen=True)
+class TuningResult:
     """What a search has found.
 
     Attributes:
@@ -106,7 +106,7 @@ class TuningResult(TypedDict):
     best: dict[str, float]
     gain: float
     margin: float
-    tables: dict[str, Compared]
+    tables: dict[str, Comparison]
     improved: bool
     verdict: str
     output: str
@@ -121,7 +121,8 @@ def tune(settings: Settings, output: str) -> TuningResult:
     Raises:
         UserError: If the model has nothing to tune, or the check-ins span too few days.
     """
-    if settings.model.name in HEURISTICS + BASELINES or settings.model.leak:
+    family = settings.model.family
+    if family.is_for_experiments or not family.has_weights or settings.model.leak:
         raise UserError(f"{settings.model.name} cannot be tuned with these settings. Change model.")
     if locate(output).files():
         raise UserError(f"{output} is a folder. Give a file as --output, such as tuned.toml.")
@@ -153,18 +154,18 @@ def tune(settings: Settings, output: str) -> TuningResult:
     )
     chosen = _changed(settings, best if is_better else {})
     locate(output).write_bytes(_as_toml(chosen, verdict).encode())
-    return {
-        "trials": len(study.get_trials(states=[TrialState.COMPLETE])),
-        "tuned_on": list(map(iso, earlier)),
-        "confirmed_on": list(map(iso, later)),
-        "best": best,
-        "gain": gain,
-        "margin": margin,
-        "tables": tables,
-        "improved": is_better,
-        "verdict": verdict,
-        "output": locate(output).url,
-    }
+    return TuningResult(
+        trials=len(study.get_trials(states=[TrialState.COMPLETE])),
+        tuned_on=list(map(iso, earlier)),
+        confirmed_on=list(map(iso, later)),
+        best=best,
+        gain=gain,
+        margin=margin,
+        tables=tables,
+        improved=is_better,
+        verdict=verdict,
+        output=locate(output).url,
+    )
 
 
 def _search(
@@ -189,7 +190,7 @@ def _search(
         trial = study.ask(SPACE if done else {})
         try:
             tables = figures(period.score(settings, trial.params))
-            value = _geometric_mean([table["ratio"] for table in tables.values()])
+            value = _geometric_mean([table.ratio for table in tables.values()])
         except TrainingError:
             if not done:
                 raise
@@ -197,7 +198,7 @@ def _search(
             tables = {}
             value = 0.0
         run = registry.open_run(f"trial {done + 1}", dict(flatten(trial.params)))
-        registry.log(run, {"objective": value, **tables})
+        registry.log(run, {"objective": value, **{k: asdict(v) for k, v in tables.items()}})
         registry.close_run(run)
         study.tell(trial, value)
         log.info(
@@ -208,17 +209,17 @@ def _search(
 
 def _gain(
     tuned: list[NightScores], present: list[NightScores]
-) -> tuple[dict[str, Compared], float, float]:
+) -> tuple[dict[str, Comparison], float, float]:
     """Each table's comparison, the geometric mean of their ratios, and a margin for that mean.
 
     The margin is the mean of the tables' margins, which holds however their errors are related.
     """
     tables = {
         name: compare(*(np.concatenate([n[name].model for n in s]) for s in (tuned, present)))
-        for name in METRICS
+        for name in GATED
     }
-    margins = [table["margin"] for table in tables.values() if table["margin"] is not None]
-    gain = _geometric_mean([table["ratio"] for table in tables.values()])
+    margins = [table.margin for table in tables.values() if table.margin is not None]
+    gain = _geometric_mean([table.ratio for table in tables.values()])
     return tables, gain, float(np.mean(margins))
 
 

@@ -9,7 +9,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -144,8 +144,12 @@ class Location(ABC):
 
 
 def to_json(value: Any) -> str:
-    """Format a value as indented JSON. NaN raises a ValueError, and unknown types become text."""
-    return json.dumps(value, indent=2, default=str, allow_nan=False) + "\n"
+    """Format a value as indented JSON. Records become objects, and NaN raises a ValueError."""
+    return json.dumps(value, indent=2, default=_plain, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    return vars(value) if is_dataclass(value) else str(value)
 
 
 def copy_to_arrow(content: bytes) -> pa.Buffer:

@@ -15,7 +15,7 @@ from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.controls import dismissed_table, latest_policy
 from pipelines.scoring.visibility import POLICY_FILE
 from pipelines.store.erasures import Erasures
-from pipelines.store.iceberg import catalog_mark, require_catalog, sync_catalog
+from pipelines.store.iceberg import sync_catalog
 from pipelines.store.layout import Store, published_location, safe_run_id
 from pipelines.store.leases import lease
 from pipelines.store.ledger import list_dumps, naming_damaged_files
@@ -23,9 +23,11 @@ from pipelines.store.lineage import Situation, opt_out_digest
 from pipelines.store.manifests import (
     DISMISSED_TABLE,
     Manifest,
+    NightEntry,
     Tables,
     is_whole,
     move_latest,
+    read_earlier,
     replaced,
 )
 from pipelines.store.registry import Registry, Version
@@ -58,8 +60,12 @@ def rollback(settings: Settings, to: str | None = None) -> Manifest:
     with lease(store.root, "champion"), naming_damaged_files(store):
         current = latest(store.published.url).manifest
         registry = Registry(settings, store)
-        require_catalog(settings, current)
-        if current.get("rolling_back") and (not to or _is_named(current, to)):
+        if current["catalog"] and not settings.iceberg.uri:
+            raise UserError(
+                "These tables are in an Iceberg catalog, which must change with them. Set "
+                "iceberg.uri as the nightly run has it."
+            )
+        if current["rolling_back"] and (not to or _is_named(current, to)):
             log.warning("An earlier rollback was cut short. This one only completes it.")
         elif entry := _choose(current, to):
             current = _go_back(settings, store, registry, current, entry)
@@ -67,12 +73,13 @@ def rollback(settings: Settings, to: str | None = None) -> Manifest:
 
 
 def _go_back(
-    settings: Settings, store: Store, registry: Registry, current: Manifest, entry: Manifest
+    settings: Settings, store: Store, registry: Registry, current: Manifest, entry: NightEntry
 ) -> Manifest:
     """Check the night of this entry of the history, and move `latest.json` to it."""
-    target = (store.published / entry["manifest"]).read_json()
-    files = [file for table in (target or {}).get("tables", {}).values() for file in table["files"]]
-    if not target or not all(is_whole(store.published, file) for file in files):
+    target = read_earlier(store.published, entry)
+    if not target or not all(
+        is_whole(store.published, file) for t in target["tables"].values() for file in t["files"]
+    ):
         raise UserError(
             f"Files of run {entry['run_id']} are missing or changed. Name another with --to."
         )
@@ -96,8 +103,13 @@ def _go_back(
         if found != current:
             raise UserError("A run has just published. Look at its tables, then roll back again.")
         others = [night for night in current["history"] if night != entry]
-        history: list[Manifest] = [{**replaced(current), "rolled_back": True}, *others]
-        return {**target, "history": history, "rolling_back": True, **catalog_mark(settings)}
+        history = [replaced(current, rolled_back=True), *others]
+        return {
+            **target,
+            "history": history,
+            "rolling_back": True,
+            "catalog": bool(settings.iceberg.uri),
+        }
 
     return move_latest(store.published, change)
 
@@ -120,8 +132,7 @@ def _complete(settings: Settings, store: Store, registry: Registry, restored: Ma
         log.warning("warning: %s There is no champion until the next run.", why_none)
     registry.set_champion(version)
     sync_catalog(settings, store)
-    done = restored.copy()
-    done.pop("rolling_back", None)
+    done: Manifest = {**restored, "rolling_back": False}
     # The work is done. An error here would lead to a retry, which might go back another night.
     with suppress(ServiceError, OSError):
         move_latest(store.published, lambda found: found if found and found != restored else done)
@@ -139,7 +150,7 @@ def _model_of(
     if number == NO_VERSION:
         return None, "The baseline made that night's tables."
     if (version := registry.version(number)) is None:
-        if night.get("erasures", 0) < erasures:
+        if night["erasures"] < erasures:
             return None, f"Version {number} was deleted, since someone was forgotten."
         raise UserError(
             f"Version {number} is not in MLflow. Check tracking.uri, or name another run."
@@ -154,11 +165,11 @@ def _model_of(
     return (None, reason) if reason else (version, None)
 
 
-def _choose(current: Manifest, to: str | None) -> Manifest | None:
+def _choose(current: Manifest, to: str | None) -> NightEntry | None:
     """The entry of the history to go back to, or None if `to` names the current night."""
-    history = current.get("history", [])
+    history = current["history"]
     for night in history:
-        if _is_named(night, to) if to else not night.get("rolled_back"):
+        if _is_named(night, to) if to else not night["rolled_back"]:
             return night
     if to and _is_named(current, to):
         return None
@@ -166,6 +177,6 @@ def _choose(current: Manifest, to: str | None) -> Manifest | None:
     raise UserError(f"There is no such earlier night to go back to. Nights kept: {kept}.")
 
 
-def _is_named(night: Manifest, name: str) -> bool:
+def _is_named(night: Manifest | NightEntry, name: str) -> bool:
     day = f"{datetime.fromisoformat(night['as_of']):%Y-%m-%d}"
     return safe_run_id(name) in (night["run_id"], day)

@@ -7,7 +7,6 @@ from expectations.wording import duration
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.policy.answers import Answer, over_control, over_counting
-from pipelines.stages import STAGES, failure, has_finished, messages
 from pipelines.store.layout import Store, published_location
 from pipelines.store.manifests import Manifest, ModelEntry, read_latest
 from pipelines.store.scorecard import read_scorecard
@@ -141,21 +140,21 @@ def _nights(settings: Settings, store: Store) -> list[NightRun]:
     """A killed run still says that it is running. It counts as failed once no task could last."""
     longest = max(settings.airflow.train_hours, settings.airflow.task_hours)
     nights = []
-    for summary in reversed(store.summaries()):
-        state = summary.get("status", "running")
+    for run in reversed(store.kept_runs()):
+        state = run.status
         if state == "running":
-            file = (store.runs / summary["run_id"] / "summary.json").stat()
+            file = (store.runs / run.run_id / "summary.json").stat()
             if file and datetime.now(UTC).timestamp() - file.modified > 3600 * longest:
                 state = "failed"
-            if has_finished(summary, "ingest") and "prepare" not in summary:
+            if run.has_finished("ingest") and "prepare" not in run.stages:
                 continue  # So does one of `nextpoi ingest`, which is no night.
-        stopped = failure(summary) or ("report", "The report was not written. See the log.")
+        stopped = run.failure or ("report", "The report was not written. See the log.")
         night = NightRun(
-            run_id=summary["run_id"],
-            started=summary["started"],
+            run_id=run.run_id,
+            started=run.started,
             status=state,
-            seconds={name: summary[name].get("seconds", 0) for name in STAGES if name in summary},
-            warnings=messages(summary, "warnings"),
+            seconds={name: stage.seconds for name, stage in run.stages.items()},
+            warnings=run.warnings,
             cause=": ".join(stopped) if state == "failed" else None,
         )
         nights.append(night)

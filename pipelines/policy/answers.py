@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from expectations.wording import counted, duration
 from pipelines.config.tables import GATED
-from pipelines.store.comparison import Compared, Comparison
-from pipelines.store.scorecard import Row, can_judge, series
+from pipelines.store.comparison import Comparison
+from pipelines.store.scorecard import Row, series
 
 RECENT_NIGHTS = 7  # Of these, the one with the most cases answers.
 
@@ -34,17 +34,17 @@ def over_counting(
     answers = {}
     for table in (name for name in GATED if name in served_by):
         nights = series(scorecard, "published", table)[-RECENT_NIGHTS:]
-        nights = [row for row in nights if can_judge(row) and row.get("served_by") != "baseline"]
-        gates = [row for row in series(scorecard, "gate", table) if can_judge(row)]
-        gates = [row for row in gates if row.get("version") == version] or gates
+        nights = [row for row in nights if row.can_judge and row.served_by != "baseline"]
+        gates = [row for row in series(scorecard, "gate", table) if row.can_judge]
+        gates = [row for row in gates if row.version == version] or gates
         if served_by[table] == "baseline":
             answers[table] = Answer("counting", "No: counting itself serves this table.")
         elif nights:
-            row = max(reversed(nights), key=lambda row: row["cases"])
-            answers[table] = answer(row, f"{row['cases']:,} cases {_after(row)}")
+            row = max(reversed(nights), key=lambda row: row.cases)
+            answers[table] = answer(row, f"{row.cases:,} cases {_after(row)}")
         elif gates:
             row = gates[-1]
-            basis = f"{row['cases']:,} held-out cases, for version {row.get('version') or '?'}"
+            basis = f"{row.cases:,} held-out cases, for version {row.version or '?'}"
             answers[table] = answer(row, basis)
         else:
             answers[table] = Answer("too few", "Too few to tell.")
@@ -53,22 +53,21 @@ def over_counting(
 
 def over_control(scorecard: Sequence[Row]) -> dict[str, Answer]:
     """For each count, by the night of the latest experiment that was followed for longest."""
-    rows = [row for row in scorecard if row["kind"] == "arms"]
-    rows = [row for row in rows if row.get("control_share") == rows[-1].get("control_share")]
-    longest = max(reversed(rows), key=lambda row: row["days_observed"], default=None)
+    rows = [row for row in scorecard if row.kind == "arms"]
+    rows = [row for row in rows if row.control_share == rows[-1].control_share]
+    longest = max(reversed(rows), key=lambda row: row.days_observed, default=None)
     answers = {}
-    for row in (row for row in rows if longest and row["as_of"] == longest["as_of"]):
-        means = f"{row['model'] or 0:.2f} against {row['baseline'] or 0:.2f}"
-        basis = f"{means} for each of {counted(row['cases'], 'user')}, {_after(row)}"
-        answers[row["table"]] = answer(row, basis)
+    for row in (row for row in rows if longest and row.as_of == longest.as_of):
+        means = f"{row.model or 0:.2f} against {row.baseline or 0:.2f}"
+        basis = f"{means} for each of {counted(row.cases, 'user')}, {_after(row)}"
+        answers[row.table] = answer(row, basis)
     return answers
 
 
-def answer(row: Row | Compared, basis: str = "") -> Answer:
+def answer(found: Comparison, basis: str = "") -> Answer:
     """What a ratio and its margin say."""
-    if not can_judge(row):
+    if not found.can_judge:
         return Answer("too few", "Too few to tell.", basis)
-    found = Comparison(cases=row["cases"], ratio=row["ratio"], margin=row["margin"])
     gain = (found.ratio or 0) - 1
     margin = found.margin or 0
     span = f"between {gain - margin:+.0%} and {gain + margin:+.0%}"
@@ -82,5 +81,5 @@ def answer(row: Row | Compared, basis: str = "") -> Answer:
 
 
 def _after(row: Row) -> str:
-    days = duration(24 * (row["days_observed"] or 0))
-    return f"in the {days} after the night of {row['as_of']:%Y-%m-%d}"
+    days = duration(24 * row.days_observed)
+    return f"in the {days} after the night of {row.as_of:%Y-%m-%d}"

@@ -10,7 +10,7 @@ from statistics import fmean
 from pipelines.errors import UserError
 from pipelines.store.comparison import Comparison
 from pipelines.store.layout import Store
-from pipelines.store.scorecard import Row, can_judge, read_scorecard, series
+from pipelines.store.scorecard import Row, read_scorecard, series
 
 LASTING_NIGHTS = 3
 
@@ -35,8 +35,8 @@ class Fall:
 
 def falls_before(store: Store, night: datetime, tolerance: float) -> list[Fall]:
     """The lasting falls in the store's scorecard, as of a night."""
-    with suppress(UserError):  # The recommend stage warns of a damaged scorecard.
-        return find_falls([row for row in read_scorecard(store) if row["as_of"] < night], tolerance)
+    with suppress(UserError):  # The report stage warns of a damaged scorecard.
+        return find_falls([row for row in read_scorecard(store) if row.as_of < night], tolerance)
     return []
 
 
@@ -51,7 +51,7 @@ def find_falls(scorecard: Sequence[Row], tolerance: float) -> list[Fall]:
         scorecard: Its rows, oldest night first.
     """
     falls = []
-    for table in dict.fromkeys(row["table"] for row in scorecard):
+    for table in dict.fromkeys(row.table for row in scorecard):
         nights = _latest_nights_below(series(scorecard, "published", table))
         lasting = [
             count
@@ -62,8 +62,8 @@ def find_falls(scorecard: Sequence[Row], tolerance: float) -> list[Fall]:
             fall = Fall(
                 table=table,
                 figures=_mean_of_last(nights),
-                confirmed=nights[lasting[0] - 1]["as_of"],
-                latest=nights[-1]["as_of"],
+                confirmed=nights[lasting[0] - 1].as_of,
+                latest=nights[-1].as_of,
                 goes_on=len(nights) - lasting[0] >= LASTING_NIGHTS,
             )
             falls.append(fall)
@@ -74,15 +74,15 @@ def _latest_nights_below(nights: list[Row]) -> list[Row]:
     """The model's nights since the last one on which it reached its baseline."""
     below: list[Row] = []
     for night in nights:
-        if can_judge(night) and night.get("served_by") != "baseline":
-            below = [*below, night] if (night["ratio"] or 0) < 1 else []
+        if night.can_judge and night.served_by != "baseline":
+            below = [*below, night] if (night.ratio or 0) < 1 else []
     return below
 
 
 def _mean_of_last(nights: list[Row]) -> Comparison:
     last = nights[-LASTING_NIGHTS:]
     return Comparison(
-        cases=sum(night["cases"] for night in last),
-        ratio=fmean(night["ratio"] or 0 for night in last),
-        margin=hypot(*(night["margin"] or 0 for night in last)) / len(last),
+        cases=sum(night.cases for night in last),
+        ratio=fmean(night.ratio or 0 for night in last),
+        margin=hypot(*(night.margin or 0 for night in last)) / len(last),
     )

@@ -7,12 +7,10 @@ sentence for the operator, or None if the version may.
 from collections.abc import Sequence
 from datetime import timedelta
 
-from models.settings import HEURISTICS, RANKED
 from pipelines.config.settings import Settings
 from pipelines.policy.falls import Fall
 from pipelines.store.lineage import Lineage, Recipe, Situation, has_lost_a_dump
 
-DEFAULT_DAYS = 7  # between the full trainings of a ranker
 # After a fall that went on, a table waits for a full training that is this much later.
 RETRY_AFTER = timedelta(days=7)
 
@@ -73,14 +71,14 @@ def why_not_continue(
     if days is None:
         if lineage.recipe.inputs is None:
             return "An earlier release trained the champion."
-        days = DEFAULT_DAYS if recipe.model in RANKED else 0
+        days = settings.model.family.full_every_days
     if now.as_of - lineage.full_as_of >= timedelta(days=days):
         return f"A full training is due: train.full_every_days is {days:g}."
     if lineage.recipe.settings != recipe.settings:
         return "The model or prepare settings, or the need for a move ranker, changed."
     if lineage.recipe.inputs not in (None, recipe.inputs):
         return "The setting friends was turned on or off."
-    if recipe.model in HEURISTICS:
+    if not settings.model.family.has_weights:
         return "The champion is a rule, which has no weights."
     for fall in falls:
         if lineage.full_as_of <= fall.confirmed:

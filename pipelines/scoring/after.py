@@ -17,7 +17,6 @@ from models.data.sparse import values_at
 from models.moves.padded import at_columns
 from models.moves.queries import PART, PARTS, MoveQueries, coming_parts
 from models.moves.ranker import COUNTING_RULE, MoveRanker
-from models.recommenders.network import Network
 from models.recommenders.scores import Scores
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import Lists, best_of_block, continued, list_columns, texts_at
@@ -153,7 +152,7 @@ class MoveLists:
 
     @property
     def _ranker(self) -> MoveRanker:
-        return (self.model.moves if isinstance(self.model, Network) else None) or COUNTING_RULE
+        return self.model.moves or COUNTING_RULE
 
     @property
     def _part_starts(self) -> np.ndarray:

@@ -19,7 +19,6 @@ from models.data.geography import chord_km, distance_km
 from models.data.histories import DAY, Places
 from models.data.queries import Kind, Queries
 from models.kernels import kernel
-from models.recommenders.heuristics import Heuristic
 from pipelines.scoring.lists import distances, in_digits, names, place_columns, places_to_score
 from pipelines.scoring.reasons import NEARBY_KM
 from pipelines.scoring.users import UserBatch
@@ -38,7 +37,7 @@ def candidates(model: Model, batch: UserBatch, as_of: datetime) -> pd.DataFrame:
     shape = len(place), min(batch.catalogue.rules.k, len(batch.user_ids))
     user = np.full(shape, -1, np.int32)
     value = np.full(shape, -np.inf)
-    if len(place) and not isinstance(model, Heuristic):
+    if len(place) and model.gives_probabilities:
         expected = np.bincount(histories.user, _discoveries(batch)) * HORIZON_DAYS / RATE_DAYS
         queries = Queries.of(Kind.NEW, batch.last_row, int(as_of.timestamp()))
         asked = (

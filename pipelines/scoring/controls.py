@@ -13,7 +13,7 @@ from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store
-from pipelines.store.manifests import read_latest
+from pipelines.store.manifests import read_earlier, read_latest, retained
 from pipelines.store.places import facts_today
 
 
@@ -52,12 +52,11 @@ def served_nights(store: Store) -> Iterator[Night]:
     """
     root = store.published
     met = set[datetime]()
-    latest = read_latest(root)
-    for entry in [latest, *latest.get("history", [])] if latest else []:
+    for entry in retained(read_latest(root)):
         as_of = datetime.fromisoformat(entry["as_of"])
-        if entry.get("rolled_back") or as_of in met:
+        if entry["rolled_back"] or as_of in met:
             continue
         met.add(as_of)
-        manifest = (root / entry["manifest"]).read_json()
-        if manifest and manifest.get("store") == store.id:
+        manifest = read_earlier(root, entry)
+        if manifest and manifest["store"] == store.id:
             yield Night(root, manifest)

@@ -86,7 +86,7 @@ def top_lists(model: Model, batch: UserBatch, queries: Queries, shut: Shut | Non
     """Rank places for each query. Lists that are too short are filled up by `FALLBACK`."""
     place, log_p = _top_allowed_places(model, batch, queries, shut)
     k = place.shape[1]
-    from_model = (place >= 0) & (not isinstance(model, Heuristic))
+    from_model = (place >= 0) & model.gives_probabilities
     short = np.flatnonzero(place[:, -1] < 0)
     if len(short) and model != FALLBACK:
         more = _top_allowed_places(FALLBACK, batch, queries[short], shut and shut[short])[0]
@@ -203,7 +203,7 @@ def next_places(
 
 def places_to_score(model: Model, catalogue: Catalogue) -> np.ndarray:
     """The places that a model is to score for every user, in ascending order."""
-    if isinstance(model, Heuristic):
+    if not model.gives_probabilities:
         return np.flatnonzero(catalogue.is_offered)
     is_wanted = catalogue.is_scored if model.adds_revisits else catalogue.places.kept
     return np.flatnonzero(is_wanted & catalogue.is_open)
@@ -214,7 +214,7 @@ def _top_allowed_places(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The top places and their log-probabilities, each [queries, k], after applying filters."""
     rules = batch.catalogue.rules
-    is_heuristic = isinstance(model, Heuristic)
+    is_heuristic = not model.gives_probabilities
     k = batch.catalogue.list_length
     depth = k
     place = np.full((len(queries), k), -1)
@@ -246,7 +246,7 @@ def _scored(
     """Blocks of scores: for every place, or for a shortlist that is enough for `depth` rows."""
     wanted = places_to_score(model, batch.catalogue)
     groups = [(np.arange(len(queries)), wanted)]
-    if shut and isinstance(model, Heuristic):  # Its most popular places may all be shut.
+    if shut and not model.gives_probabilities:  # Its most popular places may all be shut.
         groups = [
             (np.flatnonzero(shut.slot == slot), wanted[~shut.places[slot, wanted]])
             for slot in np.unique(shut.slot)

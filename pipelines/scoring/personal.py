@@ -12,9 +12,7 @@ import pyarrow.compute as pc
 from models.catalog import Model
 from models.data.histories import DAY, HOUR, Histories
 from models.data.queries import SLOT, Kind, Queries
-from models.recommenders.heuristics import Heuristic
-from models.recommenders.network import Network
-from pipelines.config.tables import SPECS, Skill, Table
+from pipelines.config.tables import SPECS, Table
 from pipelines.scoring import new_places
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.catalogue import Catalogue
@@ -85,7 +83,7 @@ class Scorer:
             kinds[table == "by_time"] = Kind.AFTER
         elif "by_time" in names:
             middles = starts + SLOT // 2
-            if not isinstance(model, Heuristic):
+            if model.gives_probabilities:
                 # A network derives local time from the UTC offset of the last check-in. Daylight
                 # saving may have changed since, so each middle is shifted by the difference.
                 middles += offsets - batch.histories.utc_offset[last, None]
@@ -127,7 +125,7 @@ def statistics_cutoffs(model: Model, as_of: datetime) -> list[int]:
 
     A change of daylight saving can move a slot's query up to an hour before `as_of`.
     """
-    night = (model.task.night or 0) if isinstance(model, Network) else 0
+    night = model.task.night
     return [(int(as_of.timestamp()) - early - night) // DAY * DAY + night for early in (HOUR, 0)]
 
 
@@ -167,13 +165,5 @@ def maker_of(table: Table, model: Model, baseline_tables: Collection[str] = ()) 
         baseline_tables: The tables that the gate or a lasting fall keeps from the model.
     """
     is_kept_from_it = (table.follows or table.name) in baseline_tables
-    return model if table.needs in _skills(model) and not is_kept_from_it else FALLBACK
-
-
-def _skills(model: Model) -> list[Skill]:
-    skills: list[Skill] = ["order"]
-    if not isinstance(model, Heuristic):
-        skills.append("probabilities")
-    if isinstance(model, Network) and model.moves:
-        skills.append("moves")
-    return skills
+    skills = {"order": True, "probabilities": model.gives_probabilities, "moves": model.moves}
+    return model if table.needs and skills[table.needs] and not is_kept_from_it else FALLBACK

@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 
 from models.data.geography import chord_km, distance_km
 from models.data.histories import DAY
+from models.features.neighbours import VisitGraph
 from models.kernels import kernel
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.category_cap import top_capped
@@ -54,27 +55,14 @@ class SimilarPlaces:
         catalogue = self.catalogue
         places = self.catalogue.places
         rules = catalogue.rules
-        graph = catalogue.place_stats.graph
         k = self._length
+        visibility = catalogue.is_offered, catalogue.has_crowd
+        known = self._appeal, *visibility, places.points, catalogue.category_code
+        cap = rules.max_per_category or k
+        limits = k, cap, chord_km(rules.radius_km), catalogue.place_stats.end
+        nearest = self._nearest(place, max(NEAREST, k + 1))
         other, score, people = _similar(
-            place,
-            self._nearest(place, max(NEAREST, k + 1)),
-            self._popular,
-            self._appeal,
-            catalogue.is_offered,
-            catalogue.has_crowd,
-            places.points,
-            catalogue.category_code,
-            k,
-            rules.max_per_category or k,
-            chord_km(rules.radius_km),
-            catalogue.place_stats.end,
-            graph.person_starts,
-            graph.person,
-            graph.place,
-            graph.time,
-            graph.place_starts,
-            graph.by_place,
+            catalogue.place_stats.graph, known, limits, place, nearest, self._popular
         )
         row, position = np.nonzero(other >= 0)
         place = place[row]
@@ -148,26 +136,17 @@ class SimilarPlaces:
 
 @kernel(nogil=True)
 def _similar(
+    graph: VisitGraph,
+    known: tuple,
+    limits: tuple,
     anchors: np.ndarray,
     nearest: np.ndarray,
     popular: np.ndarray,
-    appeal: np.ndarray,
-    is_allowed: np.ndarray,
-    has_crowd: np.ndarray,
-    points: np.ndarray,
-    category: np.ndarray,
-    k: int,
-    cap: int,
-    reach_km: float,
-    cutoff: int,
-    person_starts: np.ndarray,
-    person: np.ndarray,
-    place: np.ndarray,
-    time: np.ndarray,
-    place_starts: np.ndarray,
-    by_place: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """[anchor, k] The listed places or -1, their scores, and how many people have been to both."""
+    _, person_starts, person, place, time, _, place_starts, by_place, _ = graph
+    appeal, is_allowed, has_crowd, points, category = known
+    k, cap, reach_km, cutoff = limits
     listed = np.full((len(anchors), k), -1)
     scores = np.zeros((len(anchors), k))
     shared = np.zeros((len(anchors), k), np.int32)

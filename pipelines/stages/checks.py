@@ -13,7 +13,7 @@ from pipelines.config.loading import read_toml
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.store.layout import Run
-from pipelines.store.summaries import RecommendSummary, ValidateSummary
+from pipelines.store.summaries import RecommendSummary, Summary, ValidateSummary
 
 _WORST_FIRST = ("crashed", "failed", "passed", "skipped")
 _ONE_AT_A_TIME = threading.Lock()  # Great Expectations keeps its context in a global.
@@ -50,14 +50,6 @@ class Checks:
         """Whether `quality.expectations` neither adds to the suite nor changes it."""
         return suite not in self._changed_suites
 
-    def carry_over(self, suite: str) -> None:
-        """Record that all of a suite's rows have passed it in an earlier run."""
-        observed = "every row has passed in an earlier run"
-        self.results += [
-            Result(suite, check.name, check.severity, "passed", observed, check.advice)
-            for check in self._suites[suite]
-        ]
-
     def run(self, suite: str, frame: Any, page: str | None = None) -> None:
         """Run a suite on a Spark or pandas DataFrame, and write its Data Docs page.
 
@@ -83,7 +75,7 @@ class Checks:
             UserError: If a blocking check failed or any check crashed. It carries the summary.
         """
         pages = [e.path for e in self._docs.files() if e.path != "index.html" and e.path[0] != "."]
-        earlier: list[dict[str, Any]] = self._run.summary.get("validate", {}).get("checks", [])
+        earlier: list[Summary] = [c for s in self._run.progress.stages.values() for c in s.checks]
         failed = [
             (f"{result.page or result.suite}.html", result.name)
             for result in (*(Result(**each) for each in earlier), *self.results)

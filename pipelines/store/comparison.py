@@ -1,11 +1,9 @@
 """A model's score beside a reference on the same cases, and when it is enough to decide on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
-from pydantic import TypeAdapter
 
 FEWEST_CASES = 30  # With fewer, a margin is itself too unsure to decide anything.
 Z_95 = 1.96  # standard errors in a 95% margin
@@ -28,11 +26,6 @@ class Comparison:
     baseline: float | None = None
     ratio: float | None = None
     margin: float | None = None
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        """Read plain values, ignoring the keys that are not fields."""
-        return TypeAdapter(cls).validate_python(stored)
 
     @property
     def why_not_judged(self) -> str | None:
@@ -63,9 +56,10 @@ class Comparison:
         """Whether the ratio is above the limit by at least half its margin."""
         return self.can_judge and self._ratio_plus(margins=-0.5) >= limit
 
-    def __str__(self) -> str:
-        """The ratio with its margin, such as `1.06 ± 0.03`."""
-        return f"{self.ratio:.2f} ± {self.margin:.2f}"
+    def __format__(self, digits: str) -> str:
+        """The ratio with its margin, such as `1.06 ± 0.03`. Empty if there is none."""
+        digits = digits or ".2f"
+        return "" if self.ratio is None else f"{self.ratio:{digits}} ± {self.margin:{digits}}"
 
     def _ratio_plus(self, margins: float) -> float:
         assert self.ratio is not None and self.margin is not None
@@ -74,7 +68,14 @@ class Comparison:
 
 @dataclass(frozen=True, kw_only=True)
 class TableFigures(Comparison):
-    """One table beside its baseline, as `pipelines.evaluation.nights.figures` gives it."""
+    """One table beside its baseline. Only a table by user has more than the `metric`.
+
+    Attributes:
+        segments: The same comparison for each group of users.
+        coverage: The share of the known places that are in anyone's top 10.
+        concentration: The share of all top-10 rows that the ten most listed places fill.
+        over_nearby: For `discover`, the comparison with popularity that falls with distance.
+    """
 
     metric: str = ""
     segments: dict[str, Comparison] = field(default_factory=dict)
@@ -83,36 +84,16 @@ class TableFigures(Comparison):
     over_nearby: Comparison | None = None
 
 
-class Compared(TypedDict):
-    """The fields of `Comparison` as plain values, ready to be written as JSON."""
-
-    cases: int
-    model: float | None
-    baseline: float | None
-    ratio: float | None
-    margin: float | None
+TableResults = dict[str, TableFigures]  # by the table's name
 
 
-class TableResult(Compared):
-    """The fields of `TableFigures` as plain values. Only a table by user has the last ones."""
-
-    metric: str
-    segments: NotRequired[dict[str, Compared]]
-    coverage: NotRequired[float | None]
-    concentration: NotRequired[float | None]
-    over_nearby: NotRequired[Compared]
-
-
-TableResults = dict[str, TableResult]  # by the table's name
-
-
-def compare(model: np.ndarray, baseline: np.ndarray) -> Compared:
+def compare(model: np.ndarray, baseline: np.ndarray) -> Comparison:
     """The means of two scores [cases], their ratio, and its 95% margin from the paired cases.
 
     A figure that is not defined is None.
 
     >>> compare(np.array([1, 0.5, 0.5, 0]), np.array([0.5, 0.5, 0, 0]))
-    {'cases': 4, 'model': 0.5, 'baseline': 0.25, 'ratio': 2.0, 'margin': 0.98}
+    Comparison(cases=4, model=0.5, baseline=0.25, ratio=2.0, margin=0.98)
     """
     ratio = None
     margin = None
@@ -120,7 +101,7 @@ def compare(model: np.ndarray, baseline: np.ndarray) -> Compared:
         error = np.std(model - baseline) / np.sqrt(len(model))
         ratio = round(float(model.mean() / baseline.mean()), DIGITS)
         margin = round(float(Z_95 * error / baseline.mean()), DIGITS)
-    return Compared(
+    return Comparison(
         cases=len(model),
         model=mean_or_none(model),
         baseline=mean_or_none(baseline),

@@ -14,6 +14,7 @@ from pipelines.io.locations import locate
 from pipelines.store.digests import digest
 from pipelines.store.formats import FORMAT, check_format
 from pipelines.store.layout import Store
+from pipelines.store.summaries import PublishSummary
 
 # The store's folders of notes.
 _DESTINATIONS = "destinations"
@@ -46,8 +47,9 @@ def destinations(store: Store) -> list[Destination]:
     """Every place that may hold the store's tables, beginning with tonight's."""
     found = {root: Destination(root) for root in (store.published, _own_folder(store))}
     # A store that is older than its notes has only its runs' summaries.
-    for summary in store.summaries():
-        if url := summary.get("publish", {}).get("location"):
+    for run in store.kept_runs():
+        if published := run.result(PublishSummary):
+            url = published.location
             is_in_a_store = locate(f"{url.rpartition('/')[0]}/store.json")
             if not (url.endswith("/recommendations") and is_in_a_store.stat()):
                 found[locate(url)] = Destination(locate(url))

@@ -11,7 +11,7 @@ from pipelines.errors import UserError
 from pipelines.io.base import Location, to_json
 from pipelines.io.locations import locate
 from pipelines.store.formats import FORMAT, check_format, now
-from pipelines.store.summaries import PrepareSummary, StageSummary, Summary
+from pipelines.store.summaries import PrepareSummary, Progress, StageSummary, Summary
 
 RUN_DATA = ("prepared", "holdout", "tables")  # the large folders of a run
 REPORTS_ONLY = "reports-only"  # an empty file in a run's folder, written before its data goes
@@ -84,17 +84,16 @@ class Store:
     def scorecard(self) -> Location:
         return self.root / "scorecard.parquet"
 
-    def summaries(self) -> list[Summary]:
-        """Every kept run's summary, oldest first."""
+    def kept_runs(self) -> list[Progress]:
+        """How far each run has come, oldest first."""
         paths = [e.path for e in self.runs.files() if re.fullmatch(r"[^/]+/summary\.json", e.path)]
         found = filter(None, ((self.runs / path).read_json() for path in paths))
-        return sorted(found, key=lambda summary: summary["started"])
+        return sorted(map(Progress, found), key=lambda run: run.started)
 
     def latest_first(self) -> list["Run"]:
         """The kept runs that have been prepared, by their cutoff."""
-        prepared = [each for each in self.summaries() if "as_of" in each.get("prepare", {})]
-        prepared.sort(key=lambda summary: summary["prepare"]["as_of"])
-        return [Run(self, summary["run_id"]) for summary in reversed(prepared)]
+        cutoffs = {r.run_id: p.cutoff for r in self.kept_runs() if (p := r.result(PrepareSummary))}
+        return [Run(self, run_id) for run_id in sorted(cutoffs, key=cutoffs.__getitem__)[::-1]]
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ class Run:
         return self.folder / "prepared"
 
     @property
-    def holdout(self) -> Location:
+    def holdout_tables(self) -> Location:
         """The same check-ins as `prepared`, filtered and described without the held-out days."""
         return self.folder / "holdout"
 
@@ -136,15 +135,19 @@ class Run:
 
     def clear_prepared(self) -> None:
         """Make room for the tables of the prepare stage."""
-        for location in (self.prepared, self.holdout, self.folder / REPORTS_ONLY):
+        for location in (self.prepared, self.holdout_tables, self.folder / REPORTS_ONLY):
             location.delete()
 
     @property
     def summary(self) -> Summary:
-        """The whole of `summary.json` as plain JSON, read afresh. See also `summary_of`."""
+        """The whole of `summary.json` as plain JSON, to print or to rewrite."""
         location = self.folder / "summary.json"
         found = location.read_json() or {"format": FORMAT, "run_id": self.id, "started": now()}
         return check_format(found, location)
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.summary)
 
     def summary_of(self, kind: type[_Kind]) -> _Kind:
         """The result of an earlier stage, as in `run.summary_of(PrepareSummary).as_of`.
@@ -152,10 +155,9 @@ class Run:
         Raises:
             UserError: If that stage has not run, or has failed.
         """
-        stored = self.summary.get(kind.stage)
-        if stored is None or "error" in stored:
+        if (result := self.progress.result(kind)) is None:
             raise UserError(f"{kind.stage} has not finished in run {self.id}. Run that first.")
-        return kind.from_dict(stored)
+        return result
 
     @property
     def as_of(self) -> datetime:

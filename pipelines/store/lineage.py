@@ -194,7 +194,7 @@ class Measurement:
     held-out days too, is registered. A warm start has one fit, which is measured and registered.
 
     Attributes:
-        holdout: When the held-out days begin, or None if there are none.
+        held_out_since: When the held-out days begin, or None if there are none.
         no_holdout_because: Why there are none.
         tables: The measured fit beside the baseline on the held-out days.
         final_tables: The same for the registered fit.
@@ -206,7 +206,7 @@ class Measurement:
         is_own: False for a warm start of an earlier release, which has its parent's figures.
     """
 
-    holdout: datetime | None = None
+    held_out_since: datetime | None = None
     no_holdout_because: str | None = None
     tables: dict[str, TableFigures] = field(default_factory=dict)
     final_tables: dict[str, TableFigures] = field(default_factory=dict)
@@ -268,8 +268,8 @@ class Lineage:
     @property
     def learnt_until(self) -> datetime:
         """It was trained on no check-in from this time on."""
-        if self.is_warm and self.measurement.is_own and self.measurement.holdout:
-            return self.measurement.holdout
+        if self.is_warm and self.measurement.is_own and self.measurement.held_out_since:
+            return self.measurement.held_out_since
         return self.sources.until
 
     @property

@@ -101,7 +101,7 @@ def _upgraded(tags: Mapping[str, str]) -> dict[str, Any]:
         },
         "fit": fit,
         "measurement": {
-            "holdout": tags.get("holdout"),
+            "held_out_since": tags.get("holdout"),
             "no_holdout_because": tags.get("no_holdout_because"),
             "tables": json.loads(tags.get("tables", "{}")),
             "final_tables": json.loads(tags.get("final_tables", "{}")),

@@ -1,7 +1,7 @@
 """The published tables, and `latest.json`, the manifest that says which night is current."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NotRequired, TypedDict, cast
 
 from pipelines.config.tables import SPECS
@@ -34,7 +34,7 @@ class Near(TypedDict):
 
 
 class TableEntry(TypedDict):
-    """One table of a night. Earlier releases did not write `served_by`."""
+    """One table of a night. Neither `dismissed` nor one of an earlier release has `served_by`."""
 
     rows: int
     files: list[FileEntry]
@@ -54,11 +54,18 @@ class ModelEntry(TypedDict):
     version: str
 
 
-class Manifest(TypedDict, total=False):
-    """A night's own manifest, or `latest.json`, which adds `POINTER_KEYS`.
+class NightEntry(TypedDict):
+    """A night in the `history` of `latest.json`, with the path of its own `manifest`."""
 
-    An entry of the `history` has only `run_id`, `as_of`, `manifest` and the last two keys.
-    """
+    run_id: str
+    as_of: str
+    manifest: str
+    replaced: str
+    rolled_back: bool
+
+
+class Manifest(TypedDict):
+    """A night's own manifest, or `latest.json`. Only that one stores the `POINTER_KEYS`."""
 
     format: int
     run_id: str
@@ -67,14 +74,12 @@ class Manifest(TypedDict, total=False):
     model: ModelEntry
     store: str
     erasures: int
-    control_share: float
     tables: Tables
+    control_share: float
     manifest: str
-    history: list["Manifest"]
+    history: list[NightEntry]
     catalog: bool
     rolling_back: bool
-    replaced: str
-    rolled_back: bool
 
 
 # Views of the tables' specifications: the columns that identify a list, the tables that have lists
@@ -90,7 +95,21 @@ PUBLISHED = (*TABLES, DISMISSED_TABLE)
 # The keys of `latest.json` that a night's own manifest lacks. `catalog` says that an Iceberg
 # catalog follows it, and `rolling_back` that the champion and the catalog may lag behind.
 POINTER_KEYS = ("history", "catalog", "rolling_back")
+_STORED_IF_SET = {"control_share": 0, "catalog": False, "rolling_back": False}
 MOST_TRIES = 10
+
+
+def upgraded(stored: Mapping[str, Any]) -> Manifest:
+    """A stored manifest of any release, with every key of today's."""
+    usual = {"newest": stored["as_of"], "store": "", "erasures": 0, **_STORED_IF_SET}
+    manifest = {**stored, **{key: value for key, value in usual.items() if key not in stored}}
+    manifest["history"] = [{"rolled_back": False, **each} for each in stored.get("history", [])]
+    return cast(Manifest, manifest)
+
+
+def as_stored(manifest: Manifest) -> dict[str, Any]:
+    """Without the keys that are not set. A manifest's name is a digest of this."""
+    return {key: value for key, value in manifest.items() if value or key not in _STORED_IF_SET}
 
 
 def read_latest(root: Location) -> Manifest | None:
@@ -98,12 +117,12 @@ def read_latest(root: Location) -> Manifest | None:
     return _read(root / "latest.json")[0]
 
 
-def read_earlier(root: Location, entry: Manifest) -> Manifest | None:
+def read_earlier(root: Location, entry: NightEntry) -> Manifest | None:
     """The manifest of an entry of the `history`, or None if it is gone or damaged."""
     found = (root / entry["manifest"]).read_version()
     try:
-        return json.loads(found[0]) if found else None
-    except ValueError:
+        return upgraded(json.loads(found[0])) if found else None
+    except (ValueError, KeyError):
         return None
 
 
@@ -121,7 +140,7 @@ def move_latest(root: Location, change: Callable[[Manifest | None], Manifest]) -
     for _ in range(MOST_TRIES):
         current, version = _read(location)
         wanted = change(current)
-        if wanted == current or location.replace(to_json(wanted).encode(), version):
+        if wanted == current or location.replace(to_json(as_stored(wanted)).encode(), version):
             return wanted
     raise ServiceError(f"{location} changed {MOST_TRIES} times under this run. Run again.")
 
@@ -131,21 +150,27 @@ def _read(location: Location) -> tuple[Manifest | None, str | None]:
     if found is None:
         return None, None
     try:
-        return cast(Manifest, check_format(json.loads(found[0]), location)), found[1]
-    except (ValueError, AttributeError):
+        return upgraded(check_format(json.loads(found[0]), location)), found[1]
+    except (ValueError, AttributeError, KeyError):
         raise UserError(
             f"{location} is damaged. Copy a night's own manifest over it, or delete it."
         ) from None
 
 
-def replaced(manifest: Manifest) -> Manifest:
+def replaced(manifest: Manifest, rolled_back: bool = False) -> NightEntry:
     """The entry in the manifest's `history` for a night that is being replaced now."""
-    return Manifest(
+    return NightEntry(
         run_id=manifest["run_id"],
         as_of=manifest["as_of"],
         manifest=manifest["manifest"],
         replaced=now(),
+        rolled_back=rolled_back,
     )
+
+
+def retained(latest: Manifest | None) -> list[NightEntry]:
+    """The current night and those of its `history`, newest first."""
+    return [replaced(latest), *latest["history"]] if latest else []
 
 
 def is_whole(root: Location, file: FileEntry) -> bool:

@@ -166,7 +166,7 @@ def read_vocabulary(folder: Location, kind: str, columns: list[str] | None = Non
 def latest_places(store: Store, columns: list[str]) -> pd.DataFrame:
     """By id, the places of the latest prepared night whose run is still there."""
     for run in store.latest_first():
-        if "error" not in run.summary["prepare"] and count_rows(run.prepared / "pois"):
+        if count_rows(run.prepared / "pois"):
             rows = read_vocabulary(run.prepared, "poi", ["poi_id", *columns]).to_pandas()
             rows = rows.set_index("poi_id").reindex(columns=columns)
             if (run.prepared / CATALOGUE_FILE).stat():

@@ -3,7 +3,6 @@
 import hashlib
 import re
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +17,7 @@ from pipelines.store.manifests import (
     FileEntry,
     Manifest,
     Tables,
+    as_stored,
 )
 
 ROW_GROUP = 100_000  # Each holds its places' facts once. A lookup reads one whole.
@@ -77,12 +77,11 @@ def without_rows(
 
 def write_manifest(root: Location, folder: str, manifest: Manifest) -> Manifest:
     """Write a night's own manifest into its folder, and return it with its path as `manifest`."""
-    own = {key: value for key, value in manifest.items() if key not in ("manifest", *POINTER_KEYS)}
-    content = cast(Manifest, own)
-    digest = hashlib.sha256(to_json(content).encode()).hexdigest()[:NAME_DIGITS]
-    content["manifest"] = f"{folder}/manifest-{digest}.json"
-    (root / content["manifest"]).write_json(content)
-    return content
+    own = {k: v for k, v in as_stored(manifest).items() if k not in ("manifest", *POINTER_KEYS)}
+    digest = hashlib.sha256(to_json(own).encode()).hexdigest()[:NAME_DIGITS]
+    path = f"{folder}/manifest-{digest}.json"
+    (root / path).write_json({**own, "manifest": path})
+    return {**manifest, "manifest": path}
 
 
 def _ranked(table: pa.Table, name: str) -> pa.Table:

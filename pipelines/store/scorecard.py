@@ -2,15 +2,15 @@
 
 import io
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from datetime import datetime
-from typing import NotRequired, TypedDict
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import ServiceError, UserError
 from pipelines.io.base import copy_to_arrow
-from pipelines.store.comparison import Compared, Comparison
+from pipelines.store.comparison import Comparison
 from pipelines.store.layout import Store
 from pipelines.store.manifests import MOST_TRIES
 
@@ -27,7 +27,6 @@ SCHEMA = pa.schema(
         ("cases", pa.int64()),
         *((name, pa.float64()) for name in ("model", "baseline", "ratio", "margin")),
         *((name, pa.float64()) for name in ("coverage", "concentration")),
-        # Rows of earlier releases lack the rest.
         ("version", pa.string()),  # of the model, or `rule`
         ("served_by", pa.string()),  # `model` or `baseline`, for a published night
         # For `discover`: over popularity that falls with distance.
@@ -38,28 +37,24 @@ SCHEMA = pa.schema(
 )
 
 
-class Row(TypedDict):
-    """One row, with the columns of `SCHEMA`."""
+@dataclass(frozen=True, kw_only=True)
+class Row(Comparison):
+    """One row, with the columns of `SCHEMA`. Those that an earlier release lacked are None."""
 
     as_of: datetime
     run_id: str
     kind: str
     table: str
-    segment: str
-    metric: str
-    days_observed: float
-    cases: int
-    model: float | None
-    baseline: float | None
-    ratio: float | None
-    margin: float | None
-    coverage: NotRequired[float | None]
-    concentration: NotRequired[float | None]
-    version: NotRequired[str | None]
-    served_by: NotRequired[str | None]
-    nearby_ratio: NotRequired[float | None]
-    nearby_margin: NotRequired[float | None]
-    control_share: NotRequired[float | None]
+    segment: str = "all"
+    metric: str = ""
+    days_observed: float = 0
+    coverage: float | None = None
+    concentration: float | None = None
+    version: str | None = None
+    served_by: str | None = None
+    nearby_ratio: float | None = None
+    nearby_margin: float | None = None
+    control_share: float | None = None
 
 
 def read_scorecard(store: Store) -> list[Row]:
@@ -80,7 +75,7 @@ def update_scorecard(store: Store, rows: list[Row]) -> None:
     for _ in range(MOST_TRIES):
         stored, version = _read(store)
         content = io.BytesIO()
-        pq.write_table(pa.Table.from_pylist(merged(stored, rows), SCHEMA), content)
+        pq.write_table(pa.Table.from_pylist([*map(asdict, merged(stored, rows))], SCHEMA), content)
         if store.scorecard.replace(content.getvalue(), version):
             return
     raise ServiceError(f"{store.scorecard} changed {MOST_TRIES} times under this run. Run again.")
@@ -88,22 +83,15 @@ def update_scorecard(store: Store, rows: list[Row]) -> None:
 
 def merged(stored: list[Row], rows: list[Row]) -> list[Row]:
     """The scorecard as it is after `update_scorecard`."""
-    by_key = {
-        (row["as_of"], row["kind"], row["table"], row["segment"]): row for row in [*stored, *rows]
-    }
+    by_key = {(row.as_of, row.kind, row.table, row.segment): row for row in [*stored, *rows]}
     return [by_key[key] for key in sorted(by_key)]
 
 
 def series(rows: Sequence[Row], kind: str, table: str) -> list[Row]:
     """One table's rows of one kind for all users, without the nights that have no ratio."""
     wanted = kind, table, "all"
-    rows = [row for row in rows if (row["kind"], row["table"], row["segment"]) == wanted]
-    return [row for row in rows if row["ratio"] is not None]
-
-
-def can_judge(table: Row | Compared) -> bool:
-    """Whether a table's figures rest on enough cases to decide anything."""
-    return Comparison(cases=table["cases"], ratio=table["ratio"]).can_judge
+    rows = [row for row in rows if (row.kind, row.table, row.segment) == wanted]
+    return [row for row in rows if row.ratio is not None]
 
 
 def _read(store: Store) -> tuple[list[Row], str | None]:
@@ -115,4 +103,4 @@ def _read(store: Store) -> tuple[list[Row], str | None]:
         raise UserError(f"{store.scorecard} is damaged. Restore it or delete it.") from None
     if (table.schema.metadata or {}).get(b"nextpoi.format") != str(FORMAT).encode():
         raise UserError(f"{store.scorecard} is not of format {FORMAT}. Upgrade nextpoi.")
-    return table.to_pylist(), found[1]
+    return [Row(**row) for row in table.to_pylist()], found[1]

@@ -7,15 +7,18 @@ The fields' names are stored data, so never rename one. Give a new field a defau
 summaries of earlier runs lack it. Times are ISO 8601 text in UTC, such as `2024-05-20T18:00:00Z`.
 """
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, TypeVar
 
 from pydantic import TypeAdapter
 
+from pipelines.store.comparison import TableResults
+
 # Free-form JSON, such as a whole `summary.json`, a set of metrics or a row of a report.
 Summary = dict[str, Any]
+# In the order in which they run.
+STAGES = ("ingest", "prepare", "validate", "train", "promote", "recommend", "publish", "report")
 NO_VERSION = "rule"  # is stored in place of a version's number when the fallback heuristic serves
 
 
@@ -30,15 +33,6 @@ class StageSummary:
 
     warnings: list[str] = field(default_factory=list)
     alerts: list[str] = field(default_factory=list)
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        """Read a stage's part of `summary.json`, ignoring the keys that are not fields.
-
-        Raises:
-            pydantic.ValidationError: If a required field is missing or has the wrong type.
-        """
-        return TypeAdapter(cls).validate_python(stored)
 
     def to_dict(self) -> Summary:
         """The fields as plain values, ready to be written as JSON."""
@@ -125,7 +119,6 @@ class PrepareSummary(StageSummary):
         dumps: The ids of the dumps that were read.
         dumps_read: The same, as a model's record keeps it.
         plan: What the train stage is to do. None if the run is only an experiment's.
-        holdout: The cutoff of the tables in the run's folder `holdout`, or None if it has none.
         friends_digest: A hash of the friendships, if there are any.
         erasures: How many requests had erased someone's check-ins.
         text_digest: A hash of the places' texts, if the model reads them and there is no catalogue.
@@ -155,7 +148,6 @@ class PrepareSummary(StageSummary):
     dumps: list[str]
     dumps_read: DumpsRead | None = None
     plan: TrainingPlan | None = None
-    holdout: str | None = None
     friends_digest: str | None = None
     erasures: int = 0
     text_digest: str | None = None
@@ -210,8 +202,7 @@ class TrainSummary(StageSummary):
         full_because: Why there was no warm start. None after one, or if nothing was trained.
         device: The torch device, or None if nothing was trained.
         holdout: When the days begin on which `tables` was measured, or None.
-        tables: The figures of the measured fit's tables on those days, as
-            `pipelines.evaluation.nights.figures` returns them. Empty if no days were held out.
+        tables: The figures of the measured fit's tables on those days. Empty if there are none.
         describes: The model that `test` and `tables` were measured on, in words.
     """
 
@@ -231,7 +222,7 @@ class TrainSummary(StageSummary):
     full_because: str | None = None
     device: str | None = None
     holdout: str | None = None
-    tables: Summary = field(default_factory=dict)
+    tables: TableResults = field(default_factory=dict)
     describes: str = ""
 
 
@@ -291,7 +282,7 @@ class PromoteSummary(StageSummary):
     decision: str
     reason: str
     serving: ServingModel
-    gate: Summary = field(default_factory=dict)
+    gate: TableResults = field(default_factory=dict)
     gate_note: str = ""
     figures: list[Figure] = field(default_factory=list)
     baseline_tables: list[str] = field(default_factory=list)
@@ -306,7 +297,7 @@ class RecommendSummary(StageSummary):
         model_share: The share of the rows of `next`, from 0 to 1, that the model made. The
             fallback heuristic made the others.
         tables: For each table, its `rows`, `files` and `served_by`, as a manifest lists them.
-        reality: Acc@k and MRR of the tables that were published before, or None.
+        reality: Acc@k and MRR of the tables that were published before. `report` adds it.
         held_back: For each sensitive category, how many places were kept from strangers' lists.
         popular_days: The window of `popular`, or None if it holds all of the data.
         control_share: The setting `recommend.control_share`.
@@ -318,7 +309,7 @@ class RecommendSummary(StageSummary):
     users: int
     model_share: float
     tables: dict[str, Summary]
-    reality: Summary | None
+    reality: Summary | None = None
     held_back: dict[str, int] = field(default_factory=dict)
     popular_days: int | None = None
     control_share: float = 0
@@ -353,3 +344,55 @@ class ReportSummary(StageSummary):
 
     verdict: str
     quality: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageRecord(StageSummary):
+    """What `summary.json` says of any stage that has ended, with an `error` or without."""
+
+    error: str | None = None
+    seconds: float = 0
+    peak_memory_mb: int | None = None
+    checks: list[Summary] = field(default_factory=list)
+
+
+_Kind = TypeVar("_Kind", bound=StageSummary)
+_STAGE_RECORDS = TypeAdapter(dict[str, StageRecord])
+
+
+class Progress:
+    """A run's `summary.json`, of any release. Its `status` is running, failed or succeeded."""
+
+    def __init__(self, stored: Summary) -> None:
+        self.run_id: str = stored["run_id"]
+        self.started: str = stored["started"]
+        self.status: str = stored.get("status", "running")
+        self._stored = {name: stored[name] for name in STAGES if name in stored}
+        self.stages = _STAGE_RECORDS.validate_python(self._stored)
+
+    def has_finished(self, stage: str) -> bool:
+        return stage in self.stages and self.stages[stage].error is None
+
+    def result(self, kind: type[_Kind]) -> _Kind | None:
+        """A stage's summary, or None if it has not run or has failed."""
+        if not self.has_finished(kind.stage):
+            return None
+        return TypeAdapter(kind).validate_python(self._stored[kind.stage])
+
+    @property
+    def failure(self) -> tuple[str, str] | None:
+        """The stage at which it stopped and the cause, or None if all before `report` finished."""
+        killed = "It did not finish: it was killed, timed out or could not start. See its log."
+        for stage in STAGES[:-1]:
+            if not self.has_finished(stage):
+                return stage, self.stages.get(stage, StageRecord()).error or killed
+        return None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of all stages, in order and each once."""
+        return list(dict.fromkeys(text for each in self.stages.values() for text in each.warnings))
+
+    @property
+    def alerts(self) -> list[str]:
+        return list(dict.fromkeys(text for each in self.stages.values() for text in each.alerts))

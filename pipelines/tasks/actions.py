@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from typing import Any
 
@@ -83,7 +83,7 @@ def backtest(dag_run: DagRun) -> Summary:
     from pipelines.experiments.backtest.replay import backtest as replay
 
     result = replay(dag_run.settings(), safe_run_id(dag_run.run_id))
-    return {"tables": result["tables"], "report": result["report"]}
+    return {"tables": asdict(result)["tables"], "report": result.report}
 
 
 def forget(dag_run: DagRun) -> Receipt:

@@ -11,11 +11,10 @@ from pipelines.io.base import Location
 from pipelines.io.locations import locate
 from pipelines.lookup import RunIndex, with_lookup
 from pipelines.operations.forget.receipt import is_in_vain, who_was_found
-from pipelines.stages import failure
 from pipelines.stages.report.pages import render
 from pipelines.store.formats import check_format
 from pipelines.store.layout import backtest_location, receipt_location, safe_run_id
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import Progress, TrainSummary
 from pipelines.tasks.actions import DagRun
 
 _PAGES = re.compile(r"(quality|recommendations|data_docs/[\w-]+)\.html|quality\.json")
@@ -89,13 +88,15 @@ def _of_a_night(
     folder = store / "runs" / safe_run_id(dag_run.run_id)
     if page == "lookup.json" and sees_people:
         return _response(page, json.dumps(RunIndex.of(store, folder).answer(query), default=str))
-    summary = (folder / "summary.json").read_json() or {}
+    stored = (folder / "summary.json").read_json()
+    progress = Progress(stored) if stored else None
     # A run that was cleared still has the pages of its earlier try.
-    is_again = dag_run.state in _UNDER_WAY and summary.get("status") == "running"
+    is_again = dag_run.state in _UNDER_WAY and progress and progress.status == "running"
     if page in _TABS and (is_again or (folder / page).stat() is None):
-        return _why(dag_run, "nextpoi_nightly", summary, (folder / _TABS[0]).stat() is not None)
-    if page == "mlflow" and (address := summary.get("train", {}).get("mlflow_page")):
-        return {"status_code": 307, "headers": {"Location": address}}
+        return _why(dag_run, "nextpoi_nightly", progress, (folder / _TABS[0]).stat() is not None)
+    trained = progress.result(TrainSummary) if progress and page == "mlflow" else None
+    if trained and trained.mlflow_page:
+        return {"status_code": 307, "headers": {"Location": trained.mlflow_page}}
     if not sees_people and page != "mlflow":
         return _totals_only(folder, page)
     if _PAGES.fullmatch(page) and (found := (folder / page).read_bytes()):
@@ -107,13 +108,13 @@ def _of_a_night(
 
 
 def _why(
-    dag_run: DagRun, dag_id: str, summary: Summary | None = None, has_report: bool = False
+    dag_run: DagRun, dag_id: str, progress: Progress | None = None, has_report: bool = False
 ) -> Response:
     """Why a page is missing. It quotes no cause, since that may name people."""
-    stopped = failure(summary) if summary else None
+    stopped = progress.failure if progress else None
     at = f" at `{stopped[0]}`" if stopped else ""
     # A plugin file of an earlier release does not send the state.
-    state = dag_run.state or (summary or {}).get("status", "running")
+    state = dag_run.state or (progress.status if progress else "running")
     link = None
     if state in _UNDER_WAY:
         heading = "Still running"

@@ -13,8 +13,8 @@ from pipelines.config.loading import variable_of
 from pipelines.errors import UserError
 from pipelines.reader import latest
 from pipelines.runner import run_stage
-from pipelines.stages import STAGES
 from pipelines.store.layout import Run
+from pipelines.store.summaries import STAGES
 from tests.made import FINISHED_NIGHT, HEADER, QUICK, ROOT, SMALL_CITY, settings_for
 from tests.servers import http_server, passed_on
 

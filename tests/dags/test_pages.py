@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from itertools import combinations
 from types import SimpleNamespace
 
@@ -53,9 +54,10 @@ def add_odd_runs(night, settings):
         night.prepared / "pois", lambda rows: rows.replace({"name": {rows["name"][0]: "Ñandú"}})
     )
     figures = {"next": (500, 1.05), "discover": (10, 3), "by_time": (500, 1.2), "after": (500, 0.8)}
-    rows = [row | {"margin": 0.11} for row in read_scorecard(night.store)]
-    for row in rows:
-        row["cases"], row["ratio"] = figures[row["table"]]
+    rows = [
+        replace(row, cases=figures[row.table][0], ratio=figures[row.table][1], margin=0.11)
+        for row in read_scorecard(night.store)
+    ]
     update_scorecard(night.store, rows)
     run_stage("report", settings, night)
 

@@ -30,7 +30,7 @@ PLACE = pd.factorize(ROWS["poi_id"])[0]
 SPOTS = ROWS.groupby(PLACE)[["latitude", "longitude"]].first().to_numpy()
 PLACES = replace(make_places(len(SPOTS)), latitude=SPOTS[:, 0].copy(), longitude=SPOTS[:, 1].copy())
 TIME = ROWS["timestamp"].to_numpy("M8[s]").astype(np.int64)
-NIGHT, TASK = (TIME.max() // DAY - 8) * DAY, Task(night=0)
+NIGHT, TASK = (TIME.max() // DAY - 8) * DAY, Task.nightly(0)
 MODEL, SETTINGS = ModelSettings(units=8, embedding=8, text=True), TrainSettings(epochs=2, batch=12)
 EVERYWHERE = np.arange(len(PLACES))
 
@@ -133,7 +133,7 @@ def test_a_kept_catalogue_gives_the_same_scores_and_is_renewed_for_other_places(
         ]
 
     wanted, keeping = scores(model), copy.deepcopy(model)
-    keeping.keep_catalogue()
+    keeping.settle_on("cpu")
     made = Mock(wraps=ranked.Retriever.of)
     monkeypatch.setattr(ranked.Retriever, "of", made)
     monkeypatch.setattr(ranked, "PLACES_AT_ONCE", 500)

@@ -88,7 +88,7 @@ class Nights(RuleBasedStateMachine):
         if parent:
             self.assert_may_serve(plan.parent, now.as_of)
             assert parent.learnt_until <= datetime.fromisoformat(plan.holdout)
-            measurement |= {"holdout": datetime.fromisoformat(plan.holdout)}
+            measurement |= {"held_out_since": datetime.fromisoformat(plan.holdout)}
             measurement |= beside(number=plan.parent)
         judged = 29 if quality == "unmeasured" else 500
         figures = table(0.5 if quality == "wrecked" else 1.1, cases=judged)

@@ -12,7 +12,7 @@ import pytest
 from infra.processes import stop
 from pipelines.reader import latest
 from pipelines.runner import run_all
-from pipelines.stages import STAGES
+from pipelines.store.summaries import STAGES
 from tests.made import NEXTPOI, QUICK_FLAGS, SMALL_CITY, read_frame, settings_for
 from tests.readers import polling
 

@@ -14,8 +14,8 @@ from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import conclude, run_all, run_stage
-from pipelines.stages import STAGES
 from pipelines.store.registry import Registry
+from pipelines.store.summaries import STAGES
 from tests.made import (
     FINISHED_NIGHT,
     FIRST_NIGHT,
@@ -113,7 +113,7 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
     since = history[history["timestamp"] >= FIRST_NIGHT]
     assert (summary["train"]["continued_from"], summary["train"]["full_because"]) == ("1", None)
     assert 0 < summary["train"]["test"]["cases"] <= since["kept"].sum()
-    assert (summary["prepare"]["holdout"], len(summary["train"]["curve"])) == (None, 1)
+    assert (summary["prepare"]["plan"]["no_holdout_because"], len(summary["train"]["curve"])) == (None, 1)
     assert summary["validate"]["figures"]["hour_drift"] < 0.25
     assert 0.5 < summary["validate"]["figures"]["volume_ratio"] < 2
     assert table(run).query("user_id == 'newcomer'")["poi_id"].iloc[0] == hostile

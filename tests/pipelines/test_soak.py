@@ -53,7 +53,7 @@ class Soak:
         self.processes.set_forkserver_preload([*loaded, "tests.soak"])
 
     def step(self):
-        before = latest(WHERE).manifest
+        before, champion = latest(WHERE).manifest, self.champion()
         earlier = [night for night in before["history"] if not night.get("rolled_back")]
         kind = self.random.choices(["publish", "backfill", "rollback", "forget"], [9, 1, 6, 3])[0]
         wanted, left = before["run_id"], sorted(self.users - self.asked_to_forget)
@@ -82,7 +82,7 @@ class Soak:
             self.done["retries"] += 1
         assert code == 0
         self.done[kind] += 1
-        self.assert_settled(kind, wanted)
+        self.assert_settled(kind, wanted, champion)
 
     def attempt(self, kind, argument, with_faults):
         faults = self.random.choice([0, 1, 1, 2, 3]) * with_faults
@@ -112,14 +112,17 @@ class Soak:
         assert (rows["score"].nunique(), set(lengths)) == (1, {20})
         assert self.users - set(lengths.index) <= self.asked_to_forget
 
-    def assert_settled(self, kind, run_id):
-        night, champion = latest(WHERE), self.registry.champion()
+    def champion(self):
+        return (found := self.registry.champion()) and found.number
+
+    def assert_settled(self, kind, run_id, champion_before):
+        night, champion = latest(WHERE), self.champion()
         manifest, rows = night.manifest, night.read().to_pandas()
         assert manifest["run_id"] == run_id
         if manifest["erasures"] == Erasures.read(self.store.root).requests:
-            assert champion.number == manifest["model"]["version"]
-        else:  # Its model knew someone who is forgotten, and may have been retired already.
-            assert champion is None or champion.number == manifest["model"]["version"]
+            assert champion == manifest["model"]["version"]
+        else:  # Its model knew someone who is forgotten. The next promotion or rollback retires it.
+            assert champion == (champion_before if kind == "forget" else None)
         assert self.in_catalog().equals(rows)
         assert not self.asked_to_forget & set(rows["user_id"])
         if kind == "publish":

@@ -3,16 +3,15 @@
 import pytest
 
 from pipelines.errors import UserError
-from pipelines.stages import STAGES
 from pipelines.store.layout import Run
-from pipelines.store.summaries import PromoteSummary, ServingModel, StageSummary
+from pipelines.store.summaries import STAGES, PromoteSummary, ServingModel, StageSummary
 from tests.made import settings_for
 
 PROMOTED = {"decision": "promoted", "reason": "Passed.", "serving": {"name": "rnn", "version": "1"}}
 
 
 def test_every_stage_has_a_summary_type():
-    assert [kind.stage for kind in StageSummary.__subclasses__()] == list(STAGES)
+    assert [k.stage for k in StageSummary.__subclasses__() if hasattr(k, "stage")] == list(STAGES)
 
 
 def test_unknown_keys_are_ignored_and_missing_ones_take_their_default(tmp_path):

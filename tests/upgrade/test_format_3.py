@@ -71,7 +71,7 @@ def test_the_store_opens_as_it_was_left(site, release):
     pd.testing.assert_frame_equal(site.in_catalog(), site.published())
     gates = series(read_scorecard(site.store), "gate", "next")
     measured = full if release == FORMAT_3 else warm  # That release measured no warm start.
-    assert gates[-1]["ratio"] == measured["promote"]["gate"]["next"]["ratio"]
+    assert gates[-1].ratio == measured["promote"]["gate"]["next"]["ratio"]
 
 
 def test_the_champion_gives_its_lists_through_mlflow_and_is_not_trained_again(site, spark):

@@ -2,8 +2,8 @@
 
 import logging
 import re
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -15,6 +15,7 @@ from pipelines.errors import UserError, explain
 from pipelines.evaluation.nights import Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
 from pipelines.experiments.backtest.workspace import Workspace
+from pipelines.io.base import Location
 from pipelines.policy.answers import answer
 from pipelines.reader import Night, latest
 from pipelines.reading.exclusions import read_exclusions
@@ -26,7 +27,7 @@ from pipelines.store.comparison import TableResults
 from pipelines.store.formats import FORMAT, iso
 from pipelines.store.layout import Run, backtest_location
 from pipelines.store.manifests import read_latest
-from pipelines.store.summaries import PromoteSummary, Summary
+from pipelines.store.summaries import PromoteSummary
 
 log = logging.getLogger(__name__)
 NIGHTS = 3
@@ -34,7 +35,8 @@ APART_DAYS = 8  # more than a week, so that the nights fall on different days of
 LEAST_BEFORE = 0.4  # the share of all check-ins that a night needs for training
 
 
-class ReplayedNight(TypedDict):
+@dataclass(frozen=True)
+class ReplayedNight:
     """One night's published tables beside their baselines, and what the gate had made of them."""
 
     as_of: str
@@ -47,14 +49,15 @@ class ReplayedNight(TypedDict):
     store: str
 
 
-class BacktestResult(TypedDict):
+@dataclass(frozen=True)
+class BacktestResult:
     """The figures over the cases of all `nights`, and the location of the page as `report`."""
 
     format: int
     tables: TableResults
     place_tables: TableResults
     nights: list[ReplayedNight]
-    report: NotRequired[str]
+    report: str
 
 
 def backtest(settings: Settings, name: str = "latest") -> BacktestResult:
@@ -66,17 +69,17 @@ def backtest(settings: Settings, name: str = "latest") -> BacktestResult:
         UserError: If the input cannot be read, a night fails, or the same backtest is running.
     """
     workspace = Workspace.of(settings)
+    page = backtest_location(settings) / f"{name}.html"
     try:
         with FileLock(f"{workspace.folder}.lock", timeout=0):
-            result = _replay(workspace)
+            result = _replay(workspace, page)
     except Timeout:
         raise UserError("The same backtest is running already. Wait for it to end.") from None
-    page = backtest_location(settings) / f"{name}.html"
     page.write_bytes(_page(result, settings.input))
-    return {**result, "report": page.url}
+    return result
 
 
-def _replay(workspace: Workspace) -> BacktestResult:
+def _replay(workspace: Workspace, page: Location) -> BacktestResult:
     settings = workspace.settings
     checkins = workspace.checkins(settings.as_of)
     times = checkins.histories.time
@@ -95,24 +98,18 @@ def _replay(workspace: Workspace) -> BacktestResult:
         evaluation = Evaluation(outcomes, settings.recommend, excluded=excluded, visibility=policy)
         latest_scores = evaluation.of_published(published, by_place=True)
         scores.append(latest_scores)
-        by_night.append(
-            {
-                "as_of": iso(night),
-                "days_observed": round((int(times.max()) - night.timestamp()) / DAY, 1),
-                "tables": figures([latest_scores]),
-                "place_tables": _figures_by_place([latest_scores]),
-                "gate": promoted.gate,
-                "reason": promoted.reason,
-                "train_seconds": run.summary["train"]["seconds"],
-                "store": published.root.url.rpartition("/")[0],
-            }
+        replayed = ReplayedNight(
+            as_of=iso(night),
+            days_observed=round((int(times.max()) - night.timestamp()) / DAY, 1),
+            tables=figures([latest_scores]),
+            place_tables=_figures_by_place([latest_scores]),
+            gate=promoted.gate,
+            reason=promoted.reason,
+            train_seconds=run.progress.stages["train"].seconds,
+            store=run.store.root.url,
         )
-    return {
-        "format": FORMAT,
-        "tables": figures(scores),
-        "place_tables": _figures_by_place(scores),
-        "nights": by_night,
-    }
+        by_night.append(replayed)
+    return BacktestResult(FORMAT, figures(scores), _figures_by_place(scores), by_night, page.url)
 
 
 def _figures_by_place(nights: list[NightScores]) -> TableResults:
@@ -139,24 +136,24 @@ def _run_night(workspace: Workspace, night: datetime) -> tuple[Night, Run]:
             raise UserError(f"The night {iso(cutoff)} failed. {explain(error)}") from None
     # The tables and the pages stay. The copies of the check-ins are large, and no longer needed.
     (store.root / "raw").delete()
-    for summary in store.summaries():
-        for folder in ("prepared", "holdout", "tables"):
-            (store.runs / summary["run_id"] / folder).delete()
+    for each in store.kept_runs():
+        Run(store, each.run_id).keep_only_reports()
     published = latest(store.published.url)
     return published, Run(store, published.manifest["run_id"])
 
 
 def _page(result: BacktestResult, inputs: list[str]) -> bytes:
-    def series(key: Literal["tables", "gate"], table: str) -> list[Summary]:
-        nights = [(night["as_of"], night[key][table]) for night in result["nights"]]
-        return [{**row, "as_of": datetime.fromisoformat(as_of)} for as_of, row in nights]
-
+    nights = {datetime.fromisoformat(night.as_of): night for night in result.nights}
     trends = {
-        table: plots.trend(table, series("tables", table), series("gate", table))
-        for table in result["tables"]
+        table: plots.trend(
+            table,
+            published={as_of: night.tables[table] for as_of, night in nights.items()},
+            gate={as_of: night.gate[table] for as_of, night in nights.items()},
+        )
+        for table in result.tables
     }
-    answers = {table: answer(found) for table, found in result["tables"].items()}
-    return render("backtest.html", **result, answers=answers, trends=trends, inputs=inputs)
+    answers = {table: answer(found) for table, found in result.tables.items()}
+    return render("backtest.html", **vars(result), answers=answers, trends=trends, inputs=inputs)
 
 
 def choose_nights(times: np.ndarray, count: int, schedule: str) -> list[datetime]:

@@ -12,7 +12,7 @@ from models.data.queries import Task
 from models.evaluation import accuracy, rank, split_cases
 from models.fitting import fit_on_split
 from models.paper.protocol import cold_cases
-from models.settings import HEURISTICS, ModelSettings, TrainSettings
+from models.settings import ModelSettings, TrainSettings
 from models.training.checkpoints import Epoch
 from models.training.loop import best_epoch
 from pipelines.config.loading import input_label, parse_assignments
@@ -145,7 +145,7 @@ class Trial:
         """The learning rate with which the unchanged model has the best validation MRR."""
         rates = self.settings.study.rates
         seed = self.settings.train.seed
-        if self.variant.name in HEURISTICS or len(rates) == 1:
+        if not self.model.family.has_weights or len(rates) == 1:
             return rates[0]
         unchanged = Trial(self.settings, Variant(self.variant.name))
         curves = {rate: unchanged._fit(rate, seed)[1] for rate in rates}

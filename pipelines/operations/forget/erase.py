@@ -180,7 +180,7 @@ def _erase(settings: Settings, store: Store, erasures: Erasures, dry_run: bool) 
     }
     for folder in _folders(store.runs):
         run = Run(store, folder.name)
-        steps[f"run {run.id}"] = partial(erase_run, settings, run, erasures, dry_run)
+        steps[f"run {run.id}"] = partial(erase_run, run, erasures, dry_run)
     removed = Counter[str]()
     left = dict[str, Exception]()
     for what, step in steps.items():

@@ -17,7 +17,7 @@ from pipelines.store.copies import Destination, destinations
 from pipelines.store.erasures import Erasures
 from pipelines.store.iceberg import sync_catalog
 from pipelines.store.layout import Store
-from pipelines.store.manifests import Manifest, move_latest, read_earlier, read_latest
+from pipelines.store.manifests import Manifest, NightEntry, move_latest, read_earlier, read_latest
 from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
 
 
@@ -30,7 +30,7 @@ def followed_by_catalog(settings: Settings, store: Store) -> Location:
     nights = {}
     for each in destinations(store):
         with suppress(OSError, ServiceError, UserError):  # The step that erases there says so.
-            if (latest := read_latest(each.root)) and latest.get("catalog"):
+            if (latest := read_latest(each.root)) and latest["catalog"]:
                 nights[each.root] = latest["as_of"]
     if nights and not settings.iceberg.uri:
         raise UserError(
@@ -55,8 +55,8 @@ def erase_destination(
         )
     latest = read_latest(where.root)
     if latest and where.root != store.published:
-        nights = [latest, *(read_earlier(where.root, each) for each in latest.get("history", []))]
-        if not any(night and night.get("store") == store.id for night in nights):
+        nights = [latest, *(read_earlier(where.root, each) for each in latest["history"])]
+        if not any(night and night["store"] == store.id for night in nights):
             return Counter()
 
     def sync() -> None:
@@ -94,12 +94,12 @@ def _erase_nights(
 
     def change(latest: Manifest | None) -> Manifest:
         assert latest
-        history: list[Manifest] = []
-        for entry in latest.get("history", []):
+        history: list[NightEntry] = []
+        for entry in latest["history"]:
             with unless_damaged():  # A night that is damaged goes whole.
                 if night := read_earlier(root, entry):
                     history.append({**entry, "manifest": erased(night)["manifest"]})
-        return {**latest, **erased(latest), "history": history}
+        return {**erased(latest), "history": history}
 
     if latest := read_latest(root):
         if dry_run:

@@ -13,12 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from pipelines.config.settings import Settings
 from pipelines.io.base import Location, unless_damaged
 from pipelines.operations.forget.published import rows_of
 from pipelines.operations.forget.raw import redact_file
-from pipelines.stages import has_finished
-from pipelines.stages.report.stage import report
+from pipelines.stages.report.stage import write_pages
 from pipelines.store.erasures import ERASED, Erasures
 from pipelines.store.layout import Run
 from pipelines.store.manifests import Tables
@@ -36,18 +34,18 @@ _USER_IN_A_ROW = re.compile(r"'user_id': '([^']*)'")
 _QUOTED = re.compile(r"'([^']*)'")
 
 
-def erase_run(settings: Settings, run: Run, erasures: Erasures, dry_run: bool) -> Counter[str]:
+def erase_run(run: Run, erasures: Erasures, dry_run: bool) -> Counter[str]:
     """Return the counts of what was removed."""
     summary = run.summary
     removed = Counter({"prepared rows": 0})
     if not dry_run:
-        _remove_unfinished(run, summary)
+        _remove_unfinished(run)
     if run.has_only_reports:
         if not dry_run:
             run.keep_only_reports()  # Retention may have been killed halfway.
             _clear_map(run)  # Nothing is left that could tell whether they were in this run.
-    elif has_finished(summary, "prepare"):
-        for folder in (run.prepared, run.holdout):
+    elif run.progress.has_finished("prepare"):
+        for folder in (run.prepared, run.holdout_tables):
             removed["prepared rows"] += _erase_prepared(run, folder, erasures, dry_run)
     if not dry_run:
         _erase_tables(run, summary, erasures)
@@ -61,17 +59,17 @@ def erase_run(settings: Settings, run: Run, erasures: Erasures, dry_run: bool) -
             if (redacted := without_users(text, erasures)) != text:
                 page.write_bytes(redacted.encode())
         if any((run.folder / page).stat() for page in ("quality.json", "recommendations.html")):
-            report(settings, run)
+            write_pages(run)
     return removed
 
 
-def _remove_unfinished(run: Run, summary: Summary) -> None:
+def _remove_unfinished(run: Run) -> None:
     """What a killed or failed stage has left is never read, and may be half written."""
     for stage, folders in {
         "prepare": ("prepared", "holdout"),
         "recommend": ("tables", "samples.json"),
     }.items():
-        for name in () if has_finished(summary, stage) else folders:
+        for name in () if run.progress.has_finished(stage) else folders:
             (run.folder / name).delete()
     run.folder.remove([entry.path for entry in run.folder.files() if entry.path.endswith(".draft")])
 

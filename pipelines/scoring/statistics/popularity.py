@@ -7,7 +7,7 @@ import pandas as pd
 
 from models.data.histories import DAY, Histories, is_busy
 from pipelines.scoring.statistics.activity import Activity
-from pipelines.store.comparison import Comparison, compare
+from pipelines.store.comparison import compare
 
 # In days, of which the gaps in the data do not count. Another window replaces the usual one only
 # if it has clearly done better.
@@ -66,7 +66,7 @@ def choose_window(histories: Histories, busy_days: np.ndarray, is_listable: np.n
     """
     scores = _trial_scores(histories, busy_days, is_listable)
     best = max(OTHER_WINDOWS, key=lambda window: scores[window].sum())
-    gain = Comparison(**compare(scores[best], scores[USUAL_WINDOW]))
+    gain = compare(scores[best], scores[USUAL_WINDOW])
     return best if gain.is_clearly_above(1) else USUAL_WINDOW
 
 

@@ -1,7 +1,6 @@
 """Take one plain file into the store, whole or not at all."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -93,7 +92,7 @@ def take_in(
             _parquet(store.checkins / name, CHECKINS) as accepted,
             _parquet(store.rejected / name, REJECTED) as rejected,
         ):
-            for whole in _read_ahead(iter(reader)):
+            for whole in reader:
                 rows = _without(whole, erasures, dump.file)
                 skipped += len(whole.good) - len(rows.good)
                 good = rows.values.filter(rows.good) if rows.faults else rows.values
@@ -197,12 +196,3 @@ def _parquet(location: Location, schema: pa.Schema) -> Iterator[pq.ParquetWriter
         ) as writer,
     ):
         yield writer
-
-
-def _read_ahead(blocks: Iterator[Rows]) -> Iterator[Rows]:
-    """Parse the next block while this one is written."""
-    with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(next, blocks, None)
-        while (rows := coming.result()) is not None:
-            coming = thread.submit(next, blocks, None)
-            yield rows

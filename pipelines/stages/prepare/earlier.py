@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.config.settings import Settings
-from pipelines.stages import has_finished
 from pipelines.store.digests import digest, settings_record
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
@@ -47,11 +46,10 @@ def find_earlier(run: Run, rules: str, as_of: datetime, ledger: Sequence[Dump]) 
     """The latest other run that has read a part of tonight's rows under the same rules."""
     if sum(dump.accepted for dump in ledger) < FEWEST_CHECKINS:  # No summary need be read.
         return None
-    for summary in reversed(run.store.summaries()):
-        if summary["run_id"] == run.id or not has_finished(summary, "prepare"):
+    for progress in reversed(run.store.kept_runs()):
+        other = Run(run.store, progress.run_id)
+        if other == run or (prepared := progress.result(PrepareSummary)) is None:
             continue
-        other = Run(run.store, summary["run_id"])
-        prepared = PrepareSummary.from_dict(summary["prepare"])
         if can_be_updated(prepared, rules, as_of, ledger) and not other.has_only_reports:
             return Earlier(other, prepared) if prepared.updates < MOST_UPDATES else None
     return None

@@ -45,7 +45,7 @@ def write_holdout(
     history = write_tables(
         checkins,
         settings.prepare,
-        run.holdout,
+        run.holdout_tables,
         span,
         cutoff,
         settings.ingest.named_zone,
@@ -59,7 +59,7 @@ def write_holdout(
         lack = "no user with enough check-ins before then to validate on"
     else:
         return iso(cutoff), None
-    run.holdout.delete()
+    run.holdout_tables.delete()
     return None, f"The data is too little to judge the tables as of {iso(cutoff)}: it has {lack}."
 
 

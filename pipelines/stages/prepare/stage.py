@@ -55,7 +55,7 @@ def prepare(
         train_before: If given, the k-core, the places' attributes and the training part use only
             earlier check-ins, and all later ones are the test part.
         hold_out: Whether to plan the night's training. For a full training, the tables are written
-            again into `run.holdout`, with the start of the held-out days as their `train_before`.
+            again as `run.holdout_tables`, with the start of the held-out days as `train_before`.
 
     Raises:
         UserError: If the cutoff is in the future, no check-in is before it, or the k-core is empty.
@@ -132,9 +132,9 @@ def prepare(
             tonight.numbered, settings, run, tonight.span, as_of, written.catalogue
         )
         if holdout and friends is not None:
-            write_friendships(spark, friends, run.holdout)
+            write_friendships(spark, friends, run.holdout_tables)
     plan = replace(plan, holdout=holdout, no_holdout_because=no_holdout_because)
-    return replace(summary, plan=plan, holdout=holdout)
+    return replace(summary, plan=plan)
 
 
 def _not_yet_erased(raw: DataFrame, erasures: Erasures) -> list[str]:
@@ -182,7 +182,7 @@ def _survey(raw: DataFrame, settings: Settings, store: Store) -> tuple[datetime,
         )
     as_of = settings.as_of or datetime.fromtimestamp(newest + 1, UTC)
     latest = None if settings.as_of else read_latest(store.published)
-    if latest and latest.get("store") == store.id:
+    if latest and latest["store"] == store.id:
         # Otherwise a manual run could never replace the tables of a scheduled one, whose cutoff
         # is later than its newest check-in.
         as_of = min(max(as_of, datetime.fromisoformat(latest["as_of"])), now)

@@ -4,7 +4,6 @@ Spark describes only the places with new rows or facts, and redoes the users who
 The other users' rows are copied with Arrow, which is several times quicker than Spark at that.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypedDict
 
 import numpy as np
@@ -15,7 +14,7 @@ from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.base import Entry, Location
+from pipelines.io.base import Location
 from pipelines.spark.frames import checkpointed, read_folder, read_table
 from pipelines.spark.session import ROW_GROUP_ROWS
 from pipelines.stages.prepare.catalogue import Catalogued
@@ -27,7 +26,6 @@ from pipelines.stages.prepare.writing import KEY, described_places, write_checki
 from pipelines.store.prepared import count_rows, files_by_task, read_files
 from pipelines.store.summaries import PrepareSummary
 
-COPIED_AT_ONCE = 2  # files
 # A dictionary of any other column's values would only cost time.
 REPEATING = ["user_id", "user_index", "category", "zone", "utc_offset_seconds", "part"]
 
@@ -85,14 +83,9 @@ def update_tables(
 
     was_redone = tonight.is_redone[tonight.renumbering.user_index]
     theirs = _only(read_table(spark, earlier.run, "history"), "user_index", was_redone)
-    with ThreadPoolExecutor(1) as thread:  # Spark leaves a core idle while it plans.
-        copied = [
-            thread.submit(_copy_others, earlier.run.prepared / table, tonight, folder / table)
-            for table in ("history", "checkins")
-        ]
-        _redo(theirs.select(KEY).union(new), tonight, folder, span)
-    for each in copied:
-        each.result()
+    for table in ("history", "checkins"):
+        _copy_others(earlier.run.prepared / table, tonight, folder / table)
+    _redo(theirs.select(KEY).union(new), tonight, folder, span)
     _require_whole(earlier)
     return {
         "updated_from": earlier.run.id,
@@ -147,18 +140,13 @@ def _redo(rows: DataFrame, tonight: Vocabularies, folder: Location, span: tuple[
 
 def _copy_others(source: Location, tonight: Vocabularies, target: Location) -> None:
     """Copy the rows of the users who are not redone. They stay in the files of the same task."""
-
-    def copy(task: str, files: list[Entry]) -> None:
+    for task, files in files_by_task(source).items():
         rows = tonight.renumbering.apply(read_files(source, files))
         user = rows["user_index"].to_numpy()
         others = np.flatnonzero(~tonight.is_redone[user])
         rows = rows.take(others[np.argsort(user[others], kind="stable")])
         if len(rows):
             _write_file(rows, target / f"part-{task}-copied.parquet")
-
-    tasks = files_by_task(source)
-    with ThreadPoolExecutor(COPIED_AT_ONCE) as threads:
-        list(threads.map(copy, tasks, tasks.values()))
 
 
 def _only(table: DataFrame, index: str, is_wanted: np.ndarray) -> DataFrame:

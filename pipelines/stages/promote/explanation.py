@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from pipelines.evaluation.nights import METRICS
+from pipelines.config.tables import GATED
 from pipelines.policy.decision import Decision
 from pipelines.scoring.lists import FALLBACK
 from pipelines.store.comparison import FEWEST_CASES, Comparison
@@ -50,9 +50,9 @@ def gate_note(candidate: Lineage) -> str:
     """Which model the gate's figures describe, on which check-ins, and what it could not judge."""
     measurement = candidate.measurement
     fit = candidate.fit
-    if measurement.holdout:
+    if measurement.held_out_since:
         sentences = [
-            f"The gate held out the check-ins from {iso(measurement.holdout)} on.",
+            f"The gate held out the check-ins from {iso(measurement.held_out_since)} on.",
             f"The figures describe {candidate.measured_model}.",
         ]
         for name, table in measurement.tables.items():
@@ -73,7 +73,7 @@ def gate_figures(candidate: Lineage) -> list[Figure]:
     """Every comparison that the gate asks for, with the reason for each that it did not get."""
     measurement = candidate.measurement
     measured = candidate.measured_model
-    if measurement.holdout:
+    if measurement.held_out_since:
         figures = _figures(measurement.tables, measured, "the baseline")
     else:
         figures = _missing(
@@ -122,7 +122,7 @@ def _figures(tables: Mapping[str, Comparison], describes: str, against: str) -> 
 def _missing(describes: str, against: str, because: str) -> list[Figure]:
     return [
         Figure(table=name, describes=describes, against=against, missing_because=because)
-        for name in METRICS
+        for name in GATED
     ]
 
 

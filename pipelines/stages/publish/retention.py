@@ -12,9 +12,16 @@ from pipelines.config.settings import RetentionSettings, Settings
 from pipelines.io.base import Entry, Location
 from pipelines.store.layout import RUN_DATA, Run, Store
 from pipelines.store.ledger import list_dumps, record
-from pipelines.store.manifests import PUBLISHED, Manifest, read_earlier, read_latest
+from pipelines.store.manifests import (
+    PUBLISHED,
+    NightEntry,
+    read_earlier,
+    read_latest,
+    retained,
+)
 from pipelines.store.places import expire_versions
 from pipelines.store.rewriting import drop_rows
+from pipelines.store.summaries import TrainSummary
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"
 _PART = rf"({'|'.join(PUBLISHED)})/(part-\d+-[0-9a-f]{{12}}\.parquet|{_DRAFT})"
@@ -24,7 +31,7 @@ _OURS = re.compile(
 )
 
 
-def kept_history(history: list[Manifest], limits: RetentionSettings) -> list[Manifest]:
+def kept_history(history: list[NightEntry], limits: RetentionSettings) -> list[NightEntry]:
     """The entries of a manifest's `history` to keep, newest first.
 
     They are the newest nights, and any replaced so recently that a reader may still be using them.
@@ -44,13 +51,11 @@ def sweep(store: Store, limits: RetentionSettings, spare_tables: bool = False) -
     latest = read_latest(store.published)
     if latest is None:
         return
-    live = tuple(
-        n["manifest"].rpartition("/")[0] + "/" for n in [latest, *latest.get("history", [])]
-    )
+    live = tuple(n["manifest"].rpartition("/")[0] + "/" for n in retained(latest))
     unused = [e for e in published if is_ours(e) and not e.path.startswith(live)]
     raw = store.root / "raw"
     drafts = [entry for entry in raw.files() if re.search(f"{_DRAFT}$", entry.path)]
-    run_ids = [summary["run_id"] for summary in store.summaries()]
+    run_ids = [run.run_id for run in store.kept_runs()]
     expired_runs = _except(store.runs.files(), [*run_ids[-limits.runs :], latest["run_id"]])
     _remove(store.published, unused, 2, cutoff)
     _remove(raw, drafts, 2, cutoff)
@@ -96,13 +101,12 @@ def expire_models(settings: Settings, store: Store) -> None:
     from pipelines.store.registry import Registry
 
     registry = Registry(settings, store)
-    earlier = [read_earlier(store.published, entry) for entry in latest.get("history", [])]
+    earlier = [read_earlier(store.published, entry) for entry in latest["history"]]
     in_use = {night["model"]["version"] for night in [latest, *earlier] if night}
     # A run that has not published yet is about to use its model.
-    running = [summary for summary in store.summaries() if summary.get("status") == "running"]
-    in_use |= {
-        summary.get("train", {}).get("version") for summary in running if "publish" not in summary
-    }
+    for run in store.kept_runs():
+        if run.status == "running" and "publish" not in run.stages:
+            in_use |= {trained.version} if (trained := run.result(TrainSummary)) else set()
     champion = registry.champion()
     for version in registry.versions()[: -settings.retention.models]:
         if version.number not in in_use and not (champion and champion.number == version.number):

@@ -20,7 +20,7 @@ from pipelines.store.copies import note_destinations
 from pipelines.store.digests import digest
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
-from pipelines.store.iceberg import catalog_mark, sync_catalog
+from pipelines.store.iceberg import sync_catalog
 from pipelines.store.layout import Run, Store
 from pipelines.store.lineage import Situation
 from pipelines.store.manifests import (
@@ -30,7 +30,7 @@ from pipelines.store.manifests import (
     is_whole,
     move_latest,
     read_latest,
-    replaced,
+    retained,
 )
 from pipelines.store.registry import Registry
 from pipelines.store.rewriting import NAME_DIGITS, write_manifest
@@ -62,40 +62,41 @@ def publish(settings: Settings, run: Run) -> PublishSummary:
     folder = f"{run.as_of:%Y-%m-%d}/{run.id}"
     prepared = run.summary_of(PrepareSummary)
     serving = run.summary_of(PromoteSummary).serving
-    made = cast(Tables, run.summary_of(RecommendSummary).tables)
-    manifest: Manifest = {
-        "format": FORMAT,
-        "run_id": run.id,
-        "as_of": prepared.as_of,
-        "newest": prepared.newest,
-        "model": {"name": serving.name, "version": serving.version},
-        "store": run.store.id,
-        "erasures": prepared.erasures,
-        "tables": {
+    made = run.summary_of(RecommendSummary)
+    manifest = Manifest(
+        format=FORMAT,
+        run_id=run.id,
+        as_of=prepared.as_of,
+        newest=prepared.newest,
+        model={"name": serving.name, "version": serving.version},
+        store=run.store.id,
+        erasures=prepared.erasures,
+        tables={
             name: {**table, "files": [_upload(run, file, folder) for file in table["files"]]}
-            for name, table in made.items()
+            for name, table in cast(Tables, made.tables).items()
         },
-    }
-    if share := run.summary_of(RecommendSummary).control_share:
-        manifest["control_share"] = share
+        control_share=made.control_share,
+        manifest="",
+        history=[],
+        catalog=bool(settings.iceberg.uri),
+        rolling_back=False,
+    )
     manifest = write_manifest(root, folder, manifest)
 
     def change(current: Manifest | None) -> Manifest:
         if current and datetime.fromisoformat(current["as_of"]) > run.as_of:
             return current
         if current and current["manifest"] == manifest["manifest"]:
-            return {**manifest, "history": current.get("history", []), **catalog_mark(settings)}
-        history = [replaced(current), *current.get("history", [])] if current else []
-        history = kept_history(history, settings.retention)
-        return {**manifest, "history": history, **catalog_mark(settings)}
+            return {**manifest, "history": current["history"]}
+        return {**manifest, "history": kept_history(retained(current), settings.retention)}
 
-    before = read_latest(root) or {}
+    before = read_latest(root)
     latest = move_latest(root, change)
     if latest["run_id"] == run.id:
         _settle_champion(settings, run)
     else:
         warnings.append(f"Not published: {root} already holds the later night {latest['as_of']}.")
-    if before.get("catalog") and not latest.get("catalog"):
+    if before and before["catalog"] and not latest["catalog"]:
         alerts.append(
             "iceberg.uri is not set, so the Iceberg catalog stays at an earlier night, whose files "
             "retention will remove. Set it again, or drop the catalog's tables."

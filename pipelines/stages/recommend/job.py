@@ -1,18 +1,23 @@
 """Scoring groups of users, from their check-ins to checked files, here or on Spark's executors."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from math import ceil
+from operator import call
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import torch
 from pyspark.sql import functions as F
+from tqdm import tqdm
 
 from expectations.validation import Result
+from models.training.devices import torch_threads
 from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.io.base import Location
 from pipelines.memory import release_freed_memory
@@ -30,7 +35,6 @@ from pipelines.spark.session import spark_session
 from pipelines.stages.checks import Checks
 from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.page_data import samples
-from pipelines.stages.recommend.threads import in_threads, threads_for
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.manifests import FileEntry
@@ -38,7 +42,7 @@ from pipelines.store.prepared import GROUP_COLUMNS, group_of
 from pipelines.store.rewriting import write_table
 
 MOST_AFTER_ROWS = 1_600_000  # in one file, which is as many as one of `by_time` has by default
-FEWEST_USERS_A_CORE = 500
+MOST_FILES_AT_ONCE = 4  # Each takes up to a gigabyte.
 MOST_USERS_AT_ONCE = 5000  # bounds the memory of scoring
 
 
@@ -101,13 +105,14 @@ class ScoringJob:
         writers: list[FileWriter] = [partial(self._write_lists, batch, moves, number)]
         if moves:
             pieces = _pieces_of_after(rules.for_table("after"), number, len(user_ids))
-            writers += [partial(self._write_after, batch, moves, *piece) for piece in pieces]
+            write = partial(self.write_rows, "after", partial(after_table, moves, batch))
+            writers += [partial(write, users, file, batch) for file, users in pieces]
         return writers
 
     def _write_lists(self, batch: UserBatch, moves: MoveLists | None, number: int) -> Written:
         scorer = self.scorer
         users = range(len(batch.user_ids))
-        tables = _tables_on_all_cores(scorer, batch)
+        tables = _personal_tables(scorer, batch)
         if number == 0:
             (self.run.folder / "samples.json").write_json(samples(batch, users, tables, moves))
             tables["popular"] = popular(scorer.catalogue.for_table("popular"))
@@ -122,10 +127,16 @@ class ScoringJob:
             next_rows=len(tables["next"]),
         )
 
-    def _write_after(
-        self, batch: UserBatch, moves: MoveLists, number: int, users: np.ndarray
+    def write_rows(
+        self,
+        name: str,
+        rows_of: Callable[[np.ndarray], pa.Table],
+        keys: np.ndarray,
+        number: int,
+        batch: UserBatch | None = None,
     ) -> Written:
-        return self.write({"after": after_table(moves, batch, users)}, number, batch)
+        """Make, check and write the file of a table that has these users, places or areas."""
+        return self.write({name: rows_of(keys)}, number, batch)
 
     def write(
         self, tables: dict[str, pa.Table], number: int, batch: UserBatch | None = None
@@ -166,17 +177,13 @@ class ScoringJob:
         return self.run.folder / "tables" / "audience_candidates" / f"group-{number:05}.parquet"
 
 
-def _tables_on_all_cores(scorer: Scorer, batch: UserBatch) -> dict[str, pa.Table]:
-    """The lists of all of the batch's users. Each core that is left scores a share of them."""
+def _personal_tables(scorer: Scorer, batch: UserBatch) -> dict[str, pa.Table]:
+    """The lists of all of the batch's users."""
     users = np.arange(len(batch.user_ids))
-    cores = threads_for(ceil(len(users) / FEWEST_USERS_A_CORE))
-    shares = np.array_split(users, max(cores, ceil(len(users) / MOST_USERS_AT_ONCE)))
-
-    def tables_of(share: np.ndarray) -> dict[str, pa.Table]:
+    made = []
+    for share in np.array_split(users, ceil(len(users) / MOST_USERS_AT_ONCE)):
         release_freed_memory()
-        return personal_tables(scorer, batch, share)
-
-    made = in_threads([partial(tables_of, share) for share in shares])
+        made.append(personal_tables(scorer, batch, share))
     return {name: pa.concat_tables(each[name] for each in made) for name in made[0]}
 
 
@@ -213,3 +220,11 @@ def score_on_spark(job: ScoringJob, groups: int) -> list[Written]:
         shared.destroy()
     by_group = sorted((pickle.loads(row.written) for row in results), key=lambda g: g[0].number)
     return list(chain(*by_group))
+
+
+def in_threads(files: Sequence[FileWriter]) -> list[Written]:
+    """Write files in order. Most of the work uses one core, so several are written at once."""
+    at_once = max(1, min(torch.get_num_threads(), len(files), MOST_FILES_AT_ONCE))
+    with torch_threads(torch.get_num_threads() // at_once), ThreadPoolExecutor(at_once) as threads:
+        done = threads.map(call, files)
+        return list(tqdm(done, "files", len(files), leave=False, delay=2, disable=None))

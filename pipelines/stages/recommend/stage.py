@@ -1,26 +1,19 @@
 """The recommend stage."""
 
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from itertools import chain
-from math import ceil
 
 import numpy as np
 
 from expectations.wording import counted
-from models.catalog import Model
 from models.errors import TrainingError
-from models.recommenders.network import Network
-from models.recommenders.ranked import RankedNetwork
 from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.evaluation.nights import MANY_PLACES
 from pipelines.memory import release_freed_memory
 from pipelines.reader import Night
 from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.census import take_census
 from pipelines.scoring.controls import dismissed_table, served_nights
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer, statistics_cutoffs
@@ -28,34 +21,22 @@ from pipelines.scoring.rotation import recent_nights
 from pipelines.scoring.visibility import POLICY_FILE
 from pipelines.spark.session import kept_open
 from pipelines.stages.checks import Checks
-from pipelines.stages.recommend.census import take_census
 from pipelines.stages.recommend.job import (
-    FileWriter,
     ScoringJob,
-    Written,
-    score_on_spark,
     write_part,
 )
 from pipelines.stages.recommend.page_data import dormant_places
-from pipelines.stages.recommend.place_tables import place_files, write_audience, write_files
-from pipelines.stages.recommend.scorecard import (
-    keep_scorecard,
-    latest_night_accuracy,
-    scorecard_cutoffs,
-)
-from pipelines.stages.recommend.threads import in_threads
+from pipelines.stages.recommend.place_tables import write_all
 from pipelines.stages.recommend.unmatched import about_no_sensitive_place, about_unmatched_lists
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
 from pipelines.store.manifests import DISMISSED_TABLE, TABLES, Tables, is_whole
-from pipelines.store.prepared import Prepared, read_group
 from pipelines.store.registry import Registry, Version
 from pipelines.store.summaries import (
     NO_VERSION,
     PrepareSummary,
     PromoteSummary,
     RecommendSummary,
-    TrainSummary,
 )
 
 NO_CLOCK = (
@@ -65,62 +46,21 @@ NO_CLOCK = (
 
 
 def recommend(settings: Settings, run: Run) -> RecommendSummary:
-    """Write every table into the run's folder and check it, then score the earlier nights.
+    """Write every table into the run's folder, and check it.
 
     Raises:
         UserError: If a blocking check fails, the filters leave no place, or the model is gone.
     """
     checks = Checks(settings, run)
-    registry = Registry(settings, run.store)
     excluded = read_exclusions(settings)
-    with kept_open():
-        summary, sample = _make_tables(settings, run, registry, excluded, checks)
-    # The model and the catalogue, with all that they know of each place, have left room.
-    release_freed_memory()
-    warnings = []
-    alerts = []
-    try:
-        reality = latest_night_accuracy(run.store.published, sample, run.as_of)
-    except (UserError, FileNotFoundError) as error:
-        reality = None
-        warnings.append(f"The last published tables could not be scored: {error}")
-    if reality:
-        registry.log(run.summary_of(TrainSummary).mlflow_run, {"reality": reality})
-    try:
-        warnings += keep_scorecard(settings, run, sample, excluded)
-    except UserError as error:  # The lists matter more than their figures.
-        alerts.append(f"The scorecard was not updated. {error}")
-    alerts = summary.alerts + alerts
-    warnings = alerts + summary.warnings + warnings
-    return checks.conclude(replace(summary, reality=reality, alerts=alerts, warnings=warnings))
-
-
-def _make_tables(
-    settings: Settings, run: Run, registry: Registry, excluded: Exclusions, checks: Checks
-) -> tuple[RecommendSummary, Prepared]:
-    """Return what was made, and the users on whom earlier nights are to be scored."""
     everyone = run.summary_of(PrepareSummary).all_users
-    version = _serving_version(run, registry)
-    model = _loaded(settings, registry, version) if version else FALLBACK
-    behind = run.summary_of(PromoteSummary).baseline_tables
-    cutoffs = [*statistics_cutoffs(model, run.as_of), *scorecard_cutoffs(run)]
-    sample, activity = take_census(settings, run, cutoffs)
-    catalogue = Catalogue.of(
-        sample.histories, settings.recommend, sample.place_stats, excluded, activity=activity
-    )
-    (run.folder / POLICY_FILE).write_bytes(catalogue.visibility.model_dump_json().encode())
-    if version:
-        policy = catalogue.for_table("next").visibility
-        registry.put_beside_weights(version, POLICY_FILE, policy.model_dump_json())
-    (run.folder / "dormant.json").write_json(dormant_places(catalogue, activity))
-    del activity  # Scoring needs the room.
-    release_freed_memory()
-    scorer = Scorer(model, catalogue, sample.zones, run.as_of, tuple(behind))
     offered, warnings = _offered(settings, run)
-    job = ScoringJob(settings, run, scorer, offered)
-
-    (run.folder / "tables").delete()
-    written = _write(job, everyone)
+    with kept_open():
+        scorer = _scorer(settings, run, excluded)
+        release_freed_memory()
+        (run.folder / "tables").delete()
+        written = write_all(ScoringJob(settings, run, scorer, offered), everyone)
+    catalogue = scorer.catalogue
     tables: Tables = {
         name: {
             "rows": sum(each.rows.get(name, 0) for each in written),
@@ -141,17 +81,37 @@ def _make_tables(
     checks.results += [result for each in written for result in each.checks]
     listed = sum(each.users for each in written)
     from_model = sum(each.from_model for each in written)
-    return RecommendSummary(
+    alerts = _about_unmatched(catalogue)
+    summary = RecommendSummary(
         users=listed,
         model_share=float(from_model / max(sum(each.next_rows for each in written), 1)),
         tables={name: dict(table) for name, table in tables.items()},
-        reality=None,
         held_back=catalogue.held_back(),
         popular_days=catalogue.popularity.window_days,
         control_share=settings.recommend.control_share,
-        warnings=warnings + _about_the_rules(catalogue, everyone - listed),
-        alerts=_about_unmatched(catalogue),
-    ), sample
+        warnings=alerts + warnings + _about_the_rules(catalogue, everyone - listed),
+        alerts=alerts,
+    )
+    return checks.conclude(summary)
+
+
+def _scorer(settings: Settings, run: Run, excluded: Exclusions) -> Scorer:
+    """Load the serving model, judge the places, and keep that judgement with the run."""
+    registry = Registry(settings, run.store)
+    promoted = run.summary_of(PromoteSummary)
+    version = _version(promoted.serving.version, registry)
+    model = registry.load(version) if version else FALLBACK
+    model.settle_on("cpu" if settings.recommend.on_spark else _device(settings))
+    sample, activity = take_census(settings, run, statistics_cutoffs(model, run.as_of))
+    catalogue = Catalogue.of(
+        sample.histories, settings.recommend, sample.place_stats, excluded, activity=activity
+    )
+    (run.folder / POLICY_FILE).write_bytes(catalogue.visibility.model_dump_json().encode())
+    if version:
+        policy = catalogue.for_table("next").visibility
+        registry.put_beside_weights(version, POLICY_FILE, policy.model_dump_json())
+    (run.folder / "dormant.json").write_json(dormant_places(catalogue, activity))
+    return Scorer(model, catalogue, sample.zones, run.as_of, tuple(promoted.baseline_tables))
 
 
 def _about_the_rules(catalogue: Catalogue, users_without_list: int) -> list[str]:
@@ -186,8 +146,7 @@ def _offered(settings: Settings, run: Run) -> tuple[tuple[Night, ...], list[str]
     return tuple(nights), warnings
 
 
-def _serving_version(run: Run, registry: Registry) -> Version | None:
-    number = run.summary_of(PromoteSummary).serving.version
+def _version(number: str, registry: Registry) -> Version | None:
     if number == NO_VERSION:
         return None
     if (version := registry.version(number)) is None:
@@ -195,40 +154,8 @@ def _serving_version(run: Run, registry: Registry) -> Version | None:
     return version
 
 
-def _loaded(settings: Settings, registry: Registry, version: Version) -> Model:
-    model = registry.load(version)
-    if isinstance(model, Network) and not settings.recommend.on_spark:
-        # This task need not run on the worker that trained, nor have its GPU.
-        with suppress(TrainingError):
-            model.to(pick_device(settings.train.device))
-    if isinstance(model, RankedNetwork):
-        model.keep_catalogue()
-    return model
-
-
-def _write(job: ScoringJob, users: int) -> list[Written]:
-    """Write the files of each group of users in order, and those of the tables by place."""
-    size = job.settings.recommend.users_per_file
-    groups = [range(begin, begin + size) for begin in range(0, users, size)]
-    read = partial(read_group, job.run.prepared)
-
-    def score(group: range) -> list[Written]:
-        return job.score(read(group))
-
-    def write(file: FileWriter) -> list[Written]:
-        return [file()]
-
-    files = place_files(job)
-    # The files by place keep the other cores busy while the last users are scored.
-    if job.settings.recommend.on_spark:
-        written = score_on_spark(job, len(groups)) + write_files(job, files)
-    elif len(groups) == 1 or len(job.scorer.catalogue.places) >= MANY_PLACES:
-        # Millions of places leave room for only one group at a time.
-        share = ceil(len(files) / len(groups))
-        written = []
-        for at, group in enumerate(groups):
-            written += in_threads(job.writers(read(group)) + files[at * share : (at + 1) * share])
-    else:
-        works = [partial(score, group) for group in groups]
-        written = list(chain(*in_threads(works + [partial(write, file) for file in files])))
-    return written + write_audience(job, len(groups))
+def _device(settings: Settings) -> str:
+    """This task need not run on the worker that trained, nor have its GPU."""
+    with suppress(TrainingError):
+        return str(pick_device(settings.train.device))
+    return "cpu"

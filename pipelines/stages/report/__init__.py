@@ -1,1 +1,1 @@
-"""Self-contained HTML pages."""
+"""The report stage keeps the scorecard, and writes self-contained HTML pages."""

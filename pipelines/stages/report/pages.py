@@ -10,7 +10,6 @@ from expectations.wording import counted, duration
 from pipelines.config.tables import GATED, MEASURES
 from pipelines.reading.description import how_it_was_read
 from pipelines.reading.side_files import id_line
-from pipelines.store.scorecard import can_judge
 
 
 def _with_code(message: str) -> Markup:
@@ -24,7 +23,7 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals.update(can_judge=can_judge, gated=GATED, measures=MEASURES)
+_TEMPLATES.globals.update(gated=GATED, measures=MEASURES)
 _TEMPLATES.filters.update(counted=counted, duration=duration)
 _TEMPLATES.filters["id_line"] = id_line
 _TEMPLATES.filters["with_code"] = _with_code

@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Mapping, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ from matplotlib import dates, ticker
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from pipelines.store.comparison import Comparison
 from pipelines.store.manifests import TableRow
-from pipelines.store.scorecard import can_judge
 
 BLUE = "#2563a8"
 ORANGE = "#d9730d"
 GREY = "#9aa5b1"
+ByNight = Mapping[datetime, Comparison]
 Series = Mapping[str, Sequence[tuple[Any, float]]]
 
 
@@ -62,20 +63,16 @@ def lines(series: Series, x_label: str, y_label: str, doubling: bool = False) ->
     return _uri(axes)
 
 
-def trend(table: str, published: Sequence[Any], gate: Sequence[Any]) -> str | None:
-    """A table's ratio to its baseline by night, or None if no night has enough cases.
-
-    Both series have a row for each night, with `as_of`, `cases`, `ratio` and `margin`.
-    """
+def trend(table: str, published: ByNight, gate: ByNight) -> str | None:
+    """A table's ratio to its baseline by night, or None if no night has enough cases."""
     axes = _axes("", "ratio to the baseline", (3.6, 2.7))
-    nights = []
+    nights: list[datetime] = []
     for label, rows, colour in (("gate", gate, ORANGE), ("published", published, BLUE)):
-        if known := [row for row in rows if can_judge(row)]:
-            at = [row["as_of"] for row in known]
+        if known := {night: row for night, row in rows.items() if row.can_judge}:
             axes.errorbar(
-                at,
-                [row["ratio"] for row in known],
-                yerr=[row["margin"] for row in known],
+                list(known),
+                [row.ratio for row in known.values()],
+                yerr=[row.margin for row in known.values()],
                 fmt="o-",
                 label=label,
                 color=colour,
@@ -84,7 +81,7 @@ def trend(table: str, published: Sequence[Any], gate: Sequence[Any]) -> str | No
                 elinewidth=0.6,
                 capsize=2,
             )
-            nights += at
+            nights += known
     if not nights:
         return None
     nights = sorted(set(nights))

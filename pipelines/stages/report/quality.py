@@ -4,14 +4,13 @@ import re
 from collections import Counter, defaultdict
 from typing import Any
 
-from models.settings import HEURISTICS, RANKED
-from pipelines.stages import STAGES, failure, messages
+from models.settings import FAMILIES
 from pipelines.stages.report import plots
 from pipelines.stages.report.pages import render
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps
-from pipelines.store.summaries import Summary
+from pipelines.store.summaries import Summary, TrainSummary
 
 EXAMPLES = 3
 _PERSONAL = {"examples", "bursting", "too_fast", "scattered", "map", "dumps", "passed_over"}
@@ -26,11 +25,11 @@ _PREPARED_STEPS = {
 def facts(run: Run) -> Summary:
     """The content of `quality.json`, which is all that the quality page shows.
 
-    The run may have failed at any stage, so its partial summaries are read as plain JSON.
+    The run may have failed at any stage, and `ingest` and `prepare` then leave partial summaries.
     """
-    summary = run.summary
-    stages = {name: summary[name] for name in STAGES if name in summary}
-    met = {dump["id"] for dump in stages.get("ingest", {}).get("dumps", [])}
+    progress = run.progress
+    ingested, prepared = (run.summary.get(stage, {}) for stage in ("ingest", "prepare"))
+    met = {dump["id"] for dump in ingested.get("dumps", [])}
     dumps = [d for d in list_dumps(run.store) if d.status == "accepted" or d.id in met]
     reasons = Counter[str]()
     examples = defaultdict[str, list[Summary]](list)
@@ -38,34 +37,35 @@ def facts(run: Run) -> Summary:
         reasons.update(dump.reasons)
         for reason, rows in dump.examples.items():
             examples[reason] += [{**row, "file": dump.file} for row in rows]
-    prepared = stages.get("prepare", {})
-    stopped = failure(summary)
-    warnings = messages(summary, "warnings")
+    stopped = progress.failure
     funnel = [("Read", sum(d.read for d in dumps)), ("Accepted", sum(d.accepted for d in dumps))]
     funnel += [(label, prepared[key]) for key, label in _PREPARED_STEPS.items() if key in prepared]
     if "checkins" in prepared:
-        funnel.append(_last_step(prepared["checkins"], stages.get("train", {})))
+        funnel.append(_last_step(prepared["checkins"], progress.result(TrainSummary)))
     return {
         "format": FORMAT,
         "run_id": run.id,
         "as_of": prepared.get("as_of"),
-        "verdict": "failed" if stopped else "warnings" if warnings else "passed",
+        "verdict": "failed" if stopped else "warnings" if progress.warnings else "passed",
         "failure": stopped and {"stage": stopped[0], "cause": stopped[1]},
-        "warnings": warnings,
+        "warnings": progress.warnings,
         "funnel": [{"step": step, "rows": rows} for step, rows in funnel],
         "k_core_checkins": prepared.get("checkins"),
         "dumps": [dump.model_dump(exclude={"examples"}) for dump in dumps if dump.id in met],
-        "passed_over": stages.get("ingest", {}).get("passed_over", {}),
-        "places": stages.get("ingest", {}).get("places"),
+        "passed_over": ingested.get("passed_over", {}),
+        "places": ingested.get("places"),
         "rejected": [
             {"reason": reason, "rows": rows, "examples": examples[reason][:EXAMPLES]}
             for reason, rows in reasons.most_common()
         ],
-        "checks": [check for stage in stages.values() for check in stage.get("checks", [])],
-        "profile": (run.folder / "profile.json").read_json() if "validate" in stages else None,
+        "checks": [check for stage in progress.stages.values() for check in stage.checks],
+        "profile": (run.folder / "profile.json").read_json()
+        if "validate" in progress.stages
+        else None,
         "stages": {
-            name: {key: stage.get(key) for key in ("seconds", "peak_memory_mb")}
-            for name, stage in stages.items()
+            name: {"seconds": stage.seconds, "peak_memory_mb": stage.peak_memory_mb}
+            for name, stage in progress.stages.items()
+            if name != "report"
         },
     }
 
@@ -79,23 +79,17 @@ def without_people(found: Any) -> Any:
     return _QUOTED.sub("…", found) if isinstance(found, str) else found
 
 
-def _last_step(in_k_core: int, trained: Summary) -> tuple[str, int]:
+def _last_step(in_k_core: int, trained: TrainSummary | None) -> tuple[str, int]:
     """What was trained on. For a run that did not get that far, what the filter has left."""
-    rows = trained.get("trained_checkins")
-    if rows is None:
+    if trained is None or (rows := trained.trained_checkins) is None:
         return "After the k-core filter", in_k_core
-    if not trained["trained"]:
-        return "Trained on: nothing, since a model for the same check-ins exists", rows
-    if trained["model"] in HEURISTICS:
-        return "Trained on: nothing, since a counting rule does not learn", rows
-    if trained["continued_from"]:
-        return (
-            f"Trained on: those new to version {trained['continued_from']}, in a warm start",
-            rows,
-        )
-    if trained["model"] in RANKED:
-        return "Trained on: the recent ones (train.recent_days), sampled if very many", rows
-    return "Trained on: those that pass the k-core filter", rows
+    if not trained.trained:
+        what = "nothing, since a model for the same check-ins exists"
+    elif trained.continued_from:
+        what = f"those new to version {trained.continued_from}, in a warm start"
+    else:
+        what = FAMILIES[trained.model].learns_from
+    return f"Trained on: {what}", rows
 
 
 def page(found: Summary, links: dict[str, str]) -> bytes:

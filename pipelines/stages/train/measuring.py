@@ -11,7 +11,6 @@ from models.data.queries import Kind, Queries
 from models.data.shards import Shards
 from models.evaluation import Cases, rank
 from models.features.place_statistics import PlaceStatistics
-from models.recommenders.network import Network
 from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.config.tables import SPECS
 from pipelines.evaluation.nights import MOST_USERS, Evaluation, NightScores, figures
@@ -22,7 +21,7 @@ from pipelines.reading.exclusions import read_exclusions
 from pipelines.scoring.personal import statistics_cutoffs
 from pipelines.stages.train.data import AllStatistics
 from pipelines.stages.train.fitting import Trained
-from pipelines.store.comparison import Comparison, TableFigures, compare
+from pipelines.store.comparison import compare
 from pipelines.store.lineage import BesideChampion, Lineage, Measurement
 from pipelines.store.prepared import Prepared
 from pipelines.store.summaries import TrainingPlan
@@ -98,7 +97,7 @@ def _on_held_out_days(
     champion: Champion | str,
 ) -> Measurement:
     assert plan.holdout
-    holdout = datetime.fromisoformat(plan.holdout)
+    begin = datetime.fromisoformat(plan.holdout)
     most_users = WARM_CHECK_USERS if plan.parent else MOST_USERS
     # The lists are made under the team's filters, as they would be published.
     rules = RecommendSettings(**filters_of(settings))
@@ -109,24 +108,24 @@ def _on_held_out_days(
         release_freed_memory()
         outcomes = Outcomes.after(cutoff, held_out.sample(cutoffs))
         evaluation = Evaluation(outcomes, rules, most_users, read_exclusions(settings))
-        return dict(zip(scored, evaluation.of_models(list(scored.values())), strict=True))
+        return {name: evaluation.of_model(model) for name, model in scored.items()}
 
     scored = {"measured": trained.measured}
     if trained.final is not trained.measured:
         scored["final"] = trained.final
-    if isinstance(champion, Champion) and champion.lineage.learnt_until <= holdout:
+    if isinstance(champion, Champion) and champion.lineage.learnt_until <= begin:
         scored["champion"] = champion.model
-    scores = scores_at(holdout, scored)
+    scores = scores_at(begin, scored)
     final = scores.get("final", scores["measured"])
     measurement = Measurement(
-        holdout=holdout, tables=_typed(scores["measured"]), final_tables=_typed(final)
+        held_out_since=begin, tables=figures([scores["measured"]]), final_tables=figures([final])
     )
     if isinstance(champion, str):
         return replace(measurement, no_champion_because=champion)
 
     # The champion may have learnt from the earlier ones of the held-out days.
-    since = max(holdout, champion.lineage.learnt_until)
-    if since > holdout:
+    since = max(begin, champion.lineage.learnt_until)
+    if since > begin:
         scores = scores_at(since, {"measured": trained.measured, "champion": champion.model})
     measured = scores["measured"]
     theirs = scores["champion"]
@@ -134,12 +133,10 @@ def _on_held_out_days(
         version=champion.lineage.version,
         since=since,
         over_champion={
-            name: Comparison(**compare(measured[name].model, table.model))
-            for name, table in theirs.items()
+            name: compare(measured[name].model, table.model) for name, table in theirs.items()
         },
         champion_over_baseline={
-            name: Comparison(**compare(table.model, table.baseline))
-            for name, table in theirs.items()
+            name: compare(table.model, table.baseline) for name, table in theirs.items()
         },
     )
     return replace(measurement, champion=paired)
@@ -152,13 +149,9 @@ def filters_of(settings: Settings) -> dict[str, Any]:
     return settings.recommend.model_dump(exclude=others, exclude_defaults=True)
 
 
-def _typed(scores: NightScores) -> dict[str, TableFigures]:
-    return {name: TableFigures.from_dict(table) for name, table in figures([scores]).items()}
-
-
 def scores_are_finite(model: Model, cases: Cases) -> bool:
     """Whether all weights are finite, and no score is NaN or +inf for some of the cases' users."""
-    if isinstance(model, Network) and not all(w.isfinite().all() for w in model.parameters()):
+    if not model.has_finite_weights():
         return False
     probes = cases.queries[:PROBES]
     catalogue = np.flatnonzero(cases.allowed)

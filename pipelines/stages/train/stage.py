@@ -11,7 +11,7 @@ from models.data.shards import Shards
 from models.evaluation import Cases, measure
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
-from models.settings import BASELINES, HEURISTICS, RANKED
+from models.settings import HEURISTICS
 from models.training.checkpoints import Epoch
 from models.training.devices import pick_device, unusable_gpu
 from models.training.loop import WarmStart, best_epoch
@@ -49,7 +49,7 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         TrainingError: If the model cannot be trained on this data.
         Outdated: If the plan of the prepare stage can no longer be carried out.
     """
-    if settings.model.leak or settings.model.name in BASELINES:
+    if settings.model.leak or settings.model.family.is_for_experiments:
         what = "model.leak shows a model its target" if settings.model.leak else settings.model.name
         raise UserError(
             f"{what}: it is for `nextpoi evaluate` and `nextpoi study`, never published."
@@ -114,8 +114,8 @@ def train(settings: Settings, run: Run) -> TrainSummary:
         curve=[asdict(epoch) for epoch in curve],
         full_because=None if reused else plan.full_because,
         device=None if reused else str(device),
-        holdout=iso(measurement.holdout) if measurement.holdout else None,
-        tables={name: asdict(table) for name, table in measurement.tables.items()},
+        holdout=iso(measurement.held_out_since) if measurement.held_out_since else None,
+        tables=measurement.tables,
         describes=version.lineage.measured_model,
         warnings=warnings,
     )
@@ -197,7 +197,7 @@ def _trained(
     checkpoints: Location,
 ) -> tuple[Trained, Cases, HeldOut]:
     """Choose the kind of training and run it. Of its data, only what measuring needs is kept."""
-    is_ranked = settings.model.name in RANKED
+    is_ranked = settings.model.family.has_ranker
     until = int(datetime.fromisoformat(plan.holdout).timestamp()) if plan.holdout else None
     whole = read_shards(run.prepared)
     training: Training = train_full if is_ranked else train_paper_model
@@ -212,13 +212,13 @@ def _trained(
         training = partial(train_warm, WarmStart(champion.model, min(learnt_until, until - DAY)))
         split = whole.map(partial(tested_from, until))
     elif until:
-        folder = run.holdout
+        folder = run.holdout_tables
         split = read_shards(folder, whole.places)
     data = read_training_data(
         whole,
         split,
         until,
-        Task(night=int(run.as_of.timestamp()) % DAY),
+        Task.nightly(run.as_of.timestamp()),
         settings.train,
         is_sampled=is_ranked,
         with_final=training is train_full,

@@ -8,7 +8,6 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from pipelines.spark.frames import checkpointed, for_join, read_table
-from pipelines.stages import has_finished
 from pipelines.store.layout import Run
 from pipelines.store.manifests import TableRow, read_latest
 from pipelines.store.summaries import PrepareSummary
@@ -75,7 +74,7 @@ def profile(raw: DataFrame, run: Run, as_of: datetime | None) -> Profile:
     shown = [name for name in ("poi_id", "name", "spread_km") if name in pois.columns]
     worst = scattered.orderBy(F.desc("spread_km"), "poi_id").select(*shown)
     users = read_table(spark, run, "users")
-    bursts = _in_bursts(history).transform(checkpointed)
+    bursts = last_of_bursts(history).transform(checkpointed)
     in_bursts = bursts.count()
     fast_steps = total["too_fast"].get(1, 0)
     bots, bursting = _suspects(bursts, users) if in_bursts else (0, [])
@@ -127,8 +126,8 @@ def drift(new: Histogram, usual: Histogram) -> float | None:
 
 def _previous(run: Run) -> PrepareSummary | None:
     """The prepare summary of the published run with the latest cutoff before this run's."""
-    published = [summary for summary in run.store.summaries() if has_finished(summary, "publish")]
-    newest_first = [PrepareSummary.from_dict(summary["prepare"]) for summary in reversed(published)]
+    published = [each for each in run.store.kept_runs() if each.has_finished("publish")]
+    newest_first = filter(None, (each.result(PrepareSummary) for each in reversed(published)))
     cutoff = run.as_of
     earlier = [prepared for prepared in newest_first if prepared.cutoff < cutoff]
     return max(earlier, key=lambda prepared: prepared.cutoff, default=None)
@@ -213,7 +212,7 @@ def _map(history: DataFrame, checkins: int) -> list[list[float]]:
     ]
 
 
-def _in_bursts(history: DataFrame) -> DataFrame:
+def last_of_bursts(history: DataFrame) -> DataFrame:
     """The `user_index` of each check-in that is the last of a burst."""
     position = F.col("position")
     micros = F.unix_micros("timestamp")

@@ -7,21 +7,7 @@ state it is in, so a crash at any point is mended by calling it again.
 from pipelines.config.settings import Settings
 from pipelines.errors import LeaseLost, ServiceError, UserError, redact
 from pipelines.store.layout import Store
-from pipelines.store.manifests import Manifest, read_latest
-
-
-def catalog_mark(settings: Settings) -> Manifest:
-    """What `latest.json` holds to say that a catalog follows it."""
-    return {"catalog": True} if settings.iceberg.uri else {}
-
-
-def require_catalog(settings: Settings, latest: Manifest | None) -> None:
-    """Raise a UserError if a catalog follows these tables, and the settings do not name it."""
-    if latest and latest.get("catalog") and not settings.iceberg.uri:
-        raise UserError(
-            "These tables are in an Iceberg catalog, which must change with them. Set iceberg.uri "
-            "as the nightly run has it."
-        )
+from pipelines.store.manifests import read_latest
 
 
 def sync_catalog(settings: Settings, store: Store) -> list[str]:

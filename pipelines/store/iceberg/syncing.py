@@ -17,7 +17,7 @@ from pipelines.store.formats import FORMAT
 from pipelines.store.iceberg.catalog import NAME
 from pipelines.store.iceberg.snapshots import PublishedFile, read_footers, replace_rows
 from pipelines.store.layout import Store
-from pipelines.store.manifests import PUBLISHED, Manifest, read_earlier
+from pipelines.store.manifests import PUBLISHED, Manifest, NightEntry, read_earlier, retained
 
 _PROPERTIES = {
     "nextpoi.format": str(FORMAT),
@@ -36,12 +36,13 @@ def sync_tables(catalog: Catalog, store: Store, latest: Manifest) -> list[str]:
     """Make every table match `latest`, the content of `latest.json`. Return warnings."""
     nights: dict[str, Manifest] = {}  # by the manifest's URL, newest first
     tags: dict[str, str] = {}  # Each names such a URL.
-    damaged: list[Manifest] = []
-    for entry in [latest, *latest.get("history", [])]:
+    damaged: list[Manifest | NightEntry] = []
+    for entry in retained(latest):
         location = store.published / entry["manifest"]
-        if night := latest if entry is latest else read_earlier(store.published, entry):
+        is_current = entry["manifest"] == latest["manifest"]
+        if night := latest if is_current else read_earlier(store.published, entry):
             nights.setdefault(location.url, night)
-            if not entry.get("rolled_back"):
+            if not entry["rolled_back"]:
                 date, _, _ = entry["as_of"].partition("T")
                 tags.setdefault(_TAG + date, location.url)
         else:

@@ -204,7 +204,7 @@ def test_too_few_moves_or_a_diverged_training_give_no_ranker(monkeypatch):
 @pytest.mark.lengthy
 def test_it_is_saved_inherited_and_refused_if_a_later_release_wrote_it(tmp_path):
     def network():
-        return catalog.build(ModelSettings(units=8), Vocabulary.of(CITY), Task(night=0))
+        return catalog.build(ModelSettings(units=8), Vocabulary.of(CITY), Task.nightly(0))
 
     model, child, file = network(), network(), tmp_path / "model.pt"
     model.moves = fitted(CITY)

@@ -19,11 +19,10 @@ from models.recommenders.weights import inherit
 from models.settings import ModelSettings, TrainSettings
 from models.training.devices import pick_device
 from models.training.loop import best_epoch
-from models.training.optimizers import RowAdam
 from tests.made import START, habitual, make_histories, make_places
 
 HISTORIES = habitual()
-TRAINING, NIGHTLY = training_part(HISTORIES), Task(night=3 * 3600)
+TRAINING, NIGHTLY = training_part(HISTORIES), Task.nightly(3 * 3600)
 MODEL, SETTINGS = ModelSettings(units=8, embedding=8), TrainSettings(epochs=2, batch=8, window=16)
 
 
@@ -138,23 +137,6 @@ def test_a_question_reads_a_bounded_stretch_of_a_very_long_history():
     )
     assert len(own.place) == revisit.MAX_CANDIDATES
     assert own.user_features[0, revisit.VISITS] == revisit.LOOK_BACK
-
-
-def test_row_adam_equals_sparse_adam():
-    results = []
-    for make in (
-        lambda w: RowAdam([{"params": [w], "lr": 0.1}], {}),
-        lambda w: torch.optim.SparseAdam([w], 0.1),
-    ):
-        torch.manual_seed(0)
-        table = torch.nn.Embedding(20, 4, sparse=True)
-        optimizer = make(table.weight)
-        for _ in range(5):
-            optimizer.zero_grad()
-            table(torch.randint(20, (12,))).square().sum().backward()
-            optimizer.step()
-        results.append(table.weight)
-    torch.testing.assert_close(*results)
 
 
 def test_the_sampled_softmax_estimates_the_full_normaliser():

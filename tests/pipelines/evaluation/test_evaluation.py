@@ -14,7 +14,7 @@ from pipelines.config.settings import RecommendSettings
 from pipelines.evaluation.nights import Evaluation, figures
 from pipelines.evaluation.outcomes import Outcomes, known_until
 from pipelines.scoring.lists import FALLBACK
-from pipelines.store.comparison import compare
+from pipelines.store.comparison import Comparison, compare
 from tests.made import excluding, prepared_of
 
 NIGHT = datetime(2024, 5, 20, 3, tzinfo=UTC)
@@ -71,19 +71,19 @@ def test_each_table_gets_its_metric_and_a_missing_list_scores_nothing(outcomes):
     night = Published(next={"ann": [0, 4, 1]}, discover={"ann": [4, 3]}, by_time={"ann": [1]})
     tables = figures([Evaluation(outcomes, RecommendSettings(min_visitors=1)).of_published(night)])
     second = 1 / np.log2(3)
-    assert {name: row["model"] for name, row in tables.items()} == pytest.approx(
+    assert {name: row.model for name, row in tables.items()} == pytest.approx(
         {"next": 1 / 3, "discover": second / (1 + second) / 2, "by_time": 1, "after": None},
         abs=1e-6,
     )
-    assert (tables["next"]["baseline"], tables["discover"]["baseline"]) == (0.5, 1)
-    cases = {name: row["cases"] for name, row in tables["discover"]["segments"].items()}
+    assert (tables["next"].baseline, tables["discover"].baseline) == (0.5, 1)
+    cases = {name: row.cases for name, row in tables["discover"].segments.items()}
     assert cases == {"new": 1, "light": 1, "heavy": 0}
-    assert (tables["discover"]["coverage"], tables["discover"]["concentration"]) == (0.5, 1)
+    assert (tables["discover"].coverage, tables["discover"].concentration) == (0.5, 1)
 
 
 def test_the_baseline_is_level_with_itself(outcomes):
     tables = figures([Evaluation(outcomes, RecommendSettings(min_visitors=1)).of_model(FALLBACK)])
-    assert [(row["ratio"], row["margin"]) for row in tables.values()] == [(1, 0)] * 4
+    assert [(row.ratio, row.margin) for row in tables.values()] == [(1, 0)] * 4
 
 
 def test_a_baseline_does_not_see_rows_that_arrived_after_the_night():
@@ -94,15 +94,15 @@ def test_a_baseline_does_not_see_rows_that_arrived_after_the_night():
     assert (outcomes.past.histories.time.max(), len(outcomes.past.histories)) == (NOW - DAY + 4, 6)
     assert outcomes.targets["next"]["user_id"].tolist() == ["ann"]
     tables = figures([Evaluation(outcomes, RecommendSettings(min_visitors=1)).of_model(FALLBACK)])
-    assert tables["next"]["baseline"] == 1 / 2  # With the late rows it would be 1 / 3.
+    assert tables["next"].baseline == 1 / 2  # With the late rows it would be 1 / 3.
     assert known_until(NIGHT, NIGHT) == known_until(NIGHT, None) == NOW
 
 
 def test_the_margin_is_that_of_the_paired_cases():
     model, baseline = np.array([1, 0.5, 0.5, 0]), np.array([0.5, 0.5, 0, 0])
-    assert compare(model, baseline)["margin"] == 0.98
-    assert compare(np.tile(model, 4), np.tile(baseline, 4))["margin"] == 0.49
-    nothing = {"cases": 4, "model": 0.5, "baseline": 0, "ratio": None, "margin": None}
+    assert compare(model, baseline).margin == 0.98
+    assert compare(np.tile(model, 4), np.tile(baseline, 4)).margin == 0.49
+    nothing = Comparison(cases=4, model=0.5, baseline=0)
     assert compare(model, baseline * 0) == nothing
 
 
@@ -131,10 +131,10 @@ def test_all_tables_are_scored_for_a_fixed_sample_of_users_in_any_number_of_grou
     rules = RecommendSettings(tables=["popular"], users_per_file=2)
     evaluation = Evaluation(crowd(), rules, most_users=5)
     tables = figures([evaluation.of_model(FALLBACK)])
-    assert [(tables[name]["cases"], tables[name]["model"]) for name in ("next", "by_time")] == [
+    assert [(tables[name].cases, tables[name].model) for name in ("next", "by_time")] == [
         (5, 1)
     ] * 2
-    assert (tables["next"]["metric"], tables["discover"]["model"]) == ("mrr@10", None)
+    assert (tables["next"].metric, tables["discover"].model) == ("mrr@10", None)
     assert crowd().sample(5).users.tolist() == crowd().sample(5).users.tolist()
 
 

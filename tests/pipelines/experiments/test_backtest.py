@@ -91,12 +91,12 @@ def test_tuning_resumes_confirms_on_later_nights_and_writes_a_config(spark, tmp_
 
     monkeypatch.setattr(tune.Period, "score", score)
     first = tune.tune(settings_for(tmp_path, {"tune.trials": 2, "tune.minutes": 1e-9}), output)
-    assert (first["trials"], first["improved"]) == (1, False)
-    assert "There is no gain" in first["verdict"]
+    assert (first.trials, first.improved) == (1, False)
+    assert "There is no gain" in first.verdict
     assert load_settings(output).model == settings_for(tmp_path).model
 
     second = tune.tune(settings_for(tmp_path, {"tune.trials": 2}), output)
-    assert (second["trials"], trained.count(trained[0])) == (2, 2)
-    assert trained[0] < datetime.fromisoformat(second["tuned_on"][0]).timestamp()
-    assert max(second["tuned_on"]) < min(second["confirmed_on"])
+    assert (second.trials, trained.count(trained[0])) == (2, 2)
+    assert trained[0] < datetime.fromisoformat(second.tuned_on[0]).timestamp()
+    assert max(second.tuned_on) < min(second.confirmed_on)
     assert not (tmp_path / "store").exists()

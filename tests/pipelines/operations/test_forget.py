@@ -1,6 +1,7 @@
 """Erasing a person, and the other promises of docs/privacy.md."""
 
 import json
+import logging
 import shutil
 import threading
 import time
@@ -212,15 +213,17 @@ def test_it_reaches_every_place_that_the_store_has_published_to(night, tmp_path,
     assert files_with(["user-00007"], tmp_path / "second") == []
 
 
-def test_a_running_backtest_is_waited_for_without_stopping_the_night(night, tmp_path, monkeypatch):
+def test_a_running_backtest_is_waited_for_without_stopping_the_night(
+    night, tmp_path, monkeypatch, caplog
+):
     settings = settings_for(tmp_path, AT_ONCE)
     elsewhere = settings_for(tmp_path, {"backtest.folder": str(tmp_path / "another-folder")})
     running = backtest_of(elsewhere, night)
-    told = []
-    monkeypatch.setattr("pipelines.operations.forget.backtests.log.info", told.append)
+    caplog.set_level("INFO", "pipelines")
+    monkeypatch.setattr(logging.getLogger("pipelines"), "propagate", True)
     with ThreadPoolExecutor(1) as thread, FileLock(f"{running}.lock"):
         forgetting = thread.submit(forget, settings, ["user-00007"])
-        while not (forgetting.done() or told):
+        while not (forgetting.done() or "Waiting for a backtest" in caplog.text):
             time.sleep(0.05)
         assert (night.store.root / "leases").files() == []
         assert files_with(["user-00007"], night.store.root.path) == []

@@ -62,7 +62,7 @@ def moves(user, origin, destination, times=1, hours=1):
 
 
 def network():
-    return build(ModelSettings(units=8), Vocabulary.of(USUAL), Task(night=0)).eval()
+    return build(ModelSettings(units=8), Vocabulary.of(USUAL), Task.nightly(0)).eval()
 
 
 @pytest.fixture(scope="module")

@@ -52,7 +52,7 @@ def only(value, *places, otherwise=None):
 @pytest.fixture(scope="module", params=["st-clstm-head", "favourites"])
 def model(request):
     settings = ModelSettings(name=request.param, units=8, embedding=8)
-    return fit(settings, TrainSettings(epochs=1), town().histories, Task(night=0))[0]
+    return fit(settings, TrainSettings(epochs=1), town().histories, Task.nightly(0))[0]
 
 
 def tables(model, data, excluded=None, as_of=SUNDAY, **rules):

@@ -41,7 +41,7 @@ IDS = np.array([f"u{n:02}" for n in range(30)], object)
 @pytest.fixture(scope="module", params=["st-clstm-head", "st-clstm", "favourites"])
 def model(request):
     settings = ModelSettings(name=request.param, units=8, embedding=8)
-    return fit(settings, TrainSettings(epochs=1, batch=4), CITY, Task(night=0))[0]
+    return fit(settings, TrainSettings(epochs=1, batch=4), CITY, Task.nightly(0))[0]
 
 
 def tables(model, histories=CITY, pairs=None, offers=(), closed=(), **rules):

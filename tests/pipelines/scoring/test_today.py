@@ -104,7 +104,7 @@ def test_a_dormant_place_is_shown_only_to_its_visitors(name):
     once_a_regular = visits(0, range(100), 3, who="o")
     checkins = visits(0, range(100), 20) + once_a_regular + others(range(150))
     batch, settings = users_of(checkins), ModelSettings(name=name, units=8, embedding=8)
-    model = fit(settings, TrainSettings(epochs=1), batch.histories, Task(night=0))[0]
+    model = fit(settings, TrainSettings(epochs=1), batch.histories, Task.nightly(0))[0]
     unaware = replace(batch, catalogue=replace(batch.catalogue, today=None))
     for table, rows in tables_of(model, unaware).items():
         assert breaches(batch.catalogue.visibility, rows, batch.facts).is_dormant.any(), table

@@ -1,10 +1,12 @@
 """When published nights below the baseline are a lasting fall, and when it goes on."""
 
+from dataclasses import replace
+
 import pytest
 
 from pipelines.policy.falls import falls_before, find_falls
 from pipelines.store.layout import Store
-from pipelines.store.scorecard import update_scorecard
+from pipelines.store.scorecard import Row, update_scorecard
 from tests.made import settings_for
 from tests.records import SECOND, day
 
@@ -12,11 +14,12 @@ from tests.records import SECOND, day
 def nights(*ratios, margin=0.05, **changes):
     """A ratio may also be a dict of changes to its night's row."""
     usual = {"kind": "published", "table": "next", "segment": "all", "cases": 500, "ratio": 1.0}
-    return [
-        {**usual, "as_of": day(number), "margin": margin, **changes}
-        | (ratio if isinstance(ratio, dict) else {"ratio": ratio})
-        for number, ratio in enumerate(ratios, 1)
+    rows = [
+        Row(**usual | changes, as_of=day(number), run_id="r", margin=margin)
+        for number in range(1, len(ratios) + 1)
     ]
+    own = (ratio if isinstance(ratio, dict) else {"ratio": ratio} for ratio in ratios)
+    return [replace(row, **values) for row, values in zip(rows, own, strict=True)]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +49,7 @@ def test_only_published_nights_of_all_users_count():
 def test_a_fall_goes_on_three_nights_after_it_was_confirmed():
     def found(*ratios):
         (fall,) = find_falls(nights(*ratios, table="discover"), 0.02)
-        assert (fall.table, str(fall.figures)) == ("discover", "0.80 ± 0.03")
+        assert (fall.table, f"{fall.figures}") == ("discover", "0.80 ± 0.03")
         return fall.confirmed, fall.latest, fall.goes_on
 
     assert found(*[0.8] * 5) == (day(3), day(5), False)

@@ -1,6 +1,5 @@
 """The catalog beside `latest.json`, as Polars reads it."""
 
-import time
 from dataclasses import replace
 
 import boto3
@@ -22,7 +21,14 @@ from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.store.iceberg.catalog import open_catalog
-from tests.made import FIRST_NIGHT, another_night, needs_s3_server, read_frame, settings_for
+from tests.made import (
+    FIRST_NIGHT,
+    after_the_grace_period,
+    another_night,
+    needs_s3_server,
+    read_frame,
+    settings_for,
+)
 from tests.traces import files_with
 
 
@@ -85,7 +91,7 @@ def check_nights_rollback_forget_and_retention(night, tmp_path, monkeypatch, **c
     pd.testing.assert_frame_equal(site.select(), site.rows())
     assert files_with([gone], tmp_path / "store") == []
 
-    monkeypatch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
+    after_the_grace_period(monkeypatch)
     for day in (3, 4, 5):
         site.publish(day, ["next"])
     assert [each.summary["nextpoi.run_id"] for each in site.table().snapshots()] == [
@@ -170,7 +176,7 @@ def test_with_the_catalog_down_all_else_expires_and_is_erased(night, tmp_path, m
     first, raw_rows = site.publish(1), len(read_frame(night.store.checkins))
     with monkeypatch.context() as patch:
         patch.setattr(SqlCatalog, "load_table", refuse)
-        patch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
+        after_the_grace_period(patch)
         for day in (2, 3):
             with pytest.raises(ServiceError, match="has not followed"):
                 site.publish(day)

@@ -13,7 +13,7 @@ from pipelines.runner import run_all, run_stage
 from pipelines.store.layout import Run
 from pipelines.store.ledger import withdraw
 from pipelines.store.registry import Registry
-from pipelines.store.scorecard import read_scorecard, series, update_scorecard
+from pipelines.store.scorecard import Row, read_scorecard, series, update_scorecard
 from tests.made import FIRST_NIGHT, HEADER, SMALL_CITY, START, copy_of, read_frame, settings_for
 from tests.records import day
 
@@ -60,7 +60,10 @@ def test_a_model_that_is_broken_on_discover_does_not_reach_that_table(night, tmp
 
 
 def test_the_measured_model_has_seen_none_of_the_held_out_days(night):
-    cutoff, history = night.summary["prepare"]["holdout"], read_frame(night.holdout / "history")
+    cutoff, history = (
+        night.summary["train"]["holdout"],
+        read_frame(night.holdout_tables / "history"),
+    )
     assert cutoff == "2024-05-13T18:00:00Z"
     assert ((history["part"] == "test") == (history["timestamp"] >= cutoff)).all()
     earlier = history[history["kept"] & (history["timestamp"] < cutoff)]
@@ -162,7 +165,7 @@ def test_a_lasting_fall_brings_a_full_training_and_then_the_baseline(night, tmp_
     def fall(*days):
         row = {"kind": "published", "table": "by_time", "segment": "all", "run_id": "earlier"}
         figures = {"cases": 500, "ratio": 0.7, "margin": 0.05}
-        update_scorecard(night.store, [{"as_of": day(n), **row, **figures} for n in days])
+        update_scorecard(night.store, [Row(as_of=day(n), **row, **figures) for n in days])
 
     fall(18, 19, 20)  # The last is the 21st of May.
     first = until("promote", settings_for(tmp_path, {"as_of": THIRD_DAY}))
@@ -176,4 +179,4 @@ def test_a_lasting_fall_brings_a_full_training_and_then_the_baseline(night, tmp_
     assert second.summary["train"]["continued_from"] == "2"
     served = latest(second.store.published.url).manifest["tables"]
     assert (served["by_time"]["served_by"], served["next"]["served_by"]) == ("baseline", "model")
-    assert series(read_scorecard(second.store), "gate", "next")[-1]["version"] == "3"
+    assert series(read_scorecard(second.store), "gate", "next")[-1].version == "3"

@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -27,6 +26,7 @@ from pipelines.stages.publish.retention import sweep
 from pipelines.store.ledger import withdraw
 from pipelines.store.registry import Registry
 from tests.made import (
+    after_the_grace_period,
     another_night,
     copy_of,
     promote_and_publish,
@@ -160,7 +160,7 @@ def test_retention_keeps_what_is_current_just_replaced_or_not_ours(night_in, mon
         assert before <= {entry.path for entry in night_in.store.root.files() + root.files()}
     assert len(current(night_in)["history"]) == 2
 
-    monkeypatch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
+    after_the_grace_period(monkeypatch)
     publish(on_day(night_in, 3), **{"retention.nights": 1, "retention.runs": 1})
     assert {entry.path.split("/")[1] for entry in root.files() if "/" in entry.path} == {
         "day-2",

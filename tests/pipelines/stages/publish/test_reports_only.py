@@ -1,7 +1,5 @@
 """With `retention.whole_runs`, older runs keep their reports and lose their copies of the data."""
 
-import time
-
 import pytest
 
 from pipelines.errors import UserError
@@ -10,13 +8,13 @@ from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
 from pipelines.runner import run_stage
 from pipelines.store.layout import REPORTS_ONLY
-from tests.made import FIRST_NIGHT, copy_of, settings_for
+from tests.made import FIRST_NIGHT, after_the_grace_period, copy_of, settings_for
 from tests.traces import files_with
 
 
 @pytest.fixture
 def no_grace(monkeypatch):
-    monkeypatch.setattr("pipelines.stages.publish.retention._cutoff", lambda _: time.time() + 5)
+    after_the_grace_period(monkeypatch)
 
 
 def publish_days(night, folder, days, whole_runs):

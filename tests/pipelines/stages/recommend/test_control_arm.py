@@ -98,4 +98,4 @@ def test_each_arm_gets_its_own_lists_and_only_the_models_is_held_against_it(nigh
     days = (history["timestamp"] - pd.Timestamp(FIRST_NIGHT)) / pd.Timedelta(days=1)
     cases = {*history["user_id"][days < 0]} & {*history["user_id"][days.between(0, 7)]}
     of_model = (~in_control(np.array(list(cases)), 0.5)).sum()
-    assert series(scorecard, "published", "next")[-1]["cases"] == of_model < len(cases)
+    assert series(scorecard, "published", "next")[-1].cases == of_model < len(cases)

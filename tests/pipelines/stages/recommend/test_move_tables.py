@@ -104,17 +104,18 @@ def test_a_groups_lists_are_the_same_in_several_files(night, tmp_path, monkeypat
     assert tables.read("after", "user-00065")["user_id"].unique().to_pylist() == ["user-00065"]
 
 
-def test_the_tables_are_the_same_when_groups_take_turns(night, tmp_path, monkeypatch):
+def test_the_tables_are_the_same_when_groups_take_turns(night, tmp_path):
     before = {name: published(night, name) for name in ("next", "after", "similar", "after_area")}
-    monkeypatch.setattr("pipelines.stages.recommend.stage.MANY_PLACES", 1)
     again(night, settings_for(tmp_path, {"recommend.users_per_file": 50}))
     for name, rows in before.items():
         assert_same_lists(published(night, name), rows)
 
 
-def test_a_groups_lists_are_the_same_when_two_cores_share_its_users(night, tmp_path, monkeypatch):
+def test_a_groups_lists_are_the_same_when_its_users_are_scored_in_shares(
+    night, tmp_path, monkeypatch
+):
     before = {name: published(night, name) for name in ("next", "by_time")}
-    monkeypatch.setattr(job, "threads_for", lambda pieces: 2)
+    monkeypatch.setattr(job, "MOST_USERS_AT_ONCE", 30)
     again(night, settings_for(tmp_path))
     for name, rows in before.items():
         assert_same_lists(published(night, name), rows)

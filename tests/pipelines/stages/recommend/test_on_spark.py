@@ -10,8 +10,6 @@ from models.features.place_statistics import count_places
 from models.features.tally import Tally
 from pipelines.io.locations import locate
 from pipelines.runner import run_stage
-from pipelines.scoring.after import MoveLists
-from pipelines.scoring.similar import SimilarPlaces
 from pipelines.spark.executors import map_on_spark, sum_on_spark
 from pipelines.store.prepared import read_shards
 from tests.made import assert_same_lists, copy_of, read_frame, settings_for
@@ -28,8 +26,8 @@ def test_the_executors_count_and_make_the_tables_by_place(night, tmp_path, monke
     run_stage("recommend", settings_for(tmp_path), here)
 
     monkeypatch.setattr(Tally, "of", refuse)
-    monkeypatch.setattr(SimilarPlaces, "_popular", refuse)
-    monkeypatch.setattr(MoveLists, "_lists", refuse)
+    for maker in ("similar", "lists"):  # Every table's rows have these columns.
+        monkeypatch.setattr(f"pipelines.scoring.{maker}.place_columns", refuse)
     summary = run_stage("recommend", settings_for(tmp_path, {"recommend.on_spark": True}), there)
     assert {"similar", "after_place", "after_area"} < set(summary["tables"])
     for name in summary["tables"]:

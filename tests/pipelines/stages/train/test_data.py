@@ -22,7 +22,7 @@ from models.training.loop import WarmStart
 from pipelines.stages.train.data import read_training_data
 from tests.made import habitual
 
-CITY, PIECES, TASK = habitual(users=120), 3, Task(night=0)
+CITY, PIECES, TASK = habitual(users=120), 3, Task.nightly(0)
 HOLDOUT = (int(np.quantile(CITY.time, 0.8)) // DAY) * DAY
 CITY = replace(CITY, part=np.where(CITY.time >= HOLDOUT, Part.TEST, Part.TRAIN))
 MODEL = ModelSettings(units=8, embedding=8, trees=False)

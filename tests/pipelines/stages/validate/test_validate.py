@@ -10,11 +10,11 @@ from expectations.validation import run_suite
 from pipelines.errors import UserError
 from pipelines.runner import conclude, run_stage
 from pipelines.spark.frames import read_raw, read_table
-from pipelines.stages import STAGES
-from pipelines.stages.validate.profile import _in_bursts, profile
+from pipelines.stages.validate.profile import last_of_bursts, profile
 from pipelines.stages.validate.stage import with_evidence
 from pipelines.store.layout import Run
 from pipelines.store.ledger import withdraw
+from pipelines.store.summaries import STAGES
 from tests.made import (
     FIRST_NIGHT,
     HEADER,
@@ -33,16 +33,14 @@ def observed(summary, name=LATITUDES):
     return next(check["observed"] for check in summary["checks"] if check["name"] == name)
 
 
-def test_a_raw_row_is_checked_once_unless_the_team_has_checks_of_its_own(night, tmp_path):
+def test_every_raw_row_is_checked_also_by_the_teams_own_checks(night, tmp_path):
     (tmp_path / "landing/more.csv").write_text(f"{HEADER}late,poi-00001,{START},35.6,139.7\n")
     settings = settings_for(tmp_path, {"as_of": FIRST_NIGHT, "train.holdout_days": 0})
     run = Run.open(settings)
     for stage in ("ingest", "prepare"):
         run_stage(stage, settings, run)
-    # Copying the store has changed the stamps of its files.
     assert observed(run_stage("validate", settings, night)).startswith("0 of 5,000 rows")
-    assert observed(run_stage("validate", settings, run)).startswith("0 of 1 rows")
-    assert observed(run_stage("validate", settings, run)).endswith("in an earlier run")
+    assert observed(run_stage("validate", settings, run)).startswith("0 of 5,001 rows")
 
     (tmp_path / "own.toml").write_text(
         '[[raw]]\nname = "Own"\ntype = "expect_table_row_count_to_be_between"\nmin_value = 1'
@@ -94,7 +92,7 @@ def test_a_burst_is_ten_check_ins_within_five_minutes(spark):
     )
     rows["gap_hours"] = rows.groupby("user_index")["second"].diff().fillna(0) / 3600
     rows["timestamp"] = pd.to_datetime(START + rows["second"], unit="s", utc=True)
-    found = _in_bursts(spark.createDataFrame(rows)).toPandas()["user_index"]
+    found = last_of_bursts(spark.createDataFrame(rows)).toPandas()["user_index"]
     assert sorted(found) == [0, 3, 3]
 
 
