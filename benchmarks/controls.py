@@ -23,14 +23,13 @@ from pipelines.config.loading import load_settings, parse_assignments
 from pipelines.config.settings import RecommendSettings
 from pipelines.evaluation.nights import Evaluation
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.experiments.backtest.replay import backtest
-from pipelines.experiments.backtest.workspace import Workspace
+from pipelines.experiments.backtest import backtest
+from pipelines.experiments.workspace import Workspace
 from pipelines.reader import latest
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
-from pipelines.scoring.rotation import NIGHTS, exposure_of
-from pipelines.scoring.users import UserBatch
+from pipelines.scoring.users import NIGHTS, UserBatch, exposure_of
 from pipelines.store.comparison import compare
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Store

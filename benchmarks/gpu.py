@@ -30,16 +30,14 @@ from models.data.batches import EpochPlan, prefetched
 from models.data.histories import DAY, Histories, Part
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.errors import TrainingError
 from models.evaluation import Cases, rank, split_cases
 from models.features.corpus import Corpus
 from models.features.place_statistics import PlaceStatistics
-from models.fitting import fit, make_trainer
-from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
+from models.fitting import FINAL_LR_FACTOR, NightlyData, final_start, fit, make_trainer
 from models.nn.cells import SpatioTemporalCell
 from models.nn.recurrence import gpu_path, unroll
 from models.recommenders.network import Network
-from models.settings import ModelSettings, TrainSettings
+from models.settings import ModelSettings, TrainingError, TrainSettings
 from models.training.devices import pick_device, torch_threads
 from models.training.loop import WarmStart
 

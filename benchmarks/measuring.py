@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from models.data.histories import Histories, Places, intervals
-from models.data.ids import Ids
+from models.data.lookups import Ids
 from pipelines.config.loading import flatten
 from pipelines.experiments.synthetic import CENTRE, City
 from pipelines.store.summaries import STAGES

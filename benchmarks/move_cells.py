@@ -18,14 +18,13 @@ from models.data.histories import DAY
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.features.corpus import Vocabulary
-from models.nightly import NightlyData
+from models.fitting import NightlyData
 from models.settings import RANKED, ModelSettings
 from pipelines.config.loading import load_settings, parse_assignments
-from pipelines.evaluation.metrics import score_cases
-from pipelines.evaluation.moves import looked_up_with
+from pipelines.evaluation.metrics import looked_up_with, score_cases
 from pipelines.evaluation.nights import Evaluation
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.experiments.backtest.workspace import Workspace
+from pipelines.experiments.workspace import Workspace
 from pipelines.scoring.after import MoveLists
 from pipelines.store.comparison import compare
 

@@ -18,14 +18,14 @@ from measuring import show
 from models.data.histories import DAY, Histories
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
+from models.fitting import FINAL_LR_FACTOR, NightlyData, final_start
 from models.recommenders.network import Network
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
 from pipelines.evaluation.nights import Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.experiments.backtest.workspace import Workspace
-from pipelines.stages.prepare.holdout import LARGEST_SHARE
+from pipelines.experiments.workspace import Workspace
+from pipelines.stages.prepare.held_out_days import LARGEST_SHARE
 from pipelines.store.prepared import Prepared
 
 CHECKINS = (300, 1000, 5000)

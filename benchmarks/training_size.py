@@ -24,14 +24,14 @@ from models.data.histories import DAY, Histories, shuffled
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
-from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start, recent_nights
+from models.fitting import FINAL_LR_FACTOR, NightlyData, final_start, recent_nights
 from models.recommenders.network import Network
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import RecommendSettings
 from pipelines.evaluation.nights import Evaluation, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.experiments.backtest.workspace import Workspace
+from pipelines.experiments.workspace import Workspace
 from pipelines.store.prepared import Prepared
 
 NIGHTS = 4

@@ -1,4 +1,4 @@
-"""The tasks. Each hands its DAG run to nextpoi, and turns the answer into Airflow's terms."""
+"""The tasks and their buttons. Each hands its DAG run to nextpoi, and returns the answer."""
 
 import json
 import os
@@ -7,8 +7,10 @@ import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
+from urllib.parse import quote, urlsplit
 
-from airflow.sdk import BaseOperator, Connection, Param
+from airflow.configuration import conf
+from airflow.sdk import BaseOperator, BaseOperatorLink, Connection, Param
 from airflow.sdk.exceptions import (
     AirflowFailException,
     AirflowNotFoundException,
@@ -16,16 +18,48 @@ from airflow.sdk.exceptions import (
 )
 
 from dags.deployment import Deployment, current_deployment, is_installed_here
-from dags.links import (
-    BacktestLink,
-    MlflowLink,
-    QualityLink,
-    RecommendationsLink,
-    StudyLink,
-    page_url,
-)
 
+PREFIX = "/nextpoi"
 SECONDS_TO_END = 20  # A process gets this long after its pipe is closed, and is then killed.
+
+
+def page_url(dag_id: str, run_id: str, page: str, absolute: bool = False) -> str:
+    """The URL at which the plugin serves a run's page. It names the host only if `absolute`."""
+    base = conf.get("api", "base_url", fallback="").rstrip("/")
+    root = base if absolute else urlsplit(base).path
+    return f"{root}{PREFIX}/{dag_id}/{quote(run_id, safe='{}')}/{page}"
+
+
+class _PageLink(BaseOperatorLink):
+    page = ""
+
+    def get_link(self, operator: Any, *, ti_key: Any) -> str:
+        return page_url(ti_key.dag_id, ti_key.run_id, self.page)
+
+
+class QualityLink(_PageLink):
+    name = "Data quality"
+    page = "quality.html"
+
+
+class RecommendationsLink(_PageLink):
+    name = "Recommendations"
+    page = "recommendations.html"
+
+
+class MlflowLink(_PageLink):
+    name = "MLflow run"
+    page = "mlflow"
+
+
+class BacktestLink(_PageLink):
+    name = "Backtest report"
+    page = "backtest.html"
+
+
+class StudyLink(_PageLink):
+    name = "Study report"
+    page = "study.html"
 
 
 def form_of(deployment: Deployment, dag_id: str) -> dict[str, Param]:

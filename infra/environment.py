@@ -1,5 +1,6 @@
-"""The variables that keep Airflow and nextpoi inside one state folder, and off the network."""
+"""Keeping the local services in one state folder, off the network, and closed to other users."""
 
+import ipaddress
 import json
 import os
 import secrets
@@ -7,15 +8,21 @@ import shutil
 import subprocess
 import sys
 from base64 import urlsafe_b64encode
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from pipelines.config.loading import load_settings, variable_of
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError
 
+LOOPBACK = "127.0.0.1"
 ROOT = Path(__file__).resolve().parent.parent
 _SECRETS = ("login", "jwt", "api", "fernet", "s3_key", "s3_secret", "postgres")
+MLFLOW_USER = "admin"
 
 
 def state_folder() -> Path:
@@ -105,8 +112,64 @@ def _synthetic_city(ends: date | None) -> Path:
     from pipelines.experiments.synthetic import City
 
     path = synthetic_city_file(ends)
-    if path.exists() and "name" not in path.read_text().partition("\n")[0]:
-        # An earlier release wrote it without names. The same check-ins are written again.
-        ends = ends and date.fromtimestamp(path.stat().st_mtime)
-        path.unlink()
     return path if path.exists() else (City(end=ends) if ends else City()).write(path)
+
+
+def mlflow_variables(folder: Path, password: str) -> dict[str, str]:
+    """Write the settings of MLflow's login into `folder`, and return the server's variables."""
+    database = str(folder / "mlflow-users.db").replace("%", "%%")
+    lines = [
+        "[mlflow]",
+        "default_permission = NO_PERMISSIONS",
+        f"database_uri = sqlite:///{database}",
+        f"admin_username = {MLFLOW_USER}",
+        f"admin_password = {password}",
+        "auth_cache_ttl_seconds = 60",
+    ]
+    return {
+        "MLFLOW_AUTH_CONFIG_PATH": str(
+            write_private(folder / "mlflow-login.ini", "\n".join(lines))
+        ),
+        "MLFLOW_FLASK_SERVER_SECRET_KEY": secrets.token_hex(32),
+    }
+
+
+def write_seaweedfs_security(folder: Path) -> None:
+    """Write `security.toml` with new keys: signed requests over HTTP, and certificates for gRPC.
+
+    SeaweedFS must be started in `folder`. Its parts all run in one process, and need no others.
+    """
+    _write_certificate(folder / "s3-inner.pem")
+    sections = {
+        **{
+            f"jwt.{name}": f'key = "{secrets.token_hex(32)}"'
+            for name in ("signing", "filer_signing", "filer_signing.read")
+        },
+        "filer.expose_directory_metadata": "enabled = false",
+        "grpc": 'ca = "s3-inner.pem"',
+        **{
+            f"grpc.{name}": 'cert = "s3-inner.pem"\nkey = "s3-inner.pem"'
+            for name in ("master", "volume", "filer", "s3", "client")
+        },
+    }
+    sections["jwt.signing.read"] = sections["jwt.filer_signing.read"]
+    write_private(folder / "security.toml", "".join(f"[{k}]\n{v}\n" for k, v in sections.items()))
+
+
+def _write_certificate(path: Path) -> None:
+    """A self-signed certificate for loopback, with its key. It is its own authority."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    now = datetime.now(UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "nextpoi")])
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(LOOPBACK))])
+    period = now - timedelta(days=1), now + timedelta(days=3650)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number(), *period)
+        .add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
+        .add_extension(address, critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    pem = serialization.Encoding.PEM
+    plain = serialization.NoEncryption()
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
+    write_private(path, (certificate.public_bytes(pem) + secret).decode())

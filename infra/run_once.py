@@ -6,7 +6,7 @@ import sys
 from contextlib import redirect_stdout
 
 from infra.environment import migrate_airflow, state_folder, synthetic_city_file, use_local_airflow
-from pipelines.cli.parsing import guarded, show_progress
+from pipelines.cli import guarded, show_progress
 from pipelines.cli.printing import closing_words
 from pipelines.errors import UserError
 from pipelines.spark.session import kept_open

@@ -13,18 +13,20 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from infra import components
-from infra.access import MLFLOW_USER, mlflow_variables
+from infra.components import Server, answers, check_port, free_ports, serving
 from infra.environment import (
+    LOOPBACK,
+    MLFLOW_USER,
     credentials,
     migrate_airflow,
+    mlflow_variables,
     private_folder,
     state_folder,
     use_local_airflow,
     write_private,
 )
-from infra.processes import LOOPBACK, Server, answers, check_port, free_ports, serving
 from infra.storage import BUCKET, postgres_server, s3_server, s3_variables
-from pipelines.cli.parsing import guarded
+from pipelines.cli import guarded
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError, redact

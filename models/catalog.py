@@ -6,21 +6,17 @@ from typing import TypedDict
 import torch
 
 from models.data.queries import Task
-from models.errors import TrainingError
 from models.features.corpus import Vocabulary
-from models.moves.network import MoveNetwork
-from models.moves.ranker import MoveRanker
+from models.moves.network import MoveNetwork, MoveRanker
 from models.paper.ge import GraphEmbedding
-from models.paper.pairwise import FpmcLr, PrmeG
+from models.paper.pairwise import FpmcLr, PrmeG, StRnn
 from models.paper.recurrent import RecurrentNetwork
-from models.paper.st_rnn import StRnn
+from models.recommenders.blends import CountingBlend, Trees
 from models.recommenders.heuristics import Heuristic
-from models.recommenders.little_data import CountingBlend
 from models.recommenders.network import Network
 from models.recommenders.ranked import RankedNetwork
-from models.recommenders.trees import Trees
 from models.recommenders.weights import FORMAT_1_FEATURES, export_weights, import_weights
-from models.settings import RANKED, RECURRENT, ModelSettings
+from models.settings import RANKED, RECURRENT, ModelSettings, TrainingError
 
 FORMAT = 3
 # The move ranker has a format of its own, so a release that knows none still loads the rest.

@@ -8,10 +8,10 @@ import numpy as np
 from models.data.histories import Histories, Part, training_part
 from models.data.queries import Queries, Task, next_queries
 from models.data.shards import Shards
-from models.errors import TrainingError
 from models.features.place_statistics import PlaceStatistics
 from models.kernels import kernel
-from models.recommenders.scores import Recommender, Scores
+from models.recommenders import Recommender, Scores
+from models.settings import TrainingError
 
 CUTOFFS = (1, 5, 10, 15, 20)
 RESAMPLES = 1000

@@ -1,11 +1,12 @@
-"""Compiling a function with numba, and the scratch arrays that such kernels borrow.
+"""Compiling a function with numba, and the scratch arrays and named columns of such kernels.
 
 A kernel touches few of the entries. A new array for each batch would cost time in proportion to
 the whole catalogue, so each thread keeps its own, and every kernel leaves them as it found them.
 """
 
 import threading
-from collections.abc import Callable
+from collections import namedtuple
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,19 @@ def place_amounts(places: int) -> np.ndarray:
     if np.shape(getattr(_of_thread, "amounts", ())) != (2, places + 1):
         _of_thread.amounts = np.zeros((2, places + 1), np.float32)
     return _of_thread.amounts
+
+
+def column_numbers(names: Iterable[str]) -> Any:
+    """An object with each name's position as an attribute. It also works inside numba kernels.
+
+    >>> column_numbers(["visits", "visitors"]).visitors
+    1
+    """
+    names = list(names)
+    return namedtuple("Columns", names)(*range(len(names)))
+
+
+def squash(amounts: np.ndarray) -> np.ndarray:
+    """Bring counts, durations and distances to a scale that suits a network: 0.4 log(x + 0.05)."""
+    squashed = np.add(amounts, 0.05, dtype=np.float32)
+    return np.multiply(np.log(squashed, out=squashed), 0.4, out=squashed)

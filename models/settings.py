@@ -19,6 +19,10 @@ RANKED, RECURRENT, BASELINES, HEURISTICS = map(
 Gate = Literal["T1", "T2", "D1", "D2"]
 
 
+class TrainingError(Exception):
+    """Training cannot start or go on; the message says what to change."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Family:
     """What follows from a model's name. Other modules ask this, and never test the name.

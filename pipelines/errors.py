@@ -5,7 +5,7 @@ import os
 import re
 from typing import Any
 
-from models.errors import TrainingError
+from models.settings import TrainingError
 
 _URL_PASSWORD = re.compile(r"(?<=://)([^/\s:@]*):[^\s@]+@")
 _SECRET_NAME = re.compile(r"SECRET|PASSWORD|TOKEN|ACCESS_KEY|FERNET")

@@ -12,9 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
-from pipelines.io.base import Location, copy_to_arrow
-from pipelines.io.disk import DiskLocation
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import DiskLocation, Location, copy_to_arrow
 from pipelines.store.manifests import (
     MOVE_TABLES,
     TABLES,

@@ -15,8 +15,8 @@ import psutil
 
 from pipelines.config.settings import Settings
 from pipelines.errors import LeaseLost, Outdated, UserError, explain, is_expected
-from pipelines.memory import release_freed_memory
 from pipelines.notification import notify
+from pipelines.processes import release_freed_memory
 from pipelines.stages import IMPORTING
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run, new_run_id

@@ -86,7 +86,7 @@ def bucket(s3_endpoint, monkeypatch):
 @pytest.fixture
 def postgresql():
     """The address of an empty database, written as users write it: without a driver."""
-    from infra.processes import free_ports
+    from infra.components import free_ports
     from infra.storage import postgres_server
 
     # Not pytest's own folder: PostgreSQL's user could not enter that.

@@ -15,21 +15,20 @@ import pyarrow.parquet as pq
 import pytest
 
 from models.data.histories import Histories, Places, intervals
-from models.data.ids import Ids
+from models.data.lookups import Ids
 from pipelines.config.loading import load_settings
 from pipelines.config.settings import RecommendSettings
 from pipelines.experiments.synthetic import City
 from pipelines.runner import run_stage
+from pipelines.scoring.activity import Activity
 from pipelines.scoring.catalogue import Catalogue
-from pipelines.scoring.statistics.activity import Activity
 from pipelines.scoring.users import UserBatch
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.formats import iso, now
-from pipelines.store.lineage import opt_out_digest
-from pipelines.store.lineage_tags import to_tags
+from pipelines.store.lineage import opt_out_digest, to_tags
+from pipelines.store.manifests import write_table
 from pipelines.store.prepared import Prepared
-from pipelines.store.rewriting import write_table
 from pipelines.store.summaries import PrepareSummary
 
 ROOT = Path(__file__).parent.parent

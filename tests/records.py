@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from pydantic import TypeAdapter
 
 from pipelines.config.loading import load_settings
-from pipelines.policy.falls import Fall
+from pipelines.policy.scorecard import Fall
 from pipelines.store.comparison import Comparison, TableFigures
 from pipelines.store.ledger import Dump
 from pipelines.store.lineage import (

@@ -11,7 +11,7 @@ from numba.extending import register_jitable
 from scipy import sparse
 
 from models.data.geography import distance_km, grid_cells, points_km
-from models.data.ids import Ids
+from models.data.lookups import Ids
 
 HOUR = 3600
 DAY = 86400

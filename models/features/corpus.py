@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from models.data.batches import Sampler
 from models.data.histories import Histories, Places
-from models.data.negatives import Sampler
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 

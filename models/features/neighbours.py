@@ -12,9 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from models.data.histories import DAY, Histories, by_place_and_time, within_limit
-from models.features.columns import column_numbers
 from models.features.revisit import MAX_CANDIDATES, OwnPlaces, RevisitCandidates
-from models.kernels import kernel, place_slots
+from models.kernels import column_numbers, kernel, place_slots
 
 # The feature is log(1 + vote / `_UNIT`). A person's votes count in proportion to their weight.
 NAMES = {

@@ -13,10 +13,9 @@ import pandas as pd
 
 from models.data.histories import DAY, NEIGHBOURHOOD, Histories, Places, by_place_and_time
 from models.data.shards import Shards
-from models.features.columns import column_numbers
 from models.features.neighbours import FirstVisits, VisitGraph, end_before
 from models.features.tally import COUNTERS, DECAY_DAYS, EARLIEST, Cutoffs, FirstMoves, Tally
-from models.kernels import kernel
+from models.kernels import column_numbers, kernel
 
 FACTS = {
     "age_days": "Since the first check-in; 0 if there was none.",

@@ -23,8 +23,7 @@ from models.data.histories import (
     weekday,
 )
 from models.data.queries import SLOT, Kind, Queries
-from models.features.columns import column_numbers
-from models.kernels import kernel, place_slots
+from models.kernels import column_numbers, kernel, place_slots
 
 LOOK_BACK = 1000  # check-ins
 MAX_CANDIDATES = 100

@@ -21,8 +21,14 @@ from models.data.histories import Histories
 from models.data.queries import Kind, Queries
 from models.features.revisit import MEDIUM, SLOW, RevisitCandidates, revisit_candidates
 from models.moves import habits
-from models.moves.padded import NO_PLACE, at_columns, at_entries, heaviest, padded_entries
-from models.moves.queries import MoveQueries
+from models.moves.queries import (
+    NO_PLACE,
+    MoveQueries,
+    at_columns,
+    at_entries,
+    heaviest,
+    padded_entries,
+)
 from models.moves.snapshot import Snapshot
 
 # What each part is worth in all, in own moves. They were chosen on earlier nights of five cities.

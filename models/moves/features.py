@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from models.data.histories import DAY, HOUR, Histories
-from models.data.sparse import values_at
+from models.data.lookups import values_at
 from models.features import place_statistics, revisit
-from models.features.columns import squash
-from models.features.query import CLOCK_NAMES, STEP_NAMES, clock, step_features
-from models.moves import habits, hours
+from models.features.ranker_inputs import CLOCK_NAMES, STEP_NAMES, clock, step_features
+from models.kernels import squash
+from models.moves import habits
 from models.moves.counting import Candidates, UsersSide
-from models.moves.padded import at_columns, at_entries
-from models.moves.queries import MoveQueries
+from models.moves.queries import MoveQueries, at_columns, at_entries
 from models.moves.snapshot import QUARTERS, Snapshot
 
 STEPS_READ = 8  # by the cell, before the check-in at the origin
@@ -85,7 +84,7 @@ FEATURE_NAMES = {
     "elsewhere_candidate": [*_OF_PLACE, *_OF_OWN],
     "pair_query": [*_OF_ORIGIN, *_OF_USER, *_OF_BOTH],
     "pair_candidate": [*_OF_PLACE, *_ROUTE, *_OF_OWN, *habits.NAMES],
-    **{f"{kind}_hour": names for kind, names in hours.NAMES.items()},
+    **{f"{kind}_hour": names for kind, names in habits.HOUR_NAMES.items()},
     "step": [*STEP_NAMES, *(f"place_{name}" for name in _STATISTICS)],
 }
 _STATISTICS_AT = [place_statistics.NAMES.index(name) for name in _STATISTICS]
@@ -213,7 +212,7 @@ def describe(
         lane=users.user if users else None,
         arrival=arrival,
         waves=_waves(queries) if is_timed else None,
-        lifts=hours.hour_lifts(snapshot, histories, queries, place, (counts, row))
+        lifts=habits.hour_lifts(snapshot, histories, queries, place, (counts, row))
         if is_timed
         else None,
     )

@@ -1,14 +1,23 @@
-"""The move network: the cell reads a user's last steps, and a head scores each kind of list."""
+"""The move network, and scoring moves with it or with the counting rule alone.
 
+The cell reads a user's last steps, and a head scores each kind of list.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import get_args
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from models.moves.features import FEATURE_NAMES, WAVES, MoveInputs, Steps
-from models.moves.queries import ListKind
+from models.data.histories import Histories
+from models.moves.counting import count
+from models.moves.features import FEATURE_NAMES, WAVES, MoveInputs, Steps, describe
+from models.moves.queries import ListKind, MoveQueries
+from models.moves.snapshot import Snapshot
+from models.nn import FeatureAxis, Parts
 from models.nn.cells import SpatioTemporalCell
-from models.nn.layers import FeatureAxis, Parts
 from models.nn.recurrence import make_cell, unroll
 from models.settings import ModelSettings
 
@@ -21,6 +30,8 @@ FIRST_LIFT_WEIGHT = 0.15
 # The untrained `near`. Its logarithms are learnt in units of `NEAR_STEP`, so that they can go far.
 NEAR = 3.0, 1.5
 NEAR_STEP = 5
+CANDIDATES = 30  # of the counting rule, which the network puts in order
+CANDIDATES_AT_ONCE = 80_000  # bounds the memory of scoring
 
 
 class HourHead(nn.Module):
@@ -214,3 +225,61 @@ class MoveNetwork(nn.Module):
 def _tensors(steps: Steps) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     x, dt, dd, carry = map(torch.from_numpy, steps.arrays())
     return x, dt, dd, carry
+
+
+@dataclass(frozen=True)
+class MoveScores:
+    """The scores of a block of queries.
+
+    Attributes:
+        queries: Their positions among those that were asked.
+        place: [query, candidate], padded with -1.
+        log_p: [query, candidate], -inf for the padding.
+        by_hour: [query, candidate, part] Each time's probability over that one.
+    """
+
+    queries: np.ndarray
+    place: np.ndarray
+    log_p: np.ndarray
+    by_hour: np.ndarray
+
+
+@dataclass(frozen=True)
+class MoveRanker:
+    """A user's scores for "anywhere else" and a place's for anyone are made to be added up.
+
+    Attributes:
+        network: None for the counting rule.
+    """
+
+    network: MoveNetwork | None = None
+
+    @property
+    def near(self) -> tuple[float, ...]:
+        """The `km` and the `scale` by which the lookup weighs a list for "anywhere else"."""
+        found = self.network.near().tolist() if self.network else NEAR
+        return tuple(float(f"{value:.3g}") for value in found)
+
+    def scores(
+        self, snapshot: Snapshot, histories: Histories, queries: MoveQueries, k: int
+    ) -> Iterator[MoveScores]:
+        """Score enough candidates for lists of k places. A user's queries should be together."""
+        depth = max(CANDIDATES, k + 1)
+        size = max(1, CANDIDATES_AT_ONCE // depth)
+        for begin in range(0, len(queries), size):
+            block = np.arange(begin, min(begin + size, len(queries)))
+            candidates = count(snapshot, histories, queries[block], depth)
+            by_hour = np.ones((*candidates.place.shape, 1), np.float32)
+            if self.network is None:
+                log_p = candidates.log_share
+            else:
+                inputs = describe(snapshot, histories, queries[block], candidates)
+                with torch.no_grad():
+                    found = self.network(queries.kind, inputs)[:, 1:]
+                log_p = found[..., 0].contiguous().numpy()
+                if queries.time is not None:
+                    by_hour = (found[..., 1:] - found[..., :1]).exp_().nan_to_num_(1).numpy()
+            yield MoveScores(block, candidates.place, log_p, by_hour)
+
+
+COUNTING_RULE = MoveRanker()

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from models.data.geography import geohash_centres, geohash_numbers, geohash_texts, points_km
 from models.data.histories import Places
-from models.data.sparse import entries_at
+from models.data.lookups import entries_at
 from models.features.place_statistics import COLUMN, PlaceStatistics, appeal_of
-from models.moves.padded import NO_PLACE, at_entries, km_from, padded_entries
+from models.moves.queries import NO_PLACE, at_entries, km_from, padded_entries
 
 # Each length of a geohash that is used, shortest first, and about half the width of its cells.
 REACH_KM = {3: 70.0, 4: 14.0, 5: 2.2, 6: 0.4, 7: 0.07}

@@ -22,10 +22,8 @@ from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from models.moves.counting import count
 from models.moves.features import MoveInputs, describe
-from models.moves.network import MoveNetwork
-from models.moves.padded import NO_PLACE
-from models.moves.queries import PART, ListKind, MoveQueries
-from models.moves.ranker import CANDIDATES, MoveRanker
+from models.moves.network import CANDIDATES, MoveNetwork, MoveRanker
+from models.moves.queries import NO_PLACE, PART, ListKind, MoveQueries
 from models.moves.snapshot import Snapshot
 from models.settings import ModelSettings, TrainSettings
 

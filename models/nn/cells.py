@@ -9,7 +9,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor, nn, sigmoid, tanh
 
-from models.nn.layers import Parts
+from models.nn import Parts
 
 State = tuple[Tensor, Tensor]
 GATES = ("T1", "T2", "D1", "D2")

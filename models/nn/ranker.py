@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from models.features.ranker_inputs import FEATURE_NAMES, OUTCOMES, PlaceInputs, RevisitInputs
-from models.nn.layers import FeatureAxis, Parts, to_device
+from models.nn import FeatureAxis, Parts, to_device
 
 WIDTH = 64  # of the hidden layers
 CONTEXT = 128  # the size of what the ranker makes of a query

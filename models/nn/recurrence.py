@@ -11,9 +11,8 @@ from torch import Tensor, nn
 
 from models.data.histories import HOUR, Histories
 from models.data.queries import Queries
-from models.nn import fused
+from models.nn import Parts, fused, to_device
 from models.nn.cells import SpatioTemporalCell, State
-from models.nn.layers import Parts, to_device
 from models.settings import ModelSettings
 
 

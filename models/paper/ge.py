@@ -12,7 +12,7 @@ from models.data.batches import Batch
 from models.data.histories import DAY, HOUR
 from models.data.queries import Queries, Task
 from models.features.corpus import Corpus, Vocabulary
-from models.nn.layers import EmbeddingTable, Parts
+from models.nn import EmbeddingTable, Parts
 from models.paper.k_core import KCoreNetwork
 from models.settings import ModelSettings
 

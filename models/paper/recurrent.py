@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 from models.data.batches import IGNORED_LABEL, Batch
 from models.data.queries import Queries, Task
 from models.features.corpus import Corpus, Vocabulary
-from models.nn.layers import EmbeddingTable, Parts
+from models.nn import EmbeddingTable, Parts
 from models.nn.recurrence import Recurrence, make_cell
 from models.paper.k_core import KCoreNetwork
 from models.settings import ModelSettings

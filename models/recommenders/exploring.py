@@ -15,9 +15,9 @@ from models.features.explore import ExploreCandidates, explore_features
 from models.features.neighbours import Votes
 from models.features.retrieval import SHORTLIST, Retriever
 from models.features.revisit import RevisitCandidates
-from models.nn.layers import to_device
+from models.nn import to_device
 from models.nn.ranker import Ranker
-from models.recommenders.scores import blocks
+from models.recommenders import blocks
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from models.data.histories import DAY, Histories
 from models.data.queries import SLOT, Kind, Queries
 from models.features.place_statistics import PlaceStatistics
 from models.kernels import kernel, place_slots
-from models.recommenders.scores import Recommender, Scores, blocks
+from models.recommenders import Recommender, Scores, blocks
 from models.settings import HeuristicName
 
 DECAY = 0.97  # per check-in

@@ -12,11 +12,10 @@ from models.data.batches import Batch
 from models.data.histories import Histories
 from models.data.queries import Queries, Task
 from models.features.corpus import Corpus, Vocabulary
+from models.nn import EmbeddingTable, FeatureAxis, Parts, to_device
 from models.nn.cells import SpatioTemporalCell
-from models.nn.layers import EmbeddingTable, FeatureAxis, Parts, to_device
-from models.recommenders.little_data import CountingBlend
-from models.recommenders.scores import FEWEST_QUERIES, Recommender
-from models.recommenders.trees import Trees
+from models.recommenders import FEWEST_QUERIES, Recommender
+from models.recommenders.blends import CountingBlend, Trees
 from models.settings import ModelSettings
 
 QUERIES_AT_ONCE = 640 * FEWEST_QUERIES

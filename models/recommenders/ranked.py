@@ -14,25 +14,27 @@ from models.data.histories import Histories
 from models.data.queries import Kind, Queries, Task
 from models.features.corpus import BUCKETS, Corpus, Vocabulary
 from models.features.place_statistics import PlaceStatistics
-from models.features.query import STEP_NAMES, query_features, step_features
 from models.features.ranker_inputs import (
     EXPLORE,
     FEATURE_NAMES,
     NEEDS_FRESH_STATISTICS,
     OUTCOMES,
+    STEP_NAMES,
     PlaceInputs,
     RankerExamples,
     RevisitInputs,
+    query_features,
+    step_features,
     tokens,
 )
 from models.features.retrieval import LARGEST_EXACT, POPULAR, Retriever
 from models.features.revisit import revisit_candidates
-from models.nn.layers import EmbeddingTable, FeatureAxis, Parts
+from models.nn import EmbeddingTable, FeatureAxis, Parts
 from models.nn.ranker import CATEGORY, Ranker
 from models.nn.recurrence import Recurrence, make_cell
+from models.recommenders import FEWEST_QUERIES, Scores
 from models.recommenders.exploring import Explorer, KeptExplorer, ShortlistExplorer
 from models.recommenders.network import Network, groups
-from models.recommenders.scores import FEWEST_QUERIES, Scores
 from models.settings import ModelSettings
 
 # Embeddings overfit within an epoch or two, long before the rest has learned. So they learn slowly.

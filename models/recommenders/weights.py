@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from models.errors import TrainingError
 from models.moves.network import MoveNetwork
-from models.nn.layers import stored_weights
+from models.nn import stored_weights
 from models.recommenders.network import Network
+from models.settings import TrainingError
 
 FeatureNames = dict[str, list[str]]  # by group, in the order of the columns
 Stored = Network | MoveNetwork

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from models.errors import TrainingError
+from models.settings import TrainingError
 
 
 def pick_device(name: str, processes: int = 1) -> torch.device:

@@ -18,17 +18,14 @@ from tqdm import tqdm
 from models.data.batches import EpochPlan, prefetched
 from models.data.histories import Histories
 from models.data.shards import Shards
-from models.errors import TrainingError
 from models.evaluation import Cases, rank
 from models.features.corpus import Corpus, Vocabulary
 from models.features.place_statistics import PlaceStatistics
 from models.recommenders.network import Network
 from models.recommenders.weights import inherit
-from models.settings import TrainSettings
-from models.training import checkpoints
-from models.training.checkpoints import Checkpoint, Epoch
+from models.settings import TrainingError, TrainSettings
 from models.training.devices import mixed_precision, pick_device, torch_threads
-from models.training.optimizers import Optimizer
+from models.training.state import Checkpoint, Epoch, Optimizer, pack, unpack
 
 # A small data set is gone through several times an epoch. Otherwise early stopping would judge a
 # network after a handful of updates.
@@ -239,12 +236,12 @@ class Trainer:
     def state(self) -> bytes:
         """A checkpoint of the training so far."""
         networks = [self.network, self.averaged, self.best]
-        return checkpoints.pack(networks, self.optimizer, self.curve, self.updates)
+        return pack(networks, self.optimizer, self.curve, self.updates)
 
     def restore(self, state: bytes) -> None:
         """Go on from a checkpoint, whichever release and device wrote it."""
         networks = [self.network, self.averaged, self.best]
-        self.curve, self.updates = checkpoints.unpack(state, networks, self.optimizer)
+        self.curve, self.updates = unpack(state, networks, self.optimizer)
         if self.curve:
             print(f"resumed after epoch {len(self.curve)}", file=sys.stderr)
 

@@ -14,11 +14,11 @@ from expectations.wording import counted
 from pipelines.cli import printing
 from pipelines.config.settings import Settings, UtcTime
 from pipelines.errors import UserError, explain
-from pipelines.io.base import to_json
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import to_json
 from pipelines.operations.download import DUMPS
 from pipelines.operations.download import download as fetch
-from pipelines.operations.forget.receipt import receipt_text
+from pipelines.operations.forget import receipt_text
 from pipelines.runner import run_all, run_stage
 from pipelines.store import ledger
 from pipelines.store.exclusions import copy_exclusions
@@ -84,7 +84,7 @@ def ingest(settings: Settings, arguments: Namespace) -> None:
 
 def backtest(settings: Settings, arguments: Namespace) -> None:
     """Replay past nights, and score their tables on what people did next."""
-    from pipelines.experiments.backtest.replay import backtest as replay
+    from pipelines.experiments.backtest import backtest as replay
 
     result = replay(settings)
     print(to_json(result) if arguments.json else printing.backtest(result))
@@ -125,8 +125,8 @@ def evaluate(settings: Settings, arguments: Namespace) -> None:
 
 def study(settings: Settings, arguments: Namespace) -> None:
     """Run the paper's experiments, or go on with them."""
-    from pipelines.experiments.study.report import write_report
-    from pipelines.experiments.study.trials import plan, run_trial
+    from pipelines.experiments.study import plan, run_trial
+    from pipelines.experiments.study_report import write_report
 
     for dataset, variant in plan(settings):
         run_trial(settings, dataset, variant)

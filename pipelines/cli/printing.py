@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from expectations.wording import counted, duration
-from pipelines.policy.answers import Answer
+from pipelines.policy.scorecard import Answer
 from pipelines.reader import Night
 from pipelines.store.comparison import TableResults
 from pipelines.store.layout import Run
@@ -12,7 +12,7 @@ from pipelines.store.summaries import STAGES, PromoteSummary, Summary, TrainSumm
 from pipelines.terminal import columns, printable
 
 if TYPE_CHECKING:  # These modules take seconds to import.
-    from pipelines.experiments.backtest.replay import BacktestResult
+    from pipelines.experiments.backtest import BacktestResult
     from pipelines.experiments.tune import TuningResult
     from pipelines.operations.check import Finding
     from pipelines.operations.status import Status

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pipelines.cli import printing
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.base import to_json
+from pipelines.io.locations import to_json
 from pipelines.reader import Night, latest
 from pipelines.store.layout import Store, published_location
 from pipelines.store.manifests import PLACE_TABLES, TABLES, TableRow

@@ -14,7 +14,7 @@ from pydantic.fields import FieldInfo
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.io.text_files import read_text
 
 CONFIG_VARIABLE = "NEXTPOI_CONFIG"

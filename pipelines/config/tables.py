@@ -20,8 +20,7 @@ TableName = Literal[
 # What a model must be able to do to make a table: put places in order, which any model can; give
 # their probabilities, which no heuristic can; or rank moves, which it must be trained for.
 Skill = Literal["order", "probabilities", "moves"]
-# What a list is scored on. In `pipelines.evaluation`, `outcomes.py` finds the first four, and
-# `baselines.py` the others.
+# What a list is scored on. `pipelines.evaluation.outcomes` finds them.
 Cases = Literal[
     "first check-in",
     "new places",

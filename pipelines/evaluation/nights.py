@@ -15,10 +15,8 @@ import pyarrow as pa
 from models.catalog import Model
 from pipelines.config.settings import RecommendSettings
 from pipelines.config.tables import GATED, MEASURES, SPECS
-from pipelines.evaluation.baselines import cases_by_place, popular_nearby
-from pipelines.evaluation.metrics import columns_scored, score_cases
-from pipelines.evaluation.moves import looked_up_in, looked_up_with
-from pipelines.evaluation.outcomes import Outcomes
+from pipelines.evaluation.metrics import columns_scored, looked_up_in, looked_up_with, score_cases
+from pipelines.evaluation.outcomes import Outcomes, cases_by_place, popular_nearby
 from pipelines.reader import Night
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import FALLBACK

@@ -16,7 +16,7 @@ from models.settings import HEURISTICS
 from models.training.loop import best_epoch
 from pipelines.config.settings import CheckinColumns, Settings
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.formats.unpacking import unpack
 from pipelines.runner import run_stage

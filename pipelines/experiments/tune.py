@@ -18,19 +18,18 @@ from models.catalog import Model
 from models.data.histories import Histories
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.errors import TrainingError
-from models.fitting import fit_on_split
-from models.nightly import FINAL_LR_FACTOR, NightlyData, final_start
+from models.fitting import FINAL_LR_FACTOR, NightlyData, final_start, fit_on_split
+from models.settings import TrainingError
 from pipelines.config.loading import flatten
 from pipelines.config.settings import Settings
 from pipelines.config.tables import GATED, any_needs
 from pipelines.errors import UserError
 from pipelines.evaluation.nights import Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.experiments.backtest.replay import choose_nights
-from pipelines.experiments.backtest.workspace import Workspace
-from pipelines.io.locations import locate
-from pipelines.reading.exclusions import read_exclusions
+from pipelines.experiments.backtest import choose_nights
+from pipelines.experiments.workspace import Workspace
+from pipelines.io import locate
+from pipelines.reading.side_files import read_exclusions
 from pipelines.spark.session import kept_open
 from pipelines.store.comparison import Comparison, compare
 from pipelines.store.formats import iso

@@ -13,7 +13,7 @@ from boto3.exceptions import Boto3Error
 from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, ParamValidationError
 
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.base import Entry, Location
+from pipelines.io.locations import Entry, Location
 from pipelines.io.s3_connection import s3_client
 
 _ABSENT = {"404", "NoSuchKey", "NotFound"}

@@ -16,7 +16,7 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from pipelines.errors import ServiceError
-from pipelines.io.base import before_change
+from pipelines.io.locations import before_change
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import chardet
 
 from pipelines.errors import UserError
-from pipelines.io.base import Location
+from pipelines.io.locations import Location
 
 ENCODINGS = [
     *("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),

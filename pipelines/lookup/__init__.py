@@ -18,8 +18,7 @@ from pyarrow.fs import S3FileSystem
 
 from pipelines.config.settings import AirflowSettings
 from pipelines.errors import UserError
-from pipelines.io.base import Entry, Location
-from pipelines.io.disk import DiskLocation
+from pipelines.io.locations import DiskLocation, Entry, Location
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import REPORTS_ONLY
 from pipelines.store.manifests import MOVE_TABLES, PLACE_TABLES, TABLES, USER_TABLES, TableRow

@@ -1,4 +1,4 @@
-// The search box, the lists and the map of the Recommendations tab. `index.py` gives the answers.
+// The search box, the lists and the map of the Recommendations tab. `__init__.py` gives the answers.
 // Ids and names are users' text, so they only ever enter the page as text nodes.
 (() => {
   "use strict";

@@ -1,1 +1,1 @@
-"""What an operator does between runs: rolling back, and downloading public dumps."""
+"""What an operator does between runs: checking, rolling back, erasing, and downloading."""

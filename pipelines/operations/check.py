@@ -15,12 +15,10 @@ from typing import cast
 from expectations.wording import counted
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError, explain, is_expected, redact
-from pipelines.io.base import Location
-from pipelines.io.disk import DiskLocation
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import DiskLocation, Location
 from pipelines.reading.description import Detected, how_it_was_read
-from pipelines.reading.exclusions import read_list
-from pipelines.reading.side_files import read_pairs
+from pipelines.reading.side_files import read_list, read_pairs
 from pipelines.reading.sources import check_no_table_format, find_sources
 from pipelines.stages.ingest.catalogue import CatalogueIntake, parts_of
 from pipelines.stages.ingest.landing import Landing
@@ -146,7 +144,7 @@ def _gpu(settings: Settings) -> str:
 def _mlflow(settings: Settings) -> str:
     from mlflow import MlflowClient
 
-    from pipelines.store.tracking import named_uri
+    from pipelines.store.registry import named_uri
 
     if (uri := named_uri(settings.tracking, locate(settings.store))) is None:
         return "Its database is in the store."

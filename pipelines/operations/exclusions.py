@@ -3,7 +3,7 @@
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
 from pipelines.io.ids import clean_id
-from pipelines.reading.exclusions import read_list
+from pipelines.reading.side_files import read_list
 from pipelines.stages.ingest.catalogue import CatalogueIntake
 from pipelines.store.erasures import Erasures
 from pipelines.store.exclusions import OPTED_OUT, KeptList

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from expectations.wording import duration
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.policy.answers import Answer, over_control, over_counting
+from pipelines.policy.scorecard import Answer, over_control, over_counting
 from pipelines.store.layout import Store, published_location
 from pipelines.store.manifests import Manifest, ModelEntry, read_latest
 from pipelines.store.scorecard import read_scorecard

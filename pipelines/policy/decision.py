@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from pipelines.config.settings import PromoteSettings
-from pipelines.policy.falls import Fall
 from pipelines.policy.gate import faults_of, tables_behind
+from pipelines.policy.scorecard import Fall
 from pipelines.policy.versions import fallen_tables, why_not_candidate, why_not_serve
 from pipelines.store.lineage import Lineage, Situation
 

@@ -15,13 +15,13 @@ from pipelines.reading.columns.layouts import LOCATION_ROLES, Wanted
 from pipelines.reading.columns.trips import choose_ends
 from pipelines.reading.description import Detected
 from pipelines.reading.events import EventFilter
-from pipelines.reading.formats.detection import open_table
+from pipelines.reading.formats import open_table
 from pipelines.reading.instants import InstantReader
-from pipelines.reading.place_file import PlaceFile
-from pipelines.reading.quiet_night import QuietNight
+from pipelines.reading.places import PlaceFile
 from pipelines.reading.values.coordinates import is_known, read_location, scale_of
 from pipelines.reading.values.id_cleaning import ROUNDED_ID, IdCleaner, without_placeholders
 from pipelines.reading.values.place_facts import read_text
+from pipelines.reading.values.time_zones import QuietNight
 
 MOST_ID_BYTES = 1000
 LEAST_LISTED_SHARE = 0.9  # of the check-ins, below which the file of places gets a warning

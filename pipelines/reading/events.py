@@ -9,10 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.errors import UserError
-from pipelines.reading.blocks import Block
-from pipelines.reading.column_names import plain, spellings
+from pipelines.reading.blocks import Block, plain, spellings
 from pipelines.reading.columns.choosing import ChosenColumns
-from pipelines.reading.questions import Question
+from pipelines.reading.description import Question
 
 ANY_VALUE = "*"
 MOST_KINDS = 200  # A column with more values than this is no kind of event.

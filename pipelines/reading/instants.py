@@ -10,11 +10,9 @@ from expectations.wording import counted
 from pipelines.config.settings import IngestSettings
 from pipelines.reading.blocks import Block
 from pipelines.reading.columns.choosing import ChosenColumns
-from pipelines.reading.description import Detected
-from pipelines.reading.questions import Question
-from pipelines.reading.quiet_night import QuietNight
+from pipelines.reading.description import Detected, Question
 from pipelines.reading.values.coordinates import is_known
-from pipelines.reading.values.time_zones import AMBIGUOUS, read_zone, to_utc
+from pipelines.reading.values.time_zones import AMBIGUOUS, QuietNight, read_zone, to_utc
 from pipelines.reading.values.times import NOT_A_TIME, TimeReader
 from pipelines.zones import zones_at
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from pipelines.errors import UserError
-from pipelines.io.base import Entry, Location
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import Entry, Location
 
 _PASSED_OVER = {
     "hidden": r"(^|/)(\.|_|~\$)|(^|/)(thumbs\.db|desktop\.ini)$",

@@ -1,4 +1,9 @@
-"""The tables for moves, `after`, `after_place` and `after_area`: where someone goes on to."""
+"""The tables for moves, `after`, `after_place` and `after_area`: where someone goes on to.
+
+A user's own list for a place is worth its rows if it is likely to be asked for, and says more than
+the sum of the other lists. So the user must be active, be likely to be there, and best have moved
+on from there before. The constants were chosen on earlier nights of five cities.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -12,17 +17,15 @@ import torch
 
 from models.catalog import Model
 from models.data.geography import distance_km
-from models.data.histories import Histories
-from models.data.sparse import values_at
-from models.moves.padded import at_columns
-from models.moves.queries import PART, PARTS, MoveQueries, coming_parts
-from models.moves.ranker import COUNTING_RULE, MoveRanker
-from models.recommenders.scores import Scores
+from models.data.histories import DAY, Histories
+from models.data.lookups import values_at
+from models.moves.network import COUNTING_RULE, MoveRanker
+from models.moves.queries import PART, PARTS, MoveQueries, at_columns, coming_parts
+from models.recommenders import Scores
+from models.recommenders.heuristics import DECAY
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.lists import Lists, best_of_block, continued, list_columns, texts_at
-from pipelines.scoring.move_reasons import own_moves, with_move_reasons
-from pipelines.scoring.origins import likely_origins
-from pipelines.scoring.reasons import reasons, reasons_for_anyone
+from pipelines.scoring.reasons import own_moves, reasons, reasons_for_anyone, with_move_reasons
 from pipelines.scoring.users import UserBatch, by_candidate, too_far
 from pipelines.store.manifests import Near
 
@@ -30,6 +33,12 @@ ELSEWHERE = -1  # the origin of a list for "anywhere else"
 FILLING_DEPTH = 200  # The counting rule looks this far for places to fill a short list with.
 FILLER_SCORE = 1e-6  # at most, so that those places count for nothing in the lookup's sum
 SCORED_EVERY = 3  # parts of the day. The factors change smoothly, so those between are filled in.
+HALF_DAYS = 14  # A silence of this length halves the chance of each place.
+RATE_DAYS = 14  # A user's moves a week are counted over about this many days.
+MOST_MOVES_A_WEEK = 10
+LONE_CHECKIN = 0.04  # of a move: what any check-in adds to that rate
+WITHOUT_MOVES = 0.1  # what a list is worth, as a share, where the user has never moved on from
+LEAST_WORTH = 0.012  # in moves a week
 
 
 @dataclass(frozen=True)
@@ -255,3 +264,45 @@ def _apply_filters(
         assert origin is not None
         here = catalogue.snapshot.points(origin)
         values[too_far(scores, catalogue.places, here, radius)] = -np.inf
+
+
+def likely_origins(
+    batch: UserBatch, user: np.ndarray, elsewhere: Lists
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a user and a place, sorted by user, and each user's likeliest place first.
+
+    Args:
+        user: User indices, in ascending order.
+        elsewhere: Their lists for "anywhere else".
+    """
+    histories = batch.histories
+    last = batch.last_row
+    row = np.arange(histories.start[last[user[0]]], last[user[-1]] + 1)
+    row = row[np.isin(histories.user[row], user)]
+    whose = histories.user[row]
+    weight = DECAY ** (last[whose] - row)
+    # One more check-in stands for all the places that the user has not been to.
+    share = weight / (np.bincount(whose, weight)[whose] + 1)
+    moves_on = weight * histories.is_move.take(row + 1, mode="wrap")  # No first row is a move.
+    visited = pd.DataFrame(
+        {"user": whose, "place": histories.place[row], "chance": share, "moves": moves_on}
+    )
+
+    at, rank = np.nonzero(elsewhere.place >= 0)
+    expected = pd.DataFrame(
+        {"user": user[at], "place": elsewhere.place[at, rank], "chance": elsewhere.score[at, rank]}
+    )
+    pairs = pd.concat([visited, expected]).groupby(["user", "place"], as_index=False).sum()
+
+    # Days count up to the newest check-in, since a pause in the dumps is nobody's silence.
+    end = batch.catalogue.place_stats.end
+    lately = np.exp((histories.time[row] - end) / DAY / RATE_DAYS) * 7 / RATE_DAYS
+    rate = np.bincount(whose, lately * (histories.is_move[row] + LONE_CHECKIN))[pairs["user"]]
+    silent_days = (end - histories.time[last[pairs["user"]]]) / DAY
+    asked = pairs["chance"] * rate.clip(max=MOST_MOVES_A_WEEK) / (1 + silent_days / HALF_DAYS)
+    pairs["worth"] = asked * (pairs["moves"] + WITHOUT_MOVES) / (pairs["moves"] + 1)
+    is_wanted = pairs["worth"] >= LEAST_WORTH
+    pairs = pairs[is_wanted & ~batch.catalogue.is_closed[pairs["place"]]]
+    pairs = pairs.sort_values(["user", "worth"], ascending=[True, False], kind="stable")
+    pairs = pairs.groupby("user").head(batch.catalogue.rules.after_places)
+    return pairs["user"].to_numpy(np.int64), pairs["place"].to_numpy(np.int64)

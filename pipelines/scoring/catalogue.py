@@ -13,12 +13,10 @@ from models.features.place_statistics import PlaceStatistics
 from models.moves.snapshot import Snapshot
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
+from pipelines.scoring.activity import Activity, Popularity
 from pipelines.scoring.categories import fold
-from pipelines.scoring.statistics.activity import Activity
-from pipelines.scoring.statistics.clock import Clock
-from pipelines.scoring.statistics.homes import Residents
-from pipelines.scoring.statistics.opening import HourlyVisits, Timetable
-from pipelines.scoring.statistics.popularity import Popularity
+from pipelines.scoring.opening import HourlyVisits, Timetable
+from pipelines.scoring.times_of_day import Clock, Residents
 from pipelines.scoring.visibility import Facts, Visibility
 from pipelines.store.exclusions import Exclusions
 

@@ -10,8 +10,8 @@ from models.data.histories import Histories
 from models.features.place_statistics import PlaceStatistics, count_places
 from models.features.tally import Cutoffs
 from pipelines.config.settings import Settings
-from pipelines.memory import release_freed_memory
-from pipelines.scoring.statistics.activity import Activity
+from pipelines.processes import release_freed_memory
+from pipelines.scoring.activity import Activity
 from pipelines.spark.executors import sum_on_spark
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards, unvisited_places

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from models.data.geography import distance_km
 from models.data.histories import DAY
-from models.data.sparse import values_at
+from models.data.lookups import values_at
 from pipelines.scoring.categories import kinds_of
 from pipelines.scoring.lists import Lists
 from pipelines.scoring.reasons import NEARBY_KM

@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
-from models.data.histories import DAY, is_weekend
+from models.data.histories import DAY, Histories, is_weekend
 from models.data.queries import SLOT
 from pipelines.scoring.catalogue import Catalogue
+from pipelines.scoring.times_of_day import Clock
 from pipelines.scoring.users import UserBatch
+from pipelines.scoring.visibility import ABOUT_OTHERS
 
 NEARBY_KM = 2
 FEWEST_FOR_HABIT = 3
@@ -19,6 +22,10 @@ _WHEN = [
 ]
 _UNVISITED = ["not yet visited", "nearby, not yet visited", "popular", "popular nearby"]
 _DETAILS = 1 + len(_WHEN)  # A detail is a position in `_UNVISITED`, or a habit as `_visits` has it.
+OFTEN = 3  # of a user's own moves, or of people
+_OWN = ["you often go there next", "you have gone there next"]
+# Dates alone do not tell which of a day's places came first.
+_OWN_UNORDERED = ["you often visit both within a day", "you have visited both within a day"]
 
 
 def reasons(batch: UserBatch, user: np.ndarray, place: np.ndarray, km: np.ndarray) -> pa.Array:
@@ -86,3 +93,33 @@ def _visits(batch: UserBatch, user: np.ndarray, place: np.ndarray) -> tuple[np.n
     is_habit = (visits >= FEWEST_FOR_HABIT) & (2 * counts.max(1) > visits)
     at = pd.Index(known).get_indexer(user * size + place)
     return visits[at], np.where(is_habit, 1 + counts.argmax(1), 0)[at]
+
+
+def with_move_reasons(
+    reasons: pa.Array, own_moves: np.ndarray, people: np.ndarray, clock: Clock
+) -> pa.Array:
+    """Put a reason about moves in place of each row's, where there is one.
+
+    Args:
+        own_moves: [rows] How often the row's user has made the move.
+        people: [rows] How many people have, or 0 if they are too few to be spoken of.
+
+    >>> own_moves, people = np.array([2, 0, 0]), np.array([9, 3, 0])
+    >>> with_move_reasons(pa.array(["a"] * 3), own_moves, people, Clock()).to_pylist()
+    ['you have gone there next', 'people often go there next', 'a']
+    """
+    texts = _OWN + ABOUT_OTHERS[:2] if clock.orders_a_day else _OWN_UNORDERED + ABOUT_OTHERS[2:]
+    conditions = [own_moves >= OFTEN, own_moves > 0, people >= OFTEN, people > 0]
+    choice = np.select(conditions, range(len(conditions)), -1)
+    return pc.coalesce(pa.array(texts).take(pa.array(choice, mask=choice < 0)), reasons)
+
+
+def own_moves(histories: Histories, user: np.ndarray, origin: np.ndarray) -> sparse.csr_array:
+    """[pair, place]: the user's moves from the origin. The origin -1 has none."""
+    size = np.int64(len(histories.places))
+    row = np.flatnonzero(histories.is_move)
+    asked = np.flatnonzero(origin >= 0)
+    pairs = pd.Index(user[asked] * size + origin[asked])
+    at = pairs.get_indexer(histories.user[row] * size + histories.place[row - 1])
+    made = asked[at[at >= 0]], histories.place[row[at >= 0]]
+    return sparse.csr_array((np.ones(len(made[0]), np.int32), made), (len(user), size))

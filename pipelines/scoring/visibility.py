@@ -27,16 +27,22 @@ import pyarrow.compute as pc
 from pydantic import BaseModel, ConfigDict
 from scipy import sparse
 
-from models.data.ids import Ids
-from models.data.sparse import values_at
+from models.data.lookups import Ids, values_at
 from models.moves.snapshot import Areas
 from pipelines.config.settings import RecommendSettings
 from pipelines.scoring.categories import has_any, has_sensitive_words
-from pipelines.scoring.move_reasons import ABOUT_OTHERS
 
 POLICY_FILE = "visibility.json"  # in a run's folder, and beside a model's weights in MLflow
 # Each column of a published table that names a place, with the column of that place's category.
 _PLACE_COLUMNS = {"poi_id": "category", "similar_poi_id": "similar_category"}
+# The reasons of a row that other people's moves count towards, if the user has made none. The
+# second pair is for data with dates alone.
+ABOUT_OTHERS = [
+    "people often go there next",
+    "others have gone there next",
+    "people often visit both within a day",
+    "others have visited both within a day",
+]
 
 
 class Visibility(BaseModel):

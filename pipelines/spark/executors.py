@@ -9,8 +9,8 @@ from pyspark import RDD, StorageLevel
 
 from models.data.shards import Count, Shards, joined
 from pipelines.config.settings import Settings
-from pipelines.io.disk import DiskLocation
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import DiskLocation
 from pipelines.spark.session import spark_session
 from pipelines.store.layout import published_location
 

@@ -1,8 +1,10 @@
-"""The store's Parquet tables as Spark DataFrames."""
+"""The store's Parquet tables as Spark DataFrames, and what the stages' queries share."""
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from pipelines.io.base import Location
+from models.data.geography import EARTH_RADIUS_KM
+from pipelines.io.locations import Location
 from pipelines.spark.session import spark_glob
 from pipelines.store.layout import Run, Store
 
@@ -44,3 +46,11 @@ def checkpointed(table: DataFrame) -> DataFrame:
     if table.sparkSession.sparkContext.getCheckpointDir():
         return table.checkpoint()
     return table.localCheckpoint(eager=False)
+
+
+def great_circle_km(north: Column, east: Column, to_north: Column, to_east: Column) -> Column:
+    """The haversine distance between two locations in degrees. Null if either is null."""
+    across = F.cos(F.radians(north)) * F.cos(F.radians(to_north))
+    half = F.sin(F.radians(to_north - north) / 2) ** 2
+    half += across * F.sin(F.radians(to_east - east) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * F.asin(F.sqrt(F.when(half > 1, 1.0).otherwise(half)))

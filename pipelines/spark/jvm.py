@@ -18,7 +18,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.java_gateway import launch_gateway
 
 from models.cache import cache_folder
-from pipelines.store.digests import digest
+from pipelines.store.formats import digest
 
 # Java and Spark print these before any log level applies. All other lines are passed on.
 _NOTICES = re.compile(

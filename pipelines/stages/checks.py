@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from expectations import data_docs
-from expectations.suites import Check, SuiteError, load_suites
-from expectations.validation import Result, run_suite
+from expectations.suites import Check, Result, SuiteError, load_suites, run_suite
 from pipelines.config.loading import read_toml
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError

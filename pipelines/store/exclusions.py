@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from pipelines.config.tables import SPECS
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.base import Location, copy_to_arrow
+from pipelines.io.locations import Location, copy_to_arrow
 from pipelines.store.erasures import FILE as ERASURES_FILE
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT, check_format

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.base import Location, to_json
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import Location, to_json
 from pipelines.store.formats import FORMAT, check_format, now
 from pipelines.store.summaries import PrepareSummary, Progress, StageSummary, Summary
 

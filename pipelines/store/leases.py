@@ -22,8 +22,8 @@ from dataclasses import dataclass
 import psutil
 
 from pipelines.errors import LeaseLost, ServiceError, UserError
-from pipelines.io.base import Location, guarding
-from pipelines.store.digests import digest
+from pipelines.io.locations import Location, guarding
+from pipelines.store.formats import digest
 
 log = logging.getLogger(__name__)
 REFRESH_SECONDS = 15

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel, Field, field_validator
 
 from pipelines.errors import UserError, is_expected
-from pipelines.io.base import unless_damaged
+from pipelines.io.locations import unless_damaged
 from pipelines.store.formats import FORMAT, check_format, now
 from pipelines.store.layout import Store
 

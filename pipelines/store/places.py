@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.errors import UserError
-from pipelines.io.base import Location
+from pipelines.io.locations import Location
 from pipelines.store.formats import FORMAT, check_format, iso
 from pipelines.store.layout import Store
 

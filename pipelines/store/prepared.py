@@ -15,11 +15,11 @@ import pyarrow.parquet as pq
 from scipy import sparse
 
 from models.data.histories import Histories, Part, Places, Users
-from models.data.ids import Ids
+from models.data.lookups import Ids
 from models.data.shards import Shards
 from models.features.place_statistics import PlaceStatistics
 from pipelines.errors import UserError
-from pipelines.io.base import Entry, Location
+from pipelines.io.locations import Entry, Location
 from pipelines.store.layout import Store
 from pipelines.zones import zones_at
 
@@ -170,16 +170,12 @@ def latest_places(store: Store, columns: list[str]) -> pd.DataFrame:
             rows = read_vocabulary(run.prepared, "poi", ["poi_id", *columns]).to_pandas()
             rows = rows.set_index("poi_id").reindex(columns=columns)
             if (run.prepared / CATALOGUE_FILE).stat():
-                listed = read_catalogue(run.prepared).to_pandas().set_index("poi_id")
+                listed = (
+                    (run.prepared / CATALOGUE_FILE).read_parquet().to_pandas().set_index("poi_id")
+                )
                 rows = pd.concat([rows, listed.loc[listed.index.difference(rows.index), columns]])
             return rows
     return pd.DataFrame(columns=columns)
-
-
-def read_catalogue(folder: Location) -> pa.Table:
-    """The catalogue as a run has known it: see `facts_on`. Raises FileNotFoundError."""
-    with (folder / CATALOGUE_FILE).reading() as path:
-        return pq.read_table(path, partitioning=None)
 
 
 def unvisited_places(folder: Location, day: date, timezone: str) -> pa.Table | None:
@@ -194,7 +190,11 @@ def unvisited_places(folder: Location, day: date, timezone: str) -> pa.Table | N
     is_there = ~pc.field("is_gone") & (
         pc.field("added_on").is_null() | (pc.field("added_on") <= day)
     )
-    rows = read_catalogue(folder).filter(is_there & ~pc.field("poi_id").isin(visited))
+    rows = (
+        (folder / CATALOGUE_FILE)
+        .read_parquet()
+        .filter(is_there & ~pc.field("poi_id").isin(visited))
+    )
     zones = pa.repeat(timezone, len(rows))
     if timezone == "local":
         found = zones_at(rows["latitude"].to_numpy(), rows["longitude"].to_numpy())

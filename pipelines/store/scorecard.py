@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.base import copy_to_arrow
+from pipelines.io.locations import copy_to_arrow
 from pipelines.store.comparison import Comparison
 from pipelines.store.layout import Store
 from pipelines.store.manifests import MOST_TRIES

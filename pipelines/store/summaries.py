@@ -170,7 +170,7 @@ class ValidateSummary(StageSummary):
     Attributes:
         figures: What the suite `profile` checks, by name. A figure is None if there is too little
             data, or no earlier run to compare with.
-        checks: Each check's worst result, as the fields of `expectations.validation.Result`.
+        checks: Each check's worst result, as the fields of `expectations.suites.Result`.
         warnings: The checks that failed without stopping the run.
     """
 
@@ -301,7 +301,7 @@ class RecommendSummary(StageSummary):
         held_back: For each sensitive category, how many places were kept from strangers' lists.
         popular_days: The window of `popular`, or None if it holds all of the data.
         control_share: The setting `recommend.control_share`.
-        checks: Each check's worst result, as the fields of `expectations.validation.Result`.
+        checks: Each check's worst result, as the fields of `expectations.suites.Result`.
     """
 
     stage = "recommend"

@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from pipelines.lifeline import kill_descendants
+from pipelines.processes import kill_descendants
 from pipelines.tasks.requests import answer
 
 PAGES_NICENESS = 10

@@ -7,15 +7,15 @@ from typing import TypedDict
 from urllib.parse import quote
 
 from pipelines.errors import UserError
-from pipelines.io.base import Location
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import Location
 from pipelines.lookup import RunIndex, with_lookup
-from pipelines.operations.forget.receipt import is_in_vain, who_was_found
-from pipelines.stages.report.pages import render
+from pipelines.operations.forget import is_in_vain, who_was_found
+from pipelines.stages.report import render
 from pipelines.store.formats import check_format
 from pipelines.store.layout import backtest_location, receipt_location, safe_run_id
 from pipelines.store.summaries import Progress, TrainSummary
-from pipelines.tasks.actions import DagRun
+from pipelines.tasks.form import DagRun
 
 _PAGES = re.compile(r"(quality|recommendations|data_docs/[\w-]+)\.html|quality\.json")
 # MLflow refuses to be shown in the frame that Airflow puts our pages in. The task has its button.

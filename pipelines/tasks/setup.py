@@ -13,18 +13,16 @@ from typing import Any
 from pipelines.config.loading import CONFIG_VARIABLE, fields, load_settings, variable_of
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.io.disk import DiskLocation
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import DiskLocation
 from pipelines.tasks.connections import connection_names
-from pipelines.tasks.form import forms
-from pipelines.tasks.form_limits import ANYWHERE
+from pipelines.tasks.form import ANYWHERE, forms
 
 _BLANK = "WRITTEN: dict[str, Any] = {}"
 _SCHEDULING = {"schedule", "train_pool", "train_queue", "train_hours", "task_hours"}
 # The modules of `dags` that each file is made of. Each comes after those that it imports.
 _DAG_MODULES = [
     "deployment",
-    "links",
     "operators",
     "nextpoi_nightly",
     "nextpoi_backtest",

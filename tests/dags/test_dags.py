@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from infra.processes import answers, free_ports, serving
+from infra.components import answers, free_ports, serving
 from pipelines.config.loading import variable_of
 from pipelines.errors import UserError
 from pipelines.reader import latest
@@ -58,7 +58,7 @@ def test_the_nightly_dag_is_safe_to_leave_alone():
 
 
 def test_a_run_takes_its_settings_from_the_form_and_its_time_from_the_schedule():
-    from pipelines.tasks.actions import DagRun
+    from pipelines.tasks.form import DagRun
 
     night = datetime(2024, 5, 1, 3, tzinfo=UTC)
     conf = {"input": ["landing/a", " "], "k": 5, "pois": None, "settings": ["train.seed=7", ""]}

@@ -14,8 +14,8 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
+from infra.components import answers, free_ports, serving
 from infra.environment import airflow
-from infra.processes import answers, free_ports, serving
 from pipelines.errors import UserError
 from pipelines.runner import run_stage
 from pipelines.stages.checks import Checks
@@ -23,8 +23,8 @@ from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
 from pipelines.store.scorecard import read_scorecard, update_scorecard
 from pipelines.store.summaries import ValidateSummary
-from pipelines.tasks.actions import DagRun, forget
-from pipelines.tasks.form import settings_from
+from pipelines.tasks.form import DagRun, settings_from
+from pipelines.tasks.requests import forget
 from tests.browser import chromium, needs_chromium
 from tests.made import ROOT, copy_of, settings_for
 

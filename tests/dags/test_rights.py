@@ -8,8 +8,8 @@ import sys
 import pytest
 import requests
 
+from infra.components import answers, free_ports, serving
 from infra.environment import airflow
-from infra.processes import answers, free_ports, serving
 
 pytestmark = pytest.mark.stack
 # One run of the nightly DAG, and one of somebody's own DAG, under the same id.

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 import requests
 
-from infra.processes import answers, free_ports, serving
+from infra.components import answers, free_ports, serving
 from pipelines.cli import main
 from pipelines.reader import latest
 from tests.made import QUICK_FLAGS, ROOT, SMALL_CITY
@@ -80,7 +80,7 @@ def with_s3(variables, endpoint):
 def test_the_dag_file_needs_only_airflow_and_equals_the_packaged_dags(
     tmp_path, bucket, s3_endpoint
 ):
-    from pipelines.io.locations import locate
+    from pipelines.io import locate
 
     (locate(bucket) / "city.csv").write_bytes(SMALL_CITY.write(tmp_path / "city.csv").read_bytes())
     variables = install(tmp_path, f"--input={bucket}", "--set=airflow.s3_connection=lake")

@@ -4,8 +4,7 @@ import tomllib
 import pandas as pd
 import pytest
 
-from expectations.suites import SuiteError, load_suites
-from expectations.validation import run_suite
+from expectations.suites import SuiteError, load_suites, run_suite
 from tests.browser import chromium, needs_chromium
 
 pytestmark = pytest.mark.stack

@@ -4,7 +4,7 @@ import boto3
 import pytest
 import requests
 
-from infra.processes import free_ports
+from infra.components import free_ports
 from infra.storage import s3_server
 from tests.made import needs_s3_server
 

@@ -4,9 +4,8 @@ import boto3
 import pytest
 from botocore.exceptions import ClientError
 
-from infra.processes import free_ports
-from infra.seaweedfs import catalogues_off, check_build, weed
-from infra.storage import BUCKET, s3_server
+from infra.components import free_ports
+from infra.storage import BUCKET, catalogues_off, check_build, s3_server, weed
 from pipelines.errors import ServiceError, UserError
 from tests.made import needs_s3_server
 

@@ -21,7 +21,7 @@ from playwright.sync_api import expect
 from pyarrow.fs import S3FileSystem
 from pyiceberg.catalog import load_catalog
 
-from infra.processes import free_ports, serving
+from infra.components import free_ports, serving
 from tests.browser import chromium, needs_chromium
 from tests.made import FIRST_NIGHT, QUICK, ROOT, SMALL_CITY, needs_s3_server
 

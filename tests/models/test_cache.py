@@ -18,7 +18,7 @@ def test_kernels_compile_with_and_without_a_cache_folder(tmp_path, is_writable):
         (tmp_path / "nextpoi").write_text("a file, where the folder should be")
     variables = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     code = "import numba; from models.features.revisit import squared_km as f; "
-        "print(f.stats.cache_path)"
+    code += "print(f.stats.cache_path)"
     variables["XDG_CACHE_HOME"] = str(tmp_path)
     folder = subprocess.check_output(
         [sys.executable, "-c", code], env=variables, cwd=ROOT, text=True

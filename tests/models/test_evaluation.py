@@ -5,8 +5,8 @@ import torch
 from models.data.histories import Part
 from models.data.queries import Task
 from models.evaluation import accuracy, best_places, intervals, target_ranks
-from models.paper.protocol import cold_cases
-from models.recommenders.scores import Scores
+from models.paper.k_core import cold_cases
+from models.recommenders import Scores
 from tests.made import START, make_histories, make_places
 
 

@@ -15,10 +15,10 @@ from models.data.queries import SLOT, Kind, Queries, Task, examples_by_row
 from models.data.shards import Shards
 from models.evaluation import best_places
 from models.features.place_statistics import PlaceStatistics
-from models.nightly import NightlyData
+from models.fitting import NightlyData
 from models.recommenders import ranked
+from models.recommenders.blends import CountingBlend
 from models.recommenders.heuristics import Heuristic
-from models.recommenders.little_data import CountingBlend
 from models.settings import ModelSettings, TrainSettings
 from models.training.loop import WarmStart
 from pipelines.experiments.synthetic import City

@@ -12,10 +12,23 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
 from pipelines.policy.decision import decide
-from pipelines.policy.versions import knew_a_forgotten_user, why_not_candidate, why_not_restore
-from pipelines.policy.warm_start import Period, plan_training
-from pipelines.store.lineage import Situation, Sources, Standing, dumps_read, opt_out_digest
-from pipelines.store.lineage_tags import from_tags, standing_tags, to_tags
+from pipelines.policy.versions import (
+    Period,
+    knew_a_forgotten_user,
+    plan_training,
+    why_not_candidate,
+    why_not_restore,
+)
+from pipelines.store.lineage import (
+    Situation,
+    Sources,
+    Standing,
+    dumps_read,
+    from_tags,
+    opt_out_digest,
+    standing_tags,
+    to_tags,
+)
 from tests.records import SETTINGS, beside, day, dump, fit, table, tables, version
 
 USERS = set("abcdef")

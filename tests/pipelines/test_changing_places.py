@@ -5,7 +5,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from pipelines.experiments.backtest.replay import backtest
+from pipelines.experiments.backtest import backtest
 from pipelines.lookup import RunIndex
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest

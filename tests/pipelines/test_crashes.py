@@ -9,7 +9,7 @@ import textwrap
 
 import pytest
 
-from infra.processes import stop
+from infra.components import stop
 from pipelines.reader import latest
 from pipelines.runner import run_all
 from pipelines.store.summaries import STAGES

@@ -14,9 +14,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from infra.processes import free_ports, serving
+from infra.components import free_ports, serving
 from infra.storage import s3_server, s3_variables
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.lookup import RunIndex
 from pipelines.reader import latest
 from pipelines.runner import run_stage

@@ -9,7 +9,7 @@ import pytest
 
 WORKER = """
 import os, time
-from pipelines.lifeline import end_with_parent
+from pipelines.processes import end_with_parent
 end_with_parent()
 print(os.getpid(), flush=True)
 time.sleep(600)
@@ -20,7 +20,7 @@ subprocess.run([sys.executable, "-c", {WORKER!r}], start_new_session=True)
 """
 TASK = f"""
 import signal, sys
-from pipelines.lifeline import run_tied
+from pipelines.processes import run_tied
 signal.signal(signal.SIGALRM, lambda *_: sys.exit("timed out"))
 run_tied([sys.executable, "-c", {LAUNCHER!r}])
 """

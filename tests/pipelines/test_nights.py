@@ -113,7 +113,7 @@ def test_a_second_night_goes_on_scores_the_first_and_can_be_rolled_back(night, t
     since = history[history["timestamp"] >= FIRST_NIGHT]
     assert (summary["train"]["continued_from"], summary["train"]["full_because"]) == ("1", None)
     assert 0 < summary["train"]["test"]["cases"] <= since["kept"].sum()
-    assert (summary["prepare"]["plan"]["no_holdout_because"], len(summary["train"]["curve"])) == (None, 1)
+    assert (run.holdout_tables.files(), len(summary["train"]["curve"])) == ([], 1)
     assert summary["validate"]["figures"]["hour_drift"] < 0.25
     assert 0.5 < summary["validate"]["figures"]["volume_ratio"] < 2
     assert table(run).query("user_id == 'newcomer'")["poi_id"].iloc[0] == hostile

@@ -17,9 +17,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from infra.processes import free_ports
+from infra.components import free_ports
 from infra.storage import s3_server, s3_variables
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.stages.publish.retention import is_ours

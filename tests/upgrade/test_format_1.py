@@ -15,9 +15,9 @@ from models.features.place_statistics import PlaceStatistics
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from pipelines.cli import main
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.reader import latest
-from pipelines.scoring.statistics.homes import Residents
+from pipelines.scoring.times_of_day import Residents
 from pipelines.scoring.visibility import Visibility
 from tests.made import FIRST_NIGHT, QUICK_FLAGS, SECOND_NIGHT, habitual
 from tests.traces import files_with

@@ -11,11 +11,10 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from pipelines.config.settings import Settings
-from pipelines.io.base import Location
-from pipelines.io.disk import DiskLocation
-from pipelines.io.locations import locate
-from pipelines.store.copies import BacktestFolder, backtest_folders
-from pipelines.store.digests import DIGITS
+from pipelines.io import locate
+from pipelines.io.locations import DiskLocation, Location
+from pipelines.store.erasures import BacktestFolder, backtest_folders
+from pipelines.store.formats import DIGITS
 from pipelines.store.layout import backtest_location
 
 log = logging.getLogger(__name__)

@@ -8,8 +8,9 @@ from functools import partial
 
 from pipelines.config.settings import Settings
 from pipelines.errors import LeaseLost, ServiceError, UserError, explain, is_final
-from pipelines.io.base import Location
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import Location
+from pipelines.operations.forget import Receipt
 from pipelines.operations.forget.backtests import (
     about_folders_elsewhere,
     delete_marked_backtests,
@@ -17,13 +18,16 @@ from pipelines.operations.forget.backtests import (
     mark_backtests,
 )
 from pipelines.operations.forget.published import erase_destination, followed_by_catalog
-from pipelines.operations.forget.raw import erase_raw, sparing_shared_files
-from pipelines.operations.forget.receipt import Receipt
+from pipelines.operations.forget.raw import (
+    erase_raw,
+    found_below,
+    sparing_shared_files,
+    spellings_of,
+    with_checkins,
+)
 from pipelines.operations.forget.runs import erase_run
-from pipelines.operations.forget.search import found_below, spellings_of, with_checkins
 from pipelines.reading.side_files import read_ids
-from pipelines.store.copies import destinations
-from pipelines.store.erasures import Erasures, record_erasures
+from pipelines.store.erasures import Erasures, destinations, record_erasures
 from pipelines.store.exclusions import erase_from_lists
 from pipelines.store.formats import now
 from pipelines.store.layout import Run, Store

@@ -11,14 +11,21 @@ import pyarrow as pa
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.base import Location, unless_damaged
+from pipelines.io.locations import Location, unless_damaged
 from pipelines.stages.publish.retention import is_ours
-from pipelines.store.copies import Destination, destinations
-from pipelines.store.erasures import Erasures
+from pipelines.store.erasures import Destination, Erasures, destinations
 from pipelines.store.iceberg import sync_catalog
 from pipelines.store.layout import Store
-from pipelines.store.manifests import Manifest, NightEntry, move_latest, read_earlier, read_latest
-from pipelines.store.rewriting import Unwanted, without_rows, write_manifest
+from pipelines.store.manifests import (
+    Manifest,
+    NightEntry,
+    Unwanted,
+    move_latest,
+    read_earlier,
+    read_latest,
+    without_rows,
+    write_manifest,
+)
 
 
 def followed_by_catalog(settings: Settings, store: Store) -> Location:

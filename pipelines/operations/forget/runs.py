@@ -11,16 +11,14 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from pipelines.io.base import Location, unless_damaged
+from pipelines.io.locations import Location, unless_damaged
 from pipelines.operations.forget.published import rows_of
 from pipelines.operations.forget.raw import redact_file
 from pipelines.stages.report.stage import write_pages
 from pipelines.store.erasures import ERASED, Erasures
 from pipelines.store.layout import Run
-from pipelines.store.manifests import Tables
-from pipelines.store.rewriting import drop_rows, without_rows
+from pipelines.store.manifests import Tables, drop_rows, without_rows
 from pipelines.store.summaries import Summary
 
 _SECTION = re.compile(r'(?=<div\s+id="section-\d+")')
@@ -82,11 +80,7 @@ def _erase_prepared(run: Run, folder: Location, erasures: Erasures, dry_run: boo
             folder / table / e.path for e in (folder / table).files() if e.path.startswith("part-")
         ]
 
-    def read(file: Location, columns: list[str]) -> pa.Table:
-        with file.reading() as path:
-            return pq.read_table(path, columns=columns, partitioning=None)
-
-    users = [read(file, ["user_id", "user_index"]) for file in files("users")]
+    users = [file.read_parquet(["user_id", "user_index"]) for file in files("users")]
     theirs = [
         i
         for rows in users
@@ -103,7 +97,9 @@ def _erase_prepared(run: Run, folder: Location, erasures: Erasures, dry_run: boo
 
     removed = drop("history", "user_index") + drop("checkins", "user_index")
     if not dry_run:
-        visited = np.concatenate([pc.unique(read(f, ["poi_index"])[0]) for f in files("history")])
+        visited = np.concatenate(
+            [pc.unique(f.read_parquet(["poi_index"])[0]) for f in files("history")]
+        )
         for file in files("pois"):
             drop_rows(file, ["poi_index"], lambda rows: ~np.isin(rows[0], visited))
         drop("friends", "user_index", "friend_index")

@@ -11,21 +11,20 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from pipelines.config.settings import IngestSettings
-from pipelines.reading.blocks import Block, NoRows, Table
-from pipelines.reading.column_names import columns_named, plain
+from pipelines.reading.blocks import Block, NoRows, Table, columns_named, plain
+from pipelines.reading.columns.doubts import check_ids, check_time, settle_time, settle_zone
 from pipelines.reading.columns.guessing import guess_missing
-from pipelines.reading.columns.id_doubts import check_ids
 from pipelines.reading.columns.layouts import (
     LOCATION_ROLES,
     TIME_ROLES,
     Layout,
     Wanted,
+    find_state_columns,
+    find_text_columns,
     from_content,
     from_header,
 )
-from pipelines.reading.columns.place_facts import find_state_columns, find_text_columns
-from pipelines.reading.columns.time_doubts import check_time, settle_time, settle_zone
-from pipelines.reading.questions import Question
+from pipelines.reading.description import Question
 from pipelines.reading.values.sample import Sample
 
 

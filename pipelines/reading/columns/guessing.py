@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pipelines.reading.column_names import words
+from pipelines.reading.blocks import words
 from pipelines.reading.values.sample import FEWEST_ROWS, MOST, Sample
 
 # The share of some ids that the file of places has.

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from pipelines.config.settings import IngestSettings
 from pipelines.io.ids import NULLS
-from pipelines.reading.column_names import plain, words
+from pipelines.reading.blocks import plain, words
 from pipelines.reading.values.coordinates import GEOMETRY
 from pipelines.reading.values.time_zones import zone_named
 from pipelines.reading.values.times import TimeReader, looks_like_time

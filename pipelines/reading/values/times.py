@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
-from pipelines.reading.questions import Question
+from pipelines.reading.description import Question
 
 SECOND = 10**6
 DAY = 86400 * 10**6

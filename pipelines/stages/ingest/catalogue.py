@@ -19,14 +19,13 @@ import pyarrow.parquet as pq
 
 from pipelines.config.settings import IngestSettings, Settings
 from pipelines.errors import UserError
-from pipelines.io.base import Location
-from pipelines.io.disk import sha256_of
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import Location, sha256_of
 from pipelines.reading.description import how_it_was_read
 from pipelines.reading.formats.unpacking import unpack
-from pipelines.reading.place_file import PlaceFile
+from pipelines.reading.places import PlaceFile
 from pipelines.reading.sources import check_no_table_format, find_sources
-from pipelines.store.digests import digest
+from pipelines.store.formats import digest
 from pipelines.store.layout import Store
 from pipelines.store.ledger import ID_DIGITS, list_dumps
 from pipelines.store.manifests import read_latest

@@ -10,13 +10,13 @@ import pyarrow.parquet as pq
 
 from expectations.wording import counted
 from pipelines.config.settings import IngestSettings
-from pipelines.io.base import Location
+from pipelines.io.locations import Location
 from pipelines.reading.blocks import NoRows
 from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
 from pipelines.reading.values.id_cleaning import ROUNDED_ID
 from pipelines.reading.values.place_facts import TEXT_ROLES
+from pipelines.stages.ingest.comparing import check_zone
 from pipelines.stages.ingest.refusals import RowCounts, check_has_locations, why_refused
-from pipelines.stages.ingest.zones import check_zone
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Store

@@ -12,23 +12,20 @@ from typing import cast
 from pipelines.config.loading import flatten
 from pipelines.config.settings import IngestSettings, Settings
 from pipelines.errors import UserError
-from pipelines.io.disk import sha256_of
-from pipelines.reading.blocks import NoRows
+from pipelines.io.locations import sha256_of
+from pipelines.reading.blocks import NoRows, plain
 from pipelines.reading.checkins import CheckinReader
-from pipelines.reading.column_names import plain
 from pipelines.reading.columns.choosing import partition_role
 from pipelines.reading.columns.layouts import Wanted
-from pipelines.reading.description import Detected, how_it_was_read
-from pipelines.reading.formats.detection import open_table
+from pipelines.reading.description import Detected, Question, how_it_was_read, in_words
+from pipelines.reading.formats import open_table
 from pipelines.reading.formats.unpacking import CannotUnpack, unpack
-from pipelines.reading.place_file import PlaceFile
-from pipelines.reading.questions import Question, in_words
+from pipelines.reading.places import PlaceFile
 from pipelines.reading.sources import Source, is_part, partitions_of
 from pipelines.stages.ingest.catalogue import CatalogueIntake
-from pipelines.stages.ingest.corrections import replace_corrected
+from pipelines.stages.ingest.comparing import ReadAgain, earlier_zone, replace_corrected
 from pipelines.stages.ingest.intake import StillBeingWritten, take_in
-from pipelines.stages.ingest.interview import all_doubts
-from pipelines.stages.ingest.zones import ReadAgain, earlier_zone
+from pipelines.stages.ingest.refusals import all_doubts
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
 from pipelines.store.ledger import ID_DIGITS, Dump, record, remove_rows

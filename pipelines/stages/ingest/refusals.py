@@ -1,21 +1,23 @@
-"""Counting a dump's good and bad rows, and saying why a dump is not good enough."""
+"""Counting a dump's good and bad rows, and finding every reason why it is not good enough."""
 
 import shlex
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow.compute as pc
 
 from pipelines.config.settings import IngestSettings
+from pipelines.errors import UserError
 from pipelines.reading.checkins import NO_STATION, CheckinReader, Rows
 from pipelines.reading.columns.guessing import Guesser
+from pipelines.reading.description import Question
 from pipelines.reading.instants import UNREADABLE_TIME
-from pipelines.reading.questions import Question
 from pipelines.reading.values.coordinates import LATITUDE_OUT_OF_RANGE, is_known
 from pipelines.reading.values.id_cleaning import DOUBTFUL_PLACEHOLDERS, ROUNDED_ID
 from pipelines.reading.values.sample import Sample
-from pipelines.store.ledger import Guesses
+from pipelines.store.ledger import Doubt, Guesses
 
 # An id such as `0` or `guest` is doubted if it has this share of the rows, this many of them, and
 # several times as many as any usual id of its column has.
@@ -183,3 +185,51 @@ def _guess_locations(sample: Sample, unused: list[int], setting: str, ends: int)
         guesses[f"{setting}.{prefix}latitude"] = sample.label(north)
         guesses[f"{setting}.{prefix}longitude"] = sample.label(east)
     return guesses
+
+
+def all_doubts(
+    first: Doubt, settings: IngestSettings, open_with: Callable[[IngestSettings], CheckinReader]
+) -> list[Doubt]:
+    """The first doubt, and those that the user would meet next if its guesses are right.
+
+    Args:
+        open_with: Opens the file with some settings.
+    """
+    doubts = [first]
+    guessed = set[str]()
+    while set(doubts[-1].guesses) - guessed:
+        guessed |= set(doubts[-1].guesses)
+        settings = _with_guesses(settings, doubts[-1].guesses)
+        try:
+            _try_first_rows(open_with(settings), settings)
+        except Question as question:
+            if not set(question.doubt.guesses) & guessed:
+                doubts.append(question.doubt)
+        except UserError as error:
+            doubts.append(Doubt(text=f"With the guesses below, there is this too. {error}"))
+    return doubts
+
+
+def _with_guesses(settings: IngestSettings, guesses: Guesses) -> IngestSettings:
+    values = settings.model_dump(exclude_unset=True)
+    for key, value in guesses.items():
+        *sections, name = key.removeprefix("ingest.").split(".")
+        section = values.setdefault(sections[0], {}) if sections else values
+        section[name] = value
+    return IngestSettings(**values)
+
+
+def _try_first_rows(reader: CheckinReader, settings: IngestSettings) -> None:
+    check_has_locations(reader, settings)
+    rows = next(iter(reader))
+    tally = RowCounts()
+    tally.count(rows)
+    if question := about_coordinates(tally, reader):
+        raise question
+    reader.events.check()
+    if reader.night.has_clock and not reader.night.reading():
+        raise Question(
+            "Its times carry no zone. Unless its rows show a quiet night, ingest.timezone must say "
+            "whether they are UTC or local.",
+            options={"ingest.timezone": "local"},
+        )

@@ -9,8 +9,7 @@ from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from models.data.histories import DAY
-from pipelines.spark.frames import checkpointed
-from pipelines.stages.prepare.distances import great_circle_km
+from pipelines.spark.frames import checkpointed, great_circle_km
 
 LOCATION = "location"
 # A clear run has this many people and days, and this share of all votes from its first to its last.

@@ -11,18 +11,16 @@ from pyspark.sql import functions as F
 
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.policy.falls import falls_before
-from pipelines.policy.warm_start import plan_training
-from pipelines.reading.exclusions import read_exclusions
-from pipelines.reading.side_files import read_pairs
+from pipelines.policy.scorecard import falls_before
+from pipelines.policy.versions import plan_training
+from pipelines.reading.side_files import read_exclusions, read_pairs
 from pipelines.spark.frames import read_raw, read_table
 from pipelines.spark.session import spark_session
 from pipelines.stages import IMPORTING
-from pipelines.stages.prepare.catalogue import without_copied_categories
-from pipelines.stages.prepare.earlier import find_earlier, rules_digest
-from pipelines.stages.prepare.holdout import count_periods, write_holdout
-from pipelines.stages.prepare.places import TEXTS
+from pipelines.stages.prepare.held_out_days import count_periods, write_holdout
+from pipelines.stages.prepare.places import TEXTS, without_copied_categories
 from pipelines.stages.prepare.tonight import Tonight, of_users, without_users, write_prepared
+from pipelines.stages.prepare.update import find_earlier, rules_digest
 from pipelines.stages.prepare.writing import COLUMNS, KEY, write_friendships
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import iso

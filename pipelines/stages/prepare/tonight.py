@@ -12,10 +12,9 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import Settings
 from pipelines.errors import explain
 from pipelines.spark.frames import read_raw
-from pipelines.stages.prepare.catalogue import Catalogued
-from pipelines.stages.prepare.earlier import Earlier
-from pipelines.stages.prepare.numbering import NumberedCheckins, numbered_checkins
-from pipelines.stages.prepare.update import Update, update_tables
+from pipelines.stages.prepare.places import Catalogued
+from pipelines.stages.prepare.sequences import NumberedCheckins, numbered_checkins
+from pipelines.stages.prepare.update import Earlier, Update, update_tables
 from pipelines.stages.prepare.writing import write_tables
 from pipelines.store.layout import Run
 

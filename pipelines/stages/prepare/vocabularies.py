@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.config.settings import PrepareSettings
-from pipelines.io.base import Location
-from pipelines.stages.prepare.filtering import k_core_of
+from pipelines.io.locations import Location
 from pipelines.stages.prepare.places import commonest_zone
 from pipelines.stages.prepare.sequences import MICROS
+from pipelines.stages.prepare.writing import k_core_of
 from pipelines.store.places import differs
 from pipelines.store.prepared import files_by_task, read_files, read_vocabulary
 

@@ -1,19 +1,22 @@
-"""Writing the prepared tables: `users`, `pois`, `history` and `checkins`."""
+"""Writing the prepared tables, `users`, `pois`, `history` and `checkins`, and the k-core filter.
+
+The filter is repeated until nothing changes, because dropping a place can take a user below the
+threshold, and the other way round.
+"""
 
 from datetime import datetime
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pipelines.config.settings import PrepareSettings
-from pipelines.io.base import Location
+from pipelines.io.locations import Location
 from pipelines.spark.frames import checkpointed, for_join, read_folder
 from pipelines.spark.session import spark_glob, spark_path
-from pipelines.stages.prepare.catalogue import Catalogued
-from pipelines.stages.prepare.filtering import surviving_pairs
-from pipelines.stages.prepare.numbering import NumberedCheckins
 from pipelines.stages.prepare.places import (
+    Catalogued,
     describe_places,
     known_by,
     with_descriptions,
@@ -21,7 +24,7 @@ from pipelines.stages.prepare.places import (
     with_utc_offsets,
     with_zones,
 )
-from pipelines.stages.prepare.sequences import with_intervals_and_split
+from pipelines.stages.prepare.sequences import NumberedCheckins, with_intervals_and_split
 from pipelines.store.prepared import count_kept
 
 KEY = ["user_id", "poi_id", "timestamp"]
@@ -38,6 +41,9 @@ COLUMNS = [
     "distance_km",
     "part",
 ]
+# A round costs Spark a second or more however few the pairs are, and there may be dozens. So once
+# this few pairs of a user and a place are left, the driver finishes the job.
+FEW_PAIRS = 10_000_000
 
 
 def write_tables(
@@ -146,3 +152,42 @@ def _write(table: DataFrame, location: Location, mode: str = "error") -> DataFra
     """Write a table, and return it as it is read back, which cuts off the plan that made it."""
     table.write.parquet(spark_path(location), mode)
     return table.sparkSession.read.schema(table.schema).parquet(spark_glob(location))
+
+
+def surviving_pairs(checkins: DataFrame, settings: PrepareSettings) -> DataFrame:
+    """Pairs of `user_index` and `poi_index` that name every user and every place of the k-core."""
+    pairs = checkins.groupBy("user_index", "poi_index").agg(F.count("*").alias("visits"))
+    weight = F.lit(1) if settings.count_visitors else F.col("visits")
+    before = None
+    while True:
+        # Without the checkpoint, each round would plan and run all the rounds before it.
+        pairs = pairs.transform(checkpointed)
+        left = pairs.count()
+        if left <= FEW_PAIRS:
+            kept = k_core_of(pairs.toArrow(), settings)
+            return pairs.sparkSession.createDataFrame(kept).coalesce(1)
+        if left == before:
+            return pairs.select("user_index", "poi_index")
+        before = left
+        for key, amount, least in (
+            ("poi_index", weight, settings.min_poi_checkins),
+            ("user_index", F.col("visits"), settings.min_user_checkins),
+        ):
+            totals = pairs.groupBy(key).agg(F.sum(amount).alias("total"))
+            pairs = pairs.join(F.broadcast(totals.where(F.col("total") >= least)), key, "semi")
+
+
+def k_core_of(pairs: pa.Table, settings: PrepareSettings) -> pa.Table:
+    """As `surviving_pairs`, for pairs in memory that have their number of `visits`."""
+    user, place, visits = (pairs[name].to_numpy() for name in ("user_index", "poi_index", "visits"))
+    while True:
+        of_place = np.bincount(place, None if settings.count_visitors else visits)[place]
+        of_user = np.bincount(user, visits)[user]
+        stays = (of_place >= settings.min_poi_checkins) & (of_user >= settings.min_user_checkins)
+        if stays.all():
+            break
+        user = user[stays]
+        place = place[stays]
+        visits = visits[stays]
+    enough = np.union1d(*(np.unique(each, return_index=True)[1] for each in (user, place)))
+    return pa.table({"user_index": user[enough], "poi_index": place[enough]})

@@ -9,18 +9,18 @@ import numpy as np
 import pyarrow.compute as pc
 
 from pipelines.config.settings import RetentionSettings, Settings
-from pipelines.io.base import Entry, Location
+from pipelines.io.locations import Entry, Location
 from pipelines.store.layout import RUN_DATA, Run, Store
 from pipelines.store.ledger import list_dumps, record
 from pipelines.store.manifests import (
     PUBLISHED,
     NightEntry,
+    drop_rows,
     read_earlier,
     read_latest,
     retained,
 )
 from pipelines.store.places import expire_versions
-from pipelines.store.rewriting import drop_rows
 from pipelines.store.summaries import TrainSummary
 
 _DRAFT = r"\.[0-9a-f]{32}\.draft"

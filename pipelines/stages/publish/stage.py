@@ -12,18 +12,16 @@ from typing import cast
 
 from pipelines.config.settings import Settings
 from pipelines.errors import ServiceError, UserError, explain
-from pipelines.io.base import Location
-from pipelines.io.disk import DiskLocation
+from pipelines.io.locations import DiskLocation, Location
 from pipelines.policy.versions import why_not_restore
 from pipelines.stages.publish.retention import expire_models, expire_raw_rows, kept_history, sweep
-from pipelines.store.copies import note_destinations
-from pipelines.store.digests import digest
-from pipelines.store.erasures import Erasures
-from pipelines.store.formats import FORMAT
+from pipelines.store.erasures import Erasures, note_destinations
+from pipelines.store.formats import FORMAT, digest
 from pipelines.store.iceberg import sync_catalog
 from pipelines.store.layout import Run, Store
 from pipelines.store.lineage import Situation
 from pipelines.store.manifests import (
+    NAME_DIGITS,
     FileEntry,
     Manifest,
     Tables,
@@ -31,9 +29,9 @@ from pipelines.store.manifests import (
     move_latest,
     read_latest,
     retained,
+    write_manifest,
 )
 from pipelines.store.registry import Registry
-from pipelines.store.rewriting import NAME_DIGITS, write_manifest
 from pipelines.store.summaries import (
     NO_VERSION,
     PrepareSummary,

@@ -16,19 +16,17 @@ import torch
 from pyspark.sql import functions as F
 from tqdm import tqdm
 
-from expectations.validation import Result
+from expectations.suites import Result
 from models.training.devices import torch_threads
 from pipelines.config.settings import RecommendSettings, Settings
-from pipelines.io.base import Location
-from pipelines.memory import release_freed_memory
+from pipelines.io.locations import Location
+from pipelines.processes import release_freed_memory
 from pipelines.reader import Night
 from pipelines.scoring.after import MoveLists
-from pipelines.scoring.arms import after_table, personal_tables
 from pipelines.scoring.audience import candidates
-from pipelines.scoring.personal import Scorer
-from pipelines.scoring.popular import popular
-from pipelines.scoring.rotation import exposure_of, read_offers
-from pipelines.scoring.users import UserBatch
+from pipelines.scoring.for_anyone import popular
+from pipelines.scoring.personal import Scorer, after_table, personal_tables
+from pipelines.scoring.users import UserBatch, exposure_of, read_offers
 from pipelines.spark.executors import with_s3
 from pipelines.spark.frames import read_table
 from pipelines.spark.session import spark_session
@@ -37,9 +35,8 @@ from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.page_data import samples
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
-from pipelines.store.manifests import FileEntry
+from pipelines.store.manifests import FileEntry, write_table
 from pipelines.store.prepared import GROUP_COLUMNS, group_of
-from pipelines.store.rewriting import write_table
 
 MOST_AFTER_ROWS = 1_600_000  # in one file, which is as many as one of `by_time` has by default
 MOST_FILES_AT_ONCE = 4  # Each takes up to a gigabyte.

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipelines.scoring.activity import Activity
 from pipelines.scoring.after import MoveLists
-from pipelines.scoring.arms import after_table
 from pipelines.scoring.catalogue import Catalogue
-from pipelines.scoring.statistics.activity import Activity
+from pipelines.scoring.personal import after_table
 from pipelines.scoring.users import UserBatch
 from pipelines.store.manifests import TableRow
 

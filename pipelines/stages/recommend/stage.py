@@ -5,29 +5,29 @@ from contextlib import suppress
 import numpy as np
 
 from expectations.wording import counted
-from models.errors import TrainingError
+from models.settings import TrainingError
 from models.training.devices import pick_device
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.memory import release_freed_memory
+from pipelines.processes import release_freed_memory
 from pipelines.reader import Night
-from pipelines.reading.exclusions import read_exclusions
+from pipelines.reading.side_files import read_exclusions
 from pipelines.scoring.catalogue import Catalogue
 from pipelines.scoring.census import take_census
 from pipelines.scoring.controls import dismissed_table, served_nights
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer, statistics_cutoffs
-from pipelines.scoring.rotation import recent_nights
+from pipelines.scoring.users import recent_nights
 from pipelines.scoring.visibility import POLICY_FILE
 from pipelines.spark.session import kept_open
 from pipelines.stages.checks import Checks
+from pipelines.stages.recommend.evidence import about_no_sensitive_place, about_unmatched_lists
 from pipelines.stages.recommend.job import (
     ScoringJob,
     write_part,
 )
 from pipelines.stages.recommend.page_data import dormant_places
-from pipelines.stages.recommend.place_tables import write_all
-from pipelines.stages.recommend.unmatched import about_no_sensitive_place, about_unmatched_lists
+from pipelines.stages.recommend.writing import write_all
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run
 from pipelines.store.manifests import DISMISSED_TABLE, TABLES, Tables, is_whole

@@ -5,8 +5,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from models.settings import FAMILIES
-from pipelines.stages.report import plots
-from pipelines.stages.report.pages import render
+from pipelines.stages.report import plots, render
 from pipelines.store.formats import FORMAT
 from pipelines.store.layout import Run
 from pipelines.store.ledger import list_dumps

@@ -14,17 +14,17 @@ from models.data.histories import DAY
 from models.evaluation import accuracy
 from pipelines.config.settings import Settings
 from pipelines.errors import UserError
-from pipelines.evaluation import lift
 from pipelines.evaluation.metrics import columns_scored, ranks_of
 from pipelines.evaluation.nights import Evaluation, figures
 from pipelines.evaluation.outcomes import WINDOW_DAYS, Outcomes, known_until
 from pipelines.notification import notify
-from pipelines.policy.falls import LASTING_NIGHTS, Fall, find_falls
+from pipelines.policy.scorecard import LASTING_NIGHTS, Fall, find_falls
 from pipelines.reader import Night
-from pipelines.reading.exclusions import read_exclusions
-from pipelines.scoring.arms import in_control
+from pipelines.reading.side_files import read_exclusions
 from pipelines.scoring.census import take_census
 from pipelines.scoring.controls import served_nights
+from pipelines.scoring.personal import in_control
+from pipelines.stages.report import lift
 from pipelines.store.comparison import Comparison, TableResults
 from pipelines.store.layout import Run
 from pipelines.store.prepared import Prepared, read_shards, read_vocabulary

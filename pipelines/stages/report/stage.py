@@ -7,9 +7,8 @@ from datetime import datetime
 from pipelines.config.settings import Settings
 from pipelines.config.tables import GATED
 from pipelines.errors import LeaseLost, UserError, explain
-from pipelines.policy.answers import over_control, over_counting
-from pipelines.stages.report import plots, quality
-from pipelines.stages.report.pages import render
+from pipelines.policy.scorecard import over_control, over_counting
+from pipelines.stages.report import plots, quality, render
 from pipelines.store.comparison import TableFigures
 from pipelines.store.erasures import Erasures
 from pipelines.store.formats import iso

@@ -15,12 +15,11 @@ from pipelines.config.settings import RecommendSettings, Settings
 from pipelines.config.tables import SPECS
 from pipelines.evaluation.nights import MOST_USERS, Evaluation, NightScores, figures
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.io.base import Location
-from pipelines.memory import release_freed_memory
-from pipelines.reading.exclusions import read_exclusions
+from pipelines.io.locations import Location
+from pipelines.processes import release_freed_memory
+from pipelines.reading.side_files import read_exclusions
 from pipelines.scoring.personal import statistics_cutoffs
-from pipelines.stages.train.data import AllStatistics
-from pipelines.stages.train.fitting import Trained
+from pipelines.stages.train.fitting import AllStatistics, Trained
 from pipelines.store.comparison import compare
 from pipelines.store.lineage import BesideChampion, Lineage, Measurement
 from pipelines.store.prepared import Prepared

@@ -12,28 +12,28 @@ from models.evaluation import Cases, measure
 from models.recommenders.heuristics import Heuristic
 from models.recommenders.network import Network
 from models.settings import HEURISTICS
-from models.training.checkpoints import Epoch
 from models.training.devices import pick_device, unusable_gpu
 from models.training.loop import WarmStart, best_epoch
+from models.training.state import Epoch
 from pipelines.config.settings import Settings
 from pipelines.config.tables import any_needs
 from pipelines.errors import Outdated, ServiceError, UserError, explain
-from pipelines.io.base import Location
-from pipelines.memory import release_freed_memory
+from pipelines.io.locations import Location
 from pipelines.policy.versions import why_not_candidate, why_not_continue, why_not_serve
+from pipelines.processes import release_freed_memory
 from pipelines.spark.executors import sum_on_spark
-from pipelines.stages.train.data import read_training_data, tested_from
 from pipelines.stages.train.fitting import (
     Trained,
     Training,
+    read_training_data,
+    tested_from,
     train_full,
     train_paper_model,
     train_warm,
 )
 from pipelines.stages.train.measuring import Champion, HeldOut, filters_of, measure_fits
 from pipelines.stages.train.torchrun import run_in_processes
-from pipelines.store.digests import Record, digest, settings_record
-from pipelines.store.formats import iso
+from pipelines.store.formats import Record, digest, iso, settings_record
 from pipelines.store.layout import Run
 from pipelines.store.lineage import Fit, Lineage, Recipe, Situation, Sources
 from pipelines.store.prepared import read_shards

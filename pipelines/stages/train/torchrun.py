@@ -14,7 +14,7 @@ from torch import distributed
 from models.settings import TrainSettings
 from models.training.devices import pick_device
 from pipelines.errors import ServiceError
-from pipelines.lifeline import end_with_parent, run_tied
+from pipelines.processes import end_with_parent, run_tied
 
 WORK_FILE = "work.pickle"  # in the folder that the processes are given
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"

@@ -9,8 +9,8 @@ from pyiceberg.io.pyarrow import PyArrowFileIO
 from sqlalchemy import make_url
 
 from pipelines.config.settings import IcebergSettings
-from pipelines.io.base import Location
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import Location
 from pipelines.store.formats import with_driver
 
 NAME = "nextpoi"  # of the catalog, and of its namespace

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from models.data.histories import DAY, HOUR, Places
-from models.data.ids import Ids
+from models.data.lookups import Ids
 from models.data.shards import Shards
 from models.features.place_statistics import NAMES, PlaceStatistics
 from tests.made import habitual, make_histories

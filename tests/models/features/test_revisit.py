@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from models.data.histories import DAY, HOUR, Places
-from models.data.ids import Ids
+from models.data.lookups import Ids
 from models.data.queries import Kind, Queries
 from models.features import revisit
 from tests.made import make_histories

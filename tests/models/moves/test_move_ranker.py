@@ -10,19 +10,18 @@ from models import catalog
 from models.data.histories import DAY, HOUR
 from models.data.queries import Task
 from models.data.shards import Shards
-from models.errors import TrainingError
 from models.features import tally
 from models.features.corpus import Vocabulary
 from models.features.place_statistics import PlaceStatistics
-from models.features.query import clock
+from models.features.ranker_inputs import clock
 from models.moves import habits, training
 from models.moves.counting import count
 from models.moves.features import FEATURE_NAMES, WAVES, describe
+from models.moves.network import COUNTING_RULE
 from models.moves.queries import MoveQueries
-from models.moves.ranker import COUNTING_RULE
 from models.moves.snapshot import Snapshot
 from models.recommenders.weights import inherit
-from models.settings import RANKED, ModelSettings, TrainSettings
+from models.settings import RANKED, ModelSettings, TrainingError, TrainSettings
 from tests.made import START, habitual, make_histories, make_places, prepared_of
 
 CITY = habitual(users=40, steps=80)

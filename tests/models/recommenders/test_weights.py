@@ -7,13 +7,12 @@ import torch
 from models import catalog
 from models.data.histories import Part, training_part
 from models.data.queries import Task
-from models.errors import TrainingError
 from models.evaluation import split_cases
 from models.features.corpus import Vocabulary
 from models.features.ranker_inputs import FEATURE_NAMES
 from models.fitting import make_trainer
-from models.nn.layers import stored_weights
-from models.settings import ModelSettings, TrainSettings
+from models.nn import stored_weights
+from models.settings import ModelSettings, TrainingError, TrainSettings
 from tests.made import habitual
 
 HISTORIES = habitual()

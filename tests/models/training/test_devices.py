@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from models.errors import TrainingError
+from models.settings import TrainingError
 from models.training.devices import pick_device, unusable_gpu
 
 TOO_OLD = "The NVIDIA driver on your system is too old (found version 11040). Please update it."

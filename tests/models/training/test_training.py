@@ -6,17 +6,15 @@ import pytest
 import torch
 
 from models.catalog import build
-from models.data.batches import EpochPlan, prefetched
+from models.data.batches import EpochPlan, Sampler, prefetched
 from models.data.histories import Part, training_part
-from models.data.negatives import Sampler
 from models.data.queries import Kind, Queries, Task, training_queries
-from models.errors import TrainingError
 from models.evaluation import measure, split_cases
 from models.features import revisit
 from models.features.corpus import Vocabulary
 from models.fitting import fit, make_trainer
 from models.recommenders.weights import inherit
-from models.settings import ModelSettings, TrainSettings
+from models.settings import ModelSettings, TrainingError, TrainSettings
 from models.training.devices import pick_device
 from models.training.loop import best_epoch
 from tests.made import START, habitual, make_histories, make_places

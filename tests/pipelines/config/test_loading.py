@@ -3,7 +3,7 @@ import pytest
 from pipelines.cli import main
 from pipelines.config.loading import load_settings
 from pipelines.errors import UserError, explain
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.reading.side_files import read_ids
 from pipelines.store.layout import Store
 

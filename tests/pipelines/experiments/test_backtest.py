@@ -11,9 +11,9 @@ from models.data.histories import DAY
 from pipelines.cli import main
 from pipelines.config.loading import load_settings
 from pipelines.errors import UserError
+from pipelines.experiments import backtest as replay
 from pipelines.experiments import tune
-from pipelines.experiments.backtest import replay
-from pipelines.experiments.backtest.replay import check_nights, choose_nights
+from pipelines.experiments.backtest import check_nights, choose_nights
 from pipelines.reader import latest
 from tests.made import FIRST_NIGHT, QUICK_FLAGS, SMALL_CITY, settings_for
 

@@ -9,9 +9,9 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
+from pipelines.experiments import study as trials
 from pipelines.experiments.evaluate import Benchmark, evaluate
-from pipelines.experiments.study import trials
-from pipelines.experiments.study.report import write_report
+from pipelines.experiments.study_report import write_report
 from tests.made import FIRST_NIGHT, HEADER, QUICK_FLAGS, SMALL_CITY, START, settings_for
 
 
@@ -53,7 +53,7 @@ def test_a_study_reports_labels_the_leak_and_resumes(spark, tmp_path, monkeypatc
         "study.seeds": 2,
     }
     changes |= {"study.models": "st-clstm,counting"}
-    monkeypatch.setattr("pipelines.experiments.study.variants.UNITS", (8,))
+    monkeypatch.setattr("pipelines.experiments.study.UNITS", (8,))
     flags = [f"--set={key}={value}" for key, value in changes.items()]
     assert main(["study", f"--store={tmp_path}/store", *QUICK_FLAGS, *flags]) == 0
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from pipelines.io.base import copy_to_arrow
+from pipelines.io.locations import copy_to_arrow
 
 
 def test_the_copy_keeps_no_reference_to_the_bytes():

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipelines.io.base import unless_damaged
+from pipelines.io.locations import unless_damaged
 
 FOOTER = slice(-60, -8)
 

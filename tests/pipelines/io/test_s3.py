@@ -1,7 +1,7 @@
 import boto3
 import pytest
 
-from pipelines.io.locations import locate
+from pipelines.io import locate
 
 pytestmark = pytest.mark.stack
 
@@ -29,7 +29,7 @@ def test_folder_markers_go_with_their_folders(bucket):
 
 
 def test_spark_is_given_the_profile_and_the_endpoint_that_boto3_uses(tmp_path, monkeypatch):
-    from pipelines.spark.s3a import s3a_properties
+    from pipelines.spark.session import s3a_properties
 
     (tmp_path / "config").write_text(
         "[profile team]\nregion = eu-west-3\n"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.io.s3_connection import borrowing, s3_loan
 from pipelines.lookup import RunIndex
 from pipelines.reader import latest

@@ -7,7 +7,7 @@ from pipelines.errors import UserError
 from pipelines.reader import latest
 from pipelines.runner import run_stage
 from pipelines.store.erasures import record_erasures
-from pipelines.tasks.actions import DagRun
+from pipelines.tasks.form import DagRun
 from pipelines.tasks.pages import serve
 from tests.made import HEADER, START, read_frame, settings_for
 

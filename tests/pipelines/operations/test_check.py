@@ -6,7 +6,7 @@ import re
 import pytest
 
 from pipelines.cli import main
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from tests.made import HEADER, SMALL_CITY
 from tests.servers import http_server, passed_on
 

@@ -14,8 +14,8 @@ from filelock import FileLock
 
 from pipelines.cli import main
 from pipelines.errors import UserError
-from pipelines.io.disk import DiskLocation
-from pipelines.io.locations import locate
+from pipelines.io import locate
+from pipelines.io.locations import DiskLocation
 from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
@@ -146,7 +146,7 @@ def test_it_waits_for_a_running_stage_and_the_night_then_starts_again(night, tmp
 
 
 def test_derived_stores_go_and_new_ones_keep_the_user_out(night, tmp_path):
-    from pipelines.experiments.backtest.workspace import Workspace
+    from pipelines.experiments.workspace import Workspace
 
     settings = settings_for(tmp_path, AT_ONCE)
     for folder in (tmp_path / "store/study/city", Workspace.of(settings).folder.path / "night"):
@@ -162,7 +162,7 @@ def test_derived_stores_go_and_new_ones_keep_the_user_out(night, tmp_path):
 
 def backtest_of(settings, night):
     """The folder of a backtest that has read the store's check-ins."""
-    from pipelines.experiments.backtest.workspace import Workspace
+    from pipelines.experiments.workspace import Workspace
 
     workspace = Workspace.of(settings)
     store = workspace.settings_at("night", None).store

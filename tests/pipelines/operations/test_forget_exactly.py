@@ -167,8 +167,7 @@ def test_a_user_whose_raw_rows_are_gone_is_still_found_in_the_runs(night, tmp_pa
 
 @pytest.mark.stack
 def test_data_docs_lose_an_id_only_where_it_is_a_users():
-    from expectations.suites import load_suites
-    from expectations.validation import run_suite
+    from expectations.suites import load_suites, run_suite
 
     checks = [
         {"type": "expect_column_values_to_match_regex", "column": "user_id", "regex": "^u"},

@@ -6,7 +6,7 @@ import pytest
 
 from pipelines.config.settings import PromoteSettings
 from pipelines.policy.decision import decide
-from pipelines.stages.promote.explanation import gate_figures, gate_note, reason
+from pipelines.stages.promote.stage import gate_figures, gate_note, in_words
 from pipelines.store.lineage import Standing, dumps_read
 from tests.records import (
     beside,
@@ -53,7 +53,7 @@ def test_a_champion_that_learnt_from_a_withdrawn_dump_neither_serves_nor_vetoes(
     assert outcome(candidate(), champion)[0] == "rejected"
     assert outcome(candidate(sources=clean), champion, now) == ("promoted", "2", "2", [])
     assert outcome(candidate(BAD, sources=clean), champion, now) == ("rejected", None, None, [])
-    said = reason(decide(LIMITS, candidate(), champion, now))
+    said = in_words(decide(LIMITS, candidate(), champion, now))
     assert said == (
         "Version 2 was rejected: A dump was withdrawn or read anew after version 2 had learnt from "
         "it. A dump was withdrawn or read anew after version 1 had learnt from it. The counting "
@@ -112,12 +112,14 @@ def test_a_fall_that_goes_on_takes_the_table_from_whatever_serves():
     assert outcome(candidate(BAD), falls=falls) == ("rejected", None, None, [])
     found = decide(LIMITS, candidate(), None, situation(), falls)
     assert found.candidate.standing.baseline_tables == ()
-    assert "The published `next` stayed below the baseline, so the baseline serves" in reason(found)
+    assert "The published `next` stayed below the baseline, so the baseline serves" in in_words(
+        found
+    )
 
 
 def test_a_pass_comes_with_its_figure():
     def said(lineage):
-        return reason(decide(LIMITS, lineage, None, situation()))
+        return in_words(decide(LIMITS, lineage, None, situation()))
 
     assert said(warm()) == (
         "Version 2 passed the gate and is the champion, with 1.10 ± 0.04 of the baseline on "

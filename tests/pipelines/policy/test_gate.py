@@ -196,4 +196,4 @@ def test_noise_seldom_flips_a_table_and_the_better_side_mostly_serves(
 def test_a_comparison_says_why_it_cannot_be_judged():
     assert FEW.why_not_judged == "It has 29 cases, and 30 are needed."
     assert Comparison(cases=30).why_not_judged.startswith("The reference got none of the 30 cases")
-    assert Comparison(**{"cases": 30, "ratio": 1, "other": 2}).why_not_judged is None
+    assert Comparison(cases=30, ratio=1).why_not_judged is None

@@ -6,7 +6,7 @@ from datetime import datetime
 import pytest
 
 from pipelines.config.loading import load_settings
-from pipelines.policy.warm_start import Period, plan_training
+from pipelines.policy.versions import Period, plan_training
 from tests.records import PASSED, day, fall, situation, version, warm
 
 SETTINGS = load_settings(overrides={"train.full_every_days": 100})

@@ -4,9 +4,9 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.operations.forget.erase import forget
-from pipelines.reading.exclusions import read_exclusions
+from pipelines.reading.side_files import read_exclusions
 from pipelines.store.exclusions import (
     BOTS,
     CLOSED,

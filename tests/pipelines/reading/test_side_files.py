@@ -8,7 +8,7 @@ import pytest
 
 from pipelines.config.settings import IngestSettings
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.reading.checkins import CheckinReader
 from pipelines.reading.side_files import read_ids, read_pairs
 from tests.made import START

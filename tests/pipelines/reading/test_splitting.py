@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipelines.reading.formats.splitting import RowSplitter
+from pipelines.reading.formats.lines import RowSplitter
 
 COLUMNS = {"user_id": 0, "poi_id": 1, "name": 2}
 TEXT = st.text('a," \\\n', max_size=3)

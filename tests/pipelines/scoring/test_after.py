@@ -17,16 +17,16 @@ from models.data.queries import Task
 from models.data.shards import Shards
 from models.features.corpus import Vocabulary
 from models.features.tally import FirstMoves
+from models.fitting import NightlyData
 from models.moves.queries import PARTS
-from models.nightly import NightlyData
 from models.recommenders.heuristics import Heuristic
 from models.settings import ModelSettings, TrainSettings
 from pipelines.config.settings import RecommendSettings
 from pipelines.config.tables import SPECS, Table
 from pipelines.evaluation.nights import Evaluation
 from pipelines.evaluation.outcomes import Outcomes
-from pipelines.operations.hidden_rows import people_by_move
-from pipelines.scoring import origins
+from pipelines.operations.rollback import people_by_move
+from pipelines.scoring import after as origins
 from pipelines.scoring.after import MoveLists
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import maker_of

@@ -11,12 +11,11 @@ from models.data.histories import DAY, HOUR
 from models.data.queries import Task
 from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
-from pipelines.evaluation.baselines import popular_nearby
+from pipelines.evaluation.outcomes import popular_nearby
 from pipelines.scoring import new_places
+from pipelines.scoring.for_anyone import SimilarPlaces, popular
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
-from pipelines.scoring.popular import popular
-from pipelines.scoring.similar import SimilarPlaces
 from pipelines.scoring.visibility import breaches
 from pipelines.store.exclusions import Exclusions
 from tests.made import batch_of, excluding, prepared_of

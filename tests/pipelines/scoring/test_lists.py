@@ -14,12 +14,11 @@ from models.settings import ModelSettings, TrainSettings
 from pipelines.config.settings import RecommendSettings
 from pipelines.errors import UserError
 from pipelines.scoring.audience import audience_table, best_of, candidates
+from pipelines.scoring.for_anyone import SimilarPlaces, popular
 from pipelines.scoring.personal import Scorer, slots
-from pipelines.scoring.popular import popular
-from pipelines.scoring.rotation import exposure_of
-from pipelines.scoring.similar import SimilarPlaces
+from pipelines.scoring.users import exposure_of
 from pipelines.scoring.visibility import Visibility
-from pipelines.stages.recommend.unmatched import about_no_sensitive_place, about_unmatched_lists
+from pipelines.stages.recommend.evidence import about_no_sensitive_place, about_unmatched_lists
 from tests.made import START, batch_of, excluding, habitual, make_histories, make_places
 
 HOME, RARE = "p0060", "p0061"
@@ -141,8 +140,7 @@ def test_slots_follow_the_local_clock_across_a_change_of_season():
 
 @pytest.mark.stack
 def test_every_check_of_a_table_can_fail():
-    from expectations.suites import load_suites
-    from expectations.validation import run_suite
+    from expectations.suites import load_suites, run_suite
     from pipelines.stages.recommend.evidence import with_evidence
 
     rows = [

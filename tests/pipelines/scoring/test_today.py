@@ -13,13 +13,12 @@ from models.fitting import fit
 from models.settings import ModelSettings, TrainSettings
 from pipelines.evaluation.nights import score_by_place
 from pipelines.evaluation.outcomes import Outcomes
+from pipelines.scoring.activity import Activity
 from pipelines.scoring.audience import audience_table, candidates
+from pipelines.scoring.for_anyone import SimilarPlaces, popular
 from pipelines.scoring.lists import FALLBACK
 from pipelines.scoring.personal import Scorer
-from pipelines.scoring.popular import popular
-from pipelines.scoring.similar import SimilarPlaces
-from pipelines.scoring.statistics.activity import Activity
-from pipelines.scoring.statistics.clock import Clock
+from pipelines.scoring.times_of_day import Clock
 from pipelines.scoring.visibility import breaches
 from pipelines.stages.recommend.page_data import dormant_places
 from tests.made import batch_of, prepared_of

@@ -1,7 +1,7 @@
 import pytest
 
 from models.settings import ModelSettings, TrainSettings
-from pipelines.store.digests import digest, settings_record
+from pipelines.store.formats import digest, settings_record
 
 
 def test_a_digest_is_the_one_that_format_1_gave():

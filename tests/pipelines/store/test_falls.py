@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from pipelines.policy.falls import falls_before, find_falls
+from pipelines.policy.scorecard import falls_before, find_falls
 from pipelines.store.layout import Store
 from pipelines.store.scorecard import Row, update_scorecard
 from tests.made import settings_for

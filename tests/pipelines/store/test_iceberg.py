@@ -11,11 +11,10 @@ from pyiceberg.exceptions import ForbiddenError
 from pyiceberg.io.pyarrow import PyArrowFileIO
 from pyiceberg.utils.config import Config
 
-from infra.processes import free_ports
-from infra.seaweedfs import catalogues_off, weed
-from infra.storage import s3_server, s3_variables
+from infra.components import free_ports
+from infra.storage import catalogues_off, s3_server, s3_variables, weed
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.operations.forget.erase import forget
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from pipelines.errors import LeaseLost
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.runner import run_stage
 from pipelines.stages.ingest import stage as ingest_stage
 from pipelines.store import leases

@@ -6,8 +6,7 @@ import pytest
 
 from pipelines.errors import UserError
 from pipelines.policy.versions import why_not_serve
-from pipelines.store.lineage import Standing
-from pipelines.store.lineage_tags import from_tags, standing_tags, to_tags
+from pipelines.store.lineage import Standing, from_tags, standing_tags, to_tags
 from tests.records import candidate, day, situation, version, warm
 
 # As a release of format 1 wrote them.

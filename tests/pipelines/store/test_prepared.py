@@ -6,8 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipelines.errors import ServiceError
-from pipelines.io import s3
-from pipelines.io.locations import locate
+from pipelines.io import locate, s3
 from pipelines.store.prepared import GROUP_COLUMNS, read_group
 
 pytestmark = pytest.mark.stack

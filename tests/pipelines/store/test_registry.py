@@ -9,7 +9,7 @@ import mlflow
 import pytest
 
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.runner import run_all, run_stage
 from pipelines.store.layout import Store
 from pipelines.store.registry import Registry
@@ -87,7 +87,7 @@ def test_nights_run_on_postgresql_with_no_server(spark, tmp_path, postgresql, mo
 
 @pytest.mark.parametrize("uri", ["databricks", "databricks://team", "databricks-uc"])
 def test_databricks_is_refused_and_not_blamed_on_a_server(tmp_path, monkeypatch, uri):
-    monkeypatch.setattr("pipelines.store.tracking.MlflowClient", lambda *_: pytest.fail("opened"))
+    monkeypatch.setattr("pipelines.store.registry.MlflowClient", lambda *_: pytest.fail("opened"))
     settings = settings_for(tmp_path, {"tracking.uri": uri})
     with pytest.raises(UserError, match="Databricks, which nextpoi cannot use"):
         Registry(settings, Store.open(settings))

@@ -3,8 +3,8 @@
 import pytest
 
 from pipelines.errors import UserError
-from pipelines.tasks.actions import DagRun, forget
-from pipelines.tasks.form import settings_from
+from pipelines.tasks.form import DagRun, settings_from
+from pipelines.tasks.requests import forget
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.store.leases import lease
 from tests.servers import http_server
 

@@ -7,9 +7,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
-from pipelines.reading.exclusions import read_exclusions
-from pipelines.reading.side_files import read_ids
+from pipelines.io import locate
+from pipelines.reading.side_files import read_exclusions, read_ids
 from pipelines.reading.sources import find_sources
 from pipelines.store import ledger
 from tests.exports import TRUE_ROWS, VISITS, as_csv, as_parquet

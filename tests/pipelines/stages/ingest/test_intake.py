@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from pipelines.cli import main
 from pipelines.errors import UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.reading.sources import find_sources
 from pipelines.store import ledger
 from pipelines.store.lineage import dumps_read, has_lost_a_dump

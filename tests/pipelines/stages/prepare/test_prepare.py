@@ -12,10 +12,10 @@ import pytest
 from pipelines.config.settings import PrepareSettings
 from pipelines.errors import UserError
 from pipelines.experiments.evaluate import prepare_only
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.runner import run_stage
-from pipelines.stages.prepare import filtering
-from pipelines.stages.prepare.numbering import numbered
+from pipelines.stages.prepare import writing as filtering
+from pipelines.stages.prepare.sequences import numbered
 from pipelines.store.formats import iso
 from pipelines.store.layout import Run
 from pipelines.store.lineage import opt_out_digest

@@ -8,8 +8,8 @@ import pytest
 
 from models.data.histories import DAY
 from pipelines.config.settings import PrepareSettings
-from pipelines.io.locations import locate
-from pipelines.stages.prepare import numbering
+from pipelines.io import locate
+from pipelines.stages.prepare import sequences as numbering
 from pipelines.stages.prepare.places import TEXTS, all_categories, describe_places, known_by
 from pipelines.stages.prepare.sequences import distinct_checkins
 from pipelines.stages.prepare.writing import write_tables

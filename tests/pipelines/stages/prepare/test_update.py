@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from pipelines.operations.forget.erase import forget
 from pipelines.runner import run_stage
-from pipelines.stages.prepare import earlier
+from pipelines.stages.prepare import update as earlier
 from pipelines.stages.prepare.places import LOCATION_COLUMNS
 from pipelines.store.exclusions import Exclusions
 from pipelines.store.layout import Run

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from models.data.queries import Kind
-from models.nightly import NightlyData
+from models.fitting import NightlyData
 from models.recommenders.ranked import RankedNetwork
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage

@@ -17,7 +17,7 @@ import requests
 from models.data.geography import geohash
 from pipelines.config.settings import RetentionSettings
 from pipelines.errors import ServiceError, UserError
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.operations.rollback import rollback
 from pipelines.reader import latest
 from pipelines.runner import run_stage

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from pipelines.config.tables import TableName
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.reader import latest
 from pipelines.reading.side_files import read_ids
 from pipelines.runner import run_all

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipelines.evaluation.lift import deeds, lift
-from pipelines.policy.answers import answer, over_control
+from pipelines.policy.scorecard import answer, over_control
 from pipelines.reader import latest
 from pipelines.runner import run_all, run_stage
-from pipelines.scoring.arms import in_control
+from pipelines.scoring.personal import in_control
+from pipelines.stages.report.lift import deeds, lift
 from pipelines.stages.train.measuring import filters_of
 from pipelines.store.scorecard import read_scorecard, series
 from tests.made import (

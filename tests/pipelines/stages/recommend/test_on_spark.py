@@ -8,7 +8,7 @@ import pytest
 
 from models.features.place_statistics import count_places
 from models.features.tally import Tally
-from pipelines.io.locations import locate
+from pipelines.io import locate
 from pipelines.runner import run_stage
 from pipelines.spark.executors import map_on_spark, sum_on_spark
 from pipelines.store.prepared import read_shards

@@ -10,16 +10,16 @@ import torch
 
 from models.data import shards as shards_module
 from models.data.histories import DAY, Part, Places
-from models.data.ids import Ids
+from models.data.lookups import Ids
 from models.data.queries import Task
 from models.data.shards import Shards
 from models.evaluation import split_cases
 from models.features.place_statistics import PlaceStatistics
-from models.nightly import FINAL_LR_FACTOR, final_start
+from models.fitting import FINAL_LR_FACTOR, final_start
 from models.recommenders.ranked import RankedNetwork
 from models.settings import ModelSettings, TrainSettings
 from models.training.loop import WarmStart
-from pipelines.stages.train.data import read_training_data
+from pipelines.stages.train.fitting import read_training_data
 from tests.made import habitual
 
 CITY, PIECES, TASK = habitual(users=120), 3, Task.nightly(0)

@@ -5,8 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from expectations.suites import load_suites
-from expectations.validation import run_suite
+from expectations.suites import load_suites, run_suite
 from pipelines.errors import UserError
 from pipelines.runner import conclude, run_stage
 from pipelines.spark.frames import read_raw, read_table

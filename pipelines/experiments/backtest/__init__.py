@@ -1,1 +1,0 @@
-"""Replaying past nights, to see what the pipeline would have published."""
