@@ -19,6 +19,7 @@ from infra.environment import airflow
 from pipelines.errors import UserError
 from pipelines.runner import run_stage
 from pipelines.stages.checks import Checks
+from pipelines.stages.report.stage import write_pages
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
 from pipelines.store.scorecard import read_scorecard, update_scorecard
@@ -59,7 +60,7 @@ def add_odd_runs(night, settings):
         for row in read_scorecard(night.store)
     ]
     update_scorecard(night.store, rows)
-    run_stage("report", settings, night)
+    write_pages(night)
 
     errors = {}
     for name, users in REQUESTS.items():

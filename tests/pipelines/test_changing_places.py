@@ -76,8 +76,8 @@ def test_a_correction_reaches_the_lists_and_past_nights_keep_their_own_facts(spa
     VISITS[VISITS["timestamp"] >= FIRST_NIGHT].to_csv(tmp_path / "landing/2.csv", index=False)
     replay = {"backtest.nights": FIRST_NIGHT, "model.name": "favourites"}
     result = backtest(with_places(tmp_path, corrected(), **replay))
-    assert result["tables"]["discover"]["over_nearby"]["cases"] > 0
-    replayed = latest(result["nights"][0]["store"] + "/recommendations")
+    assert result.tables["discover"].over_nearby.cases > 0
+    replayed = latest(result.nights[0].store + "/recommendations")
     assert offered(replayed) & {CLINIC, CLOSED, WAS_CLINIC} == {CLOSED}
     rollback(settings)
     assert offered(latest(where)) & {CLINIC, MOVED, CLOSED, DELETED} == {MOVED}

@@ -39,7 +39,7 @@ def test_two_holders_never_overlap(request, tmp_path, on_s3):
 
 
 def test_the_leases_of_killed_and_silent_holders_are_removed(tmp_path):
-    program = "import os, sys; from pipelines.io.locations import locate; "
+    program = "import os, sys; from pipelines.io import locate; "
     program += "from pipelines.store.leases import lease; "
     program += "(held := lease(locate(sys.argv[1]), 'forget')).__enter__(); os._exit(0)"
     subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
