@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,7 +29,7 @@ from models.features.ranker_inputs import (
     tokens,
 )
 from models.features.retrieval import LARGEST_EXACT, POPULAR, Retriever
-from models.features.revisit import revisit_candidates
+from models.features.revisit import RevisitCandidates, revisit_candidates
 from models.nn import EmbeddingTable, FeatureAxis, Parts
 from models.nn.ranker import CATEGORY, Ranker
 from models.nn.recurrence import Recurrence, make_cell
@@ -43,6 +44,22 @@ REVISIT_QUERIES_AT_ONCE = 20 * FEWEST_QUERIES
 PLACES_AT_ONCE = 100_000  # bounds the memory of describing a catalogue
 # By the cell, for the nightly tables. In a training window it has read that many on average.
 STEPS_READ = 16
+
+
+class OwnScores(NamedTuple):
+    """Log-probabilities at the places that each query's user has been to.
+
+    Attributes:
+        place: [query, slot] Those places, and then -1.
+        returning: [query, slot] Of going back to each.
+        exploring: [query, 1] Of going to none of them.
+        counted: [query, slot] As `returning`, by counting, if the model is blended with that.
+    """
+
+    place: np.ndarray
+    returning: Tensor
+    exploring: Tensor
+    counted: Tensor | None
 
 
 class RankedNetwork(Network):
@@ -185,30 +202,36 @@ class RankedNetwork(Network):
         """Score queries that share a cutoff: their users' own places, and then all others."""
         revisits = revisit_candidates(corpus.histories, queries)
         context = self.ranker.context(state, query_features(corpus, queries, revisits))
-        # A query for new places takes it as given that the user explores.
         wants_new = queries.kind == Kind.NEW
-        own = revisits.select(~wants_new[revisits.query])
-        cutoff = np.full(len(queries), explorer.cutoff)
-        inputs = RevisitInputs.of(corpus, own, queries, cutoff)
-
-        log_p = self._revisit_logits(corpus, context, inputs).log_softmax(1).cpu()
-        exploring = log_p[:, EXPLORE, None].masked_fill(torch.from_numpy(wants_new[:, None]), 0)
-        returning = log_p[:, OUTCOMES:]
-        listed = np.full(returning.shape, -1)
-        listed[own.query, own.slot] = own.place
-        if self.trees:
-            pairs = own.query, own.slot
-            values = returning.numpy()
-            values[pairs] = self.trees.blend(corpus, queries, own, cutoff, values[pairs])
-        counted = self.counting.own_log_p(inputs, listed.shape) if self.counting else None
+        candidates = revisits.select(~wants_new[revisits.query])
+        own = self._own_scores(corpus, queries, candidates, context, explorer.cutoff)
+        # A query for new places takes it as given that the user explores.
+        exploring = own.exploring.masked_fill(torch.from_numpy(wants_new[:, None]), 0)
 
         for block, new, shortlist in explorer.log_probabilities(queries, context, revisits):
-            scores = torch.cat([new.cpu() + exploring[block], returning[block]], dim=1)
-            if self.counting and counted is not None:
+            scores = torch.cat([new.cpu() + exploring[block], own.returning[block]], dim=1)
+            if self.counting and own.counted is not None:
                 visitors = torch.from_numpy(explorer.prior).exp()
-                scores = self.counting.mix(scores, counted[block], visitors, wants_new[block])
-            places = np.hstack([shortlist, listed[block]])
+                scores = self.counting.mix(scores, own.counted[block], visitors, wants_new[block])
+            places = np.hstack([shortlist, own.place[block]])
             yield Scores(block, scores, explorer.shared, places, shortlist.shape[1])
+
+    def _own_scores(
+        self, corpus: Corpus, queries: Queries, own: RevisitCandidates, context: Tensor, cutoff: int
+    ) -> OwnScores:
+        """The network's scores of the revisit candidates, blended with the trees'."""
+        cutoffs = np.full(len(queries), cutoff)
+        inputs = RevisitInputs.of(corpus, own, queries, cutoffs)
+        log_p = self._revisit_logits(corpus, context, inputs).log_softmax(1).cpu()
+        returning = log_p[:, OUTCOMES:]
+        pairs = own.query, own.slot
+        if self.trees:
+            values = returning.numpy()
+            values[pairs] = self.trees.blend(corpus, queries, own, cutoffs, values[pairs])
+        place = np.full(returning.shape, -1)
+        place[pairs] = own.place
+        counted = self.counting.own_log_p(inputs, place.shape) if self.counting else None
+        return OwnScores(place, returning, log_p[:, EXPLORE, None], counted)
 
     def _cutoff(self, corpus: Corpus, time: np.ndarray) -> np.ndarray:
         return corpus.place_stats.nightly_cutoff(time, self.task.night)

@@ -32,7 +32,7 @@ def suites_of(settings: Settings) -> tuple[dict[str, list[Check]], set[str]]:
         raise UserError(f"In {path}: {error}") from None
 
 
-class Checks:
+class SuiteRunner:
     """Runs a stage's Great Expectations suites and collects their results.
 
     Create it before the stage's work, so that a mistake in `quality.expectations` raises its

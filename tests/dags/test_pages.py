@@ -18,7 +18,7 @@ from infra.components import answers, free_ports, serving
 from infra.environment import airflow
 from pipelines.errors import UserError
 from pipelines.runner import run_stage
-from pipelines.stages.checks import Checks
+from pipelines.stages.checks import SuiteRunner
 from pipelines.stages.report.stage import write_pages
 from pipelines.store.erasures import Erasures
 from pipelines.store.layout import Run
@@ -74,7 +74,7 @@ def add_odd_runs(night, settings):
         Run(night.store, name).save({**early, "run_id": name, "status": "running"})
     broken = copy_of(night, "broken")
     (broken.folder / "recommendations.html").delete()
-    checks = Checks(settings, broken)
+    checks = SuiteRunner(settings, broken)
     figures = night.summary["validate"]["figures"] | {"hours_since_newest": 116_452}
     checks.run("profile", pd.DataFrame([figures], dtype=float))
     validated = checks.conclude(ValidateSummary(figures=figures)).to_dict()

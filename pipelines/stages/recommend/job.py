@@ -30,7 +30,7 @@ from pipelines.scoring.users import UserBatch, exposure_of, read_offers
 from pipelines.spark.executors import with_s3
 from pipelines.spark.frames import read_table
 from pipelines.spark.session import spark_session
-from pipelines.stages.checks import Checks
+from pipelines.stages.checks import SuiteRunner
 from pipelines.stages.recommend.evidence import with_evidence
 from pipelines.stages.recommend.page_data import samples
 from pipelines.store.formats import FORMAT
@@ -151,7 +151,7 @@ class ScoringJob:
         for name, table in tables.items():
             catalogue = self.scorer.catalogue.for_table(name)
             facts = (batch.for_table(name) if batch else catalogue).facts
-            checks = Checks(
+            checks = SuiteRunner(
                 self.settings.model_copy(update={"recommend": catalogue.rules}), self.run
             )
             has_own_checks = not checks.is_built_in("recommendations")

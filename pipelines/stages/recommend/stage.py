@@ -20,7 +20,7 @@ from pipelines.scoring.personal import Scorer, statistics_cutoffs
 from pipelines.scoring.users import recent_nights
 from pipelines.scoring.visibility import POLICY_FILE
 from pipelines.spark.session import kept_open
-from pipelines.stages.checks import Checks
+from pipelines.stages.checks import SuiteRunner
 from pipelines.stages.recommend.evidence import about_no_sensitive_place, about_unmatched_lists
 from pipelines.stages.recommend.job import (
     ScoringJob,
@@ -51,7 +51,7 @@ def recommend(settings: Settings, run: Run) -> RecommendSummary:
     Raises:
         UserError: If a blocking check fails, the filters leave no place, or the model is gone.
     """
-    checks = Checks(settings, run)
+    checks = SuiteRunner(settings, run)
     excluded = read_exclusions(settings)
     everyone = run.summary_of(PrepareSummary).all_users
     offered, warnings = _offered(settings, run)

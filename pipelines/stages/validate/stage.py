@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 from pipelines.config.settings import Settings
 from pipelines.spark.frames import for_join, read_raw, read_table
 from pipelines.spark.session import spark_session
-from pipelines.stages.checks import Checks
+from pipelines.stages.checks import SuiteRunner
 from pipelines.stages.prepare.writing import KEY
 from pipelines.stages.validate.profile import profile
 from pipelines.store.layout import Run
@@ -20,7 +20,7 @@ def validate(settings: Settings, run: Run) -> ValidateSummary:
     Raises:
         UserError: If a blocking check fails.
     """
-    checks = Checks(settings, run)
+    checks = SuiteRunner(settings, run)
     counts = run.summary_of(PrepareSummary)
     with spark_session(settings) as spark:
         raw = read_raw(spark, run.store, counts.dumps)

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from pipelines.stages.checks import Checks
+from pipelines.stages.checks import SuiteRunner
 from pipelines.store.layout import Run
 from tests.made import settings_for
 
@@ -16,7 +16,7 @@ def test_a_check_counts_every_row_although_most_are_alike(tmp_path, wrong):
     rows[["is_known", "is_finite"]] = True
     rows.loc[100 - wrong :, "is_exposed"] = True
     settings = settings_for(tmp_path)
-    checks = Checks(settings, Run.open(settings, "run"))
+    checks = SuiteRunner(settings, Run.open(settings, "run"))
     checks.run("recommendations", rows.assign(commonest_list_share=0.1))
     (result,) = (each for each in checks.results if "few visitors" in each.name)
     assert result.status == ("failed" if wrong else "passed")

@@ -26,7 +26,7 @@ def test_the_executors_count_and_make_the_tables_by_place(night, tmp_path, monke
     run_stage("recommend", settings_for(tmp_path), here)
 
     monkeypatch.setattr(Tally, "of", refuse)
-    for maker in ("similar", "lists"):  # Every table's rows have these columns.
+    for maker in ("for_anyone", "lists"):  # Every table's rows have these columns.
         monkeypatch.setattr(f"pipelines.scoring.{maker}.place_columns", refuse)
     summary = run_stage("recommend", settings_for(tmp_path, {"recommend.on_spark": True}), there)
     assert {"similar", "after_place", "after_area"} < set(summary["tables"])
