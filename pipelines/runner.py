@@ -23,7 +23,7 @@ from pipelines.store.layout import Run, new_run_id
 from pipelines.store.leases import lease
 from pipelines.store.ledger import list_dumps, naming_damaged_files
 from pipelines.store.lineage import has_lost_a_dump
-from pipelines.store.summaries import STAGES, PrepareSummary, StageSummary, Summary
+from pipelines.store.summaries import STAGES, PrepareSummary, Progress, StageSummary, Summary
 from pipelines.terminal import showing_progress
 
 log = logging.getLogger(__name__)
@@ -91,7 +91,8 @@ def _run(name: str, settings: Settings, run: Run, erasures: Erasures, options: S
     outdated = STAGES[STAGES.index(name) :]
     summary = {key: value for key, value in run.summary.items() if key not in outdated}
     if name != "report":
-        if unfinished := [stage for stage in earlier if not run.progress.has_finished(stage)]:
+        progress = Progress(summary)
+        if unfinished := [stage for stage in earlier if not progress.has_finished(stage)]:
             raise UserError(
                 f"{name} needs {unfinished[0]}, which has not finished. Run that first."
             )
